@@ -1,0 +1,1 @@
+"""The box agent: a disk store, fills, upload slots and the link to the tracker."""

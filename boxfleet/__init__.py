@@ -1,0 +1,1 @@
+"""Video on demand from a fleet of small boxes."""

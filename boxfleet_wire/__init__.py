@@ -1,0 +1,1 @@
+"""What the roles share: messages, catalogue, leases, limits and HTTP rules."""

@@ -1,0 +1,17 @@
+"""The errors that reach a user. Each message is complete: it is shown alone, with no traceback."""
+
+
+class BoxfleetError(Exception):
+    """Something went wrong while running. The command line exits with 1."""
+
+
+class InputError(BoxfleetError):
+    """A setting or a file cannot be used. The command line exits with 2."""
+
+
+class PolicyError(BoxfleetError):
+    """A policy raised an exception or made a decision that the fleet cannot carry out."""
+
+
+class PeerError(BoxfleetError):
+    """Another process broke the protocol or turned us away."""

@@ -1,0 +1,1 @@
+"""The viewer's side: workloads, traces, the load generator and the gateway."""
