@@ -1,0 +1,3 @@
+from boxfleet.cli import main
+
+main()

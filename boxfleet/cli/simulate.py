@@ -1,0 +1,19 @@
+"""boxfleet simulate"""
+
+import contextlib
+import sys
+
+from boxfleet import summary
+from boxfleet.cli.flags import JsonFlag, with_scenario
+from boxfleet.scenario import Scenario
+
+
+@with_scenario()
+def simulate(scenario: Scenario, as_json: JsonFlag = False) -> None:
+    """Play a workload in virtual time, through the same decision core as a live fleet."""
+    from boxfleet import simulator
+
+    # What a user's policy prints must stay out of the result.
+    with summary.progress("Simulating", 1.0) as update, contextlib.redirect_stdout(sys.stderr):
+        result = simulator.simulate(scenario, progress=update)
+    summary.emit(result, as_json)

@@ -1,0 +1,68 @@
+"""The parts of a scenario that only a file or Python can give. A bare time counts title durations."""
+
+from typing import Annotated, Any
+
+from boxfleet.scenario import values
+from boxfleet.scenario.values import Setting, Table, choice, number, whole
+from boxfleet_wire.errors import InputError
+
+MOST_BOXES = 10_000_000
+MOST_TITLES = 10_000_000
+MOST_SLOTS = 100_000
+MOST_LOAD = 1000
+
+
+class BoxGroup(Table, frozen=True, kw_only=True):
+    """Boxes of one kind. What a group leaves out, it takes from the scenario."""
+
+    count: Annotated[int, Setting(whole(1, MOST_BOXES))]
+    slots: Annotated[int | None, Setting(whole(1, MOST_SLOTS))] = None
+    storage: Annotated[int | str | None, Setting(values.storage)] = None
+
+
+class TitleClass(Table, frozen=True, kw_only=True):
+    """Equally popular titles whose number grows with the fleet: the paper's alpha_i and nu_i."""
+
+    titles_per_box: Annotated[float, Setting(number(0, MOST_TITLES, above=True))]
+    weight: Annotated[float, Setting(number(0, 1e12, above=True))] = 1.0
+
+
+class FlashCrowd(Table, frozen=True, kw_only=True):
+    """Extra `load` on the title of one rank (by default the last) for a while."""
+
+    at: Annotated[float | str, Setting(values.moment)]
+    length: Annotated[float | str, Setting(values.moment)]
+    load: Annotated[float, Setting(number(0, MOST_LOAD, above=True))]
+    rank: Annotated[int | None, Setting(whole(1, MOST_TITLES))] = None
+
+
+class DailyCycle(Table, frozen=True, kw_only=True):
+    """The request rate starts `swing` below its mean and is as far above it half a period later."""
+
+    period: Annotated[float | str, Setting(values.moment)] = "24h"
+    swing: Annotated[float, Setting(number(0, 1))] = 0.5
+
+
+def _count_or_share(value: Any) -> int | float:
+    if isinstance(value, float) or (isinstance(value, str) and not value.strip().isdecimal()):
+        try:
+            return float(number(0, 1, above=True)(value))
+        except InputError:
+            raise InputError(f"{value!r} is neither a count like 3 nor a share like 0.2 or '20%'") from None
+    return int(whole(1, MOST_BOXES)(value))
+
+
+class Fault(Table, frozen=True, kw_only=True):
+    """Without `down_for` a killed box stays dead, and anything else is back after one title duration."""
+
+    kind: Annotated[str, Setting(choice("kill-box", "freeze-box", "restart-box", "restart-tracker"))]
+    at: Annotated[float | str, Setting(values.moment)]
+    boxes: Annotated[int | float, Setting(_count_or_share)] = 1
+    down_for: Annotated[float | str | None, Setting(values.moment)] = None
+
+
+class Churn(Table, frozen=True, kw_only=True):
+    """Each running box is killed at `rate` a title duration, and returns with its cache."""
+
+    rate: Annotated[float, Setting(number(0, 100))]
+    down_for: Annotated[float | str, Setting(values.moment)] = 1.0

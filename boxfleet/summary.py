@@ -1,0 +1,195 @@
+"""Results and progress on the terminal."""
+
+import contextlib
+import json
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any, Protocol
+
+from boxfleet_wire.units import show_bytes, show_seconds
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+    from boxfleet.result import Result
+
+_PLAIN_PROGRESS_EVERY_S = 5.0
+_CAUSES = {
+    "no_copy": "no box had the title",
+    "holders_full": "its holders were full",
+    "declined": "the admission policy declined",
+    "policy_error": "a policy failed",
+    "tracker_down": "the tracker was down",
+}
+Row = tuple[str, str, str]  # name, value, meaning
+
+
+class Update(Protocol):
+    def __call__(self, done: float, text: str = "") -> None: ...
+
+
+def console(*, stderr: bool = False) -> "Console":
+    """Prints text as it is, since titles and paths may look like markup."""
+    from rich.console import Console
+
+    terminal = (sys.stderr if stderr else sys.stdout).isatty()
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=None if terminal else 110)
+
+
+def print_json(document: Any) -> None:
+    print(json.dumps(document, indent=2, allow_nan=False), flush=True)
+
+
+def print_rows(heading: str, rows: Iterable[Row], notes: Iterable[str] = ()) -> None:
+    """A heading, aligned rows and notes."""
+    from rich.table import Table
+
+    table = Table.grid(padding=(0, 2))
+    table.add_column(no_wrap=True)
+    table.add_column(justify="right", style="bold", no_wrap=True)
+    table.add_column(style="dim", overflow="fold")
+    for row in rows:
+        table.add_row(*map(printable, row))
+    out = console()
+    with out.capture() as capture:
+        out.print(printable(heading), style="bold", end="\n\n")
+        out.print(table)
+        for position, note in enumerate(notes):
+            out.print("\n" * (position == 0) + f"Note: {printable(note)}")
+    print("\n".join(line.rstrip() for line in capture.get().splitlines()), flush=True)
+
+
+def printable(text: str) -> str:
+    """Text from a user's file without the control characters that a terminal would obey."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def percent(share: float) -> str:
+    return f"{share:.2%}" if share < 0.00995 and share else f"{share:.1%}"
+
+
+def emit(result: "Result", as_json: bool) -> None:
+    """Prints a result on standard output."""
+    if as_json:
+        print_json(result.to_dict())
+        return
+    scenario = result.scenario
+    storage = f"{scenario.storage} titles" if isinstance(scenario.storage, int) else scenario.storage
+    kind = (
+        f"in {len(scenario.box_groups)} groups"
+        if scenario.box_groups
+        else f"({scenario.slots} slots, {storage})"
+    )
+    heading = (
+        f"{'Live' if result.live else 'Simulated'}: {scenario.boxes:,} boxes {kind}, {result.titles:,} titles, "
+        f"{scenario.placement} placement, {scenario.admission} admission"
+        + (f", {scenario.runs} runs" if scenario.runs > 1 else "")
+    )
+    gap = [("", "", "")]
+    rows = [*_headline(result), *gap, *_requests(result), *gap, *_bytes(result)]
+    if result.live:
+        rows += [*gap, *_playback(result, result.live)]
+    print_rows(heading, rows, result.notes)
+
+
+def _headline(result: "Result") -> Iterator[Row]:
+    def ratio(name: str) -> str:
+        return percent(getattr(result, name)) + (f" ± {percent(result.ci95[name])}" if result.ci95 else "")
+
+    yield (
+        "Origin load",
+        ratio("origin_load"),
+        "bytes the origin sent, for viewers and fills, over bytes watched",
+    )
+    yield "Loss", ratio("loss"), "requests that needed the origin: pulled, rejected or interrupted"
+    if result.floor is not None:
+        yield "Floor", percent(result.floor), "the least loss possible here in the long run"
+    yield "Slot use", percent(result.slot_use), "of the fleet's upload slots were busy, on average"
+
+
+def _requests(result: "Result") -> Iterator[Row]:
+    causes = [
+        f"{count:,} as {_CAUSES.get(cause, cause)}" for cause, count in result.rejections.items() if count
+    ]
+    yield "Requests", f"{result.requests:,}", "after the warm-up"
+    if result.scenario.mode == "p2p":
+        yield "  local", f"{result.local:,}", "from the viewer's own box"
+    yield "  served", f"{result.served:,}", "by a box that had the title"
+    yield "  pulled", f"{result.pulled:,}", "through a box that fetched the title and kept it"
+    yield (
+        "  rejected",
+        f"{result.rejected:,}",
+        "sent to the origin" + (": " if causes else "") + ", ".join(causes),
+    )
+    yield "Interrupted", f"{result.interrupted:,}", "began on a box and ended at the origin"
+    yield "Moves", f"{result.moves:,}", "running streams handed to another box"
+
+
+def _bytes(result: "Result") -> Iterator[Row]:
+    sent = {name: show_bytes(count) for name, count in result.bytes.items()}
+    yield "Watched", sent["viewers"], ""
+    yield "Origin to viewers", sent["origin_streams"], ""
+    yield (
+        "Origin to boxes",
+        sent["origin_fills"],
+        f"and {sent['preload']} before the start" * bool(result.bytes["preload"]),
+    )
+    if result.bytes["box_fills"]:
+        yield "Box to box", sent["box_fills"], "copies made through idle slots"
+
+
+def _playback(result: "Result", live: dict[str, Any]) -> Iterator[Row]:
+    yield "Failed", f"{result.failed:,}", "viewers who did not get all their bytes"
+    yield "Corrupt", f"{result.corrupt:,}", "viewers who got wrong bytes"
+    yield "Stalls", f"{live['stalls']:,}", "times a player would have waited"
+    for name, key in (
+        ("Start delay", "start_delay_s"),
+        ("Move gap", "handover_gap_s"),
+        ("Lateness", "lateness_s"),
+    ):
+        if live[key]["median"] is not None:
+            late = " of the generator" * (key == "lateness_s")
+            meaning = f"median{late}; 99% within {show_seconds(live[key]['p99'])}"
+            yield name, show_seconds(live[key]["median"]), meaning
+    if "throughput_bytes_s" in live:
+        yield "Throughput", f"{show_bytes(live['throughput_bytes_s'])}/s", "to viewers"
+    if live.get("on_time") is False:
+        yield "On time", "no", "this machine could not keep up, so the figures above are off"
+
+
+@contextlib.contextmanager
+def progress(description: str, total: float) -> Iterator[Update]:
+    """A bar on standard error or, without a terminal, a line every few seconds."""
+    if not sys.stderr.isatty():
+        due = time.monotonic() + _PLAIN_PROGRESS_EVERY_S
+
+        def write_line(done: float, text: str = "") -> None:
+            nonlocal due
+            if time.monotonic() >= due:
+                due = time.monotonic() + _PLAIN_PROGRESS_EVERY_S
+                share = min(done / total, 1) if total else 1
+                print(f"{description}: {share:.0%} {text}".rstrip(), file=sys.stderr, flush=True)
+
+        yield write_line
+        return
+
+    from rich import progress as bars
+
+    columns = (
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(bar_width=20),
+        bars.TaskProgressColumn(),
+        bars.TimeRemainingColumn(),
+        bars.TextColumn("{task.fields[text]}", markup=False),
+    )
+    out = console(stderr=True)
+    with bars.Progress(
+        *columns, console=out, transient=True, redirect_stdout=False, refresh_per_second=4
+    ) as bar:
+        task = bar.add_task(description, total=total, text="")
+
+        def move_bar(done: float, text: str = "") -> None:
+            bar.update(task, completed=done, text=text)
+
+        yield move_bar
