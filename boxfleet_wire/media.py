@@ -1,0 +1,135 @@
+"""Answering a request for a media file, the same way on the origin, a box and the gateway."""
+
+import mimetypes
+import os
+from collections.abc import AsyncGenerator, Callable
+from contextlib import aclosing
+from typing import Final
+
+from aiohttp import web
+
+from boxfleet_wire.ranges import Span, evaluate
+
+Chunk = bytes | bytearray | memoryview
+Source = Callable[[int, int], AsyncGenerator[Chunk, None]]
+
+PACE_HEADER: Final = "Boxfleet-Pace"  # "RATE AHEAD": bytes a second, and bytes wanted at once
+
+CORS: Final = {
+    "Access-Control-Allow-Origin": "*",
+    "Access-Control-Expose-Headers": "Accept-Ranges, Content-Length, Content-Range, ETag",
+}
+# Python's built-in table, not the host's, which would make boxes disagree.
+_TYPES: Final = mimetypes.MimeTypes().types_map[True] | {
+    ".aac": "audio/aac",
+    ".flv": "video/x-flv",
+    ".m2ts": "video/mp2t",
+    ".m3u8": "application/vnd.apple.mpegurl",
+    ".m4a": "audio/mp4",
+    ".m4s": "video/iso.segment",
+    ".m4v": "video/mp4",
+    ".mkv": "video/x-matroska",
+    ".mpd": "application/dash+xml",
+    ".ogv": "video/ogg",
+    ".srt": "application/x-subrip",
+    ".ts": "video/mp2t",
+    ".vtt": "text/vtt",
+    ".webm": "video/webm",
+    ".wmv": "video/x-ms-wmv",
+}
+
+
+class Unavailable(Exception):
+    """Raised by a source that cannot go on. The viewer gets this status or, in mid-response, a cut."""
+
+    def __init__(self, status: int, reason: str, location: str | None = None) -> None:
+        super().__init__(reason)
+        self.status, self.location = status, location
+
+    def response(self) -> web.Response:
+        return redirect(self.location) if self.location else refusal(self.status, str(self))
+
+
+def content_type(name: str) -> str:
+    return _TYPES.get(os.path.splitext(name)[1].lower(), "application/octet-stream")
+
+
+def redirect(location: str) -> web.Response:
+    return web.Response(status=307, headers={"Location": location, "Cache-Control": "no-store", **CORS})
+
+
+def refusal(status: int, reason: str) -> web.Response:
+    retry = {"Retry-After": "1"} if status in (429, 503) else {}
+    body = f"{reason}\n".encode(errors="replace")
+    return web.Response(
+        status=status, body=body, content_type="text/plain", charset="utf-8", headers=CORS | retry
+    )
+
+
+def other_method(request: web.BaseRequest) -> web.Response | None:
+    """The answer to anything but GET and HEAD: a CORS preflight, or a refusal."""
+    if request.method in ("GET", "HEAD"):
+        return None
+    allowed = "GET, HEAD, OPTIONS"
+    headers = {"Allow": allowed, **CORS}
+    if request.method != "OPTIONS":
+        return web.Response(status=405, headers=headers)
+    headers["Access-Control-Allow-Methods"] = allowed
+    headers["Access-Control-Allow-Headers"] = request.headers.get("Access-Control-Request-Headers", "Range")
+    headers["Access-Control-Max-Age"] = "86400"
+    return web.Response(status=204, headers=headers)
+
+
+def _multipart(spans: list[Span], size: int, kind: str, boundary: str) -> tuple[list[bytes], bytes]:
+    opening = f"\r\n--{boundary}\r\nContent-Type: {kind}\r\nContent-Range: bytes "
+    heads = [f"{opening}{start}-{stop - 1}/{size}\r\n\r\n".encode() for start, stop in spans]
+    return heads, f"\r\n--{boundary}--\r\n".encode()
+
+
+async def send_media(
+    request: web.BaseRequest,
+    name: str,
+    size: int,
+    etag: str,
+    source: Source,
+) -> web.StreamResponse:
+    """Answer from `source(start, stop)`. Headers wait for the first chunk, which may yet fail."""
+    status, spans = evaluate(request.method, request.headers, size, etag)
+    headers = {"ETag": etag, "Accept-Ranges": "bytes", "X-Content-Type-Options": "nosniff", **CORS}
+    if status == 416:
+        headers["Content-Range"] = f"bytes */{size}"
+    if not spans:
+        return web.Response(status=status, headers=headers)
+
+    headers["Content-Type"] = kind = content_type(name)
+    heads, tail = [b""], b""
+    if len(spans) > 1:
+        boundary = os.urandom(12).hex()
+        heads, tail = _multipart(spans, size, kind, boundary)
+        headers["Content-Type"] = f"multipart/byteranges; boundary={boundary}"
+    elif status == 206:
+        headers["Content-Range"] = f"bytes {spans[0][0]}-{spans[0][1] - 1}/{size}"
+    response = web.StreamResponse(status=status, headers=headers)
+    response.content_length = sum(stop - start for start, stop in spans) + sum(map(len, heads)) + len(tail)
+    if request.method == "HEAD" or not size:
+        return response
+
+    try:
+        for head, (start, stop) in zip(heads, spans, strict=True):
+            async with aclosing(source(start, stop)) as chunks:
+                async for chunk in chunks:
+                    if not response.prepared:
+                        await response.prepare(request)
+                    if head:
+                        await response.write(head)
+                        head = b""
+                    await response.write(chunk)
+        await response.write_eof(tail)
+    except Unavailable as trouble:
+        if not response.prepared:
+            return trouble.response()
+        # Closing short of the promised length is how HTTP says that the rest is missing.
+        response.force_close()
+    except ConnectionError:
+        response.force_close()
+    return response
