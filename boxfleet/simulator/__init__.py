@@ -1,0 +1,45 @@
+"""Plays a scenario through the tracker's own core, in virtual time."""
+
+from collections.abc import Callable
+from typing import Any
+
+from boxfleet.policies import check_policies
+from boxfleet.prepare import Prepared, prepare
+from boxfleet.result import Result, make_result
+from boxfleet.scenario import Scenario
+from boxfleet.scenario.sources import read_sources
+from boxfleet.simulator.run import Run
+from boxfleet_wire.tally import Tally
+
+__all__ = ["simulate", "simulate_run"]
+
+Progress = Callable[[float], None]
+
+
+def simulate(
+    scenario: Scenario | None = None, /, *, progress: Progress | None = None, **settings: Any
+) -> Result:
+    """Simulate a scenario, with `settings` changed: `simulate(boxes=200, placement="lru")`.
+
+    `progress` is called now and then with the share that is done.
+    """
+    scenario = scenario.replace(**settings) if scenario else Scenario.from_dict(settings)
+    check_policies(scenario)
+    sources = read_sources(scenario)
+    first = prepare(scenario, 0, sources=sources)
+    runs = scenario.runs
+    tallies: list[Tally] = []
+
+    def report(done: float) -> None:
+        if progress:
+            progress((len(tallies) + done) / runs)
+
+    for run in range(runs):
+        tallies.append(simulate_run(prepare(scenario, run, sources=sources) if run else first, report))
+    return make_result(scenario, tallies, first)
+
+
+def simulate_run(prepared: Prepared, progress: Progress | None = None) -> Tally:
+    run = Run(prepared)
+    run.play(prepared.workload.span, progress)
+    return run.tally()

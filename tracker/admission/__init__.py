@@ -1,0 +1,1 @@
+"""The built-in admission policies: which box serves a request."""

@@ -1,0 +1,26 @@
+from dataclasses import dataclass
+from typing import Annotated
+
+from msgspec import Meta
+
+from tracker.policy import Admission, Repack
+
+
+@dataclass(frozen=True)
+class MoveLimit:
+    max_moves: Annotated[int, Meta(ge=0)] | None = None
+
+
+class Exact(Admission):
+    """The idlest holder, or else the fewest moves that free a slot on one.
+
+    With no limit on moves it accepts just when Hall's condition holds. It never interrupts a stream.
+    """
+
+    Options = MoveLimit
+
+    def admit(self, part: int, now: float) -> int | Repack | None:
+        box = self.fleet.idlest_holder(part)
+        return self.fleet.shortest_repack(part, self.options.max_moves) if box is None else box
+
+    rescue = admit

@@ -1,0 +1,10 @@
+from tracker.policy import Admission
+
+
+class Idlest(Admission):
+    """The holder with the most free slots, and no repacking: an eviction interrupts the copy's streams."""
+
+    rescues_evicted = False
+
+    def admit(self, part: int, now: float) -> int | None:
+        return self.fleet.idlest_holder(part)

@@ -1,0 +1,1 @@
+"""The built-in placement policies: which box stores what."""

@@ -1,0 +1,45 @@
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Annotated
+
+from msgspec import Meta
+
+from tracker.placement.room import make_room
+from tracker.policy import Copy, Placement
+
+
+class Lru(Placement):
+    """Boxes start empty. A miss is pulled through the idlest of a few random boxes, which drops its least
+    recently used title that it is not uploading.
+    """
+
+    @dataclass(frozen=True)
+    class Options:
+        candidates: Annotated[int, Meta(ge=1)] = 16
+
+    def setup(self) -> None:
+        self._by_age: defaultdict[int, dict[int, None]] = defaultdict(dict)
+
+    def pull(self, part: int, box: int | None, now: float) -> Copy | None:
+        fleet = self.fleet
+        if box is None:
+            if not fleet.total_free_slots():
+                return None
+            box = max(self.random.choices(fleet.boxes(), k=self.options.candidates), key=fleet.free_slots)
+        if not fleet.free_slots(box) or part in fleet.holdings(box):
+            return None
+        busy = {stream.part for stream in fleet.streams_on(box)}
+        victims = make_room(fleet, box, part, (old for old in self._by_age[box] if old not in busy))
+        return None if victims is None else Copy(box, part, victims)
+
+    def after_request(self, part: int, box: int | None, home: int | None, now: float) -> Iterable[Copy]:
+        if box is not None and part in self._by_age[box]:
+            self._by_age[box][part] = self._by_age[box].pop(part)
+        return ()
+
+    def added(self, box: int, part: int, now: float) -> None:
+        self._by_age[box][part] = None
+
+    def removed(self, box: int, part: int, now: float) -> None:
+        del self._by_age[box][part]
