@@ -1,0 +1,126 @@
+"""The floors that hold for a whole scenario. Each is claimed only where its assumptions are met."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from boxfleet.scenario.settings import DEFAULT_LOAD
+from boxfleet.theory.arguments import Floats
+from boxfleet.theory.erlang import erlang_loss
+from boxfleet.theory.p2p import p2p_optimum
+from boxfleet.theory.recorded import excess_seconds, unavoidable_losses
+from boxfleet.theory.storage import best_value, shared_copies_floor
+
+if TYPE_CHECKING:
+    from boxfleet.prepare import Prepared
+    from boxfleet.scenario import Scenario
+
+FIXED_PLACEMENTS = frozenset({"uniform", "proportional", "independent", "hot-warm-cold"})
+
+
+def loss_floor(prepared: "Prepared") -> float | None:
+    """The best lower bound on the scenario's expected loss, or None where nothing is proved."""
+    scenario = prepared.scenario
+    same_requests = scenario.runs == 1 or (scenario.trace is not None and scenario.holding == "fixed")
+    if not (is_steady(scenario) or same_requests):
+        return None  # the bound would be of the first run only
+    return max(floors(prepared).values(), default=None)
+
+
+def is_steady(scenario: "Scenario") -> bool:
+    """Whether requests are Poisson at one rate, with the same shares by rank throughout."""
+    return scenario.trace is None and not scenario.flash_crowds and scenario.daily_cycle is None
+
+
+def is_fixed(prepared: "Prepared") -> bool:
+    """Whether the copies stay where they were first put."""
+    return prepared.scenario.placement in FIXED_PLACEMENTS and not prepared.faults
+
+
+def offered_streams(prepared: "Prepared") -> float:
+    """The mean number of streams that would be playing if none were turned away."""
+    if is_steady(prepared.scenario):
+        return (prepared.scenario.load or DEFAULT_LOAD) * sum(box.slots for box in prepared.boxes)
+    return float(prepared.workload.holds.sum() / prepared.workload.span)
+
+
+def floors(prepared: "Prepared", *, by_bytes: bool = False) -> dict[str, float]:
+    """Floors on `loss`, or on `origin_load` if `by_bytes`, by what causes them.
+
+    `slots` and `storage` hold for any policy; `fixed_placement` only because this scenario has one.
+    """
+    if is_steady(prepared.scenario):
+        return _steady_floors(prepared, by_bytes)
+    return {cause: floor for cause, floor in _recorded_floors(prepared, by_bytes).items() if floor > 1e-12}
+
+
+def _steady_floors(prepared: "Prepared", by_bytes: bool) -> dict[str, float]:
+    scenario, boxes = prepared.scenario, prepared.boxes
+    popularity = np.asarray(prepared.popularity, dtype=float)
+    weights = popularity * prepared.sizes if by_bytes else popularity
+    weights = weights / weights.sum()
+    slots, offered = sum(box.slots for box in boxes), offered_streams(prepared)
+    demand = popularity * prepared.durations
+    demand *= offered / demand.sum()
+    alike = bool(np.allclose(weights * offered, demand, rtol=1e-9, atol=0))  # no title is worth more a slot
+    costs, room = fleet_room(prepared)
+    if scenario.drift and not (alike and np.ptp(costs) == 0 and np.allclose(weights, popularity)):
+        return {}  # titles that differ swap ranks, so the first moment's figures do not last
+
+    # A request cannot be foreseen, so at best the fleet holds one copy each of the likeliest titles.
+    found = {"storage": max(0.0, 1 - best_value(weights, costs, room))}
+    wanted = demand > 0
+    carried = best_value(weights[wanted], demand[wanted], slots)
+    if scenario.mode == "p2p":
+        same_boxes = len(set(boxes)) == 1 and not prepared.faults
+        if alike and same_boxes and scenario.segments == 1 and np.ptp(costs) == 0 and room >= len(boxes):
+            found["slots"] = p2p_optimum(weights, storage=round(room / len(boxes)), load=offered / slots).loss
+        else:
+            found["slots"] = max(0.0, 1 - carried - best_value(weights, costs, room / len(boxes)))
+        return found
+    found["slots"] = erlang_loss(offered, slots) if alike else max(0.0, 1 - carried)
+    if is_fixed(prepared) and not scenario.drift:
+        # A copy of a part can fill all its box's subslots, so each counts K times.
+        slots_a_copy = max(box.slots for box in boxes) * scenario.segments
+        found["fixed_placement"] = shared_copies_floor(weights, demand, costs, room, slots_a_copy)
+    return found
+
+
+def _recorded_floors(prepared: "Prepared", by_bytes: bool) -> dict[str, float]:
+    """Floors for exactly these requests, which hold even for a policy that knows them all beforehand."""
+    workload = prepared.workload
+    first = int(np.searchsorted(workload.times, prepared.warmup_s))
+    times, titles, holds = workload.times[first:], workload.titles[first:], workload.holds[first:]
+    sizes = np.asarray(prepared.sizes, dtype=float)
+    rates = sizes / prepared.durations
+    weights = np.bincount(titles, rates[titles] * holds if by_bytes else None, len(sizes)).astype(float)
+    total = float(weights.sum())
+    if not total:
+        return {}
+    costs, room = fleet_room(prepared)
+    found = {}
+    if is_fixed(prepared):
+        found["fixed_placement"] = 1 - best_value(weights, costs, room) / total
+    if by_bytes:
+        # What the fleet lacks when the warm-up ends leaves the origin at least once.
+        once = np.minimum(weights, sizes)
+        found["storage"] = (float(once.sum()) - best_value(once, costs, room)) / total
+    if prepared.scenario.mode == "dsn":
+        slots = sum(box.slots for box in prepared.boxes)
+        if by_bytes:
+            found["slots"] = excess_seconds(times, holds, slots) * float(rates[titles].min()) / total
+        else:
+            found["slots"] = unavoidable_losses(times, holds, slots) / total
+    return found
+
+
+def fleet_room(prepared: "Prepared") -> tuple[Floats, float]:
+    """What a copy of each title takes, and the whole fleet's room, in one unit."""
+    sizes = np.asarray(prepared.sizes, dtype=float)
+    in_titles = sum(box.storage_titles or 0 for box in prepared.boxes)
+    in_bytes = np.array([box.storage_bytes or 0 for box in prepared.boxes], dtype=float)
+    if not in_titles and np.ptp(sizes) > 0:
+        return np.maximum(sizes, 1.0), float(in_bytes.sum())
+    parts = prepared.scenario.segments
+    fitting = np.floor(in_bytes * parts / max(sizes.min(), 1.0)) / parts
+    return np.ones(len(sizes)), in_titles + float(fitting.sum())
