@@ -82,8 +82,8 @@ def emit(result: "Result", as_json: bool) -> None:
         else f"({scenario.slots} slots, {storage})"
     )
     heading = (
-        f"{'Live' if result.live else 'Simulated'}: {scenario.boxes:,} boxes {kind}, {result.titles:,} titles, "
-        f"{scenario.placement} placement, {scenario.admission} admission"
+        f"{'Live' if result.live else 'Simulated'}: {scenario.boxes:,} boxes {kind}, "
+        f"{result.titles:,} titles, {scenario.placement} placement, {scenario.admission} admission"
         + (f", {scenario.runs} runs" if scenario.runs > 1 else "")
     )
     gap = [("", "", "")]

@@ -14,6 +14,7 @@ _LONGEST_QUANTITY = 64  # characters: nothing real is longer, and the patterns a
 _SECONDS = {
     name: seconds
     for seconds, names in {
+        1e-9: ("ns",),
         1e-6: ("us", "µs"),
         1e-3: ("ms", "msec", "millisecond", "milliseconds"),
         1.0: ("", "s", "sec", "secs", "second", "seconds"),

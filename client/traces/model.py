@@ -41,6 +41,7 @@ class Trace:
     """A request trace or, without times, a popularity table. Titles are in order of views, most first."""
 
     format: str
+    rows: int  # of data, skipped ones included
     names: Sequence[str]
     views: Floats  # by title, as are the next two, where 0 stands for not known
     sizes: Ints | None = None

@@ -1,0 +1,39 @@
+"""libCacheSim's oracleGeneral: little-endian records of time, id, size and the id's next access."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from client.traces.ledger import Ledger
+
+_RECORD = np.dtype([("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i8")])
+_NEVER = np.iinfo(np.int64).max
+
+
+def _plausible(records: NDArray[Any]) -> NDArray[np.bool_]:
+    """The format has no magic number, but a next access is a row number or a mark for never."""
+    following = records["next"]
+    fits: NDArray[np.bool_] = ((following >= -2) & (following < 1 << 40)) | (following == _NEVER)
+    return fits & ((records["id"] > 0) | (records["size"] > 0))
+
+
+def looks_like_oracle(head: bytes) -> bool:
+    records = np.frombuffer(head, _RECORD, min(len(head) // _RECORD.itemsize, 1000))
+    return len(records) > 0 and bool(_plausible(records).mean() >= 0.9)
+
+
+def oracle_records(blocks: Iterator[bytes], ledger: Ledger) -> Iterator[NDArray[Any]]:
+    rest, number = b"", 1
+    for block in blocks:
+        block = rest + block
+        records = np.frombuffer(block, _RECORD, len(block) // _RECORD.itemsize)
+        rest = block[records.nbytes :]
+        good = _plausible(records)
+        for row in np.flatnonzero(~good).tolist():
+            ledger.broken("not an oracleGeneral record", number + row, "")
+        yield records[good]
+        number += len(records)
+    if rest:
+        ledger.broken("the last record is cut short", number, "")

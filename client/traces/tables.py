@@ -1,0 +1,237 @@
+"""CSV, TSV and space-separated text, with or without a header."""
+
+import csv
+import itertools
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from boxfleet_wire.errors import InputError
+from client.traces import columns, limits
+from client.traces.columns import Layout
+from client.traces.ledger import Batch, Ledger
+from client.traces.model import Reading
+from client.traces.numbers import looks_numeric
+from client.traces.stream import Lines
+from client.traces.times import looks_like_time
+
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
+_FORMATS = {"\t": "tsv", " ": "text"}
+_ROWS_TO_JUDGE_BY = 20
+_WIDEST_HEADER = 1000
+
+
+class _Start(NamedTuple):
+    delimiter: str
+    row: int  # where the data begins, among the first lines
+    header: list[str] | None
+
+
+def read_table(
+    blocks: Iterator[Lines], first: Lines, reading: Reading, expect: str | None, ledger: Ledger
+) -> tuple[Layout, Iterator[Batch]]:
+    start = _find_start(first.texts, reading)
+    data = Lines(first.first + start.row, first.texts[start.row :])
+    sample = [split_row(text, start.delimiter) for text in data.texts[:200] if not is_filler(text)]
+    if not sample:
+        raise InputError("it has a header and no rows")
+    format = _FORMATS.get(start.delimiter, "csv")
+    if start.header:
+        header = start.header
+        layout = columns.layout_of(format, header, sample, reading, expect)
+        ledger.notes += columns.describe(header, layout)
+    else:
+        header = [""] * sorted(map(len, sample))[len(sample) // 2]
+        layout = _by_position(format, header, sample, reading, expect)
+        order = ", ".join(f"{place + 1} as {role}" for role, place in layout.places.items())
+        ledger.notes.append(f"There is no header: the columns are read {order}.")
+    if start.delimiter == ";" or (start.delimiter != "," and any("," in "".join(row) for row in sample)):
+        layout.likely_mark = None
+    rows = _rows(itertools.chain([data], blocks), start.delimiter, ledger)
+    return layout, (to_batch(lines, cells, header, layout, ledger) for lines, cells in rows)
+
+
+def is_filler(text: str) -> bool:
+    """A blank line, bare separators, a comment or a code fence."""
+    return not text.strip(' \t\xa0,;|"') or text.startswith(("#", "```"))
+
+
+def split_row(text: str, delimiter: str) -> list[str]:
+    if '"' not in text:
+        return text.split() if delimiter == " " else text.split(delimiter)
+    try:
+        return next(csv.reader([text.strip(" ")], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return [text]
+
+
+def _delimiters(texts: Sequence[str], reading: Reading) -> list[str]:
+    if reading.delimiter:
+        delimiter = _DELIMITERS.get(reading.delimiter.lower(), reading.delimiter)
+        if len(delimiter) != 1 or delimiter in '"\r\n':
+            raise InputError(f"--delimiter {reading.delimiter}: give one character, or comma, tab or space")
+        return [delimiter]
+    if declared := re.fullmatch(r'"?sep=([^"])"?\W*', texts[0], re.IGNORECASE):
+        return [declared[1]]
+    return {"tsv": ["\t"], "text": [" "], "csv": [*";,|\t"]}.get(reading.trace_format or "", [*"\t;|, "])
+
+
+def _find_start(texts: Sequence[str], reading: Reading) -> _Start:
+    """The first header that has data below it or, failing that, the first run of data."""
+    used = (row for row, text in enumerate(texts) if text.strip(' \t,;"'))
+    rows = list(itertools.islice(used, limits.LONGEST_PREAMBLE + _ROWS_TO_JUDGE_BY))
+    tables = {
+        delimiter: [split_row(texts[row].removeprefix("# "), delimiter)[:_WIDEST_HEADER] for row in rows]
+        for delimiter in _delimiters(texts, reading)
+    }
+    data = {
+        delimiter: [len(cells) > 1 and any(map(looks_like_time, cells[:40])) for cells in table]
+        for delimiter, table in tables.items()
+    }
+    for delimiter, table in tables.items():
+        for at, cells in enumerate(table[: limits.LONGEST_PREAMBLE]):
+            heads_data = any(data[delimiter][at + 1 : at + 4]) or at + 1 == len(table)
+            if (
+                len(cells) > 1
+                and not data[delimiter][at]
+                and heads_data
+                and columns.is_header(cells, reading)
+            ):
+                return _Start(delimiter, rows[at] + 1, cells)
+    for delimiter, table in tables.items():
+        for at in range(min(len(table), limits.LONGEST_PREAMBLE)):
+            run = range(at, min(at + _ROWS_TO_JUDGE_BY, len(table)))
+            alike = sum(data[delimiter][row] and len(table[row]) == len(table[at]) for row in run)
+            if data[delimiter][at] and not is_filler(texts[rows[at]]) and alike >= 0.6 * len(run):
+                headed = at > 0 and len(table[at - 1]) >= len(table[at]) and not data[delimiter][at - 1]
+                if (
+                    headed
+                    and not is_filler(texts[rows[at - 1]])
+                    and (delimiter != " " or rows[at - 1] + 1 == rows[at])
+                ):
+                    return _Start(delimiter, rows[at], table[at - 1])
+                return _Start(delimiter, rows[at], None)
+    for delimiter, table in tables.items():
+        if table and columns.is_header(table[0], reading):
+            return _Start(delimiter, rows[0] + 1, table[0])
+    raise InputError(
+        f"found no table or log in it; it begins {texts[rows[0] if rows else 0][:60]!r}. "
+        "A trace needs columns of times and titles, a popularity table of titles and views; "
+        "--trace-format or --delimiter may settle it"
+    )
+
+
+def _by_position(
+    format: str, header: list[str], sample: list[list[str]], reading: Reading, expect: str | None
+) -> Layout:
+    """Without a header: time, title and perhaps size; or title and views."""
+    rows = [row for row in sample if len(row) == len(header)]
+    if len(header) < 2:
+        raise InputError("most rows have one cell only; check --delimiter")
+
+    def mostly(place: int, fits: Callable[[str], bool]) -> bool:
+        return place < len(header) and 2 * sum(fits(row[place]) for row in rows) > len(rows)
+
+    time_first = mostly(0, looks_like_time) and not (
+        expect == "views" and mostly(0, looks_numeric) and len(header) == 2
+    )
+    dated = mostly(1, lambda cell: not looks_numeric(cell) or bool(re.match(r"\s*1\d{9}", cell)))
+    if reading.views_column or not (time_first or dated or reading.time_column):
+        guess = {"title": 1, "views": 2}
+    elif time_first:
+        guess = {"time": 1, "title": 2} | ({"size": 3} if mostly(2, looks_numeric) else {})
+    else:
+        guess = {"title": 1, "time": 2}
+    taken = {columns.chosen(reading, role) for role in columns.FLAGGED}
+    flags: dict[str, Any] = {
+        f"{role}_column": str(number)
+        for role, number in guess.items()
+        if not columns.chosen(reading, role) and str(number) not in taken
+    }
+    numbered = [f"column {place + 1}" for place in range(len(header))]
+    return columns.layout_of(format, numbered, rows, replace(reading, **flags), expect)
+
+
+def _rows(
+    blocks: Iterator[Lines], delimiter: str, ledger: Ledger
+) -> Iterator[tuple[Sequence[int], list[list[str]]]]:
+    """Line numbers and cells, a block at a time."""
+    held: list[str] = []  # the start of a quoted cell that may end in the next block
+    end = 0
+    for first, texts in blocks:
+        first, texts, held, end = first - len(held), held + texts, [], first + len(texts)
+        if '"' not in "".join(texts):
+            separator = None if delimiter == " " else delimiter
+            yield range(first, end), [text.split(separator) for text in texts]
+        elif (rows := _strictly(texts, delimiter)) and len(rows) == len(texts) and delimiter != " ":
+            yield range(first, end), rows
+        else:
+            lines, rows, held = _quoted_rows(Lines(first, texts), delimiter, ledger, more=True)
+            yield lines, rows
+    yield _quoted_rows(Lines(end - len(held), held), delimiter, ledger, more=False)[:2]
+
+
+def _strictly(texts: Sequence[str], delimiter: str) -> list[list[str]] | None:
+    try:
+        return list(csv.reader(texts, delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return None
+
+
+def _quoted_rows(
+    block: Lines, delimiter: str, ledger: Ledger, *, more: bool
+) -> tuple[list[int], list[list[str]], list[str]]:
+    """Row by row, so that a quote that is never closed costs one line and not the rest of the file."""
+    lines, rows, texts, at = [], [], block.texts, 0
+    while at < len(texts):
+        text, used = texts[at], 1
+        if text.count('"') % 2 == 0 or _strictly([text], delimiter):
+            row = split_row(text, delimiter)
+        elif more and len(texts) - at < limits.MOST_LINES_IN_A_CELL:
+            break
+        else:
+            following = texts[at + 1 : at + limits.MOST_LINES_IN_A_CELL]
+            used = next((count for count, line in enumerate(following, start=2) if line.count('"') % 2), 1)
+            joined = _strictly([" ".join(texts[at : at + used])], delimiter)
+            if not joined:
+                ledger.broken("a quote is not closed", block.first + at, text)
+                at += 1
+                continue
+            row = joined[0]
+        lines.append(block.first + at)
+        rows.append(row)
+        at += used
+    return lines, rows, texts[at:]
+
+
+def to_batch(
+    lines: Sequence[int], rows: list[list[str]], header: Sequence[str], layout: Layout, ledger: Ledger
+) -> Batch:
+    """The rows of data, by column. A row may be short of cells that are not needed, but never too long."""
+    places, width = layout.places, len(header)
+    key = places["time"] if "time" in places else places["views"]
+    needed, widest = max(key, places["title"]) + 1, max(places.values()) + 1
+    lengths = set(map(len, rows))
+    regular = bool(rows) and widest <= min(lengths) and max(lengths) <= width
+    if not (regular and all(row[key][:1].isdigit() for row in rows)):
+        names = [name.strip().lower() for name in header]
+        kept_lines, kept = [], []
+        for line, row in zip(lines, rows, strict=True):
+            if not (widest <= len(row) <= width and row[key][:1].isdigit()):
+                text = " ".join(row)
+                if is_filler(text) and not (
+                    text.startswith("#") and len(row) >= needed and looks_like_time(row[key])
+                ):
+                    continue
+                if [cell.strip().lower() for cell in row] == names:
+                    ledger.passed_over("a repeat of the header", [line])
+                    continue
+                if len(row) < needed or "".join(row[width:]).strip():
+                    ledger.broken(f"too {'few' if len(row) < needed else 'many'} cells", line, text)
+                    continue
+                row = row + [""] * (widest - len(row))
+            kept_lines.append(line)
+            kept.append(row)
+        lines, rows = kept_lines, kept
+    return Batch(lines, {role: [row[place] for row in rows] for role, place in places.items()})
