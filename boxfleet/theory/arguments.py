@@ -47,8 +47,8 @@ def shares(name: str, values: ArrayLike) -> Floats:
     array = amounts(name, values)
     if not array.any():
         raise InputError(f"{name} must have an entry above 0")
-    array = array / array.max()
-    return array / float(array.sum())
+    scaled: Floats = array / array.max()  # so that the sum cannot overflow
+    return scaled / float(scaled.sum())
 
 
 def slots_by_holding(holdings: Holdings, slots: ArrayLike, titles: int) -> dict[frozenset[int], float]:

@@ -1,5 +1,6 @@
 """The floors that hold for a whole scenario. Each is claimed only where its assumptions are met."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,7 +9,7 @@ from boxfleet.scenario.settings import DEFAULT_LOAD
 from boxfleet.theory.arguments import Floats
 from boxfleet.theory.erlang import erlang_loss
 from boxfleet.theory.p2p import p2p_optimum
-from boxfleet.theory.recorded import excess_seconds, unavoidable_losses
+from boxfleet.theory.recorded import excess_seconds, unavoidable_fetches, unavoidable_losses
 from boxfleet.theory.storage import best_value, shared_copies_floor
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ def floors(prepared: "Prepared", *, by_bytes: bool = False) -> dict[str, float]:
     `slots` and `storage` hold for any policy; `fixed_placement` only because this scenario has one.
     """
     if is_steady(prepared.scenario):
-        return _steady_floors(prepared, by_bytes)
+        return {cause: round(floor, 12) for cause, floor in _steady_floors(prepared, by_bytes).items()}
     return {cause: floor for cause, floor in _recorded_floors(prepared, by_bytes).items() if floor > 1e-12}
 
 
@@ -101,7 +102,9 @@ def _recorded_floors(prepared: "Prepared", by_bytes: bool) -> dict[str, float]:
     found = {}
     if is_fixed(prepared):
         found["fixed_placement"] = 1 - best_value(weights, costs, room) / total
-    if by_bytes:
+    if by_bytes and np.ptp(sizes) == 0 and (holds == prepared.durations[titles]).all():
+        found["storage"] = unavoidable_fetches(titles, math.ceil(room)) / len(titles)
+    elif by_bytes:
         # What the fleet lacks when the warm-up ends leaves the origin at least once.
         once = np.minimum(weights, sizes)
         found["storage"] = (float(once.sum()) - best_value(once, costs, room)) / total

@@ -1,8 +1,9 @@
-"""What a given list of requests must lose to one pool of slots, with no assumption on how they arrive."""
+"""What a given list of requests must lose to one pool of slots or of storage, however they arrive."""
 
 from bisect import bisect_right, insort
 
 import numpy as np
+from numpy.typing import NDArray
 
 from boxfleet.theory.arguments import Floats
 
@@ -28,6 +29,19 @@ def unavoidable_losses(times: Floats, holds: Floats, slots: int) -> int:
                 kept.pop()
                 lost += 1
     return lost
+
+
+def unavoidable_fetches(titles: NDArray[np.int64], room: int) -> int:
+    """Belady's optimum: the fewest misses of one cache of `room` titles that starts with what it likes.
+
+    A hit takes a place from the title's previous request until this one, just as a stream takes a slot.
+    """
+    by_title = np.argsort(titles, kind="stable")
+    previous = np.full(len(titles), -1.0)
+    again = titles[by_title[1:]] == titles[by_title[:-1]]
+    previous[by_title[1:][again]] = by_title[:-1][again]
+    order = np.argsort(previous, kind="stable")
+    return unavoidable_losses(previous[order], order - previous[order], room)
 
 
 def excess_seconds(times: Floats, holds: Floats, slots: int) -> float:

@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import minimize
 
 from boxfleet import theory
-from boxfleet.theory.recorded import excess_seconds, unavoidable_losses
+from boxfleet.theory.recorded import excess_seconds, unavoidable_fetches, unavoidable_losses
 from boxfleet_wire.errors import InputError
 
 
@@ -194,3 +194,15 @@ def test_unavoidable_losses_against_every_choice_of_requests(seed):
 def test_a_bad_argument_is_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_unavoidable_fetches_against_every_way_to_run_a_cache(seed):
+    titles = np.random.default_rng(seed).integers(0, 6, 25)
+    misses = dict.fromkeys(map(frozenset, itertools.combinations(range(6), 2)), 0)
+    for title in titles.tolist():
+        before, misses = misses, {}
+        for cache, count in before.items():
+            for after in map(frozenset, itertools.combinations(cache | {title}, 2)):
+                misses[after] = min(misses.get(after, 99), count + (title not in cache))
+    assert unavoidable_fetches(titles, 2) == min(misses.values())

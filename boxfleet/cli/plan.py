@@ -1,0 +1,113 @@
+"""boxfleet plan"""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from boxfleet import summary
+from boxfleet.cli.flags import JsonFlag, with_scenario
+from boxfleet.scenario import Scenario
+from boxfleet.summary import Row, percent
+from boxfleet_wire.units import show_bytes
+
+if TYPE_CHECKING:
+    from boxfleet.planning import Plan
+    from boxfleet.planning.search import Answer
+
+_FLOORS = {
+    "slots": ("  slots", "lost by any policy for want of a free slot"),
+    "storage": ("  storage", "asks for titles that the fleet has no room for"),
+    "fixed_placement": ("  fixed placement", "lost by any placement that never changes"),
+    "large_catalogue": ("  large catalogue", "stays however far fleet and catalogue grow together (Lemma 1)"),
+    "limit": ("  overload", "stays however far fleet and demand grow together: (1 - 1/load)+"),
+}
+_NAMED_TITLES = 5
+_GAP = ("", "", "")
+
+
+@with_scenario()
+def plan(
+    scenario: Scenario,
+    offload: Annotated[
+        str | None,
+        typer.Option(metavar="SHARE", help="Target share of bytes kept off the origin: 0.9 or 90%."),
+    ] = None,
+    vary: Annotated[
+        str | None, typer.Option(metavar="boxes|storage", help="Ask only this question. Default: both.")
+    ] = None,
+    simulate: Annotated[bool, typer.Option(help="Also answer by simulating the chosen policies.")] = True,
+    as_json: JsonFlag = False,
+) -> None:
+    """Bounds for a scenario, and the boxes or storage that its demand needs for a target offload."""
+    from boxfleet import planning
+
+    with summary.progress("Planning", 1.0) as update, contextlib.redirect_stdout(sys.stderr):
+        found = planning.plan(scenario, offload=offload, vary=vary, simulate=simulate, progress=update)
+    if as_json:
+        summary.print_json(found.to_dict())
+        return
+    heading = (
+        f"Plan: {found.offered_streams:,.1f} streams of {found.titles:,} titles, "
+        f"a load of {found.load:.3g} on {scenario.boxes:,} boxes"
+    )
+    hint = [] if offload else ["Add --offload 90% to ask how many boxes, or how much storage, that takes."]
+    summary.print_rows(heading, _rows(found), [*found.notes, *hint])
+
+
+def _rows(found: "Plan") -> Iterator[Row]:
+    yield "Offload, at most", percent(found.bounds["offload"]), "of the bytes watched, with this fleet"
+    yield "Loss, at least", percent(found.bounds["loss"]), "of the requests need the origin"
+    for key, (name, meaning) in _FLOORS.items():
+        if key in found.bounds:
+            yield name, percent(found.bounds[key]), meaning
+    if found.placement:
+        yield _GAP
+        yield from _placement(found.placement, found.scenario.placement)
+    if found.target_offload:
+        yield _GAP
+        yield "Target offload", f"{100 * found.target_offload:g}%", "for the same requests, by either:"
+    if found.boxes:
+        yield from _answer("Boxes", "of the same kind", found.boxes, found.scenario)
+    if found.storage:
+        yield from _answer(
+            "Storage", f"on each of {found.scenario.boxes:,} boxes", found.storage, found.scenario
+        )
+
+
+def _placement(report: dict[str, Any], name: str) -> Iterator[Row]:
+    yield "This placement", "", f"{name}, as drawn for this seed, with exact repacking"
+    if report["exact_loss"] is not None:
+        yield "  exact loss", percent(report["exact_loss"]), "in the long run"
+    yield "  limit loss", percent(report["limit_loss"]), "if slots and demand grew together (Kelly)"
+    if overloaded := report["overloaded"]:
+        titles = overloaded["titles"]
+        names = ", ".join(titles[:_NAMED_TITLES]) + ", ..." * (len(titles) > _NAMED_TITLES)
+        meaning = "want {streams:,.1f} streams, and their holders have {slots:,.0f} slots".format(
+            **overloaded
+        )
+        yield "  overloaded titles", f"{len(titles):,}", f"{meaning}: {names}"
+    else:
+        yield "  overloaded titles", "0", "every set of titles has the slots for its mean demand (Hall)"
+
+
+def _answer(name: str, where: str, answer: "Answer", scenario: Scenario) -> Iterator[Row]:
+    def show(value: int) -> str:
+        if answer.unit == "bytes":
+            return show_bytes(value)
+        return f"{value:,}" + (" title" + "s" * (value > 1)) * (answer.unit == "titles")
+
+    if answer.at_least is None:
+        yield name, "cannot reach it", answer.unreachable or ""
+        return
+    yield f"{name}, at least", show(answer.at_least), f"{where}; the bounds rule out less"
+    policies = f"{scenario.placement} and {scenario.admission}"
+    if trial := answer.simulated:
+        spread = f" ± {percent(trial.ci95)}" if trial.ci95 is not None else ""
+        meaning = f"offload {100 * trial.offload:.2f}%{spread} with {policies}, at a load of {trial.load:.3g}"
+        yield f"{name}, simulated", show(trial.value), meaning
+    elif answer.unreachable:
+        tried = f"tried up to {show(answer.trials[-1].value)} with {policies}: " if answer.trials else ""
+        yield f"{name}, simulated", "not reached", tried + answer.unreachable

@@ -1,0 +1,57 @@
+"""Another fleet for the same requests."""
+
+import dataclasses
+import math
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from boxfleet.prepare import Prepared
+from boxfleet.scenario.fleet import box_specs
+from boxfleet.scenario.tables import MOST_LOAD
+from boxfleet.theory.floors import offered_streams
+
+_MOST_BOXES = 1_000_000
+
+
+class Knob:
+    """The number of boxes, or the storage of every box, as a whole number of steps.
+
+    A step of storage is a title; where storage is in bytes, one of mean size.
+    """
+
+    def __init__(self, name: str, base: Prepared) -> None:
+        self.name, self.base = name, base
+        scenario = base.scenario
+        self.in_bytes = name == "storage" and all(box.storage_bytes for box in base.boxes)
+        self._unit = math.ceil(base.sizes.mean()) if self.in_bytes else 1
+        self.least, self.most = 1, len(base.names)
+        if name == "boxes":
+            overloaded = offered_streams(base) / MOST_LOAD / min(box.slots for box in base.boxes)
+            self.least = max(int(overloaded) + 1, len(scenario.box_groups), scenario.counter_boxes or 1)
+            self.most = max(_MOST_BOXES, self.least, scenario.boxes)
+
+    def value(self, steps: int) -> int:
+        """Boxes, titles or bytes."""
+        return steps * self._unit
+
+    def turned(self, prepared: Prepared, steps: int) -> Prepared:
+        scenario = prepared.scenario
+        changes: dict[str, Any] = {"boxes": steps}
+        if self.name == "storage":
+            changes = {
+                "storage": f"{self.value(steps)}B" if self.in_bytes else steps,
+                "box_groups": [msgspec.structs.replace(group, storage=None) for group in scenario.box_groups],
+            }
+        # The catalogue is already made, and must not grow with the fleet.
+        scenario = scenario.replace(classes=(), **changes)
+        boxes = box_specs(scenario)
+        scenario = scenario.replace(
+            load=min(offered_streams(prepared) / sum(b.slots for b in boxes), MOST_LOAD)
+        )
+        workload = prepared.workload
+        if workload.homes is not None and len(boxes) != len(prepared.boxes):
+            homes = np.random.default_rng(prepared.seed).integers(len(boxes), size=len(workload))
+            workload = dataclasses.replace(workload, homes=homes)
+        return dataclasses.replace(prepared, scenario=scenario, boxes=boxes, workload=workload)
