@@ -15,6 +15,7 @@ import msgspec
 
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import DEFAULT_LOAD
+from boxfleet.scenario.values import suggestion
 from boxfleet_wire.errors import BoxfleetError, InputError, PolicyError
 from tracker.core import Core
 from tracker.core.blame import describe, describe_exception, overridden
@@ -157,8 +158,8 @@ def _options(scenario: Scenario, role: str, policy: type[Policy]) -> Any:
 def _entry_point(name: str, role: str) -> str:
     installed = metadata.entry_points(group=f"boxfleet.{role}s")
     if name not in installed.names:
-        names = ", ".join([*BUILT_IN[role], *sorted(installed.names)])
-        raise InputError(f"--{role}: there is no '{name}'; use file.py:Class or one of {names}")
+        hint = suggestion(name, [*BUILT_IN[role], *sorted(installed.names)])
+        raise InputError(f"--{role}: '{name}' is neither a known policy nor file.py:Class; {hint}")
     return installed[name].value
 
 

@@ -10,9 +10,13 @@ one K-th of it (title t has parts t*K to t*K+K-1, and slots and storage in title
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from random import Random
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
 import msgspec
+
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
 
 __all__ = ["Admission", "Copy", "FleetView", "Placement", "Repack", "Stream"]
 
@@ -81,6 +85,9 @@ class FleetView(Protocol):
     def stream_count(self, part: int, /) -> int:
         """How many slots are uploading it."""
 
+    def streams_per_copy(self) -> "NDArray[np.float64]":
+        """A new array, by part: `stream_count` over the number of holders."""
+
     def holdings(self, box: int, /) -> Collection[int]:
         """The parts that take up its storage, oldest first, with those still arriving."""
 
@@ -108,11 +115,11 @@ class FleetView(Protocol):
     def idlest_holder(self, part: int, /) -> int | None:
         """The holder with the most free slots; None if no holder has one."""
 
-    def shortest_repack(self, part: int, max_moves: int | None = None, /) -> Repack | None:
-        """The fewest moves that leave a holder with a free slot, interrupting nobody; None if none do."""
+    def shortest_repack(self, part: int, max_moves: int | None = None, /) -> int | Repack | None:
+        """The idlest holder, or else the fewest moves that free a slot on one, interrupting nobody."""
 
     def vacate(self, box: int, max_moves: int | None = None, /) -> Repack | None:
-        """The same for one given box."""
+        """The fewest moves, perhaps none, that leave this box with a free slot; None if none do."""
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ class Counter(Admission):
         self._measured: Sequence[int] = ()
         self._storage = 0.0
 
-    def admit(self, part: int, now: float) -> Repack | None:
+    def admit(self, part: int, now: float) -> int | Repack | None:
         fleet = self.fleet
         holders = fleet.holders(part)
         if not holders:
@@ -39,11 +39,11 @@ class Counter(Admission):
         charged = self.random.sample(list(holders), spread)
         if any(self._counters[box] >= spread * fleet.slots(box) for box in charged):
             return None
-        repack = fleet.shortest_repack(part)
-        self._next_charge = charged if repack else ()
-        return repack
+        decision = fleet.shortest_repack(part)
+        self._next_charge = () if decision is None else charged
+        return decision
 
-    def rescue(self, part: int, now: float) -> Repack | None:
+    def rescue(self, part: int, now: float) -> int | Repack | None:
         return self.fleet.shortest_repack(part)
 
     def started(self, stream: Stream) -> None:

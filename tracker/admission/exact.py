@@ -20,7 +20,6 @@ class Exact(Admission):
     Options = MoveLimit
 
     def admit(self, part: int, now: float) -> int | Repack | None:
-        box = self.fleet.idlest_holder(part)
-        return self.fleet.shortest_repack(part, self.options.max_moves) if box is None else box
+        return self.fleet.shortest_repack(part, self.options.max_moves)
 
     rescue = admit

@@ -3,6 +3,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated
 
+import numpy as np
 from msgspec import Meta
 from xxhash import xxh3_64_intdigest
 
@@ -17,30 +18,33 @@ class HashRing(Admission):
 
     @dataclass(frozen=True)
     class Options:
-        points: Annotated[int, Meta(ge=1, le=1000)] = 1  # places on the ring for each box
+        points: Annotated[int, Meta(ge=1, le=1000)] = 40  # places on the ring for each box
 
     def setup(self) -> None:
         self._salt = self.random.getrandbits(64)
         self._members: Sequence[int] = ()
-        self._points: list[int] = []
-        self._owners: list[int] = []
+        self._known_boxes = 0
+        self._points: Sequence[int] = ()
+        self._owners: Sequence[int] = ()
 
     def admit(self, part: int, now: float) -> int | None:
         fleet = self.fleet
         if not fleet.total_free_slots():
             return None
         if fleet.boxes() is not self._members:
-            self._build_ring()
+            self._members = fleet.boxes()
+            if max(self._members) >= self._known_boxes:  # a box that left just has no free slot
+                self._build_ring(max(self._members) + 1)
         owners, free_slots = self._owners, fleet.free_slots
-        start = bisect(self._points, self._hash(f"part {part}"))
-        return next(owners[at] for at in range(start - len(owners), start) if free_slots(owners[at]))
+        at = bisect(self._points, xxh3_64_intdigest(part.to_bytes(8), self._salt)) - len(owners)
+        while not free_slots(owners[at]):
+            at += 1
+        return owners[at]
 
-    def _build_ring(self) -> None:
-        self._members = self.fleet.boxes()
-        points = range(self.options.points)
-        ring = sorted((self._hash(f"box {box} {n}"), box) for box in self._members for n in points)
-        self._points = [point for point, _ in ring]
-        self._owners = [box for _, box in ring]
-
-    def _hash(self, name: str) -> int:
-        return xxh3_64_intdigest(name.encode(), self._salt)
+    def _build_ring(self, boxes: int) -> None:
+        """The same seed gives each box the same points, however many boxes follow it."""
+        points = np.random.PCG64(self._salt).random_raw(boxes * self.options.points)
+        order = np.argsort(points)
+        self._points = memoryview(points[order].data)
+        self._owners = memoryview((order // self.options.points).data)
+        self._known_boxes = boxes

@@ -1,13 +1,16 @@
-from itertools import chain
+from collections.abc import Iterator
 
 from tracker.admission.exact import MoveLimit
 from tracker.policy import Admission, Repack, Stream
+
+# Ranking the whole catalogue at once costs about as much as looking at one holder for every so many parts.
+_PARTS_PER_HOLDER = 100
 
 
 class Heuristic(Admission):
     """The paper's repacking: an orphan takes a slot from a busier title, whose stream is the next orphan.
 
-    A title's business is its streams per copy. The last orphan, if it finds no free slot, is interrupted.
+    A title's usage is its streams per copy. The last orphan, if it finds no free slot, is interrupted.
     """
 
     Options = MoveLimit
@@ -36,16 +39,29 @@ class Heuristic(Admission):
 
     rescue = admit
 
-    def _busier_stream(self, orphan: int, business: float, orphans: set[int]) -> Stream | None:
+    def _busier_stream(self, orphan: int, usage: float, orphans: set[int]) -> Stream | None:
         """A random stream of the busiest title that the orphan's holders upload, if busier than it."""
         fleet = self.fleet
-        streams = [s for s in chain.from_iterable(map(fleet.streams_on, fleet.holders(orphan))) if s.movable]
-        busiest = None
-        for part in {stream.part: None for stream in streams}:
+        holders = fleet.holders(orphan)
+        for part in self._busiest_first(orphan, usage):
             if part not in orphans:
-                per_copy = fleet.stream_count(part) / len(fleet.holders(part))
-                if per_copy > business:
-                    busiest, business = part, per_copy
-        if busiest is None:
-            return None
-        return self.random.choice([stream for stream in streams if stream.part == busiest])
+                fewer, more = sorted((holders, fleet.holders(part)), key=len)
+                shared = filter(more.__contains__, fewer)
+                streams = [s for box in shared for s in fleet.streams_on(box) if s.part == part and s.movable]
+                if streams:
+                    return self.random.choice(streams)
+        return None
+
+    def _busiest_first(self, orphan: int, usage: float) -> Iterator[int]:
+        """Parts with more than that usage: at least those that the orphan's holders upload."""
+        fleet = self.fleet
+        holders = fleet.holders(orphan)
+        if len(holders) * _PARTS_PER_HOLDER > len(fleet.parts()):
+            usages = fleet.streams_per_copy()
+            while usages[busiest := int(usages.argmax())] > usage:
+                yield busiest
+                usages[busiest] = 0
+        else:
+            parts = {stream.part for box in holders for stream in fleet.streams_on(box)}
+            ranked = sorted((-fleet.stream_count(part) / len(fleet.holders(part)), part) for part in parts)
+            yield from (part for negated, part in ranked if -negated > usage)

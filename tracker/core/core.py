@@ -158,6 +158,11 @@ class Core(Membership):
 
     def _hand_over(self, streams: Sequence[Stream], mark: int, now: float) -> Sequence[Stream]:
         """The viewer has not started, so a move of its own streams is no instruction, and a cut is a no."""
+        for step in self.out[mark:]:
+            if step[0] in streams:
+                break
+        else:
+            return streams
         if any(stream.box == ORIGIN for stream in streams):
             self._withdraw(streams, mark)
             self.outcome = HOLDERS_FULL
@@ -199,7 +204,7 @@ class Core(Membership):
         """Its viewer cannot use its box: move it to another, or to the origin."""
         box, part = stream.box, stream.part
         if box != ORIGIN:
-            self.fleet.holders[part].pop(box, None)
+            self.fleet.withhold(box, part)
             self._rescue([stream], now)
             self.fleet.offer(box, part)
 

@@ -73,7 +73,7 @@ class Enforcer:
                 fleet.detach(stream)
                 self._interrupt(stream, source, now)
             elif wanted != source:
-                target = self._free_holder(self._box(wanted), stream.part)
+                target = self._free_holder(wanted if type(wanted) is int else self._box(wanted), stream.part)
                 fleet.detach(stream)
                 fleet.attach(stream, target)
                 self.out.append(Move(stream, source, target))
@@ -83,7 +83,7 @@ class Enforcer:
         if isinstance(decision, Repack):
             self._make_moves(decision.moves, now)
             decision = decision.box
-        return self._box(decision)
+        return decision if type(decision) is int else self._box(decision)
 
     def _find_holder(self, part: int, now: float) -> int | None:
         """A holder with a free slot for a stream that is already under way."""
@@ -251,7 +251,7 @@ class Enforcer:
 
     def _free_holder(self, box: int, part: int) -> int:
         if box not in self.fleet.holders[part]:
-            raise Invalid(f"chose box {box}, which has no usable copy of part {part}")
+            raise Invalid(f"chose box {self._box(box)}, which has no usable copy of part {part}")
         if not self.fleet.free[box]:
             raise Invalid(f"chose box {box}, which has no free slot")
         return box

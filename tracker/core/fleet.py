@@ -3,7 +3,9 @@
 Nothing here checks a limit or calls a policy. Dicts stand in for sets because their order is repeatable.
 """
 
-from collections.abc import Sequence
+from array import array
+from collections.abc import Iterator, Sequence
+from itertools import chain
 
 from tracker.core.instructions import ORIGIN
 from tracker.policy import Stream
@@ -20,7 +22,8 @@ class Fleet:
         self.sizes: list[int] = []
         self.durations: list[float] = []
         self.holders: list[dict[int, None]] = []  # usable copies on boxes in service
-        self.stream_counts: list[int] = []
+        self.stream_counts = array("q")
+        self.holder_counts = array("q")
         self.retired: set[int] = set()
 
         # By box.
@@ -66,6 +69,9 @@ class Fleet:
 
     def footprint(self, box: int, part: int) -> int:
         return self.sizes[part] if self.counts_bytes[box] else 1
+
+    def idle_boxes(self) -> Iterator[int]:
+        return chain.from_iterable(self._idlest_first)
 
     def idlest_holder(self, part: int) -> int | None:
         """Intersect the holders with each level of idleness, always walking the shorter of the two."""
@@ -131,12 +137,18 @@ class Fleet:
     def discard(self, box: int, part: int) -> None:
         del self.holdings[box][part]
         self.room[box] += self.footprint(box, part)
+        self.withhold(box, part)
+
+    def withhold(self, box: int, part: int) -> None:
+        """Keep a stored copy from taking streams."""
         self.holders[part].pop(box, None)
+        self.holder_counts[part] = len(self.holders[part])
 
     def offer(self, box: int, part: int) -> None:
         """Let a stored copy serve."""
         if self.in_service[box]:
             self.holders[part][box] = None
+            self.holder_counts[part] = len(self.holders[part])
             if part in self.jammed_parts and box not in self.jammed_boxes:
                 self.jammed_boxes.add(box)
                 self.loosened[box] = None
@@ -147,6 +159,7 @@ class Fleet:
             self.durations.append(duration)
             self.holders.append({})
             self.stream_counts.append(0)
+            self.holder_counts.append(0)
         self._parts = None
         return len(self.sizes) // self.segments - 1
 
@@ -191,7 +204,7 @@ class Fleet:
             self.total_slots -= self.slots[box]
             self.set_free(box, 0)
             for part in self.holdings[box]:
-                self.holders[part].pop(box, None)
+                self.withhold(box, part)
 
     def check(self) -> None:
         holders: list[set[int]] = [set() for _ in self.holders]
@@ -212,7 +225,7 @@ class Fleet:
             for part in usable if serving else ():
                 holders[part].add(box)
         assert holders == [set(boxes) for boxes in self.holders]
-        assert counts == self.stream_counts
+        assert counts == list(self.stream_counts) and list(map(len, holders)) == list(self.holder_counts)
         assert self.total_free == sum(self.free) == sum(n * len(at) for n, at in enumerate(self._levels))
         assert self.total_slots == sum(self.slots[box] for box in self.boxes())
         for (box, part), source in self.arriving.items():

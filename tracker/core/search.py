@@ -6,9 +6,13 @@ something has changed since. Showing that the jam still stands then costs a look
 """
 
 from collections.abc import Collection, Iterable
+from itertools import chain
 
 from tracker.core.fleet import Fleet
 from tracker.policy import Repack, Stream
+
+# When the boxes with a free slot hold no more than this, listing their parts first spares many look-ups.
+_FEW_COPIES = 100
 
 
 class Search:
@@ -16,13 +20,15 @@ class Search:
         self._fleet = fleet
         self._wasted = 0  # boxes visited by failed searches that the remembered jam did not spare us
 
-    def shortest_repack(self, part: int, max_moves: int | None = None) -> Repack | None:
+    def shortest_repack(self, part: int, max_moves: int | None = None) -> int | Repack | None:
         fleet = self._fleet
+        if not fleet.total_free:
+            return None
         box = fleet.idlest_holder(part)
         if box is not None:
-            return Repack(box, ())
+            return box
         holders = fleet.holders[part]
-        if not fleet.total_free or not holders or (part in fleet.jammed_parts and self._jam_stands()):
+        if not holders or (part in fleet.jammed_parts and self._jam_stands()):
             return None
         return self._explore(holders, {part: None}, max_moves)
 
@@ -43,6 +49,9 @@ class Search:
         fleet = self._fleet
         streams, holders, idlest_holder = fleet.streams, fleet.holders, fleet.idlest_holder
         known: Collection[int] = () if fleet.loosened else fleet.jammed_parts
+        likely = None
+        if fleet.total_free * len(fleet.holdings[next(fleet.idle_boxes())]) <= _FEW_COPIES:
+            likely = set(chain.from_iterable(map(fleet.holdings.__getitem__, fleet.idle_boxes())))
         wanted_by: dict[int, Stream | None] = {}  # the stream that would take a slot freed on each box
         frontier: list[tuple[Stream | None, Iterable[int]]] = [(None, start)]
         moves = 0
@@ -60,8 +69,7 @@ class Search:
                         part = stream.part
                         if part in reached or not stream.movable or part in known:
                             continue
-                        target = idlest_holder(part)
-                        if target is not None:
+                        if (likely is None or part in likely) and (target := idlest_holder(part)) is not None:
                             return _chain(stream, target, wanted_by)
                         reached[part] = stream
                         frontier.append((stream, holders[part]))

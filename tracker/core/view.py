@@ -2,6 +2,9 @@
 
 from collections.abc import Collection, Sequence
 
+import numpy as np
+from numpy.typing import NDArray
+
 from tracker.core.fleet import Fleet
 from tracker.core.search import Search
 from tracker.policy import Stream
@@ -38,6 +41,11 @@ class View:
 
     def holders(self, part: int) -> Collection[int]:
         return self._fleet.holders[part].keys()
+
+    def streams_per_copy(self) -> NDArray[np.float64]:
+        streams, copies = np.array(self._fleet.stream_counts), np.array(self._fleet.holder_counts)
+        ratios: NDArray[np.float64] = streams / np.maximum(copies, 1)
+        return ratios
 
     def holdings(self, box: int) -> Collection[int]:
         return self._fleet.holdings[box].keys()
