@@ -190,7 +190,7 @@ def _size_notes(demand: Demand, boxes: Sequence[BoxSpec], sizes: Ints) -> list[s
                 f"and --storage is {show_bytes(room)}"
             )
         if too_large := int((sizes > room).sum()):
-            notes.append(f"{too_large:,} titles are larger than any box.")
+            notes.append(f"Titles larger than any box ({too_large:,}) always come from the origin.")
     return notes
 
 

@@ -66,7 +66,14 @@ def printable(text: str) -> str:
 
 
 def percent(share: float) -> str:
-    return f"{share:.2%}" if share < 0.00995 and share else f"{share:.1%}"
+    return f"{share:.2%}" if 0.00005 <= share < 0.00995 else f"{share:.1%}"
+
+
+def ratio(result: "Result", name: str) -> str:
+    """Loss or origin load, with its confidence interval."""
+    shown = percent(getattr(result, name))
+    decimals = len(shown.partition(".")[2]) - 1
+    return shown + (f" ± {result.ci95[name]:.{decimals}%}" if result.ci95 else "")
 
 
 def emit(result: "Result", as_json: bool) -> None:
@@ -94,15 +101,12 @@ def emit(result: "Result", as_json: bool) -> None:
 
 
 def _headline(result: "Result") -> Iterator[Row]:
-    def ratio(name: str) -> str:
-        return percent(getattr(result, name)) + (f" ± {percent(result.ci95[name])}" if result.ci95 else "")
-
     yield (
         "Origin load",
-        ratio("origin_load"),
+        ratio(result, "origin_load"),
         "bytes the origin sent, for viewers and fills, over bytes watched",
     )
-    yield "Loss", ratio("loss"), "requests that needed the origin: pulled, rejected or interrupted"
+    yield "Loss", ratio(result, "loss"), "requests that needed the origin: pulled, rejected or interrupted"
     if result.floor is not None:
         yield "Floor", percent(result.floor), "the least loss possible here in the long run"
     yield "Slot use", percent(result.slot_use), "of the fleet's upload slots were busy, on average"
@@ -110,7 +114,9 @@ def _headline(result: "Result") -> Iterator[Row]:
 
 def _requests(result: "Result") -> Iterator[Row]:
     causes = [
-        f"{count:,} as {_CAUSES.get(cause, cause)}" for cause, count in result.rejections.items() if count
+        f"{count:,} because {_CAUSES.get(cause, cause)}"
+        for cause, count in result.rejections.items()
+        if count
     ]
     yield "Requests", f"{result.requests:,}", "after the warm-up"
     if result.scenario.mode == "p2p":

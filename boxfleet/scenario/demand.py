@@ -101,7 +101,7 @@ def _onto_real_titles(scenario: Scenario, demand: Demand, real: RealTitles, *, b
     elif (missing := target < 0).any():
         example = demand.names[int(missing.argmax())]
         demand.notes.append(
-            f"{missing.sum():,} titles that are not in the catalogue, such as {example!r}, "
+            f"Titles that are not in the catalogue ({missing.sum():,}, such as {example!r}) "
             f"are left out, with {demand.popularity[missing].sum():.1%} of the requests."
         )
     found = target >= 0
@@ -193,7 +193,7 @@ def _with_known_sizes(scenario: Scenario, demand: Demand, sizes: Ints) -> Demand
     if not known.all():
         median = int(np.median(sizes[known]))
         demand.notes.append(
-            f"{(~known).sum():,} titles have no size and get the median, {show_bytes(median)}."
+            f"Titles without a size ({(~known).sum():,}) get the median, {show_bytes(median)}."
         )
         sizes = np.where(known, sizes, median)
     if scenario.title_size:

@@ -11,7 +11,8 @@ from client.traces.model import Reading
 # By role, the best name first. Names are compared without case, spaces, punctuation and units.
 _NAMES = {
     "time": "timestamp time ts datetime timeiso8601 timelocal starttime startedat start eventtime "
-    "requestedat edgestarttimestamp epoch unixtime msec createdat arrivaltime arrival requesttime when t date day",
+    "requestedat edgestarttimestamp epoch unixtime msec createdat arrivaltime arrival requesttime "
+    "when t date day",
     "date": "date day",
     "title": "title videotitle titleid contentid videoid objectid objid assetid itemid movieid mediaid video "
     "content movie film asset object item programme program episode url uri path csuristem requesturi "

@@ -1,6 +1,7 @@
 """The line formats that servers write: combined logs, CloudFront's and JSON Lines."""
 
 import itertools
+import json
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -23,6 +24,7 @@ _COMBINED = re.compile(
 _COMBINED_ROLES = ("client", "time", "title", "status", "size", "agent")
 _FIELDS = re.compile(r'"?#fields:\s*(.*)', re.IGNORECASE)
 _JSON = msgspec.json.Decoder(float_hook=str)
+_LENIENT_JSON = json.JSONDecoder(parse_float=str, parse_constant=str)
 _DEEPEST_KEY = 4
 _MOST_KEYS = 1000
 
@@ -131,11 +133,15 @@ def read_jsonl(
 
 
 def _object(text: str) -> dict[str, Any] | None:
-    try:
-        record = _JSON.decode(text.strip(" \t\x1e,[]"))
-    except (msgspec.MsgspecError, RecursionError, UnicodeError):
-        return None
-    return record if isinstance(record, dict) else None
+    text = text.strip(" \t\x1e,[]")
+    # The second is slower, and takes the NaN that Python and pandas write for a missing number.
+    for decode in (_JSON.decode, _LENIENT_JSON.decode):
+        try:
+            record = decode(text)
+        except (ValueError, msgspec.MsgspecError, RecursionError):
+            continue
+        return record if isinstance(record, dict) else None
+    return None
 
 
 def _flattened(record: dict[str, Any], prefix: str = "", depth: int = 1) -> dict[str, str]:

@@ -89,7 +89,7 @@ class Rows:
         views = np.bincount(titles, self.columns["views"], len(self.names)).astype(np.float64)
         listed = np.unique(titles)
         if repeats := len(titles) - len(listed):
-            ledger.notes.append(f"{repeats:,} rows repeat a title, and their views are added up.")
+            ledger.notes.append(f"Rows that repeat a title ({repeats:,}) add to its views.")
         by_views = listed[np.lexsort((self.keys[listed], -views[listed]))]
         sizes, durations = self._largest("size"), self._largest("duration")
         return Trace(

@@ -68,7 +68,8 @@ class Times:
     ) -> tuple[Floats, NDArray[np.int16] | None]:
         positions = {cell: position for position, cell in enumerate(dict.fromkeys(cells))}
         moments = np.array([parse_moment(cell, self._order) for cell in positions])
-        day_first, month_first = moments[list(map(positions.__getitem__, cells))].T
+        readings: Floats = moments[list(map(positions.__getitem__, cells))]
+        day_first, month_first = readings[:, 0], readings[:, 1]
 
         def first(rows: NDArray[np.bool_]) -> str:
             return f"{cells[(row := int(rows.argmax()))]!r} on line {lines[row]}"
@@ -79,7 +80,7 @@ class Times:
         shifts = np.nan_to_num(np.rint((month_first - day_first) / DAY_S)).astype(np.int16)
         if shifts.any():
             self._doubt = self._doubt or first(shifts != 0)
-        seconds: Floats = np.where(np.isnan(day_first), month_first, day_first)
+        seconds = np.where(np.isnan(day_first), month_first, day_first)
         if numeric := [
             row for row in np.flatnonzero(np.isnan(seconds)).tolist() if looks_numeric(cells[row])
         ]:

@@ -33,6 +33,8 @@ def downloads(batch: Batch, ledger: Ledger) -> Batch:
             ledger.broken("the status cannot be read", line, status)
         elif status[0] != "2":
             ledger.passed_over(_STATUS_CLASSES.get(status[0], "failed requests"), [line])
+        elif not method.strip().isalpha():
+            ledger.broken("the method cannot be read", line, method)
         elif status == "204" or method.strip().upper() != "GET":
             ledger.passed_over("not downloads", [line])
         else:

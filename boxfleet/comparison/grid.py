@@ -1,0 +1,154 @@
+"""From settings that have several values to the scenarios that they span."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from boxfleet.policies import check_policies, load_policy
+from boxfleet.scenario import Scenario, values
+from boxfleet.scenario.file import merge
+from boxfleet.scenario.rules import AUDIENCES, flag
+from boxfleet.scenario.settings import DEFAULTS, SETTINGS
+from boxfleet_wire.errors import InputError
+from boxfleet_wire.units import show_bytes, show_seconds
+from tracker.policy import Admission, Placement
+
+MOST_CELLS = 10_000
+_ROLES: dict[str, Any] = {"placement": Placement, "admission": Admission}
+
+Point = dict[
+    str, Any
+]  # a value on each axis that applies; an option's axis is named like placement.half_life
+
+
+class Cell(NamedTuple):
+    point: Point
+    scenario: Scenario
+
+
+@dataclass(frozen=True)
+class Grid:
+    axes: dict[str, list[Any]]
+    cells: list[Cell]
+    left_out: list[str]  # combinations that make no sense, with the reason
+
+
+def show_value(axis: str, value: Any) -> str:
+    if value is None:
+        return "none"
+    if axis in ("duration", "viewing_gap"):
+        return show_seconds(value)
+    if axis == "title_size":
+        return show_bytes(value)
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def show_point(point: Point) -> str:
+    return ", ".join(f"{axis.replace('_', ' ')} {show_value(axis, value)}" for axis, value in point.items())
+
+
+def build_grid(base: Mapping[str, Any], settings: Mapping[str, Any]) -> Grid:
+    """`settings` go on top of `base`, and each one that is a list becomes an axis."""
+    choices = _choices(values.known_keys(settings, SETTINGS))
+    axes = {name: options for name, options in choices.items() if len(options) > 1}
+    if (count := math.prod(map(len, axes.values()))) > MOST_CELLS:
+        raise InputError(f"this grid has {count:,} cells, and the most is {MOST_CELLS:,}")
+
+    cells: dict[str, Cell] = {}
+    refused: list[tuple[Point, InputError]] = []
+    applied: set[str] = set()
+    for combination in itertools.product(*choices.values()):
+        chosen = dict(zip(choices, combination, strict=True))
+        given = merge(base, _nested(chosen))
+        idle = _drop_what_does_not_apply(given, axes)
+        point = {axis: chosen[axis] for axis in axes if axis not in idle}
+        try:
+            check_policies(scenario := Scenario.from_dict(given))
+        except InputError as error:
+            refused.append((point, error))
+        else:
+            cells.setdefault(repr(point), Cell(point, scenario))
+            applied |= chosen.keys() - idle
+
+    # A value that works with nothing is a mistake, not a gap in the grid.
+    for point, reason in refused:
+        if not cells or any(
+            all(cell.point.get(axis, ...) != point[axis] for cell in cells.values()) for axis in point
+        ):
+            raise reason
+    if unused := [name for name in choices if name not in applied]:
+        name = f"the option {unused[0]}" if "." in unused[0] else flag(unused[0])
+        raise InputError(f"{name} has no effect on any policy in this grid")
+    left_out = dict.fromkeys(f"Left out {show_point(point)}: {reason}." for point, reason in refused)
+    return Grid(axes, list(cells.values()), list(left_out))
+
+
+def _choices(settings: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """Every setting as a list of distinct, checked values, in the scenario's order."""
+    choices = {}
+    for name in filter(settings.__contains__, SETTINGS):
+        try:
+            if name.endswith("_options"):
+                given = settings[name]
+                for key, value in (given if isinstance(given, Mapping) else values.options(given)).items():
+                    choices[f"{name.removesuffix('_options')}.{key.replace('-', '_')}"] = _distinct(
+                        _listed(value)
+                    )
+            elif SETTINGS[name].metavar:
+                choices[name] = _distinct(
+                    None if value is None and DEFAULTS[name] is None else SETTINGS[name].read(value)
+                    for value in _listed(settings[name])
+                )
+            else:
+                choices[name] = [settings[name]]
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+    return choices
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str | Mapping) else [value]
+
+
+def _distinct(options: Iterable[Any]) -> list[Any]:
+    plain = (option.item() if hasattr(option, "item") else option for option in options)  # numpy's scalars
+    if distinct := list({repr(option): option for option in plain}.values()):
+        return distinct
+    raise InputError("the list is empty")
+
+
+def _nested(chosen: Mapping[str, Any]) -> dict[str, Any]:
+    settings: dict[str, Any] = {}
+    for name, value in chosen.items():
+        role, dot, key = name.partition(".")
+        if dot:
+            settings.setdefault(f"{role}_options", {})[key] = value
+        else:
+            settings[name] = value
+    return settings
+
+
+def _drop_what_does_not_apply(given: dict[str, Any], axes: Mapping[str, Any]) -> set[str]:
+    """Where policies are compared, each gets only the settings that it has a use for. Returns the others."""
+    idle = set()
+    for role in filter(axes.__contains__, _ROLES):
+        options = load_policy(given[role], _ROLES[role]).Options
+        if not dataclasses.is_dataclass(options):
+            continue
+        known = {field.name for field in dataclasses.fields(options)}
+        for name, audience in AUDIENCES.items():
+            if (
+                audience.role == role
+                and name in given
+                and (name not in known or audience.excludes(given[role]))
+            ):
+                idle.add(name)
+                del given[name]
+        own = given[f"{role}_options"]
+        for key in [key for key in own if key.replace("-", "_") not in known]:
+            idle.add(f"{role}.{key}")
+            del own[key]
+    return idle

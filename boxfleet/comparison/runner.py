@@ -1,0 +1,136 @@
+"""Works through a grid."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from boxfleet.comparison.cluster import map_on_cluster
+from boxfleet.comparison.grid import Grid, build_grid, show_point
+from boxfleet.comparison.jobs import Baggage, Job, run_here
+from boxfleet.comparison.journal import Journal
+from boxfleet.comparison.outcome import Comparison
+from boxfleet.parallel import map_unordered
+from boxfleet.prepare import prepare
+from boxfleet.result import Result, make_result
+from boxfleet.scenario import Scenario
+from boxfleet_wire.errors import InputError
+from boxfleet_wire.tally import Tally
+
+Progress = Callable[[float, str], None]
+
+
+def compare(
+    scenario: Scenario | None = None,
+    /,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    live: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> Comparison:
+    """Runs every combination of the settings that are lists: `compare(placement=["lru", "adaptive"])`.
+
+    With `out`, the tables and the report go into that folder, and an interrupted grid resumes from it.
+    `workers` is the number of local processes, one a core by default; `scheduler` is a Dask address.
+    `progress` is called with the share that is done and a few words on it.
+    """
+    base: Mapping[str, Any] = scenario.to_dict() if scenario else {}
+    if scenario and settings.get("box_groups"):
+        base = {name: value for name, value in base.items() if name != "boxes"}
+    return run_grid(build_grid(base, settings), out, live, workers, scheduler, progress)
+
+
+def run_grid(
+    grid: Grid,
+    out: str | os.PathLike[str] | None,
+    live: bool,
+    workers: int | None,
+    scheduler: str | None,
+    progress: Progress | None,
+) -> Comparison:
+    if live and (scheduler or workers not in (None, 1)):
+        raise InputError(
+            "--live runs one cell at a time on this machine; leave out --scheduler and --workers"
+        )
+    if scheduler and workers:
+        raise InputError("--workers counts local processes, and --scheduler uses the cluster's; keep one")
+    baggage = Baggage.pack(cell.scenario for cell in grid.cells)
+    journal = Journal(None if out is None else Path(out))
+    report = progress or (lambda share, text: None)
+    if live:
+        results, resumed = _run_live(grid, baggage, journal, report)
+    else:
+        results, resumed = _simulate(grid, baggage, journal, workers, scheduler, report)
+    comparison = Comparison(grid.axes, [cell.point for cell in grid.cells], results, grid.left_out, resumed)
+    if out is not None:
+        comparison.save(out)
+    return comparison
+
+
+def _simulate(
+    grid: Grid,
+    baggage: Baggage,
+    journal: Journal,
+    workers: int | None,
+    scheduler: str | None,
+    report: Progress,
+) -> tuple[list[Result], int]:
+    runs = [
+        {
+            baggage.fingerprint(cell.scenario, run): Job(cell.scenario, run)
+            for run in range(cell.scenario.runs)
+        }
+        for cell in grid.cells
+    ]
+    jobs = {key: job for own in runs for key, job in own.items()}
+    tallies = {key: tally for key in jobs if (tally := journal.get(key, Tally))}
+    resumed = len(tallies)
+    keys = [key for key in jobs if key not in tallies]
+    left = [jobs[key] for key in keys]
+    if scheduler:
+        finished = map_on_cluster(scheduler, baggage, left)
+    else:
+        finished = map_unordered(functools.partial(run_here, baggage), left, workers)
+
+    def tell() -> None:
+        report(len(tallies) / len(jobs), f"{len(tallies):,} of {len(jobs):,} runs")
+
+    tell()
+    with contextlib.closing(finished):
+        for position, tally in finished:
+            journal.put(keys[position], tally)
+            tallies[keys[position]] = tally
+            tell()
+    results = [
+        make_result(
+            scenario, [tallies[key] for key in own], prepare(scenario, sources=baggage.sources_of(scenario))
+        )
+        for (_, scenario), own in zip(grid.cells, runs, strict=True)
+    ]
+    return results, resumed
+
+
+def _run_live(grid: Grid, baggage: Baggage, journal: Journal, report: Progress) -> tuple[list[Result], int]:
+    from boxfleet.live.run import run
+
+    results: list[Result] = []
+    resumed = 0
+    for point, scenario in grid.cells:
+        report(
+            len(results) / len(grid.cells),
+            f"cell {len(results) + 1} of {len(grid.cells)}: {show_point(point)}",
+        )
+        key = baggage.fingerprint(scenario, None)
+        if saved := journal.get(key, dict):
+            results.append(Result.from_dict(saved))
+            resumed += scenario.runs
+        else:
+            results.append(result := run(scenario))
+            if not (result.failed or result.corrupt) and (result.live or {}).get("on_time", True):
+                journal.put(key, result.to_dict())
+    return results, resumed
