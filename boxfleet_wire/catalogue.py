@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property
 from itertools import accumulate
 from typing import Annotated, Final
+from unicodedata import normalize
 from urllib.parse import quote
 
 import msgspec
@@ -76,6 +77,10 @@ class Title(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
     def file_index(self) -> dict[str, int]:
         return {file.name: index for index, file in enumerate(self.files)}
 
+    @cached_property
+    def largest_file(self) -> int:
+        return max(file.size for file in self.files)
+
     @property
     def size(self) -> int:
         return self.offsets[-1]
@@ -124,6 +129,13 @@ class Catalogue:
 
     def find(self, path: str) -> tuple[Title, int] | None:
         """The title that a path belongs to, and which of its files that is."""
+        found = self._find(path)
+        if found is None and not path.isascii():
+            # People type an accent as one character; some file systems store it as two.
+            return self._find(normalize("NFC", path)) or self._find(normalize("NFD", path))
+        return found
+
+    def _find(self, path: str) -> tuple[Title, int] | None:
         title = self.by_path.get(path)
         if title is not None and not title.is_package:
             return title, 0

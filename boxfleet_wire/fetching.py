@@ -7,7 +7,7 @@ import aiohttp
 from yarl import URL
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import CATALOGUE_FILE, Catalogue
+from boxfleet_wire.catalogue import Catalogue
 from boxfleet_wire.errors import InputError
 
 
@@ -21,7 +21,7 @@ async def fetch_range(
     url: str,
     start: int,
     stop: int,
-    silence_s: float,
+    silence_s: float | None,
     headers: dict[str, str] | None = None,
 ) -> AsyncIterator[aiohttp.ClientResponse]:
     """Ask for bytes `start` to `stop`. A status of 200 means that the server sends the whole file instead."""
@@ -61,7 +61,6 @@ async def fetch_catalogue(
         return bytes(data), response.headers.get("ETag")
 
 
-async def read_catalogue(session: aiohttp.ClientSession, origin: str) -> Catalogue:
-    url = f"{origin}/{CATALOGUE_FILE}"
+async def read_catalogue(session: aiohttp.ClientSession, url: str) -> Catalogue:
     fetched = await fetch_catalogue(session, url)
     return Catalogue.decode(fetched[0] if fetched else b"", url)

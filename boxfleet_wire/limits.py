@@ -32,7 +32,7 @@ CONNECTIONS_PER_ADDRESS: Final = 2048
 SPARE_DESCRIPTORS: Final = 64  # a server refuses connections before it runs out of descriptors
 REQUEST_HEAD_S: Final = 15.0  # to send a request's headers, or the next request
 RANGES_PER_REQUEST: Final = 32  # past this, the Range header is ignored, as RFC 9110 allows
-CONNECTIONS_PER_STREAM: Final = 32
+CONNECTIONS_PER_STREAM: Final = 64
 
 # --- Viewers; the tracker's flags can change the first two ---
 VIEWINGS_PER_ADDRESS: Final = 256
@@ -48,6 +48,7 @@ SLOT_WAIT_S: Final = 2.0  # a viewer may reach a box before the instruction that
 PROBE_S: Final = 10.0  # a player that starts from the top again within this time is still the same viewing
 LEND_S: Final = 30.0  # of video that a start or a seek may fetch ahead, on idle uplink
 MOVABLE_FILE_S: Final = 30.0  # a package with a longer file cannot wait for a segment's end to move
+LEAST_CHUNK_BYTES: Final = 16 * KIB  # that a box sends at a time, unless a piece is smaller
 
 # --- Liveness ---
 BEAT_S: Final = 1.0
@@ -60,7 +61,7 @@ BACKOFF_FIRST_S: Final = 0.1
 BACKOFF_MOST_S: Final = 3.0
 REJOIN_S: Final = 6.0  # a restarted tracker orders no fill while it waits this long for its boxes
 DRAIN_S: Final = 20.0  # a stopping box waits this long for pinned streams; below Kubernetes' usual 30 s
-CATALOGUE_POLL_S: Final = 2.0
+CATALOGUE_POLL_S: Final = 1.0
 SNAPSHOT_S: Final = 5.0
 
 # --- Fills ---

@@ -20,6 +20,7 @@ Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 Byte = Annotated[int, Meta(ge=0, le=255)]
 Seconds = Annotated[float, Meta(ge=0, le=1e12)]
 TitleId = Annotated[bytes, Meta(min_length=ID_BYTES, max_length=ID_BYTES)]
+Signed = Annotated[bytes, Meta(max_length=128)]
 Name = Annotated[str, Meta(max_length=limits.NAME_CHARS)]
 Path = Annotated[str, Meta(max_length=limits.PATH_CHARS)]
 
@@ -153,7 +154,7 @@ class Drained(Message, tag=24):
 
 class Hello(Message, tag=30):
     account: Count  # random, and the same after a reconnect
-    running: list[tuple[Count, Byte, Count]]  # ref, part, stream
+    running: list[tuple[Count, Byte, Signed]]  # ref, part, lease
 
 
 class Ask(Message, tag=31):
@@ -175,7 +176,7 @@ class Rehome(Message, tag=33):
 
     ref: Count
     part: Byte
-    lease: Annotated[bytes, Meta(max_length=128)]
+    lease: Signed
 
 
 class Describe(Message, tag=34):

@@ -55,6 +55,7 @@ class Tally(msgspec.Struct):
     start_delay: Delays = msgspec.field(default_factory=Delays)
     handover_gap: Delays = msgspec.field(default_factory=Delays)
     lateness: Delays = msgspec.field(default_factory=Delays)  # of the generator, against its schedule
+    overrun: Delays = msgspec.field(default_factory=Delays)  # of a download, past its viewing's end
     stalls: int = 0
     stalls_after_moves: int = 0
     bad_pieces: int = 0  # refused by a viewer and fetched again elsewhere

@@ -1,0 +1,240 @@
+"""One box: its HTTP server, and the link over which it joins the tracker and takes orders."""
+
+import asyncio
+import socket
+import ssl
+import time
+from collections import deque
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import aiohttp
+from aiohttp import web
+
+from box_agent.cache import Cache
+from box_agent.store import Store
+from box_agent.uploads import Uploads
+from boxfleet_wire import health, limits, messages
+from boxfleet_wire.backoff import Backoff
+from boxfleet_wire.errors import PeerError
+from boxfleet_wire.health import Figure, Health
+from boxfleet_wire.lease import OWNED, Signer, box_id
+from boxfleet_wire.link import BOX_ROUTE, Link, dial
+from boxfleet_wire.listener import Listener
+from boxfleet_wire.logs import Log
+from boxfleet_wire.media import refusal
+from boxfleet_wire.network import NETWORK_ERRORS, explain, http_url, is_wildcard
+
+log = Log("box")
+
+_EPOCH = time.time() - time.monotonic()
+
+
+def clock() -> float:
+    """The box's own time: it never steps while the box runs, and it carries on across a restart."""
+    return _EPOCH + time.monotonic()
+
+
+@dataclass(frozen=True)
+class BoxSettings:
+    tracker: str
+    cache_dir: Path
+    slots: int
+    storage_titles: int | None
+    storage_bytes: int | None
+    name: str = ""
+    host: str = "127.0.0.1"
+    port: int = 0
+    advertise: str | None = None  # a URL, or a host to which the port is added
+    join_secret: str | None = field(default=None, repr=False)
+    tls: ssl.SSLContext | None = None
+
+
+class Agent:
+    def __init__(self, settings: BoxSettings, session: aiohttp.ClientSession) -> None:
+        self._settings, self._session = settings, session
+        store = Store(settings.cache_dir, settings.storage_titles, settings.storage_bytes)
+        self.id = box_id(store.key)
+        self.cache = Cache(store, session, self._tell)
+        self.uploads = Uploads(self.cache, settings.slots, Signer(store.key), clock, self._ask)
+        self.listener = Listener(self._handle)
+        self.name = settings.name
+        self.joined = asyncio.Event()  # for the first time
+        self._health = Health(self._not_ready, self._figures)
+        self._link: Link | None = None
+        self._welcomed = False
+        self._beat_s = limits.BEAT_S
+        self._questions: deque[asyncio.Future[messages.Resumed | None]] = deque()
+        self._unreported: dict[int, messages.Charged] = {}
+        self._leaving = False
+        self._drained = False
+
+    async def run(self) -> None:
+        """Serve until cancelled. Raises PeerError if the tracker turns the box away at the start."""
+        settings = self._settings
+        chores = None
+        try:
+            await self.listener.start(settings.host, settings.port, settings.tls)
+            self.name = self.name or f"{socket.gethostname()}:{self.listener.port}"
+            chores = [asyncio.create_task(self._beat()), asyncio.create_task(self._keep_up())]
+            await self._stay_linked()
+        finally:
+            for chore in chores or ():
+                chore.cancel()
+            await self.listener.stop()
+            await self.cache.fills.stop()
+            self.cache.store.close()
+
+    async def drain(self) -> None:
+        """Have the tracker move the streams away, and wait a while for those that cannot move."""
+        self._leaving = True
+        self._tell(messages.Leaving())
+        deadline = clock() + limits.DRAIN_S
+        while clock() < deadline:
+            # A player between two segments holds no connection, but still needs its redirect.
+            players = clock() - self.uploads.last_player_at < limits.IDLE_S
+            if (self._drained or not self._welcomed) and not self.uploads.slots.held and not players:
+                return
+            await asyncio.sleep(0.05)
+
+    async def _stay_linked(self) -> None:
+        settings, backoff, said = self._settings, Backoff(), ""
+        while True:
+            try:
+                async with dial(
+                    self._session, settings.tracker + BOX_ROUTE, settings.join_secret, limits.BOX_FRAME_BYTES
+                ) as (link, address):
+                    await self._converse(link, address)
+            except (PeerError, *NETWORK_ERRORS) as error:
+                if isinstance(error, PeerError) and not self.joined.is_set():
+                    raise PeerError(f"the tracker at {settings.tracker} refused this box: {error}") from None
+                if self._welcomed:
+                    backoff.reset()
+                    said = ""
+                if said != (said := explain(error)):
+                    log.warning("no link to the tracker; retrying", box=self.name, cause=said)
+            finally:
+                self._link, self._welcomed = None, False
+                while self._questions:
+                    self._answer(None)
+            await asyncio.sleep(backoff.next())
+
+    def _url(self, address: str) -> str:
+        settings = self._settings
+        if settings.advertise and "://" in settings.advertise:
+            return settings.advertise
+        host = settings.advertise or (address if is_wildcard(settings.host) else settings.host)
+        return http_url(host.strip("[]"), self.listener.port, settings.tls is not None)
+
+    async def _converse(self, link: Link, address: str) -> None:
+        cache, url = self.cache, self._url(address)
+        link.send(
+            messages.Join(
+                cache.store.key,
+                self.name,
+                url,
+                self._settings.slots,
+                *cache.offer(),
+                clock(),
+                cache.inventory(),
+                self.uploads.slots.running(),
+            )
+        )
+        self._link = link
+        while self._unreported:
+            link.send(self._unreported.popitem()[1])
+        if self._leaving:
+            link.send(messages.Leaving())
+        while True:
+            for message in await link.receive(messages.read_to_box):
+                self._obey(message, url)
+
+    def _obey(self, message: messages.ToBox, url: str) -> None:
+        match message:
+            case messages.Drop():
+                self.uploads.drop(message.stream, message.serial)
+            case messages.Fill():
+                self.cache.fill(message)
+            case messages.Evict():
+                self.cache.evict(message.title, message.part)
+            case messages.Resumed():
+                self._answer(message)
+            case messages.Welcome():
+                self.uploads.uplink.slot_rate, self._beat_s = message.slot_rate, message.beat_s
+                self.cache.adjust(message.origin, message.parts)
+                if not self._welcomed:
+                    log.info("joined", box=self.name, url=url, copies=len(self.cache.store.copies))
+                self._welcomed = True
+                self.joined.set()
+            case messages.Drained():
+                self._drained = True
+            case messages.Refused():
+                raise PeerError(message.reason)
+
+    def _tell(self, message: messages.Message) -> None:
+        """Without a link, only counts need keeping: the next Join says all the rest."""
+        if self._link is not None:
+            self._link.send(message)
+        elif isinstance(message, messages.Charged):
+            total = self._unreported.setdefault(message.account, messages.Charged(message.account, 0, 0))
+            total.origin_bytes += message.origin_bytes
+            total.box_bytes += message.box_bytes
+
+    async def _ask(self, question: messages.Resume) -> messages.Resumed | None:
+        if not self._welcomed:
+            return None
+        self._questions.append(answer := asyncio.get_running_loop().create_future())
+        self._tell(question)
+        await asyncio.wait([answer], timeout=limits.ANSWER_S)
+        return answer.result() if answer.done() else None
+
+    def _answer(self, answer: messages.Resumed | None) -> None:
+        if self._questions:
+            self._questions.popleft().set_result(answer)
+
+    async def _beat(self) -> None:
+        uploads = self.uploads
+        while True:
+            await asyncio.sleep(self._beat_s)
+            for slot in uploads.slots.lapse(clock()):
+                uploads.freed.fire()
+                if not slot.lease.flags & OWNED:
+                    self._tell(messages.Ended(slot.lease.stream, slot.lease.serial))
+            if self._welcomed:
+                self._tell(messages.Beat(clock(), uploads.slots.running()))
+
+    async def _keep_up(self) -> None:
+        """Apart from the beat, which a slow disk must not delay."""
+        while True:
+            await asyncio.sleep(self._beat_s**2 / limits.BEAT_S)
+            await self.cache.upkeep()
+
+    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        if request.path.startswith("/v/"):
+            if not self.joined.is_set():
+                return refusal(503, "this box has not joined its tracker yet")
+            return await self.uploads.handle(request)
+        if request.path in health.ROUTES:
+            response = self._health.answer(request.path)
+            response.headers[health.BOX_HEADER] = self.id
+            return response
+        return refusal(404, "a box serves only leased URLs; ask the tracker at /watch/")
+
+    def _not_ready(self) -> str | None:
+        return "draining" if self._leaving else None if self._welcomed else "no link to the tracker"
+
+    def _figures(self) -> list[Figure]:
+        cache, uploads = self.cache, self.uploads
+        filled = {"origin": cache.origin_bytes, "box": cache.box_bytes}
+        return [
+            Figure("box_linked", "1 while the box has its tracker", self._welcomed),
+            Figure("box_slots", "Upload slots", uploads.slots.capacity),
+            Figure("box_streams", "Slots in use", len(uploads.slots.held)),
+            Figure("box_copies", "Copies on disk", len(cache.store.copies)),
+            Figure("box_stored_bytes", "Storage given to copies", cache.store.used_bytes),
+            Figure("box_fills", "Copies being filled", len(cache.fills.running)),
+            Figure("box_sent_bytes_total", "Bytes uploaded", uploads.sent_bytes),
+            Figure("box_fill_bytes_total", "Bytes fetched for fills", filled, "source"),
+            Figure("box_damaged_pieces_total", "Pieces that failed their check on disk", cache.damaged),
+            Figure("box_refusals_total", "Requests turned away", uploads.refusals, "cause"),
+        ]
