@@ -1,0 +1,78 @@
+"""What the tracker has seen since it started."""
+
+from collections import deque
+from typing import Final, NamedTuple
+
+from boxfleet_wire import outcomes
+from tracker.desk.records import Entry
+
+DEMAND_HALF_LIFE_S: Final = 60.0
+SAMPLE_S: Final = 1.0
+_SAMPLES: Final = 900
+_RECENT_MOVES: Final = 100
+
+
+class Sample(NamedTuple):
+    """Running totals at one moment."""
+
+    at: float
+    requests: int
+    losses: int
+    viewer_bytes: float
+    origin_bytes: float
+    streams: int
+
+
+class MoveRecord(NamedTuple):
+    at: float
+    path: str
+    source: str
+    target: str | None  # None: the origin
+
+
+class Statistics:
+    """Video does not pass through the tracker, so it takes each viewing to be as long as was asked.
+
+    Only the bytes of fills are measured, by the boxes.
+    """
+
+    def __init__(self) -> None:
+        self.outcomes = [0] * len(outcomes.NAMES)
+        self.interrupted = self.moves = self.resumes = 0
+        self.refusals = {"rate": 0, "viewings": 0, "signature": 0}
+        self.viewer_bytes = self.origin_stream_bytes = 0.0
+        self.origin_fill_bytes = self.box_fill_bytes = 0
+        self.recent_moves: deque[MoveRecord] = deque(maxlen=_RECENT_MOVES)
+        self.history: deque[Sample] = deque(maxlen=_SAMPLES)
+        # Later requests weigh more, which saves decaying every title at every tick.
+        self._weight, self._weighed_at = 1.0, 0.0
+
+    @property
+    def losses(self) -> int:
+        return sum(self.outcomes[outcomes.PULLED :]) + self.interrupted
+
+    def count(self, entry: Entry, outcome: int, size: float) -> None:
+        self.outcomes[outcome] += 1
+        entry.outcomes[outcome] += 1
+        entry.demand += self._weight
+        self.viewer_bytes += size
+        if outcome >= outcomes.NO_COPY:
+            self.origin_stream_bytes += size
+
+    def demand_of(self, entry: Entry) -> float:
+        """The title's requests, each counting half as much every DEMAND_HALF_LIFE_S."""
+        return entry.demand / self._weight
+
+    def sample(self, entries: list[Entry], streams: int, now: float) -> None:
+        if self.history and now - self.history[-1].at < SAMPLE_S:
+            return
+        origin_bytes = self.origin_stream_bytes + self.origin_fill_bytes
+        self.history.append(
+            Sample(now, sum(self.outcomes), self.losses, self.viewer_bytes, origin_bytes, streams)
+        )
+        self._weight *= 2 ** min(100.0, (now - self._weighed_at) / DEMAND_HALF_LIFE_S)
+        self._weighed_at = now
+        if self._weight > 1e100:
+            for entry in entries:
+                entry.demand /= self._weight
+            self._weight = 1.0

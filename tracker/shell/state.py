@@ -1,0 +1,75 @@
+"""The state folder: what the boxes cannot tell a restarted tracker, such as popularity."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Final
+
+import msgpack
+import msgspec
+
+from boxfleet_wire.catalogue import Catalogue
+from boxfleet_wire.errors import InputError
+from boxfleet_wire.files import write_whole
+from boxfleet_wire.logs import Log
+from boxfleet_wire.network import explain
+
+VERSION: Final = 1
+
+log = Log("tracker")
+
+
+class Snapshot(msgspec.Struct):
+    placement: str
+    boxes: list[str]  # that were up
+    drained: list[str]
+    learnt: list[tuple[bytes, Any]]  # by title id
+    version: int = VERSION
+
+
+class StateFolder:
+    def __init__(self, folder: Path) -> None:
+        self._snapshot, self._catalogue = folder / "snapshot.msgpack", folder / "catalogue.json"
+        self._failing = False
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            write_whole(folder / ".writable", b"")
+            (folder / ".writable").unlink()
+            self.snapshot = self._read_snapshot()
+        except OSError as error:
+            raise InputError(f"cannot keep the tracker's state in {folder}: {explain(error)}") from None
+
+    def _read_snapshot(self) -> Snapshot | None:
+        try:
+            stored = msgpack.unpackb(self._snapshot.read_bytes(), strict_map_key=False)
+            if stored["version"] != VERSION:
+                raise InputError(
+                    f"{self._snapshot} has format version {stored['version']}; this boxfleet reads {VERSION}"
+                )
+            return msgspec.convert(stored, Snapshot)
+        except FileNotFoundError:
+            return None
+        except (ValueError, KeyError, TypeError, msgpack.UnpackException, msgspec.ValidationError):
+            aside = self._snapshot.replace(self._snapshot.with_suffix(".damaged"))
+            log.warning("the snapshot is damaged; starting without it", kept_as=aside)
+            return None
+
+    def catalogue(self) -> Catalogue | None:
+        """The last one seen, for a start while the origin is down."""
+        with suppress(OSError, InputError):
+            return Catalogue.decode(self._catalogue.read_bytes(), str(self._catalogue))
+        return None
+
+    def save_catalogue(self, data: bytes) -> None:
+        self._save(self._catalogue, data)
+
+    def save_snapshot(self, snapshot: Snapshot) -> None:
+        self._save(self._snapshot, msgpack.packb(msgspec.structs.asdict(snapshot)))
+
+    def _save(self, path: Path, data: bytes) -> None:
+        try:
+            write_whole(path, data)
+            self._failing = False
+        except OSError as error:
+            if not self._failing:
+                log.warning("cannot save the tracker's state", file=path, cause=explain(error))
+            self._failing = True
