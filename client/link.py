@@ -1,0 +1,150 @@
+"""A viewer's link to the tracker. It reconnects by itself, and while it is down every question gets None."""
+
+import asyncio
+import itertools
+import secrets
+from collections.abc import Iterable
+from typing import Protocol
+
+import aiohttp
+
+from boxfleet_wire import limits, messages
+from boxfleet_wire.backoff import Backoff
+from boxfleet_wire.errors import BoxfleetError, PeerError
+from boxfleet_wire.link import VIEWER_ROUTE, Link, dial
+from boxfleet_wire.network import NETWORK_ERRORS, explain
+
+Reply = messages.Answer | messages.Described
+
+
+class Denied(PeerError):
+    def __init__(self, status: int, reason: str) -> None:
+        super().__init__(reason)
+        self.status = status
+
+
+class Follower(Protocol):
+    """A viewing that holds leases."""
+
+    def admitted(self, answer: messages.Answer) -> None: ...
+    def moved(self, part: int, grant: messages.Grant | None) -> None: ...
+    def leases(self) -> Iterable[tuple[int, bytes]]: ...
+
+
+class TrackerLink:
+    def __init__(self, session: aiohttp.ClientSession, tracker: str, admin_token: str | None = None) -> None:
+        self.session, self.tracker, self._token = session, tracker, admin_token
+        self.welcome: messages.Welcome | None = None  # the last one
+        self.trouble = "not connected yet"
+        self.followers: dict[int, Follower] = {}
+        self.charged = messages.Charged(secrets.randbits(62) + 2, 0, 0)
+        self.refs = itertools.count(1)
+        self._link: Link | None = None
+        self._frames = 0
+        self._questions: dict[int, asyncio.Future[Reply | None]] = {}
+        self._tried = asyncio.Event()
+        self._task: asyncio.Task[None] | None = None
+
+    @property
+    def up(self) -> bool:
+        return self._link is not None
+
+    async def open(self, required: bool) -> None:
+        """Make the first attempt. If it fails and a tracker is `required`, say why."""
+        self._task = asyncio.create_task(self._stay_linked())
+        await self._tried.wait()
+        if required and self.welcome is None:
+            await self.close()
+            raise BoxfleetError(f"cannot use the tracker at {self.tracker}: {self.trouble}")
+
+    async def close(self) -> None:
+        for ref in self.followers:
+            self.tell(messages.Release(ref))
+        if self._task is not None:
+            self._task.cancel()
+            await asyncio.gather(self._task, return_exceptions=True)
+
+    def tell(self, message: messages.Message) -> bool:
+        if self._link is not None:
+            self._link.send(message)
+        return self._link is not None
+
+    async def question(self, message: messages.Ask | messages.Describe) -> Reply | None:
+        """The tracker's reply, or None if it is down. Raises Denied."""
+        if not self.tell(message):
+            return None
+        loop, frames = asyncio.get_running_loop(), self._frames
+        reply: asyncio.Future[Reply | None] = loop.create_future()
+        self._questions[message.ref] = reply
+        timer = loop.call_later(limits.ANSWER_S, self._give_up, reply, frames)
+        try:
+            return await reply
+        finally:
+            timer.cancel()
+            del self._questions[message.ref]
+
+    def _give_up(self, reply: asyncio.Future[Reply | None], frames: int) -> None:
+        if not reply.done():
+            reply.set_result(None)
+            if self._link is not None and self._frames == frames:
+                self._link.cut()  # it is silent, not just busy: spare the next viewers this wait
+
+    async def _stay_linked(self) -> None:
+        backoff = Backoff()
+        frame_bytes = limits.BOX_FRAME_BYTES if self._token else limits.VIEWER_FRAME_BYTES
+        while True:
+            try:
+                async with dial(self.session, self.tracker + VIEWER_ROUTE, self._token, frame_bytes) as (
+                    link,
+                    _,
+                ):
+                    async with asyncio.timeout(limits.CONNECT_S):
+                        self._hear(await link.receive(messages.read_to_viewer))
+                    running = [
+                        (ref, *lease) for ref, each in self.followers.items() for lease in each.leases()
+                    ]
+                    link.send(messages.Hello(self.charged.account, running))
+                    self._link = link
+                    self._tried.set()
+                    backoff.reset()
+                    try:
+                        while True:
+                            self._hear(await link.receive(messages.read_to_viewer))
+                    finally:
+                        self._link = None
+                        for reply in self._questions.values():
+                            if not reply.done():
+                                reply.set_result(None)
+            except (PeerError, *NETWORK_ERRORS) as error:
+                self.trouble = explain(error)
+            self._tried.set()
+            await asyncio.sleep(backoff.next())
+
+    def _hear(self, batch: list[messages.ToViewer]) -> None:
+        self._frames += 1
+        for message in batch:
+            match message:
+                case messages.Answer() | messages.Described() | messages.Denied():
+                    self._reply(message)
+                case messages.Moved():
+                    if message.ref in self.followers:
+                        self.followers[message.ref].moved(message.part, message.grant)
+                case messages.Charged():
+                    self.charged.origin_bytes += message.origin_bytes
+                    self.charged.box_bytes += message.box_bytes
+                case messages.Welcome():
+                    self.welcome = message
+                case messages.Refused():
+                    raise PeerError(message.reason)
+
+    def _reply(self, message: Reply | messages.Denied) -> None:
+        reply = self._questions.get(message.ref)
+        if reply is None or reply.done():
+            return
+        if isinstance(message, messages.Denied):
+            reply.set_exception(Denied(message.status, message.reason))
+            return
+        if isinstance(message, messages.Answer) and message.ref in self.followers:
+            # At once, not when its task wakes: the same frame may go on to move it.
+            self.followers[message.ref].admitted(message)
+        reply.set_result(message)

@@ -1,0 +1,103 @@
+"""One viewing: its leases, and the title's verified pieces in play order, wherever they come from."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Iterator
+
+from boxfleet_wire import limits, messages, outcomes
+from boxfleet_wire.catalogue import Title
+from boxfleet_wire.layout import Layout
+from client.link import TrackerLink
+from client.reader import PartReader, Route, Watcher
+
+
+class Viewing:
+    def __init__(self, link: TrackerLink, origin: str, title: Title, watcher: Watcher | None = None) -> None:
+        self._link, self._origin, self.title = link, origin, title
+        self.watcher = watcher or Watcher()
+        self.outcome: int = outcomes.TRACKER_DOWN
+        self._ref = 0
+        self._routes: list[Route] = []
+
+    @property
+    def on_boxes(self) -> bool:
+        return bool(self._routes) and all(route.grant is not None for route in self._routes)
+
+    async def ask(self, ask: messages.Ask) -> None:
+        """Ask for slots. Without them, the viewing reads from the origin."""
+        self.release()
+        self.outcome = outcomes.TRACKER_DOWN
+        ask.ref = self._ref = next(self._link.refs)
+        self._link.followers[ask.ref] = self
+        try:
+            await self._link.question(ask)
+        finally:
+            if not self._routes:
+                self.release(tell=self.outcome < outcomes.NO_COPY or self.outcome == outcomes.TRACKER_DOWN)
+
+    def admitted(self, answer: messages.Answer) -> None:
+        self.outcome = answer.outcome
+        if answer.title == self.title.id:
+            self._routes = [Route(grant) for grant in answer.grants]
+
+    def release(self, tell: bool = True) -> None:
+        if self._link.followers.pop(self._ref, None) is not None and tell:
+            self._link.tell(messages.Release(self._ref))
+        self._routes = []
+
+    def leases(self) -> Iterator[tuple[int, bytes]]:
+        return ((part, route.grant[1]) for part, route in enumerate(self._routes) if route.grant is not None)
+
+    def moved(self, part: int, grant: messages.Grant | None) -> None:
+        if part < len(self._routes) and self._routes[part].change(grant):
+            self.watcher.moved(to_origin=grant is None)
+
+    async def _rehome(self, part: int, route: Route, hopeless: bool) -> None:
+        """The part's box does not deliver: have the tracker move it, or else go on at the origin."""
+        assert route.grant is not None
+        hops = route.hops
+        if not hopeless and self._link.tell(messages.Rehome(self._ref, part, route.grant[1])):
+            await route.wait_for_change(limits.ANSWER_S)
+        if route.hops == hops and route.change(None):
+            self.watcher.moved(to_origin=True)
+
+    def pieces(self, first: int, stop: int) -> AsyncGenerator[bytes, None]:
+        """The title's pieces from `first` up to `stop`."""
+        routes = self._routes or [Route(None)]
+        parts, welcome = len(routes), self._link.welcome
+        readers = [
+            PartReader(
+                self._link.session,
+                self._origin,
+                Layout(self.title, part, parts),
+                route,
+                welcome.slot_rate if welcome else float("inf"),
+                self.watcher,
+                self._rehome,
+            ).pieces(-(-(first - part) // parts), -(-(stop - part) // parts))
+            for part, route in enumerate(routes)
+        ]
+        return readers[0] if parts == 1 else _interleave(readers, first, stop)
+
+
+async def _interleave(
+    readers: list[AsyncGenerator[bytes, None]], first: int, stop: int
+) -> AsyncGenerator[bytes, None]:
+    """Read all parts at once, each one piece ahead, and give the pieces in play order."""
+
+    def fetch(piece: int) -> asyncio.Future[bytes]:
+        return asyncio.ensure_future(anext(readers[piece % len(readers)]))
+
+    coming = {piece: fetch(piece) for piece in range(first, min(stop, first + len(readers)))}
+    try:
+        for piece in range(first, stop):
+            data = await coming[piece]
+            del coming[piece]
+            if piece + len(readers) < stop:
+                coming[piece + len(readers)] = fetch(piece + len(readers))
+            yield data
+    finally:
+        for task in coming.values():
+            task.cancel()
+        await asyncio.gather(*coming.values(), return_exceptions=True)
+        for reader in readers:
+            await reader.aclose()
