@@ -1,3 +1,6 @@
+import logging
+
+import pytest
 import uvloop
 from hypothesis import HealthCheck, settings
 
@@ -9,3 +12,15 @@ settings.load_profile("seeded")
 
 def pytest_asyncio_loop_factories(config, item):
     return {"uvloop": uvloop.new_event_loop}
+
+
+@pytest.fixture
+async def fleet(tmp_path, caplog):
+    """An in-process fleet. The test fails if any role logs an error, such as a handler's traceback."""
+    from tests.support.fleet import Fleet
+
+    running = Fleet(tmp_path)
+    yield running
+    await running.close()
+    errors = [record for record in caplog.get_records("call") if record.levelno >= logging.ERROR]
+    assert not errors, [(record.getMessage(), record.exc_info) for record in errors]

@@ -1,0 +1,95 @@
+"""boxfleet fetch and boxfleet sign"""
+
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import aclosing, contextmanager
+from pathlib import Path
+from typing import Annotated, BinaryIO
+from urllib.parse import quote, urlencode
+
+import typer
+
+from boxfleet import summary
+from boxfleet.cli import options
+from boxfleet.live.process import run_loop
+from boxfleet_wire.errors import InputError
+from boxfleet_wire.network import explain
+from boxfleet_wire.signing import signature
+from boxfleet_wire.units import parse_seconds, show_bytes
+from client.link import Denied
+from client.viewer import WATCH, Viewer, split_watch_url
+
+Url = Annotated[str, typer.Argument(metavar="URL", help="Such as http://127.0.0.1:8080/watch/film.mp4")]
+
+
+@contextmanager
+def _writing(output: str) -> Iterator[BinaryIO]:
+    """The file takes its name only when it is whole."""
+    path = Path(output)
+    if output == "-":
+        yield sys.stdout.buffer
+        return
+    direct = path.exists() and not path.is_file()  # such as /dev/null
+    partial = path if direct else path.with_name(f".boxfleet-{os.getpid()}.partial")
+    try:
+        file = partial.open("wb")
+    except OSError as error:
+        raise InputError(f"cannot write {output}: {explain(error)}") from None
+    try:
+        with file:
+            yield file
+        partial.replace(path)
+    finally:
+        if not direct:
+            partial.unlink(missing_ok=True)
+
+
+def fetch(
+    url: Url,
+    output: Annotated[
+        str | None,
+        typer.Option("--output", "-o", metavar="FILE", help="- for standard output. Default: its own name."),
+    ] = None,
+    origin: options.SpareOrigin = None,
+    tls_ca: options.TlsCa = None,
+) -> None:
+    """Download one file through a fleet, verified, across moves and faults."""
+    tracker, path, query = split_watch_url(url)
+    if output is None:
+        output = path.rpartition("/")[2]
+        if Path(output).exists():
+            raise InputError(f"./{output} exists already; name the file to write with -o")
+
+    async def main(output: str) -> None:
+        async with Viewer(tracker, origin=origin, tls_ca=tls_ca) as viewer:
+            size, done = await viewer.size(path), 0
+            with _writing(output) as file, summary.progress("Fetching", size) as update:
+                async with aclosing(viewer.stream(path, query=query)) as chunks:
+                    async for chunk in chunks:
+                        done += file.write(chunk)
+                        update(done, show_bytes(done))
+        print(f"{summary.printable(path)}: {show_bytes(size)}, verified", file=sys.stderr)
+
+    try:
+        run_loop(main(output))
+    except Denied as denied:
+        if denied.status in (403, 404):
+            raise InputError(str(denied)) from None
+        raise
+
+
+def sign(
+    url: Url,
+    valid: Annotated[str, typer.Option("--valid", metavar="TIME", help="For how long.")] = "12h",
+    viewer_secret_file: options.ViewerSecretFile = None,
+) -> None:
+    """Sign a watch URL, for a tracker that has a viewer secret."""
+    secret = options.read_secret("viewer secret", viewer_secret_file)
+    if secret is None:
+        raise InputError("signing needs the tracker's viewer secret; set BOXFLEET_VIEWER_SECRET")
+    tracker, path, query = split_watch_url(url)
+    expires = str(int(time.time() + parse_seconds(valid)))
+    query |= {"expires": expires, "signature": signature(secret, path, expires)}
+    print(f"{tracker}{WATCH}{quote(path)}?{urlencode(query)}")

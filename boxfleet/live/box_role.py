@@ -1,0 +1,33 @@
+"""One or more boxes, as a launcher's child. Each has its own port, store and link."""
+
+import asyncio
+
+from box_agent.agent import Agent, BoxSettings
+from boxfleet.live.jobs import BoxesJob
+from boxfleet.live.worker import Parent
+from boxfleet_wire.network import open_session
+
+_JOINS_AT_ONCE = 50
+_JOIN_PAUSE_S = 0.2
+
+
+async def work(job: BoxesJob, parent: Parent) -> None:
+    async with open_session() as session:
+        agents = [
+            Agent(BoxSettings(job.tracker, join_secret=job.join_secret, **box._asdict()), session)
+            for box in job.boxes
+        ]
+
+        async def run_one(agent: Agent, number: int) -> None:
+            await asyncio.sleep(number // _JOINS_AT_ONCE * _JOIN_PAUSE_S)
+            await agent.run()
+
+        async def run() -> None:
+            await asyncio.gather(*map(run_one, agents, range(len(agents))))
+
+        await parent.serve(
+            run(),
+            lambda: asyncio.gather(*(agent.joined.wait() for agent in agents)),
+            lambda: sum(agent.cache.origin_bytes for agent in agents),
+            lambda: asyncio.gather(*(agent.drain() for agent in agents)),
+        )

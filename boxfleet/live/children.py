@@ -1,0 +1,144 @@
+"""The launcher's child processes, and the pipes over which it talks to them."""
+
+import json
+import os
+import pickle
+import queue
+import subprocess
+import sys
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+from boxfleet_wire.errors import BoxfleetError
+
+_START = "import json, sys; sys.path[:] = json.loads(sys.argv[2]); import boxfleet.live.worker as w; w.main()"
+
+
+class Child:
+    """It imports its role at once, and starts work when it is told what to do."""
+
+    def __init__(
+        self, name: str, role: str, group: int, log_level: str, news: "queue.Queue[tuple[Child, Any]]"
+    ) -> None:
+        self.name = name
+        self.inbox: deque[Any] = deque()
+        self.ended = self.killed = False
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-c", _START, role, json.dumps(list(map(str, sys.path))), log_level],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            process_group=group,
+            env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
+        )
+        threading.Thread(target=self._listen, args=(news,), daemon=True).start()
+
+    def _listen(self, news: "queue.Queue[tuple[Child, Any]]") -> None:
+        assert self.process.stdout is not None
+        with self.process.stdout as pipe, suppress(EOFError, pickle.UnpicklingError):
+            while True:
+                news.put((self, pickle.load(pipe)))
+        news.put((self, EOFError))
+
+    def tell(self, message: object) -> None:
+        assert self.process.stdin is not None
+        with suppress(BrokenPipeError):  # its end is reported when the launcher next listens
+            pickle.dump(message, self.process.stdin)
+            self.process.stdin.flush()
+
+    def kill(self) -> None:
+        self.killed = True
+        self.process.kill()
+
+    def reap(self) -> None:
+        self.process.wait()
+        assert self.process.stdin is not None
+        with suppress(BrokenPipeError):
+            self.process.stdin.close()
+
+
+class Children:
+    """On leaving the `with` block, or if this process is killed, they end and their scratch folder goes."""
+
+    def __init__(self, log_level: str) -> None:
+        self._log_level = log_level
+        self._all: list[Child] = []
+        self._news: queue.Queue[tuple[Child, Any]] = queue.Queue()
+        self.on_end: Callable[[Child], None] = self.fail
+
+    def __enter__(self) -> Self:
+        script = Path(__file__).with_name("janitor.py")
+        self._janitor = subprocess.Popen(
+            [sys.executable, "-P", "-S", script],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            process_group=0,
+        )
+        assert self._janitor.stdout is not None
+        with self._janitor.stdout as pipe:
+            scratch = os.fsdecode(pipe.read())
+        if not scratch:
+            raise BoxfleetError("cannot make a scratch folder; check TMPDIR")
+        self.scratch = Path(scratch)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        assert self._janitor.stdin is not None
+        try:
+            for child in self._all:
+                child.kill()
+            for child in self._all:
+                child.reap()
+        finally:
+            self._janitor.stdin.close()
+            self._janitor.wait()
+
+    def start(self, name: str, role: str) -> Child:
+        self._all.append(Child(name, role, self._janitor.pid, self._log_level, self._news))
+        return self._all[-1]
+
+    @staticmethod
+    def fail(child: Child) -> None:
+        status = child.process.returncode
+        how = f"was killed by signal {-status}" if status < 0 else f"stopped with status {status}"
+        raise BoxfleetError(f"{child.name} {how}")
+
+    def listen(self, timeout_s: float) -> None:
+        """Wait for one message from any child. Raises what a child has raised."""
+        try:
+            child, message = self._news.get(timeout=max(0.0, timeout_s))
+        except queue.Empty:
+            return
+        if isinstance(message, BoxfleetError):
+            raise message
+        if message is not EOFError:
+            child.inbox.append(message)
+            return
+        child.reap()
+        child.ended = True
+        self._all.remove(child)
+        if not child.killed:
+            self.on_end(child)
+
+    def pause(self, seconds: float) -> None:
+        until = time.monotonic() + seconds
+        while (left_s := until - time.monotonic()) > 0:
+            self.listen(left_s)
+
+    def hear(self, child: Child, waiting: Callable[[], None] = lambda: None) -> Any:
+        """The child's next message."""
+        while not child.inbox:
+            if child.ended:
+                self.fail(child)
+            self.listen(0.25)
+            waiting()
+        return child.inbox.popleft()
+
+    def ask(self, child: Child) -> Any:
+        """A running role's figures."""
+        child.tell(None)
+        return self.hear(child)

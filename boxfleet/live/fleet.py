@@ -1,0 +1,160 @@
+"""An origin, a tracker and boxes on this machine, each in child processes."""
+
+import secrets
+import signal
+import time
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Final
+
+from boxfleet.live.children import Child, Children
+from boxfleet.live.jobs import HOST, BoxesJob, BoxJob, OriginFigures, OriginJob, TrackerFigures, TrackerJob
+from boxfleet.live.process import raise_descriptor_limit
+from boxfleet.scenario.fleet import BoxSpec
+from boxfleet_wire import limits
+from boxfleet_wire.errors import BoxfleetError, InputError
+
+_ALONE_UP_TO: Final = 24  # boxes; a larger fleet shares a few processes
+_SHARED_PROCESSES: Final = 4
+_MOST_PROCESSES: Final = 200
+_JOIN_S: Final = 120.0
+
+
+def need_descriptors(count: int, who: str) -> None:
+    allowed = raise_descriptor_limit()
+    if count > allowed:
+        raise InputError(
+            f"too few file descriptors: {who} needs about {count:,}, and the limit is {allowed:,}; "
+            "raise it (ulimit -n), or use a smaller fleet"
+        )
+
+
+def share_out(boxes: Sequence[BoxSpec], parts: int, alone: Collection[int]) -> list[list[int]]:
+    """Which boxes each process runs. A box that a fault will strike needs a process of its own."""
+    # A listener, a link and a lock; a socket and a file for each stream and each fill.
+    each = 3 + 2 * (max(box.slots for box in boxes) * parts + limits.FILLS_PER_BOX)
+    spare = 2 * limits.SPARE_DESCRIPTORS
+    need_descriptors(each + spare, "a box")
+    need_descriptors(
+        2 * len(boxes) + spare + sum(box.slots for box in boxes) // 8, "the tracker or the origin"
+    )
+    rest = [box for box in range(len(boxes)) if box not in alone]
+    count = -(-len(rest) // ((raise_descriptor_limit() - spare) // each))
+    count = len(rest) if len(boxes) <= _ALONE_UP_TO else min(len(rest), max(count, _SHARED_PROCESSES))
+    if count + len(alone) > _MOST_PROCESSES:
+        raise InputError(
+            f"this live fleet needs {count + len(alone):,} processes, and {_MOST_PROCESSES} are allowed: "
+            "each box that a fault strikes takes one. Strike fewer boxes, raise ulimit -n, or simulate it"
+        )
+    return [[box] for box in sorted(alone)] + [rest[first::count] for first in range(count)]
+
+
+def box_name(box: int, boxes: int) -> str:
+    """The tracker numbers boxes in the order of their names."""
+    return f"box-{box + 1:0{len(str(boxes))}}"
+
+
+class LocalFleet:
+    def __init__(
+        self, children: Children, groups: list[list[int]], boxes: Sequence[BoxSpec], folder: Path
+    ) -> None:
+        self._children, self._groups, self._specs, self._folder = children, groups, boxes, folder
+        self.admin_token, self._join_secret = secrets.token_urlsafe(24), secrets.token_urlsafe(24)
+        self.origin = children.start("the origin", "origin")
+        self.tracker = children.start("the tracker", "tracker")
+        self.boxes = {box: child for group in groups for child in [self._start_boxes(group)] for box in group}
+        self._stopped: set[Child] = set()  # frozen, or waiting to take a killed one's place
+        self._restarted: set[Child] = set()
+
+    def _start_boxes(self, group: list[int]) -> Child:
+        name = box_name(group[0], len(self._specs))
+        return self._children.start(name if len(group) == 1 else f"the process of {name} and others", "box")
+
+    def open_origin(self, job: OriginJob, waiting: Callable[[], None]) -> OriginFigures:
+        self.origin.tell(job)
+        figures: OriginFigures = self._children.hear(self.origin, waiting)
+        self.origin_url, self._origin_job = figures.url, job._replace(port=figures.port)
+        return figures
+
+    def open_tracker(self, job: TrackerJob, waiting: Callable[[], None]) -> None:
+        """Start the tracker and the boxes, and wait until the first copies are in place."""
+        settings = job.settings | {
+            "origin": self.origin_url,
+            "host": HOST,
+            "state_dir": self._folder / "tracker",
+            "join_secret": self._join_secret,
+            "admin_token": self.admin_token,
+        }
+        self.tracker.tell(job._replace(settings=settings | {"expected_boxes": len(self._specs)}))
+        figures: TrackerFigures = self._children.hear(self.tracker, waiting)
+        self.tracker_url = figures.url
+        self._tracker_job = job._replace(settings=settings | {"port": figures.port})
+        for group in self._groups:
+            self._set_to_work(group)
+        deadline = time.monotonic() + _JOIN_S
+
+        def joining() -> None:
+            waiting()
+            if time.monotonic() > deadline:
+                raise BoxfleetError(
+                    f"the boxes did not all join within {_JOIN_S:g} s; the machine may be overloaded"
+                )
+
+        for group in self._groups:
+            self._children.hear(self.boxes[group[0]], joining)
+        self.settle(float("inf"), waiting)
+
+    def _set_to_work(self, group: list[int]) -> None:
+        names = [box_name(box, len(self._specs)) for box in group]
+        jobs = [
+            BoxJob(name, self._folder / name, *self._specs[box])
+            for name, box in zip(names, group, strict=True)
+        ]
+        self.boxes[group[0]].tell(BoxesJob(self.tracker_url, self._join_secret, jobs))
+
+    def _ask(self, child: Child) -> object:
+        if child in self._restarted:  # its first words, that it is ready, come before any answer
+            self._restarted.remove(child)
+            self._children.hear(child)
+        return self._children.ask(child)
+
+    def settle(self, timeout_s: float, waiting: Callable[[], None] = lambda: None) -> None:
+        """Wait for the fills from the origin to end."""
+        deadline = time.monotonic() + timeout_s
+        while self.tracker not in self._stopped and time.monotonic() < deadline:
+            figures = self._ask(self.tracker)
+            if isinstance(figures, TrackerFigures) and figures.settled:
+                return
+            self._children.pause(0.05)
+            waiting()
+
+    def origin_sent(self) -> int:
+        return int(self._children.ask(self.origin).sent_bytes)
+
+    def boxes_took(self) -> int:
+        return sum(self._children.ask(self.boxes[group[0]]) for group in self._groups)
+
+    def revive_origin(self) -> None:
+        self.origin = self._children.start("the origin", "origin")
+        self.origin.tell(self._origin_job)
+
+    def strike(self, kind: str, box: int = -1) -> None:
+        """Carry out a fault. A successor is made ready at the kill, so that it is back on time."""
+        child = self.tracker if box < 0 else self.boxes[box]
+        if kind in ("kill", "kill-tracker"):
+            child.kill()
+            if box < 0:
+                child = self.tracker = self._children.start("the tracker", "tracker")
+            else:
+                child = self.boxes[box] = self._start_boxes([box])
+        elif kind in ("start", "start-tracker"):
+            self._restarted.add(child)
+            if box < 0:
+                child.tell(self._tracker_job)
+            else:
+                self._set_to_work([box])
+        else:
+            with suppress(ProcessLookupError):
+                child.process.send_signal(signal.SIGSTOP if kind == "freeze" else signal.SIGCONT)
+        (self._stopped.add if kind.startswith(("kill", "freeze")) else self._stopped.discard)(child)

@@ -1,0 +1,128 @@
+"""Playing a staged workload from child processes, and judging whether they kept up."""
+
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Final
+
+from boxfleet.live.children import Children
+from boxfleet.live.fleet import need_descriptors
+from boxfleet.live.jobs import LoadJob, LoadProgress
+from boxfleet.live.process import raise_descriptor_limit
+from boxfleet.live.staging import Stage
+from boxfleet.result import Result, make_result
+from boxfleet_wire import limits
+from boxfleet_wire.tally import Tally
+from boxfleet_wire.units import show_seconds
+
+Progress = Callable[[float, str], None]  # the share that is done, and a few words
+
+BUFFER_S: Final = 2.0
+_REQUESTS_PER_PROCESS_S: Final = 400
+_MOST_PROCESSES: Final = 64
+_LEAD_S: Final = 0.1
+# Being this late, as a share of a title's play time, holds slots long enough to show in the loss.
+_TOLERATED_LATENESS: Final = 0.05
+_TOLERATED_OVERRUN: Final = 0.1
+
+
+@dataclass
+class Played:
+    """One run."""
+
+    tally: Tally
+    elapsed_s: float
+    problems: Counter[str] = field(default_factory=Counter)
+
+
+def processes_for(stage: Stage, shares: int, asked: int | None) -> int:
+    workload, parts = stage.prepared.workload, stage.prepared.scenario.segments
+    span = max(workload.span, 1e-9)
+    sockets = (
+        int(1.5 * parts * min(len(workload), workload.holds.sum() / span) / shares) + limits.SPARE_DESCRIPTORS
+    )
+    by_rate = round(parts * len(workload) * stage.speedup / span / shares / _REQUESTS_PER_PROCESS_S)
+    count = asked or max(1, min(4, by_rate), min(_MOST_PROCESSES, -(-sockets // raise_descriptor_limit())))
+    need_descriptors(sockets // count, "a load generator")
+    return count
+
+
+class Players:
+    def __init__(self, children: Children, count: int) -> None:
+        self._children = children
+        self._workers = [children.start("a load generator", "load") for _ in range(count)]
+
+    def play(
+        self,
+        job: LoadJob,
+        progress: Progress,
+        settle: Callable[[], None],
+        events: Iterable[tuple[float, Callable[[], None]]] = (),
+        start_at: float | None = None,
+    ) -> Played:
+        """`events` are things to do at set times; `start_at` is in Unix time."""
+        children, workers, due = self._children, self._workers, deque(events)
+        for number, worker in enumerate(workers):
+            worker.tell(job._replace(requests=job.requests[number :: len(workers)]))
+        for worker in workers:
+            children.hear(worker)
+        zero = time.monotonic() + max(_LEAD_S, 0.0 if start_at is None else start_at - time.time())
+        for worker in workers:
+            worker.tell(zero)
+        latest = dict.fromkeys(workers, LoadProgress(0, 0, 0, 0, False))
+        while not all(each.done for each in latest.values()):
+            children.listen(min(0.25, zero + due[0][0] - time.monotonic()) if due else 0.25)
+            while due and zero + due[0][0] <= time.monotonic():
+                due.popleft()[1]()
+            for worker in workers:
+                while worker.inbox:
+                    latest[worker] = worker.inbox.popleft()
+            share = (time.monotonic() - zero) / max(job.span_s, 1e-9)
+            progress(min(1.0, max(0.0, share)), _in_words(*map(sum, zip(*latest.values(), strict=True))))
+        played = Played(Tally(), time.monotonic() - zero)
+        settle()
+        for worker in workers:
+            tally, problems = children.ask(worker)
+            played.tally.add(tally)
+            played.problems.update(problems)
+        return played
+
+
+def _in_words(started: int, watching: int, requests: int, lost: int, done: int) -> str:
+    return f"{started:,} requests, {watching:,} watching, " + (
+        f"loss {lost / requests:.1%}" if requests else "warming up"
+    )
+
+
+def live_result(stage: Stage, runs: Sequence[Played], notes: Sequence[str] = (), **live: Any) -> Result:
+    total, problems = Tally(), Counter[str]()
+    for run in runs:
+        run.tally.slot_seconds *= stage.speedup
+        total.add(run.tally)
+        problems.update(run.problems)
+    play_s, notes = float(stage.durations.mean()), [*stage.notes, *notes]
+    late_s, over_s = total.lateness.quantile(0.99) or 0.0, total.overrun.quantile(0.9) or 0.0
+    on_time = True
+    if late_s > max(0.05, _TOLERATED_LATENESS * play_s):
+        on_time = False
+        notes.append(f"The generator fell behind: 1 request in 100 started over {show_seconds(late_s)} late.")
+    if over_s > _TOLERATED_OVERRUN * play_s and not stage.prepared.faults:
+        on_time = False
+        notes.append(
+            f"The machine or network fell behind: 1 download in 10 ended over {show_seconds(over_s)} late."
+        )
+    if not on_time:
+        notes.append("For figures to trust, use a longer --duration, smaller titles or a smaller fleet.")
+    notes += [f"{count:,} viewers failed: {problem}." for problem, count in problems.most_common(3)]
+    measured_s = max(stage.span_s - stage.warmup_s, play_s) * len(runs)
+    live = {
+        "on_time": on_time,
+        "throughput_bytes_s": total.viewer_bytes / measured_s,
+        "elapsed_s": sum(run.elapsed_s for run in runs),
+        "speedup": stage.speedup,
+        **live,
+    }
+    return make_result(
+        stage.prepared.scenario, [run.tally for run in runs], stage.prepared, live=live, notes=notes
+    )

@@ -1,0 +1,168 @@
+"""Playing a workload through a fleet that is already running, here or elsewhere."""
+
+import asyncio
+import time
+from collections import Counter
+from pathlib import Path
+from typing import Any, Final, NamedTuple
+
+import aiohttp
+import msgspec
+
+from boxfleet.live.children import Children
+from boxfleet.live.jobs import LoadJob
+from boxfleet.live.playing import Played, Players, Progress, live_result, processes_for
+from boxfleet.live.staging import Stage, stage
+from boxfleet.prepare import prepare
+from boxfleet.result import Result
+from boxfleet.scenario import Scenario
+from boxfleet.scenario.sources import read_sources
+from boxfleet_wire import limits
+from boxfleet_wire.catalogue import Catalogue
+from boxfleet_wire.errors import BoxfleetError, InputError
+from boxfleet_wire.fetching import read_catalogue
+from boxfleet_wire.network import NETWORK_ERRORS, explain, open_session
+from boxfleet_wire.units import show_seconds
+
+_LONGEST_UNASKED_VIEWING_S: Final = 10.0
+_SETTLE_S: Final = 30.0
+
+
+class Target(NamedTuple):
+    tracker: str
+    admin_token: str | None
+    tls_ca: Path | None
+
+
+class _Fleet(NamedTuple):
+    summary: dict[str, Any]
+    boxes: list[dict[str, Any]]
+    catalogue: Catalogue
+
+
+async def _get(session: aiohttp.ClientSession, url: str) -> Any:
+    async with asyncio.timeout(limits.REQUEST_HEAD_S), session.get(url, raise_for_status=True) as response:
+        return await response.json()
+
+
+async def _survey(target: Target, least_boxes: int, wait_s: float) -> _Fleet:
+    api, deadline = f"{target.tracker}/api/v1", time.monotonic() + wait_s
+    async with open_session(target.tls_ca) as session:
+        while True:
+            try:
+                summary = await _get(session, f"{api}/fleet")
+                trouble = f"it has {summary['boxes_up']} boxes, and {least_boxes} are needed"
+                if summary["boxes_up"] >= least_boxes:
+                    boxes: list[dict[str, Any]] = []
+                    while page := (await _get(session, f"{api}/boxes?offset={len(boxes)}&limit=1000"))[
+                        "boxes"
+                    ]:
+                        boxes += page
+                    up = sorted((box for box in boxes if box["state"] == "up"), key=lambda box: box["name"])
+                    if up:
+                        return _Fleet(summary, up, await read_catalogue(session, f"{api}/catalogue"))
+                    trouble = "all its boxes are drained"
+            except NETWORK_ERRORS as error:
+                trouble = explain(error)
+            except (KeyError, TypeError, ValueError):
+                trouble = "it does not answer as a boxfleet tracker does"
+            if time.monotonic() > deadline:
+                raise BoxfleetError(f"cannot use the tracker at {target.tracker}: {trouble}")
+            await asyncio.sleep(0.25)
+
+
+async def _settle(target: Target) -> None:
+    async with open_session(target.tls_ca) as session:
+        try:
+            async with asyncio.timeout(_SETTLE_S):
+                while not (await _get(session, f"{target.tracker}/api/v1/fleet"))["settled"]:
+                    await asyncio.sleep(0.1)
+        except NETWORK_ERRORS:
+            pass  # the fills that have ended are counted all the same
+
+
+def _as_found(scenario: Scenario, fleet: _Fleet) -> Scenario:
+    """The scenario's workload, with the fleet's own boxes and policies."""
+    if scenario.faults or scenario.churn:
+        raise InputError("faults need a fleet that boxfleet has started itself; use `boxfleet run`")
+    kinds = Counter(
+        (box["slots"], box["storage_titles"] or f"{max(1, box['storage_bytes'] or 0)}B")
+        for box in fleet.boxes
+    )
+    groups = [
+        {"count": count, "slots": slots, "storage": storage} for (slots, storage), count in kinds.items()
+    ]
+    shape = {"boxes": groups[0].pop("count"), **groups[0]} if len(groups) == 1 else {"box_groups": groups}
+    kept = {key: value for key, value in scenario.to_dict().items() if key not in _OF_THE_FLEET}
+    if scenario.duration is None and not scenario.trace:
+        longest_s = max(title.size for title in fleet.catalogue) / fleet.summary["slot_rate"]
+        kept["duration"] = min(longest_s, _LONGEST_UNASKED_VIEWING_S)
+    return Scenario.from_dict(
+        kept | shape | {key: fleet.summary[key] for key in ("placement", "admission", "segments")}
+    )
+
+
+_OF_THE_FLEET: Final = {
+    *(
+        "boxes",
+        "slots",
+        "storage",
+        "box_groups",
+        "titles",
+        "media",
+        "title_size",
+        "placement",
+        "admission",
+        "segments",
+    ),
+    *("placement_options", "admission_options", "max_moves", "push_probability", "counter_boxes", "sampler"),
+}
+
+
+def load(
+    scenario: Scenario,
+    target: Target,
+    progress: Progress,
+    *,
+    share: tuple[int, int],
+    processes: int | None,
+    buffer_s: float,
+    start_at: float | None,
+    least_boxes: int,
+    wait_s: float,
+) -> Result:
+    fleet = asyncio.run(_survey(target, least_boxes, wait_s))
+    if not len(fleet.catalogue):
+        raise InputError(f"the catalogue of the fleet at {target.tracker} is empty")
+    scenario, slot_rate = _as_found(scenario, fleet), fleet.summary["slot_rate"]
+    sources, titles = (
+        read_sources(scenario, with_media=False),
+        [(title.path, title.size) for title in fleet.catalogue],
+    )
+    stages, runs = list[Stage](), list[Played]()
+
+    def report(done: float, text: str) -> None:
+        progress((len(runs) + done) / scenario.runs, text)
+
+    for number in range(scenario.runs):
+        staged = stage(prepare(scenario, number, titles, sources=sources), synthetic=False)
+        stages += [staged] * (number == 0)
+        requests = staged.requests(
+            slice(share[0] - 1, None, share[1]), slot_rate, [box["name"] for box in fleet.boxes]
+        )
+        job = LoadJob(
+            *target, [path for path, _ in titles], requests, staged.span_s, staged.warmup_s, buffer_s
+        )
+        with Children("error") as children:
+            players = Players(children, processes_for(staged, share[1], processes))
+            runs.append(players.play(job, report, lambda: asyncio.run(_settle(target)), start_at=start_at))
+    first, notes = stages[0], []
+    if (first.sizes / first.durations).max() > slot_rate * 1.001:
+        notes.append(
+            f"Viewers leave after {show_seconds(first.durations[0])}, before the longer titles end, "
+            "while a fill is of a whole title: origin load comes out high. Raise --duration."
+        )
+    result = live_result(first, runs, notes)
+    assert result.live is not None
+    result.live["tallies"] = msgspec.to_builtins([run.tally for run in runs], str_keys=True)
+    return result

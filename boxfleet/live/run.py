@@ -1,0 +1,96 @@
+"""The main job: start a fleet, play a workload through it over sockets, and count."""
+
+from collections import Counter
+from functools import partial
+from pathlib import Path
+from typing import Any, Final
+
+from boxfleet.live.children import Children
+from boxfleet.live.fleet import LocalFleet, share_out
+from boxfleet.live.jobs import LoadJob, OriginJob, TrackerJob
+from boxfleet.live.playing import BUFFER_S, Played, Players, Progress, live_result, processes_for
+from boxfleet.live.staging import Stage, stage
+from boxfleet.policies import check_policies
+from boxfleet.prepare import prepare
+from boxfleet.result import Result
+from boxfleet.scenario import Scenario
+from boxfleet.scenario.sources import read_sources
+from boxfleet_wire.errors import InputError
+
+_SETTLE_S: Final = 30.0
+
+
+def run(
+    scenario: Scenario | None = None,
+    /,
+    *,
+    progress: Progress | None = None,
+    processes: int | None = None,
+    **settings: Any,
+) -> Result:
+    """Run a scenario live on this machine, with `settings` changed: `run(boxes=8, placement="lru")`.
+
+    `progress` is called now and then with the share that is done and a few words. `processes` is the
+    number of load generators, by default as many as the workload needs.
+    """
+    scenario = scenario.replace(**settings) if scenario else Scenario.from_dict(settings)
+    check_policies(scenario)
+    sources = read_sources(scenario)
+    stages, runs, audit = list[Stage](), list[Played](), Counter[str]()
+
+    def report(done: float, text: str) -> None:
+        if progress:
+            progress((len(runs) + done) / scenario.runs, text)
+
+    for number in range(scenario.runs):
+        staged = stage(prepare(scenario, number, sources=sources), synthetic=not scenario.media)
+        stages += [staged] * (number == 0)
+        runs.append(_run_once(staged, report, processes, audit))
+    return live_result(stages[0], runs, (), **({"origin_count": dict(audit)} if audit else {}))
+
+
+def _run_once(staged: Stage, progress: Progress, processes: int | None, audit: Counter[str]) -> Played:
+    prepared, scenario = staged.prepared, staged.prepared.scenario
+    groups = share_out(
+        staged.boxes, scenario.segments, {fault.box for fault in prepared.faults if fault.box >= 0}
+    )
+    processes = processes_for(staged, 1, processes)
+    media = Path(scenario.media) if scenario.media else None
+    with Children("error") as children:
+        staged.check_disk(children.scratch)
+        fleet = LocalFleet(children, groups, staged.boxes, children.scratch)
+        players = Players(children, processes)
+        origin = OriginJob(
+            media, staged.sizes.tolist(), staged.durations.tolist(), scenario.seed, scenario.segments
+        )
+        titles = fleet.open_origin(origin, partial(progress, 0.0, "starting the origin")).titles
+        if media and (odd := set(titles) ^ set(zip(prepared.names, prepared.sizes.tolist(), strict=True))):
+            raise InputError(f"{media / min(odd)[0]} cannot be read, or is changing")
+        settings = {"play_s": float(staged.durations[0])} if media else {}
+        tracker = TrackerJob(scenario.to_dict(), prepared.seed, prepared.popularity.tolist(), True, settings)
+        fleet.open_tracker(tracker, partial(progress, 0.0, f"starting {len(staged.boxes):,} boxes"))
+        preload_bytes = fleet.origin_sent()
+
+        paths, requests = [path for path, _ in titles], staged.requests(slice(None))
+        job = LoadJob(
+            fleet.tracker_url,
+            fleet.admin_token,
+            None,
+            paths,
+            requests,
+            staged.span_s,
+            staged.warmup_s,
+            BUFFER_S,
+        )
+        faults = [
+            (fault.time / staged.speedup, partial(fleet.strike, fault.kind, fault.box))
+            for fault in prepared.faults
+        ]
+        played = players.play(job, progress, partial(fleet.settle, _SETTLE_S), faults)
+        played.tally.preload_bytes = preload_bytes
+        if not prepared.faults:  # a killed box takes its count with it
+            viewers_took = played.tally.taken_from_origin_bytes
+            audit.update(
+                origin_sent=fleet.origin_sent(), viewers_took=viewers_took, boxes_took=fleet.boxes_took()
+            )
+    return played

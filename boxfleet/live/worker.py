@@ -1,0 +1,81 @@
+"""The inside of a launcher's child. Its orders come on standard input, so no secret is in its arguments."""
+
+import asyncio
+import importlib
+import os
+import pickle
+import sys
+import threading
+from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import suppress
+from typing import Any
+
+from boxfleet.live.process import run_loop, serve
+from boxfleet_wire.errors import BoxfleetError
+from boxfleet_wire.logs import start_logging
+
+
+class Parent:
+    def __init__(self) -> None:
+        # What a user's policy prints goes to standard error, and stays out of the pipe.
+        self._pipe = os.fdopen(os.dup(1), "wb")
+        os.dup2(2, 1)
+        sys.stdout = sys.stderr
+        self._orders: asyncio.Queue[Any] = asyncio.Queue()
+        threading.Thread(target=self._listen, args=(asyncio.get_running_loop(),), daemon=True).start()
+
+    def _listen(self, loop: asyncio.AbstractEventLoop) -> None:
+        with suppress(EOFError, pickle.UnpicklingError, RuntimeError), open(0, "rb", closefd=False) as pipe:
+            while True:
+                loop.call_soon_threadsafe(self._orders.put_nowait, pickle.load(pipe))
+        os._exit(1)
+
+    async def hear(self) -> Any:
+        return await self._orders.get()
+
+    def say(self, message: object) -> None:
+        with suppress(BrokenPipeError):
+            pickle.dump(message, self._pipe)
+            self._pipe.flush()
+
+    async def serve(
+        self,
+        work: Coroutine[Any, Any, None],
+        ready: Callable[[], Awaitable[object]],
+        figures: Callable[[], object],
+        before_stop: Callable[[], Awaitable[object]] | None = None,
+    ) -> None:
+        """Run a role. Say its figures when it is ready, and again whenever the launcher asks."""
+
+        async def answer() -> None:
+            await ready()
+            while True:
+                self.say(figures())
+                await self.hear()
+
+        answering = asyncio.create_task(answer())
+        try:
+            await serve(work, before_stop)
+        finally:
+            answering.cancel()
+
+
+def main() -> None:
+    start_logging(sys.argv[3])
+    role = importlib.import_module(f"boxfleet.live.{sys.argv[1]}_role")
+
+    async def work() -> None:
+        parent = Parent()
+        try:
+            await role.work(await parent.hear(), parent)
+        except BoxfleetError as error:
+            parent.say(
+                next(kind for kind in type(error).__mro__ if kind.__module__ == BoxfleetError.__module__)(
+                    str(error)
+                )
+            )
+        except OSError as error:
+            parent.say(BoxfleetError(f"the {sys.argv[1]} process failed: {error}"))
+
+    run_loop(work())
+    os._exit(0)

@@ -1,0 +1,1 @@
+"""The embedded origin, and the indexing that makes any static server into one."""

@@ -1,0 +1,133 @@
+"""A real fleet inside the test's own event loop: real sockets and files, and its insides within reach."""
+
+import asyncio
+import random
+import time
+
+from box_agent.agent import Agent, BoxSettings
+from boxfleet.live.tracker_role import tracker_settings
+from boxfleet.origin.library import Folder
+from boxfleet.origin.server import Origin
+from boxfleet.scenario import Scenario
+from boxfleet_wire.network import open_session
+from client.gateway import Gateway
+from tracker.shell.server import Tracker
+
+ADMIN_TOKEN = "admin-token-for-tests"
+JOIN_SECRET = "join-secret-for-tests"
+
+
+async def until(condition, timeout_s=20):
+    """Wait for a plain or async condition, and give its value."""
+    deadline = time.monotonic() + timeout_s
+    while True:
+        value = condition()
+        if asyncio.iscoroutine(value):
+            value = await value
+        if value:
+            return value
+        assert time.monotonic() < deadline, "the condition did not come true in time"
+        await asyncio.sleep(0.01)
+
+
+def write_noise(path, size, seed=0):
+    data = random.Random(f"{path.name} {seed}").randbytes(size)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(data)
+    return data
+
+
+class Fleet:
+    """Put files in `media`, then `await start()`. The `fleet` fixture stops everything afterwards."""
+
+    def __init__(self, folder):
+        self.folder, self.media = folder, folder / "media"
+        self.media.mkdir(exist_ok=True)
+        self.session = open_session()
+        self.admin = {"Authorization": f"Bearer {ADMIN_TOKEN}"}
+        self.boxes = []
+        self._tasks = {}
+
+    async def start(self, boxes=2, slots=2, storage=8, origin=None, scenario=None, **tracker):
+        """`origin` is another server's URL; `scenario` holds policy settings; the rest are TrackerSettings."""
+        self.origin_url = origin or await self.start_origin()
+        await self.start_tracker(scenario, **tracker)
+        for _ in range(boxes):
+            await self.add_box(slots=slots, storage_titles=storage)
+        return self
+
+    async def _launch(self, role, work, ready):
+        task = self._tasks[role] = asyncio.create_task(work)
+        waiting = asyncio.create_task(ready.wait())
+        await asyncio.wait([task, waiting], timeout=20, return_when=asyncio.FIRST_COMPLETED)
+        waiting.cancel()
+        if task.done():
+            self._tasks.pop(role).result()
+        assert ready.is_set()
+        return role
+
+    async def start_origin(self, port=0):
+        self.origin = Origin(Folder(self.media))
+        await self._launch(self.origin, self.origin.run("127.0.0.1", port), self.origin.ready)
+        return self.origin.listener.url
+
+    async def start_tracker(self, scenario=None, **settings):
+        settings = {
+            "origin": self.origin_url,
+            "admin_token": ADMIN_TOKEN,
+            "join_secret": JOIN_SECRET,
+        } | settings
+        scenario = Scenario.from_dict({"placement": "lru"} | (scenario or {}))
+        self.tracker = Tracker(tracker_settings(scenario, 0, None, False, **settings), self.session)
+        await self._launch(self.tracker, self.tracker.run(), self.tracker.ready)
+        self.url = self.tracker.listener.url
+
+    async def add_box(self, **settings):
+        name = settings.setdefault("name", f"box-{len(self.boxes)}")
+        defaults = {"tracker": self.url, "cache_dir": self.folder / name, "join_secret": JOIN_SECRET}
+        defaults |= {"slots": 2, "storage_titles": 8, "storage_bytes": None}
+        box = Agent(BoxSettings(**defaults | settings), self.session)
+        self.boxes.append(await self._launch(box, box.run(), box.joined))
+        return box
+
+    async def start_gateway(self):
+        self.gateway = Gateway(self.session, self.url)
+        await self._launch(self.gateway, self.gateway.run("127.0.0.1", 0), self.gateway.ready)
+        return self.gateway.listener.url
+
+    @property
+    def desk(self):
+        return self.tracker.office.fleet
+
+    def busy_boxes(self):
+        return [box for box in self.boxes if box in self._tasks and box.uploads.slots.held]
+
+    async def preheat(self, path, copies):
+        """Copy a title to this many boxes, and wait until the copies are whole."""
+        office, entry = self.tracker.office, self.desk.shelf.by_path[path]
+        await until(lambda: self.desk.core.fills_allowed)
+        assert self.desk.core.preheat(entry.index, copies, office.now()) == copies
+        self.desk.carry_out(office.now())
+        await until(lambda: not any(box.filling for box in self.desk.boxes))
+
+    def drain(self, box, drained=True):
+        """Force the box's movable streams away."""
+        office = self.tracker.office
+        office.boxes.set_drained(office.boxes.by_id[box.id], drained, office.now())
+
+    async def stop(self, role):
+        """Stop a role at once, without a drain."""
+        task = self._tasks.pop(role)
+        task.cancel()
+        (outcome,) = await asyncio.gather(task, return_exceptions=True)
+        if not isinstance(outcome, asyncio.CancelledError):
+            raise AssertionError(f"a role failed: {outcome!r}") from outcome
+
+    async def close(self):
+        try:
+            if getattr(self, "tracker", None) in self._tasks:
+                self.desk.core.check()
+        finally:
+            for role in reversed(list(self._tasks)):
+                await self.stop(role)
+            await self.session.close()
