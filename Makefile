@@ -1,5 +1,8 @@
 PYTHON ?= python3
 
+# The tests start hundreds of processes, and each would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test lint bench
 
 # ARGS passes flags on: make run ARGS="--boxes 40"

@@ -17,6 +17,9 @@ from typing import Any, Self
 from boxfleet_wire.errors import BoxfleetError
 
 _START = "import json, sys; sys.path[:] = json.loads(sys.argv[2]); import boxfleet.live.worker as w; w.main()"
+_LEAN = {"OPENBLAS_NUM_THREADS": "1"}
+# aiohttp reads the system's certificates as it is imported, which is a third of a box's start-up.
+_NO_TLS = {"SSL_CERT_FILE": os.devnull}
 
 
 class Child:
@@ -33,7 +36,7 @@ class Child:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             process_group=group,
-            env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
+            env=os.environ | _LEAN | ({} if role == "load" else _NO_TLS),
         )
         threading.Thread(target=self._listen, args=(news,), daemon=True).start()
 

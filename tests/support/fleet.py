@@ -49,7 +49,7 @@ class Fleet:
         self._tasks = {}
 
     async def start(self, boxes=2, slots=2, storage=8, origin=None, scenario=None, **tracker):
-        """`origin` is another server's URL; `scenario` holds policy settings; the rest are TrackerSettings."""
+        """`origin` is another server's URL, `scenario` holds policies, and the rest are TrackerSettings."""
         self.origin_url = origin or await self.start_origin()
         await self.start_tracker(scenario, **tracker)
         for _ in range(boxes):
