@@ -19,6 +19,8 @@ VERSION: Final = 1
 DIGEST_BYTES: Final = 32
 ID_BYTES: Final = 16
 ROOT: Final = "."  # the path of a package that is the media folder itself
+PLAYLISTS: Final = (".m3u8", ".mpd")
+_FRONT_STEMS: Final = ("master", "main", "manifest", "index", "playlist")
 
 
 def is_safe_path(path: str) -> bool:
@@ -80,6 +82,18 @@ class Title(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
     @cached_property
     def largest_file(self) -> int:
         return max(file.size for file in self.files)
+
+    @cached_property
+    def front_path(self) -> str:
+        """The file that a player opens: the title itself, or a package's topmost playlist."""
+
+        def rank(file: int) -> tuple[bool, int, int, bool]:
+            name = self.files[file].name.lower()
+            stem = name.rpartition("/")[2].rpartition(".")[0]
+            usual = _FRONT_STEMS.index(stem) if stem in _FRONT_STEMS else len(_FRONT_STEMS)
+            return not name.endswith(PLAYLISTS), name.count("/"), usual, name.endswith(".mpd")
+
+        return self.file_path(min(range(len(self.files)), key=rank))
 
     @property
     def size(self) -> int:

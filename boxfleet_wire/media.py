@@ -1,5 +1,6 @@
 """Answering a request for a media file, the same way on the origin, a box and the gateway."""
 
+import hashlib
 import mimetypes
 import os
 from collections.abc import AsyncGenerator, Callable
@@ -8,6 +9,7 @@ from typing import Final
 
 from aiohttp import web
 
+from boxfleet_wire import limits
 from boxfleet_wire.ranges import Span, evaluate
 
 Chunk = bytes | bytearray | memoryview
@@ -133,3 +135,18 @@ async def send_media(
     except ConnectionError:
         response.force_close()
     return response
+
+
+class Document:
+    """A file in memory. It is sent in chunks, so that a slow reader costs no copy of it."""
+
+    def __init__(self, name: str, data: bytes) -> None:
+        self._name, self._data = name, memoryview(data)
+        self._etag = f'"{hashlib.sha256(data).hexdigest()[:32]}"'
+
+    async def send(self, request: web.BaseRequest) -> web.StreamResponse:
+        return await send_media(request, self._name, len(self._data), self._etag, self._chunks)
+
+    async def _chunks(self, start: int, stop: int) -> AsyncGenerator[Chunk, None]:
+        for at in range(start, stop, limits.MIB):
+            yield self._data[at : min(stop, at + limits.MIB)]

@@ -11,11 +11,10 @@ from typing import Final, NamedTuple
 from urllib.parse import unquote
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import CATALOGUE_FILE, ROOT, is_safe_path
+from boxfleet_wire.catalogue import CATALOGUE_FILE, PLAYLISTS, ROOT, is_safe_path
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.network import explain
 
-PLAYLISTS: Final = (".m3u8", ".mpd")
 _PLAYLIST_BYTES: Final = 16 * limits.MIB
 _REFERENCE: Final = re.compile(r'^([^#\s].*?)\s*$|URI="([^"]+)"', re.MULTILINE)
 _DASH_REFERENCE: Final = re.compile(r'(?:media|initialization|sourceURL)="([^"]+)"|<BaseURL>([^<]+)<')

@@ -1,7 +1,6 @@
 """The embedded origin: it serves the catalogue and the titles in it, and counts what it sends."""
 
 import asyncio
-import hashlib
 import ssl
 import time
 from collections.abc import AsyncGenerator
@@ -17,7 +16,7 @@ from boxfleet_wire.errors import InputError
 from boxfleet_wire.health import Figure, Health
 from boxfleet_wire.listener import Listener
 from boxfleet_wire.logs import Log
-from boxfleet_wire.media import other_method, refusal, send_media
+from boxfleet_wire.media import Document, other_method, refusal, send_media
 
 _RESTS_PER_SCAN: Final = 10  # so that watching a large folder takes a small share of a core
 
@@ -28,7 +27,7 @@ class Origin:
     def __init__(self, library: Library) -> None:
         self._library = library
         self.catalogue = Catalogue()
-        self._document, self._etag = b"", ""
+        self._document = Document(CATALOGUE_FILE, b"")
         self._health = Health(self._not_ready, self._figures)
         self.sent_bytes = self._requests = 0
         # One host's load generator, or its boxes, may all come from one address.
@@ -57,8 +56,7 @@ class Origin:
     async def _refresh(self) -> bool:
         catalogue = await asyncio.to_thread(self._library.refresh)
         if catalogue is not None:
-            self.catalogue, self._document = catalogue, catalogue.encode()
-            self._etag = f'"{hashlib.sha256(self._document).hexdigest()[:32]}"'
+            self.catalogue, self._document = catalogue, Document(CATALOGUE_FILE, catalogue.encode())
         return catalogue is not None
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
@@ -71,7 +69,7 @@ class Origin:
             return refusal(503, reason)
         path = request.path[1:]
         if path == CATALOGUE_FILE:
-            return await send_media(request, path, len(self._document), self._etag, self._catalogue_bytes)
+            return await self._document.send(request)
         found = self.catalogue.find(path)
         if found is None:
             return refusal(404, f"the catalogue has no {path!r}")
@@ -86,9 +84,6 @@ class Origin:
             title.etag(file),
             lambda start, stop: self._counted(title, file, start, stop),
         )
-
-    async def _catalogue_bytes(self, start: int, stop: int) -> AsyncGenerator[bytes, None]:
-        yield self._document[start:stop]
 
     async def _counted(self, title: Title, file: int, start: int, stop: int) -> AsyncGenerator[bytes, None]:
         async with aclosing(self._library.read(title, file, start, stop)) as chunks:

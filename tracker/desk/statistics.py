@@ -51,6 +51,10 @@ class Statistics:
     def losses(self) -> int:
         return sum(self.outcomes[outcomes.PULLED :]) + self.interrupted
 
+    @property
+    def origin_bytes(self) -> float:
+        return self.origin_stream_bytes + self.origin_fill_bytes
+
     def count(self, entry: Entry, outcome: int, size: float) -> None:
         self.outcomes[outcome] += 1
         entry.outcomes[outcome] += 1
@@ -66,9 +70,8 @@ class Statistics:
     def sample(self, entries: list[Entry], streams: int, now: float) -> None:
         if self.history and now - self.history[-1].at < SAMPLE_S:
             return
-        origin_bytes = self.origin_stream_bytes + self.origin_fill_bytes
         self.history.append(
-            Sample(now, sum(self.outcomes), self.losses, self.viewer_bytes, origin_bytes, streams)
+            Sample(now, sum(self.outcomes), self.losses, self.viewer_bytes, self.origin_bytes, streams)
         )
         self._weight *= 2 ** min(100.0, (now - self._weighed_at) / DEMAND_HALF_LIFE_S)
         self._weighed_at = now

@@ -22,6 +22,7 @@ class TrackerSettings:
     play_s: float | None = None  # None: each title's own duration
     expected_boxes: int = 0
     state_dir: Path | None = None
+    player_url: str | None = None  # a gateway for the dashboard's player, where browsers cannot reach boxes
     viewer_rate: float = limits.REQUESTS_PER_ADDRESS_S
     viewer_streams: int = limits.VIEWINGS_PER_ADDRESS
     join_secret: str | None = field(default=None, repr=False)
