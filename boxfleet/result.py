@@ -4,16 +4,20 @@ import heapq
 import math
 import statistics
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
+import msgspec
+
 from boxfleet.scenario import Scenario
+from boxfleet_wire.errors import InputError
 from boxfleet_wire.tally import Delays, Tally
 
 if TYPE_CHECKING:
     from boxfleet.prepare import Prepared
 
 SCHEMA = 1
+COUNTS = ("requests", "local", "served", "pulled", "rejected", "interrupted", "failed", "corrupt", "moves")
 _LISTED_TITLES = 100
 
 
@@ -54,7 +58,13 @@ class Result:
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> "Result":
-        return cls(**{**document, "scenario": Scenario.from_dict(document["scenario"])})
+        """Reads back what `to_dict` gave."""
+        if not isinstance(document, Mapping) or document.get("schema") != SCHEMA:
+            raise InputError(f"not a boxfleet result of schema {SCHEMA}")
+        try:
+            return msgspec.convert(document, cls)
+        except msgspec.ValidationError as error:
+            raise InputError(f"not a boxfleet result: {error}") from None
 
     def __repr__(self) -> str:
         return f"Result(requests={self.requests}, loss={self.loss:.4f}, origin_load={self.origin_load:.4f})"
@@ -71,46 +81,86 @@ def make_result(
     """One tally a run, and `prepared` of run 0."""
     from boxfleet.theory.floors import loss_floor
 
+    total = _sum(tallies)
+    offered_s = sum(box.slots for box in prepared.boxes) * (prepared.workload.span - prepared.warmup_s)
+    floor = loss_floor(prepared)
+    return Result(
+        scenario=scenario,
+        **_figures(tallies, total),
+        floor=None if floor is None else float(floor),
+        titles=len(prepared.names),
+        slot_use=total.slot_seconds / (offered_s * len(tallies)),
+        title_loss=_title_loss(total, prepared.names),
+        notes=list(dict.fromkeys([*prepared.notes, *notes])),
+        live=None if live is None else {**_playback(total), **live},
+    )
+
+
+def merge_results(results: Sequence[Result]) -> Result:
+    """One result from those of several load generators that played through one fleet at the same time."""
+    if not results:
+        raise InputError("there are no results to merge")
+    first = results[0].scenario.to_dict()
+    for result in results:
+        for name, value in result.scenario.to_dict().items():
+            if name != "seed" and value != first[name]:
+                raise InputError(
+                    f"these results are of different scenarios: {name} is {first[name]} and {value}"
+                )
+    lives = [result.live or {} for result in results]
+    try:
+        shares = [msgspec.convert(live["tallies"], list[Tally], str_keys=True) for live in lives]
+        tallies = [_sum(run) for run in zip(*shares, strict=True)]
+    except (KeyError, ValueError, msgspec.ValidationError):
+        raise InputError("only what 'boxfleet load --json' prints can be merged") from None
+
+    total = _sum(tallies)
+    live = lives[0] | _playback(total) | {"tallies": msgspec.to_builtins(tallies, str_keys=True)}
+    live.pop("origin_count", None)
+    for key, combine in (("on_time", all), ("throughput_bytes_s", sum), ("elapsed_s", max)):
+        if all(key in share for share in lives):
+            live[key] = combine(share[key] for share in lives)
+    return replace(
+        results[0],
+        **_figures(tallies, total),
+        # Shares of one seed make up one workload. Other seeds add to the load that the floor is for.
+        floor=results[0].floor if len({result.scenario.seed for result in results}) == 1 else None,
+        slot_use=sum(result.slot_use for result in results),
+        title_loss=_merged_title_loss(results),
+        notes=list(dict.fromkeys(note for result in results for note in result.notes)),
+        live=live,
+    )
+
+
+def _sum(tallies: Sequence[Tally]) -> Tally:
     total = Tally()
     for tally in tallies:
         total.add(tally)
+    return total
+
+
+def _figures(tallies: Sequence[Tally], total: Tally) -> dict[str, Any]:
+    """The fields of a result that follow from the tallies alone."""
     losses = [(run.pulled + run.rejected + run.interrupted) / run.requests for run in tallies if run.requests]
     loads = [
         (run.origin_stream_bytes + run.origin_fill_bytes) / run.viewer_bytes
         for run in tallies
         if run.viewer_bytes
     ]
-    offered_s = sum(box.slots for box in prepared.boxes) * (prepared.workload.span - prepared.warmup_s)
-    floor = loss_floor(prepared)
-    return Result(
-        scenario=scenario,
-        requests=total.requests,
-        local=total.local,
-        served=total.served,
-        pulled=total.pulled,
-        rejected=total.rejected,
-        interrupted=total.interrupted,
-        failed=total.failed,
-        corrupt=total.corrupt,
-        moves=total.moves,
-        loss=statistics.fmean(losses or [0]),
-        bytes={
+    return {
+        **{name: getattr(total, name) for name in COUNTS},
+        "loss": statistics.fmean(losses or [0]),
+        "bytes": {
             "viewers": total.viewer_bytes,
             "origin_streams": total.origin_stream_bytes,
             "origin_fills": total.origin_fill_bytes,
             "box_fills": total.box_fill_bytes,
             "preload": total.preload_bytes,
         },
-        origin_load=statistics.fmean(loads or [0]),
-        floor=None if floor is None else float(floor),
-        ci95={"loss": half_width(losses), "origin_load": half_width(loads)} if len(loads) > 1 else None,
-        titles=len(prepared.names),
-        rejections=dict(sorted(total.rejections.items())),
-        slot_use=total.slot_seconds / (offered_s * len(tallies)),
-        title_loss=_title_loss(total, prepared.names),
-        notes=list(dict.fromkeys([*prepared.notes, *notes])),
-        live=None if live is None else {**_playback(total), **live},
-    )
+        "origin_load": statistics.fmean(loads or [0]),
+        "ci95": {"loss": half_width(losses), "origin_load": half_width(loads)} if len(loads) > 1 else None,
+        "rejections": dict(sorted(total.rejections.items())),
+    }
 
 
 def half_width(samples: Sequence[float]) -> float:
@@ -140,6 +190,19 @@ def _title_loss(total: Tally, names: Sequence[str]) -> list[dict[str, Any]]:
     ]
 
 
+def _merged_title_loss(results: Sequence[Result]) -> list[dict[str, Any]]:
+    rows = [row for result in results for row in result.title_loss]
+    names = list(dict.fromkeys(row["title"] for row in rows))
+    shares = [
+        Tally(
+            title_requests={names.index(row["title"]): row["requests"]},
+            title_losses={names.index(row["title"]): round(row["loss"] * row["requests"])},
+        )
+        for row in rows
+    ]
+    return _title_loss(_sum(shares), names)
+
+
 def _playback(total: Tally) -> dict[str, Any]:
     def spread(delays: Delays) -> dict[str, float | None]:
         return {"median": delays.quantile(0.5), "p99": delays.quantile(0.99)}
@@ -148,6 +211,7 @@ def _playback(total: Tally) -> dict[str, Any]:
         "start_delay_s": spread(total.start_delay),
         "handover_gap_s": spread(total.handover_gap),
         "lateness_s": spread(total.lateness),
+        "overrun_s": spread(total.overrun),
         "stalls": total.stalls,
         "stalls_after_moves": total.stalls_after_moves,
         "bad_pieces": total.bad_pieces,

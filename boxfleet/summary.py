@@ -160,6 +160,14 @@ def _playback(result: "Result", live: dict[str, Any]) -> Iterator[Row]:
             yield name, show_seconds(live[key]["median"]), meaning
     if "throughput_bytes_s" in live:
         yield "Throughput", f"{show_bytes(live['throughput_bytes_s'])}/s", "to viewers"
+    if count := live.get("origin_count"):
+        taken = count["viewers_took"] + count["boxes_took"]
+        verdict = "just what" if taken == count["origin_sent"] else f"against {show_bytes(taken)} that"
+        yield (
+            "Origin's count",
+            show_bytes(count["origin_sent"]),
+            f"sent in all, {verdict} viewers and boxes took",
+        )
     if live.get("on_time") is False:
         yield "On time", "no", "this machine could not keep up, so the figures above are off"
 

@@ -11,12 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from boxfleet.comparison.grid import Point, show_value
-from boxfleet.result import Result
+from boxfleet.result import COUNTS, Result
 from boxfleet.summary import percent, ratio
 from boxfleet_wire.files import write_whole
 
 SCHEMA = 1
-_COUNTS = ("requests", "local", "served", "pulled", "rejected", "interrupted", "failed", "corrupt", "moves")
 # What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
 _NOT_TEXT_TO_A_SPREADSHEET = re.compile(
     r"\s*[-=+@'#].*|[\t\r].*|(?=.*\d)(?:[\W\d]|[ap]m|e|t|z|(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*+)++"
@@ -103,7 +102,7 @@ def _measures(result: Result) -> dict[str, Any]:
         "loss_ci95": ci95.get("loss"),
         "floor": result.floor,
         "slot_use": result.slot_use,
-        **{name: getattr(result, name) for name in _COUNTS},
+        **{name: getattr(result, name) for name in COUNTS},
         **{f"bytes_{name}": count for name, count in result.bytes.items()},
     }
 

@@ -63,6 +63,11 @@ class Layout:
     units: dict[str, str] = field(default_factory=dict)  # by role, where the header names one
     likely_mark: str | None = "."  # the decimal mark, if the cells do not tell
 
+    @property
+    def key(self) -> int:
+        """The column that usually begins with a digit in a row of data, and in no other row."""
+        return self.places["time"] if "time" in self.places else self.places["views"]
+
 
 def _words(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name[:200]).lower())

@@ -7,11 +7,12 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 _PLAYLISTS = (".m3u8", ".mpd")
-_SEGMENT = re.compile(
-    r"(?:\.(?:ts|m4s|m4f|cmf[vat]|fmp4)|/(?:[^/]*[-_.])?(?:init|seg|segment|chunk|frag|fragment)(?:[-_\d][^/]*)?"
-    r"\.(?:mp4|m4[av]|webm|aac|vtt))$",
-    re.IGNORECASE,
+_SEGMENTS = (".ts", ".m4s", ".m4f", ".cmfv", ".cmfa", ".cmft", ".fmp4")
+_SEGMENT_WORD = re.compile("init|seg|chunk|frag")  # a quick test before the next
+_SEGMENT_BY_NAME = re.compile(
+    r"(?:.*[-_.])?(?:init|seg|segment|chunk|frag|fragment)(?:[-_]?\d.*|-stream.*)?\.(?:mp4|m4[av]|webm|aac|vtt)"
 )
+_LONGEST_FILE_NAME = 255
 _COMPANIONS = (".mp4", ".m4a", ".m4v", ".aac", ".vtt", ".webvtt", ".key")
 _SERIAL = re.compile(r"(?<!\d)\d++(?=\.\w+$)")
 _QUALITY = r"(?:\d{3,4}p\d*|\d{3,4}x\d{3,4}|\d{2,5}k(?:bps)?)"
@@ -24,14 +25,18 @@ _PLAIN_STEM = re.compile(
 _LEVELS_IN_A_PACKAGE = 3
 
 
-@functools.lru_cache(maxsize=1 << 15)
+@functools.lru_cache(maxsize=1 << 14)
 def path_of(url: str) -> tuple[str, bool]:
     """The path, and whether it is a segment. Those lose their serial number, or there would be millions."""
-    path = re.sub(r"^\w{1,10}://[^/]*", "", url, count=1) or "/"
-    path = urllib.parse.unquote(path, errors="backslashreplace")
-    if len(path) < 2000 and _SEGMENT.search(path):
-        return _SERIAL.sub("", path), True
-    return path, False
+    path = url if url.startswith("/") else re.sub(r"^\w{1,10}://[^/]*", "", url) or "/"
+    if "%" in path:
+        path = urllib.parse.unquote(path, errors="backslashreplace")
+    return (_SERIAL.sub("", path), True) if _is_segment(path) else (path, False)
+
+
+def _is_segment(path: str) -> bool:
+    file = path.rpartition("/")[2][-_LONGEST_FILE_NAME:].lower()
+    return file.endswith(_SEGMENTS) or bool(_SEGMENT_WORD.search(file) and _SEGMENT_BY_NAME.fullmatch(file))
 
 
 def _split(path: str) -> tuple[str, str]:
@@ -66,7 +71,7 @@ def titles_of(paths: Iterable[str]) -> Iterator[str | None]:
 
     for path in paths:
         folder, stem = _split(path)
-        if path.lower().endswith(_PLAYLISTS) or (len(path) < 2000 and _SEGMENT.search(path)):
+        if path.lower().endswith(_PLAYLISTS) or _is_segment(path):
             root = root_of(folder)
             yield (root or "/") if root in packages else _by_stem(root, stem, stems.get(root, set()))
         elif packages and path.lower().endswith(_COMPANIONS) and folder and root_of(folder) in packages:

@@ -48,8 +48,7 @@ def read_table(
         ledger.notes.append(f"There is no header: the columns are read {order}.")
     if start.delimiter == ";" or (start.delimiter != "," and any("," in "".join(row) for row in sample)):
         layout.likely_mark = None
-    rows = _rows(itertools.chain([data], blocks), start.delimiter, ledger)
-    return layout, (to_batch(lines, cells, header, layout, ledger) for lines, cells in rows)
+    return layout, _batches(itertools.chain([data], blocks), start.delimiter, header, layout, ledger)
 
 
 def is_filler(text: str) -> bool:
@@ -153,23 +152,38 @@ def _by_position(
     return columns.layout_of(format, numbered, rows, replace(reading, **flags), expect)
 
 
-def _rows(
-    blocks: Iterator[Lines], delimiter: str, ledger: Ledger
-) -> Iterator[tuple[Sequence[int], list[list[str]]]]:
-    """Line numbers and cells, a block at a time."""
+def _batches(
+    blocks: Iterator[Lines], delimiter: str, header: Sequence[str], layout: Layout, ledger: Ledger
+) -> Iterator[Batch]:
     held: list[str] = []  # the start of a quoted cell that may end in the next block
     end = 0
     for first, texts in blocks:
         first, texts, held, end = first - len(held), held + texts, [], first + len(texts)
-        if '"' not in "".join(texts):
-            separator = None if delimiter == " " else delimiter
-            yield range(first, end), [text.split(separator) for text in texts]
-        elif (rows := _strictly(texts, delimiter)) and len(rows) == len(texts) and delimiter != " ":
-            yield range(first, end), rows
-        else:
+        lines: Sequence[int] = range(first, end)
+        joined = delimiter.join(texts)
+        if '"' not in joined:
+            if cells := _clean_columns(texts, joined, delimiter, len(header), layout):
+                yield Batch(lines, cells)
+                continue
+            rows = [text.split(None if delimiter == " " else delimiter) for text in texts]
+        elif delimiter == " " or len(rows := _strictly(texts, delimiter) or []) != len(texts):
             lines, rows, held = _quoted_rows(Lines(first, texts), delimiter, ledger, more=True)
-            yield lines, rows
-    yield _quoted_rows(Lines(end - len(held), held), delimiter, ledger, more=False)[:2]
+        yield to_batch(lines, rows, header, layout, ledger)
+    lines, rows, _ = _quoted_rows(Lines(end - len(held), held), delimiter, ledger, more=False)
+    yield to_batch(lines, rows, header, layout, ledger)
+
+
+def _clean_columns(
+    texts: Sequence[str], joined: str, delimiter: str, width: int, layout: Layout
+) -> dict[str, Sequence[str]] | None:
+    """The quick way, with one split for the whole block, if every line is a full row of data."""
+    if set(map(str.count, texts, itertools.repeat(delimiter))) != {width - 1}:
+        return None
+    cells = joined.split(delimiter)
+    keys = cells[layout.key :: width]
+    if not "0" <= min(keys) <= max(keys) < ":" or (delimiter == " " and ("\t" in joined or "" in cells)):
+        return None
+    return {role: cells[place::width] for role, place in layout.places.items()}
 
 
 def _strictly(texts: Sequence[str], delimiter: str) -> list[list[str]] | None:
@@ -209,8 +223,7 @@ def to_batch(
     lines: Sequence[int], rows: list[list[str]], header: Sequence[str], layout: Layout, ledger: Ledger
 ) -> Batch:
     """The rows of data, by column. A row may be short of cells that are not needed, but never too long."""
-    places, width = layout.places, len(header)
-    key = places["time"] if "time" in places else places["views"]
+    places, key, width = layout.places, layout.key, len(header)
     needed, widest = max(key, places["title"]) + 1, max(places.values()) + 1
     lengths = set(map(len, rows))
     regular = bool(rows) and widest <= min(lengths) and max(lengths) <= width
