@@ -16,7 +16,7 @@ from boxfleet_wire import limits
 from boxfleet_wire.errors import BoxfleetError, InputError
 
 _ALONE_UP_TO: Final = 24  # boxes; a larger fleet shares a few processes
-_SHARED_PROCESSES: Final = 4
+_SHARED_PROCESSES: Final = 2
 _MOST_PROCESSES: Final = 200
 _JOIN_S: Final = 120.0
 
