@@ -14,7 +14,7 @@ def trace_of(tmp_path, gap_s, size=""):
     return str(tmp_path / "trace.csv")
 
 
-@pytest.mark.parametrize(("gap_s", "speedup"), [(0.1, 1), (100, 500), (10_000, 2400)])
+@pytest.mark.parametrize(("gap_s", "speedup"), [(0.1, 30), (100, 500), (10_000, 2400)])
 def test_a_trace_takes_forty_seconds_unless_its_titles_would_get_too_short(tmp_path, gap_s, speedup):
     staged = stage(prepare(Scenario(trace=trace_of(tmp_path, gap_s))), synthetic=True)
     assert staged.speedup == pytest.approx(speedup)
