@@ -5,6 +5,7 @@ import socket
 import ssl
 import time
 from collections import deque
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -72,15 +73,17 @@ class Agent:
     async def run(self) -> None:
         """Serve until cancelled. Raises PeerError if the tracker turns the box away at the start."""
         settings = self._settings
-        chores = None
+        tasks = []
         try:
             await self.listener.start(settings.host, settings.port, settings.tls)
             self.name = self.name or f"{socket.gethostname()}:{self.listener.port}"
-            chores = [asyncio.create_task(self._beat()), asyncio.create_task(self._keep_up())]
-            await self._stay_linked()
+            tasks = list(map(asyncio.create_task, (self._stay_linked(), self._beat(), self._keep_up())))
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            done.pop().result()
         finally:
-            for chore in chores or ():
-                chore.cancel()
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
             await self.listener.stop()
             await self.cache.fills.stop()
             self.cache.store.close()
@@ -101,9 +104,10 @@ class Agent:
         settings, backoff, said = self._settings, Backoff(), ""
         while True:
             try:
-                async with dial(
-                    self._session, settings.tracker + BOX_ROUTE, settings.join_secret, limits.BOX_FRAME_BYTES
-                ) as (link, address):
+                async with dial(self._session, settings.tracker + BOX_ROUTE, settings.join_secret) as (
+                    link,
+                    address,
+                ):
                     await self._converse(link, address)
             except (PeerError, *NETWORK_ERRORS) as error:
                 if isinstance(error, PeerError) and not self.joined.is_set():
@@ -195,7 +199,11 @@ class Agent:
     async def _beat(self) -> None:
         uploads = self.uploads
         while True:
-            await asyncio.sleep(self._beat_s)
+            # In steps, since a restarted tracker may want the next beat sooner than the last one did.
+            slept_s = 0.0
+            while slept_s < self._beat_s:
+                await asyncio.sleep(step_s := min(self._beat_s, 2 * limits.BEAT_S))
+                slept_s += step_s
             for slot in uploads.slots.lapse(clock()):
                 uploads.freed.fire()
                 if not slot.lease.flags & OWNED:
@@ -211,6 +219,9 @@ class Agent:
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         if request.path.startswith("/v/"):
+            if not self.joined.is_set() and self._link is not None:  # a viewer may outrun the welcome
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(self.joined.wait(), limits.SLOT_WAIT_S)
             if not self.joined.is_set():
                 return refusal(503, "this box has not joined its tracker yet")
             return await self.uploads.handle(request)

@@ -127,7 +127,7 @@ class Cache:
                 try:
                     async with asyncio.timeout(limits.PIECE_WAIT_S):
                         if not await self.fills.piece(copy, first):
-                            raise Unavailable(503, "this box has lost the title")
+                            raise self._lost(layout, first)
                 except TimeoutError:
                     raise Unavailable(504, "the origin does not deliver this title") from None
             end = layout.index_at(min(stop, start + enough) - 1) + 1
@@ -138,7 +138,14 @@ class Cache:
                 return data[start - layout.offsets[first] : stop - layout.offsets[first]]
         if not copy.gone:
             self.fill_failed(copy, DiskTrouble("the disk does not keep what is written to it"))
-        raise Unavailable(503, "this box has lost the title")
+        raise self._lost(layout, first)
+
+    def _lost(self, layout: Layout, index: int) -> Unavailable:
+        """A player that has had no byte yet can still be sent to the origin."""
+        file = layout.title.locate(layout.piece(index))[0]
+        return Unavailable(
+            503, "this box has lost the title", layout.title.origin_url(self.fills.origin, file)
+        )
 
     async def _verified(self, copy: Copy, first: int, end: int) -> memoryview:
         data = await copy.read(first, end)
@@ -164,6 +171,8 @@ class Cache:
         try:
             with copy.in_use():
                 await self._verified(copy, index, index + 1)
+            if 0 in copy.have and not copy.gone:  # its file was deleted
+                self.fills.start(copy)
         except OSError as error:
             if not copy.gone:
                 self.fill_failed(copy, error)

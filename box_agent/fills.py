@@ -196,7 +196,7 @@ class Fill:
             # No borrowed uplink: viewers come first, and the tracker counts on the slot's rate.
             pace = {PACE_HEADER: "inf 0"}
             async with fetch_range(
-                self._fills.session, source, 0, layout.size, limits.PIECE_WAIT_S, pace
+                self._fills.session, source, 0, layout.size, limits.PIECE_WAIT_S, pace, from_box=True
             ) as response:
                 for index in range(len(layout)):
                     data = await read_exactly(response, layout.length(index))

@@ -44,7 +44,11 @@ class Store:
             raise InputError(f"cannot keep a cache in {folder}: {explain(error)}") from None
 
     def _load(self) -> None:
-        entries = [entry for entry in os.scandir(self._folder) if _OURS.fullmatch(entry.name)]
+        entries = [
+            entry
+            for entry in os.scandir(self._folder)
+            if _OURS.fullmatch(entry.name) and entry.is_file(follow_symlinks=False)
+        ]
         # Newest first, so that a lowered quota costs the oldest copies.
         for entry in sorted(entries, key=lambda entry: -entry.stat(follow_symlinks=False).st_mtime):
             copy = Copy.load(self._folder, entry.name)

@@ -6,8 +6,8 @@ from boxfleet_wire import limits
 
 
 class Backoff:
-    def __init__(self, most_s: float = limits.BACKOFF_MOST_S) -> None:
-        self._most_s = most_s
+    def __init__(self, most_s: float | None = None) -> None:
+        self._most_s = most_s or limits.BACKOFF_MOST_S
         self.reset()
 
     def reset(self) -> None:

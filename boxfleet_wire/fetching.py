@@ -23,11 +23,18 @@ async def fetch_range(
     stop: int,
     silence_s: float | None,
     headers: dict[str, str] | None = None,
+    *,
+    from_box: bool = False,
 ) -> AsyncIterator[aiohttp.ClientResponse]:
-    """Ask for bytes `start` to `stop`. A status of 200 means that the server sends the whole file instead."""
+    """Ask for bytes `start` to `stop`. A status of 200 means that the server sends the whole file instead.
+
+    A box's redirect is not followed: only the tracker says where a stream goes.
+    """
     timeout = aiohttp.ClientTimeout(sock_connect=limits.CONNECT_S, sock_read=silence_s)
     headers = {"Range": f"bytes={start}-{stop - 1}", **(headers or {})}
-    async with session.get(URL(url, encoded=True), headers=headers, timeout=timeout) as response:
+    async with session.get(
+        URL(url, encoded=True), headers=headers, timeout=timeout, allow_redirects=not from_box
+    ) as response:
         if response.status in (401, 403, 404, 410, 412, 416):
             raise Gone(f"HTTP {response.status}")
         if response.status not in (200, 206):

@@ -24,6 +24,7 @@ PROBE: Final = 16  # good for HEAD only
 
 _BODY: Final = struct.Struct(">QQ16sBBd")
 _MAC_BYTES: Final = 16
+LEASE_BYTES: Final = _BODY.size + _MAC_BYTES
 
 
 class Lease(NamedTuple):
@@ -69,7 +70,7 @@ class Signer:
 
     def verify(self, signed: bytes) -> Lease | None:
         """The lease, if this box's key signed it. Whether it has expired is for the caller to judge."""
-        if len(signed) != _BODY.size + _MAC_BYTES:
+        if len(signed) != LEASE_BYTES:
             return None
         mac = self._keyed.copy()
         mac.update(signed[: _BODY.size])

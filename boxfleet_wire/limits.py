@@ -13,7 +13,7 @@ VIEWER_FRAME_BYTES: Final = 256 * KIB
 # The tracker's frames carry manifests, at 32 bytes a piece and about 30 a file.
 TRACKER_FRAME_BYTES: Final = 16 * MIB
 # A peer that leaves this much unread is cut off; it reconnects and starts from a clean slate.
-LINK_QUEUE_BYTES: Final = 32 * MIB
+LINK_QUEUE_BYTES: Final = 256 * MIB  # a new box is sent the manifests of all its copies at once
 VIEWER_QUEUE_BYTES: Final = 4 * MIB
 API_BODY_BYTES: Final = 64 * KIB
 NAME_CHARS: Final = 200
@@ -38,11 +38,13 @@ CONNECTIONS_PER_STREAM: Final = 64
 VIEWINGS_PER_ADDRESS: Final = 256
 REQUESTS_PER_ADDRESS_S: Final = 2000.0
 REQUEST_BURST_S: Final = 5.0
+MESSAGES_PER_LINK_S: Final = 10_000.0  # even a refusal costs time, so a faster stranger is read more slowly
 REMEMBERED_VIEWERS: Final = 100_000  # addresses and ended viewings, the oldest forgotten first
 
 # --- Leases ---
 LEASE_S: Final = 8.0  # to reach the box after admission; later, the box asks the tracker first
 IDLE_S: Final = 5.0  # a slot that sends nothing for this long is given back
+UNUSED_S: Final = 20.0  # a stranger who asks for a slot and reads nothing loses it; above LEASE_S + IDLE_S
 RESUME_S: Final = 12 * 3600.0  # how long a paused player may come back on an old lease
 SLOT_WAIT_S: Final = 2.0  # a viewer may reach a box before the instruction that makes room for it
 PROBE_S: Final = 10.0  # a player that starts from the top again within this time is still the same viewing
@@ -57,6 +59,8 @@ MISSED_BEATS: Final = 3.5
 ANSWER_S: Final = 2.0  # a tracker that takes longer to answer counts as down
 CONNECT_S: Final = 5.0
 SILENCE_S: Final = 6.0  # without a byte from a box, beyond what its pace explains
+SLOWEST_PACE: Final = 0.25  # of the rate that it owes; a viewer leaves a box that only trickles
+BOXES_TRIED: Final = 3  # in a row without a good piece; then a viewer goes to the origin
 BACKOFF_FIRST_S: Final = 0.1
 BACKOFF_MOST_S: Final = 3.0
 REJOIN_S: Final = 6.0  # a restarted tracker orders no fill while it waits this long for its boxes

@@ -1,6 +1,7 @@
 """One end of a control link: batched messages over a WebSocket, with a bounded outgoing queue."""
 
 import asyncio
+from collections import deque
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from typing import Final, TypeVar
@@ -10,65 +11,65 @@ from aiohttp import web
 
 from boxfleet_wire import limits
 from boxfleet_wire.errors import PeerError
-from boxfleet_wire.messages import PROTOCOL, Message, Reader, encode
+from boxfleet_wire.messages import PROTOCOL, Message, Reader, encode_into
 
 PROTOCOL_HEADER: Final = "Boxfleet-Protocol"
 REFUSAL_HEADER: Final = "Boxfleet-Refusal"  # a WebSocket client sees a refusal's headers, not its body
 BOX_ROUTE: Final = "/link/box"
 VIEWER_ROUTE: Final = "/link/viewer"
 
+_ARRAY_HEAD: Final = b"\xdd\0\0\0\0"  # msgpack's array with a 32-bit length
+_FULL_FRAME_BYTES: Final = 32 * limits.KIB
+
 M = TypeVar("M")
 
 
 class Link:
-    """`send` never waits: what is sent in one turn of the event loop leaves in one frame."""
+    """`send` never waits: what is sent in one turn of the event loop leaves together."""
 
     def __init__(
-        self,
-        socket: web.WebSocketResponse | aiohttp.ClientWebSocketResponse,
-        frame_bytes: int,
-        queue_bytes: int = limits.LINK_QUEUE_BYTES,
+        self, socket: web.WebSocketResponse | aiohttp.ClientWebSocketResponse, queue_bytes: int
     ) -> None:
         self._socket = socket
-        self._frame_bytes = frame_bytes  # the most that the other end accepts
         self._queue_bytes = queue_bytes
         self._loop = asyncio.get_running_loop()
-        self._batch: list[Message] = []
-        self._frames: list[bytes] = []
+        self._frame = bytearray(_ARRAY_HEAD)
+        self._messages = 0  # in that frame
+        self._frames: deque[bytes] = deque()
         self._unsent_bytes = 0
         self._writer: asyncio.Task[None] | None = None
         self._reading: asyncio.Timeout | None = None
         self.closed = False
 
     def send(self, message: Message) -> None:
-        if not self._batch:
+        """It is encoded at once, so that a burst of large answers meets the queue's limit as it grows."""
+        if self.closed:
+            return
+        if not self._messages:
             self._loop.call_soon(self._flush)
-        self._batch.append(message)
+        self._messages += 1
+        encode_into(message, self._frame, -1)
+        if len(self._frame) >= _FULL_FRAME_BYTES:
+            self._flush()
 
     def _flush(self) -> None:
-        batch, self._batch = self._batch, []
-        if self.closed or not batch:
+        if self.closed or not self._messages:
             return
-        self._queue(batch)
-        if self._unsent_bytes > max(self._queue_bytes, len(self._frames[0])):
+        if self._unsent_bytes > self._queue_bytes:
             self.cut()
-        elif self._writer is None:
+            return
+        self._frame[1 : len(_ARRAY_HEAD)] = self._messages.to_bytes(4)
+        self._frames.append(bytes(self._frame))
+        self._unsent_bytes += len(self._frame)
+        self._frame, self._messages = bytearray(_ARRAY_HEAD), 0
+        if self._writer is None:
             self._writer = self._loop.create_task(self._write())
-
-    def _queue(self, batch: list[Message]) -> None:
-        frame = encode(batch)
-        if len(frame) >= self._frame_bytes and len(batch) > 1:
-            self._queue(batch[: len(batch) // 2])
-            self._queue(batch[len(batch) // 2 :])
-        else:
-            self._frames.append(frame)
-            self._unsent_bytes += len(frame)
 
     async def _write(self) -> None:
         try:
             while self._frames:
                 await self._socket.send_bytes(self._frames[0])
-                self._unsent_bytes -= len(self._frames.pop(0))
+                self._unsent_bytes -= len(self._frames.popleft())
         except (OSError, aiohttp.ClientError):
             self.cut()
         finally:
@@ -108,7 +109,7 @@ class Link:
 
 @asynccontextmanager
 async def dial(
-    session: aiohttp.ClientSession, url: str, secret: str | None, frame_bytes: int
+    session: aiohttp.ClientSession, url: str, secret: str | None
 ) -> AsyncIterator[tuple[Link, str]]:
     """Open a link to the tracker. Gives the link and this end's address on the route to the tracker."""
     headers = {PROTOCOL_HEADER: str(PROTOCOL)}
@@ -124,7 +125,7 @@ async def dial(
         if reason is None and error.status >= 500:
             raise ConnectionError(f"it answers HTTP {error.status}, so it may not be ready") from None
         raise PeerError(reason or f"{url} is not a boxfleet tracker (HTTP {error.status})") from None
-    link = Link(socket, frame_bytes)
+    link = Link(socket, limits.LINK_QUEUE_BYTES)
     try:
         yield link, socket.get_extra_info("sockname", ("",))[0]
     finally:

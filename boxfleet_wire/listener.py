@@ -41,9 +41,7 @@ def bind(host: str, port: int) -> socket.socket:
 
 
 class Listener(web.Server):
-    def __init__(
-        self, handler: Handler, *, per_address: int = limits.CONNECTIONS_PER_ADDRESS, **options: Any
-    ) -> None:
+    def __init__(self, handler: Handler, *, per_address: int | None = None, **options: Any) -> None:
         super().__init__(
             handler,
             handler_cancellation=True,
@@ -54,7 +52,7 @@ class Listener(web.Server):
             **options,
         )
         self._most = resource.getrlimit(resource.RLIMIT_NOFILE)[0] - limits.SPARE_DESCRIPTORS
-        self._per_address = min(per_address, self._most // 2)
+        self._per_address = min(per_address or limits.CONNECTIONS_PER_ADDRESS, self._most // 2)
         self._addresses: dict[web.RequestHandler, str | None] = {}
         self._counts: Counter[str] = Counter()
         self._server: asyncio.Server | None = None
@@ -66,7 +64,11 @@ class Listener(web.Server):
         self.port = listening.getsockname()[1]
         self.url = http_url("127.0.0.1" if is_wildcard(host) else host, self.port, tls is not None)
         self._server = await asyncio.get_running_loop().create_server(
-            self, sock=listening, ssl=tls, backlog=_BACKLOG
+            self,
+            sock=listening,
+            ssl=tls,
+            backlog=_BACKLOG,
+            ssl_handshake_timeout=limits.CONNECT_S if tls else None,
         )
 
     def connection_made(self, handler: web.RequestHandler, transport: asyncio.Transport) -> None:

@@ -241,3 +241,4 @@ read_to_box: Final = Reader[ToBox](ToBox)
 read_from_viewer: Final = Reader[FromViewer](FromViewer)
 read_to_viewer: Final = Reader[ToViewer](ToViewer)
 encode: Final = msgspec.msgpack.Encoder().encode
+encode_into: Final = msgspec.msgpack.Encoder().encode_into

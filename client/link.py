@@ -11,6 +11,7 @@ import aiohttp
 from boxfleet_wire import limits, messages
 from boxfleet_wire.backoff import Backoff
 from boxfleet_wire.errors import BoxfleetError, PeerError
+from boxfleet_wire.lease import LEASE_BYTES
 from boxfleet_wire.link import VIEWER_ROUTE, Link, dial
 from boxfleet_wire.network import NETWORK_ERRORS, explain
 
@@ -94,16 +95,15 @@ class TrackerLink:
         frame_bytes = limits.BOX_FRAME_BYTES if self._token else limits.VIEWER_FRAME_BYTES
         while True:
             try:
-                async with dial(self.session, self.tracker + VIEWER_ROUTE, self._token, frame_bytes) as (
-                    link,
-                    _,
-                ):
+                async with dial(self.session, self.tracker + VIEWER_ROUTE, self._token) as (link, _):
                     async with asyncio.timeout(limits.CONNECT_S):
                         self._hear(await link.receive(messages.read_to_viewer))
                     running = [
                         (ref, *lease) for ref, each in self.followers.items() for lease in each.leases()
                     ]
-                    link.send(messages.Hello(self.charged.account, running))
+                    link.send(
+                        messages.Hello(self.charged.account, running[: frame_bytes // (2 * LEASE_BYTES)])
+                    )
                     self._link = link
                     self._tried.set()
                     backoff.reset()

@@ -4,7 +4,8 @@ import asyncio
 import time
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
-from typing import Final, TypeVar
+from math import inf
+from typing import NamedTuple, TypeVar
 
 import aiohttp
 
@@ -17,8 +18,6 @@ from boxfleet_wire.lease import leased_url
 from boxfleet_wire.media import PACE_HEADER
 from boxfleet_wire.messages import Grant
 from boxfleet_wire.network import NETWORK_ERRORS, explain
-
-_BOXES_TRIED: Final = 3  # in a row without a good piece; then the origin
 
 T = TypeVar("T")
 
@@ -33,6 +32,26 @@ class Corrupt(Undelivered):
 
 class _BadPiece(ConnectionError):
     pass
+
+
+class _Body(NamedTuple):
+    """A response that is being read."""
+
+    content: aiohttp.StreamReader
+    hops: int  # of the route, when it was asked for
+    silence_s: float
+    s_per_byte: float  # the most that it may take, beyond that silence
+
+
+class _Trouble:
+    """What has gone wrong since the last good piece."""
+
+    __slots__ = ("backoff", "bad_at_origin", "boxes", "origin_since")
+
+    def __init__(self) -> None:
+        self.boxes = self.bad_at_origin = 0
+        self.origin_since: float | None = None
+        self.backoff = Backoff()
 
 
 class Watcher:
@@ -101,75 +120,77 @@ class PartReader:
         self._cut_at: float | None = None
 
     async def pieces(self, index: int, stop: int) -> AsyncGenerator[bytes, None]:
-        route, backoff = self._route, Backoff()
-        failures, failing_since = 0, 0.0
+        route, trouble = self._route, None
         while index < stop:
             grant, hops = route.grant, route.hops
             end = stop if grant else self._layout.run_end(index, stop)
             try:
                 async with AsyncExitStack() as stack:
-                    body, silence_s = await self._open(stack, grant, index, end)
+                    body = await self._open(stack, grant, index, end)
                     while index < end and route.hops == hops:
-                        yield await self._piece(body, index, silence_s, hops)
-                        index, failures = index + 1, 0
+                        yield await self._piece(body, index)
+                        index, trouble = index + 1, None
                 if route.hops != hops:
                     self._cut_at = time.monotonic()
             except (Gone, *NETWORK_ERRORS) as error:
                 self._cut_at = self._cut_at or time.monotonic()
-                if route.hops != hops:
+                if route.hops != hops or route.grant is not grant:
                     continue
-                failures += 1
-                if grant is not None:
-                    await self._rehome(self._layout.part, route, failures >= _BOXES_TRIED)
-                    failures *= route.grant is not None
-                    continue
-                if failures == 1:
-                    failing_since = time.monotonic()
-                    backoff.reset()
-                self._give_up_on_origin(error, failures, time.monotonic() - failing_since)
-                await route.wait_for_change(backoff.next())
+                trouble = trouble or _Trouble()
+                if grant is None:
+                    self._judge_origin(error, trouble)
+                    await route.wait_for_change(trouble.backoff.next())
+                else:
+                    trouble.boxes += 1
+                    await self._rehome(self._layout.part, route, trouble.boxes >= limits.BOXES_TRIED)
 
-    def _give_up_on_origin(self, error: BaseException, failures: int, failing_s: float) -> None:
-        path = self._layout.title.path
-        if isinstance(error, _BadPiece) and failures >= limits.FILL_MISMATCHES:
+    def _judge_origin(self, error: BaseException, trouble: _Trouble) -> None:
+        """Raise if asking again will not help."""
+        path, now = self._layout.title.path, time.monotonic()
+        trouble.origin_since = trouble.origin_since or now
+        trouble.bad_at_origin += isinstance(error, _BadPiece)
+        if trouble.bad_at_origin >= limits.FILL_MISMATCHES:
             raise Corrupt(f"the origin's {path!r} does not match the catalogue") from None
         if isinstance(error, Gone):
             raise Undelivered(f"the origin no longer has this version of {path!r} ({error})") from None
-        if failing_s > limits.PIECE_WAIT_S:
+        if now - trouble.origin_since > limits.PIECE_WAIT_S:
             raise Undelivered(f"the origin does not deliver {path!r}: {explain(error)}") from None
 
-    async def _open(
-        self, stack: AsyncExitStack, grant: Grant | None, index: int, end: int
-    ) -> tuple[aiohttp.StreamReader, float]:
-        """The bytes from where we are up to piece `end`, and how long their source may be silent."""
-        layout, headers, silence_s = self._layout, {}, limits.ORIGIN_SILENCE_S
+    async def _open(self, stack: AsyncExitStack, grant: Grant | None, index: int, end: int) -> _Body:
+        """The bytes from where we are up to piece `end`."""
+        layout, headers, hops = self._layout, {}, self._route.hops
         length = layout.offsets[end] - layout.offsets[index]
         if grant is None:
             file, start, _ = layout.title.locate(layout.piece(index))
             url = layout.title.origin_url(self._origin, file)
+            silence_s, s_per_byte = limits.ORIGIN_SILENCE_S, inf
         else:
-            url, start, rate = leased_url(*grant), layout.offsets[index], self._slot_rate
+            url, start, rate = leased_url(*grant), layout.offsets[index], self._slot_rate / layout.parts
             if pace := self._watcher.pace():
-                rate = min(rate, pace[0])
-                headers[PACE_HEADER] = f"{rate / layout.parts} {pace[1] / layout.parts}"
-            silence_s = (
-                limits.SILENCE_S
-                + min(layout.title.piece_size, limits.LEAST_CHUNK_BYTES) * layout.parts / rate
-            )
+                rate = min(rate, pace[0] / layout.parts)
+                headers[PACE_HEADER] = f"{rate} {pace[1] / layout.parts}"
+            silence_s = limits.SILENCE_S + min(layout.title.piece_size, limits.LEAST_CHUNK_BYTES) / rate
+            s_per_byte = 1 / (rate * limits.SLOWEST_PACE)
         first = start + self._partial_bytes
-        request = fetch_range(self._session, url, first, start + length, None, headers)
+        request = fetch_range(
+            self._session, url, first, start + length, None, headers, from_box=grant is not None
+        )
         response = await self._route.unless_moved(stack.enter_async_context(request), silence_s)
-        hops = self._route.hops
+        body = _Body(response.content, hops, silence_s, s_per_byte)
         skip = first if response.status == 200 else 0  # the server ignores Range
+        if skip and grant is not None:
+            raise ConnectionError("the box ignores Range")
         while skip:
-            skip -= len(await self._read(response.content, min(skip, limits.MIB), silence_s, hops))
-        return response.content, silence_s
+            skip -= len(await self._read(body, min(skip, limits.MIB), inf))
+        return body
 
-    async def _read(self, body: aiohttp.StreamReader, most: int, silence_s: float, hops: int) -> bytes:
-        if self._route.hops != hops:
+    async def _read(self, body: _Body, most: int, deadline: float) -> bytes:
+        if self._route.hops != body.hops:
             raise ConnectionError("moved")
         from_origin = self._route.grant is None
-        data = body.read_nowait(most) or await self._route.unless_moved(body.read(most), silence_s)
+        data = body.content.read_nowait(most) or await self._route.unless_moved(
+            body.content.read(most), min(body.silence_s, deadline - time.monotonic())
+        )
         if not data:
             raise ConnectionError("the response ended early")
         if from_origin:
@@ -179,10 +200,11 @@ class PartReader:
             self._cut_at = None
         return data
 
-    async def _piece(self, body: aiohttp.StreamReader, index: int, silence_s: float, hops: int) -> bytes:
+    async def _piece(self, body: _Body, index: int) -> bytes:
         length = self._layout.length(index)
+        deadline = time.monotonic() + body.silence_s + length * body.s_per_byte
         while self._partial_bytes < length:
-            self._partial.append(await self._read(body, length - self._partial_bytes, silence_s, hops))
+            self._partial.append(await self._read(body, length - self._partial_bytes, deadline))
             self._partial_bytes += len(self._partial[-1])
         data = b"".join(self._partial)
         self._partial, self._partial_bytes = [], 0

@@ -54,10 +54,10 @@ class Viewing:
     async def _rehome(self, part: int, route: Route, hopeless: bool) -> None:
         """The part's box does not deliver: have the tracker move it, or else go on at the origin."""
         assert route.grant is not None
-        hops = route.hops
+        hops, grant = route.hops, route.grant
         if not hopeless and self._link.tell(messages.Rehome(self._ref, part, route.grant[1])):
             await route.wait_for_change(limits.ANSWER_S)
-        if route.hops == hops and route.change(None):
+        if route.hops == hops and route.grant is grant and route.change(None):
             self.watcher.moved(to_origin=True)
 
     def pieces(self, first: int, stop: int) -> AsyncGenerator[bytes, None]:

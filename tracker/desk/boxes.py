@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Callable, Collection
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from boxfleet_wire import limits, messages
 from boxfleet_wire.errors import PeerError
-from boxfleet_wire.lease import MOVABLE, OWNED, Signer, box_id, leased_url
+from boxfleet_wire.lease import MOVABLE, OWNED, SEGMENTED, Signer, box_id, leased_url
 from tracker.desk.fleet import Fleet
 from tracker.desk.records import Box, Send, Ticket, nowhere
 from tracker.desk.viewers import ViewerDesk
+
+# A box's word sets no other flag, or it could get a lease that needs no slot at another box.
+_REPORTED_FLAGS: Final = MOVABLE | SEGMENTED | OWNED
 
 
 class Caller(NamedTuple):
@@ -32,8 +35,8 @@ class BoxDesk:
         self._callers: dict[Caller, Box] = {}
         self._early: dict[Caller, tuple[messages.Join, float]] = {}
         self._started_at = self._ticked_at = self._swept_at = now
-        self._awaited: set[str] | None = None  # None: no snapshot says who was here before
-        self._restarted = False
+        self._awaited: set[str] = set()
+        self._more_to_come = False  # a box that no snapshot named has come with copies, so others may
         self._preload_due = False
 
     def await_boxes(self, ids: Collection[str]) -> None:
@@ -43,8 +46,7 @@ class BoxDesk:
             self._allow_fills(self._started_at)
 
     def rejoining(self, now: float) -> bool:
-        waiting = self._restarted if self._awaited is None else bool(self._awaited)
-        return waiting and now - self._started_at < limits.REJOIN_S
+        return bool(self._awaited or self._more_to_come) and now - self._started_at < limits.REJOIN_S
 
     def _allow_fills(self, now: float) -> None:
         self._core.fills_allowed = self.origin_up and not self.rejoining(now)
@@ -53,7 +55,10 @@ class BoxDesk:
         if (join.storage_titles is None) == (join.storage_bytes is None):
             raise PeerError("a box must state its storage in titles or in bytes")
         if not self.expected:
-            self._restarted |= bool(join.copies)
+            identity = box_id(join.key)
+            self._more_to_come |= bool(join.copies) and not (
+                identity in self._awaited or identity in self.by_id
+            )
             self._enter(caller, join, join.clock - now, now)
         else:
             self._early[caller] = (join, join.clock - now)
@@ -92,16 +97,22 @@ class BoxDesk:
         )
         box.send, box.cut, box.address = caller
         box.up, box.leaving, box.clock_offset, box.heard_at = True, False, clock_offset, now
-        self._callers[caller] = fleet.boxes_by_name[box.name] = box
+        self._callers[caller] = box
+        self._name(box)
         for running in join.running:
             self._adopt(box, running, now)
         if identity in self.drained:
             core.drain(box.index, now)
-        if self._awaited:
-            self._awaited.discard(identity)
+        self._awaited.discard(identity)
         self._preload_due = True
         fleet.carry_out(now)
         fleet.log("box joined", box=box.name, url=box.url, copies=len(holdings), streams=len(join.running))
+
+    def _name(self, box: Box) -> None:
+        """A box does not take a name from one that is up."""
+        bearer = self._fleet.boxes_by_name.get(box.name)
+        if bearer is None or not bearer.up or bearer.name != box.name:
+            self._fleet.boxes_by_name[box.name] = box
 
     def _holdings(self, join: messages.Join, send: Send) -> list[int]:
         shelf, holdings = self._fleet.shelf, {}
@@ -116,7 +127,7 @@ class BoxDesk:
     def _adopt(self, box: Box, running: messages.Running, now: float) -> None:
         fleet, stream = self._fleet, None
         part = fleet.shelf.part_of(running.title, running.part)
-        if part is not None and running.stream not in fleet.tickets:
+        if part is not None and 0 < running.stream <= fleet.serial and running.stream not in fleet.tickets:
             entry = fleet.shelf.by_id[running.title]
             stream = self._core.adopt(
                 part, box.index, now, now + entry.duration / 2, bool(running.flags & MOVABLE)
@@ -124,8 +135,10 @@ class BoxDesk:
         if stream is None:
             box.send(messages.Drop(running.stream, fleet.serial))
         else:
-            ticket = fleet.open_ticket(stream, entry, running.flags, -math.inf, running.stream)
-            ticket.placed = 0
+            ticket = fleet.open_ticket(
+                stream, entry, running.flags & _REPORTED_FLAGS, -math.inf, running.stream
+            )
+            ticket.placed, ticket.seen_at = 0, now
             self._viewers.adopted(ticket)
 
     def hang_up(self, caller: Caller, now: float) -> None:
@@ -160,6 +173,7 @@ class BoxDesk:
         match message:
             case messages.Beat():
                 box.clock_offset = message.clock - now
+                self._name(box)
                 self._reconcile(box, message.running, now)
             case messages.Ended():
                 ticket = fleet.tickets.get(message.stream)
@@ -205,8 +219,12 @@ class BoxDesk:
             ticket: Ticket = stream.tag
             if ticket.id in unknown:
                 unknown.remove(ticket.id)
-            elif _unowned(ticket) and now - ticket.leased_at > limits.LEASE_S:
-                fleet.release(ticket, now)
+                ticket.seen_at = now
+            elif _unowned(ticket):
+                if now - ticket.leased_at > limits.LEASE_S:
+                    fleet.release(ticket, now)
+            elif now - max(ticket.leased_at, ticket.seen_at) > limits.UNUSED_S:
+                self._viewers.unused(ticket, now)
         for stream_id in sorted(unknown):
             box.send(messages.Drop(stream_id, fleet.serial))
 
@@ -214,7 +232,11 @@ class BoxDesk:
         fleet, running = self._fleet, resume.running
         part = fleet.shelf.part_of(running.title, running.part)
         ticket = fleet.tickets.get(running.stream)
-        if part is None or (ticket is not None and ticket.stream.part % self._core.parts != running.part):
+        if (
+            part is None
+            or not 0 < running.stream <= fleet.serial
+            or (ticket is not None and ticket.part != running.part)
+        ):
             return messages.Resumed(b"", None)
         entry = fleet.shelf.by_id[running.title]
         if ticket is None and not running.flags & OWNED and not entry.retired:
@@ -225,9 +247,16 @@ class BoxDesk:
             if stream is not None and resume.here_only and stream.box != box.index:
                 self._core.release(stream, now)
             elif stream is not None:
-                ticket = fleet.open_ticket(stream, entry, running.flags, now, running.stream)
+                ticket = fleet.open_ticket(
+                    stream, entry, running.flags & _REPORTED_FLAGS, now, running.stream
+                )
+                ticket.left = (box.index,)
                 fleet.statistics.resumes += 1
-        if ticket is None or ticket.entry.id != entry.id:
+        if (
+            ticket is None
+            or ticket.entry.id != entry.id
+            or box.index not in (ticket.stream.box, *ticket.left)
+        ):
             file = entry.title.file_index.get(resume.name) if entry.title.is_package else 0
             return messages.Resumed(
                 b"", None if file is None or entry.retired else entry.title.origin_url(fleet.origin, file)
@@ -248,7 +277,7 @@ class BoxDesk:
         fleet, core = self._fleet, self._core
         if now - self._ticked_at > limits.BEAT_S:  # the silence was ours, not the boxes'
             for box in self._callers.values():
-                box.heard_at += now - self._ticked_at
+                box.heard_at = min(now, box.heard_at + now - self._ticked_at)
         self._ticked_at = now
         if now - self._swept_at >= fleet.beat_s / 2:
             self._swept_at = now

@@ -36,7 +36,12 @@ class Door:
         viewings: int = limits.VIEWINGS_PER_ADDRESS,
         secret: str | None = None,
     ) -> None:
-        self._refusals, self._rate, self._viewings, self._secret = statistics.refusals, rate, viewings, secret
+        self._refusals, self._rate, self.most_viewings, self._secret = (
+            statistics.refusals,
+            rate,
+            viewings,
+            secret,
+        )
         self._burst = max(1.0, rate * limits.REQUEST_BURST_S)
         self._allowances: OrderedDict[str, Allowance] = OrderedDict()
         self.unix_offset = 0.0  # the wall clock minus the desk's
@@ -55,9 +60,9 @@ class Door:
         allowance.tokens -= 1
 
     def check_viewings(self, allowance: Allowance) -> None:
-        if allowance.viewings >= self._viewings:
+        if allowance.viewings >= self.most_viewings:
             self._refusals["viewings"] += 1
-            raise Denial(429, f"more than {self._viewings} viewings at once from one address")
+            raise Denial(429, f"more than {self.most_viewings} viewings at once from one address")
 
     def check_signature(self, path: str, query: Mapping[str, str], now: float) -> None:
         if self._secret is not None and not is_signed(self._secret, path, query, now + self.unix_offset):

@@ -132,6 +132,8 @@ class Fleet:
             return
         source = self.boxes[move.source]
         source.send(messages.Drop(ticket.id, self.serial))
+        if move.source not in ticket.left:
+            ticket.left += (move.source,)
         # One decision may move a stream twice; its viewer hears only of where it ends up.
         final = move.target == move.stream.box
         ticket.placed = self.serial + 1
@@ -139,9 +141,19 @@ class Fleet:
         if final and ticket.viewer is not None:
             ticket.viewer.send(messages.Moved(ticket.ref, ticket.part, grant))
         if move.target == ORIGIN:
+            self.pass_on_allowance(ticket)
             self.forget(ticket)
         if not ticket.feeds_a_fill:
             self._count_move(ticket, source, move.target, now)
+
+    @staticmethod
+    def pass_on_allowance(ticket: Ticket) -> None:
+        """A viewing counts against its address for as long as any of its parts holds a slot."""
+        if ticket.allowance is not None and ticket.viewer is not None:
+            for other in ticket.viewer.viewings.get(ticket.ref, ()):
+                if other is not ticket and other.stream.tag is other:
+                    other.allowance, ticket.allowance = ticket.allowance, None
+                    return
 
     def _count_move(self, ticket: Ticket, source: Box, target: int, now: float) -> None:
         statistics, entry = self.statistics, ticket.entry

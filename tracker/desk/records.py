@@ -88,3 +88,5 @@ class Ticket:
     allowance: Allowance | None = None  # that it counts against
     serial: int = 0  # of its latest lease
     feeds_a_fill: bool = False
+    seen_at: float = 0.0  # when its box last said that it was running
+    left: tuple[int, ...] = ()  # the boxes that it has been at, which alone may ask where it is now

@@ -34,7 +34,8 @@ class ViewerDesk:
         if self._accounts.get(viewer.account) is viewer:
             del self._accounts[viewer.account]
         for stream in viewer.claims:
-            self._claims.pop(stream, None)
+            if stream in self._claims and self._claims[stream][0] is viewer:
+                del self._claims[stream]
         for tickets in viewer.viewings.values():
             for ticket in tickets:
                 if ticket.viewer is viewer:
@@ -69,12 +70,13 @@ class ViewerDesk:
         entry = fleet.shelf.by_path.get(ask.path) or self._entry_of(ask.path)
         if ask.ref in viewer.viewings:
             raise PeerError(f"viewing {ask.ref} is already open")
+        hold_s = ask.hold_s or entry.duration
         if allowance is not None:
+            hold_s = min(hold_s, entry.duration + limits.RESUME_S)
             self._door.check_viewings(allowance)
             self._door.check_signature(
                 ask.path, dict(zip(("expires", "signature"), ask.proof or (), strict=False)), now
             )
-        hold_s = ask.hold_s or entry.duration
         home = self._home(viewer, ask.home) if ask.home else -1
         if ask.resume is None:
             fleet.account = viewer.account if ask.counted else 0
@@ -163,7 +165,10 @@ class ViewerDesk:
         self._accounts[viewer.account] = viewer
         if viewer.account in self._owed:
             viewer.send(self._owed.pop(viewer.account))
-        for ref, _, lease in hello.running:
+        running = hello.running
+        if viewer.allowance is not None:
+            running = running[: self._door.most_viewings * self._core.parts]
+        for ref, _, lease in running:
             stream = stream_of(lease)
             self._claims[stream] = (viewer, ref, lease)
             viewer.claims.add(stream)
@@ -179,6 +184,13 @@ class ViewerDesk:
             if ticket.flags == _FLAGS and ref in viewer.viewings and self._is_current(ticket, lease):
                 ticket.viewer, ticket.ref = viewer, ref
                 viewer.viewings[ref].append(ticket)
+
+    def unused(self, ticket: Ticket, now: float) -> None:
+        """Nobody has read on this slot for long. Only a viewer with the admin token may keep it so."""
+        viewer = ticket.viewer
+        if viewer is not None and viewer.allowance is not None:
+            self._fleet.pass_on_allowance(ticket)
+            self._fleet.release(ticket, now)
 
     def charge(self, charged: messages.Charged) -> None:
         statistics = self._fleet.statistics

@@ -1,6 +1,7 @@
 """The tracker's end of the box and viewer links."""
 
 import asyncio
+import math
 from collections.abc import Awaitable, Callable
 
 import aiohttp
@@ -79,7 +80,7 @@ class Links:
             max_msg_size=frame_bytes, compress=False, heartbeat=2 * limits.REQUEST_HEAD_S
         )
         await socket.prepare(request)
-        link = Link(socket, limits.TRACKER_FRAME_BYTES, queue_bytes)
+        link = Link(socket, queue_bytes)
         try:
             await talk(request, link)
         except PeerError as error:
@@ -106,6 +107,7 @@ class Links:
             office.boxes.join(caller, join, office.now())
             while True:
                 office.boxes.receive(caller, batch, office.now())
+                await asyncio.sleep(0)  # frames that are already here would keep everyone else waiting
                 batch = await link.receive(messages.read_from_box)
         finally:
             if not self.closing:
@@ -134,12 +136,14 @@ class Links:
         office = self._office
         trusted = shows(request, office.settings.admin_token)
         viewer = office.viewers.connect(link.send, request.remote or "", trusted, office.now())
+        # A viewing takes a few messages, so a raised request rate raises this one too.
+        rate = math.inf if trusted else max(limits.MESSAGES_PER_LINK_S, 4 * office.settings.viewer_rate)
+        paid_at = 0.0
         try:
             while True:
                 batch = await link.receive(messages.read_from_viewer)
-                office.viewers.receive(viewer, batch, office.now())
-                await asyncio.sleep(
-                    0
-                )  # frames that are already here would otherwise keep everyone else waiting
+                office.viewers.receive(viewer, batch, now := office.now())
+                paid_at = max(paid_at, now - 1) + (1 + len(batch)) / rate
+                await asyncio.sleep(paid_at - now)  # if not for a time, then for one turn of the loop
         finally:
             office.viewers.hang_up(viewer)

@@ -9,6 +9,8 @@ from tracker.desk.door import Door
 from tracker.shell.settings import TrackerSettings
 from tracker.shell.state import Snapshot
 
+_SERIALS_SINCE_SNAPSHOT = 10**9  # more than a tracker can use up between two snapshots
+
 log = Log("tracker")
 
 
@@ -19,7 +21,7 @@ class Office:
         self.fleet = fleet = Fleet(
             core,
             settings.origin,
-            time.time_ns(),
+            max(time.time_ns(), snapshot.serial + _SERIALS_SINCE_SNAPSHOT if snapshot else 0),
             slot_rate=settings.slot_rate,
             play_s=settings.play_s,
             log=log.info,
@@ -69,4 +71,5 @@ class Office:
             [box.id for box in fleet.boxes if box.up],
             sorted(self.boxes.drained),
             [(entry.id, value) for entry, value in entries if not entry.retired],
+            fleet.serial,
         )

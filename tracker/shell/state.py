@@ -1,5 +1,6 @@
 """The state folder: what the boxes cannot tell a restarted tracker, such as popularity."""
 
+import threading
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Final
@@ -23,6 +24,7 @@ class Snapshot(msgspec.Struct):
     boxes: list[str]  # that were up
     drained: list[str]
     learnt: list[tuple[bytes, Any]]  # by title id
+    serial: int  # of the last lease, in case the clock is set back
     version: int = VERSION
 
 
@@ -30,6 +32,7 @@ class StateFolder:
     def __init__(self, folder: Path) -> None:
         self._snapshot, self._catalogue = folder / "snapshot.msgpack", folder / "catalogue.json"
         self._failing = False
+        self._saving = threading.Lock()  # the last save may overlap one that is still in its thread
         try:
             folder.mkdir(parents=True, exist_ok=True)
             write_whole(folder / ".writable", b"")
@@ -63,11 +66,18 @@ class StateFolder:
         self._save(self._catalogue, data)
 
     def save_snapshot(self, snapshot: Snapshot) -> None:
-        self._save(self._snapshot, msgpack.packb(msgspec.structs.asdict(snapshot)))
+        stored = msgspec.structs.asdict(snapshot)
+        try:
+            data = msgpack.packb(stored)
+        except (TypeError, ValueError, OverflowError) as error:
+            log.warning("what the placement has learnt cannot be saved", cause=str(error))
+            data = msgpack.packb(stored | {"learnt": []})
+        self._save(self._snapshot, data)
 
     def _save(self, path: Path, data: bytes) -> None:
         try:
-            write_whole(path, data)
+            with self._saving:
+                write_whole(path, data)
             self._failing = False
         except OSError as error:
             if not self._failing:
