@@ -7,7 +7,7 @@ one K-th of it (title t has parts t*K to t*K+K-1, and slots and storage in title
 `now` is in the driver's seconds, real or virtual: measure time against `FleetView.duration`.
 """
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from random import Random
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
@@ -45,7 +45,7 @@ class Copy(NamedTuple):
     """Store `part` on `box`, after making `moves` (as in `Repack`) and dropping the parts in `evict`.
 
     Streams of a dropped part go to `Admission.rescue`. If one is pinned, or the part is still arriving
-    from another box, the copy is not made.
+    from another box, the copy is not made; nor if its box is out of service or its title was retired.
 
     With no `source` the origin sends the copy, which is usable at once. A `source` is a holder with a
     free slot: the copy takes that slot for as long as a viewing would, and is usable afterwards.
@@ -63,6 +63,9 @@ class FleetView(Protocol):
 
     def boxes(self) -> Sequence[int]:
         """The boxes in service: up, and not draining."""
+
+    def idle_boxes(self) -> Iterator[int]:
+        """Those with a free slot, the idlest first. Use it up before you return a decision."""
 
     def parts(self) -> Sequence[int]:
         """The parts of all titles in the catalogue."""

@@ -155,6 +155,8 @@ class Enforcer:
             raise Invalid(f"returned {copy!r} where a Copy was expected")
         fleet = self.fleet
         box, part = self._box(copy.box), self._part(copy.part)
+        if not fleet.in_service[box] or part in fleet.retired:
+            return False
         held = fleet.holdings[box]
         if part in held:
             raise Invalid(f"copied part {part} to box {box}, which has it")
@@ -239,13 +241,11 @@ class Enforcer:
         box = _number(value, "box")
         if not 0 <= box < len(self.fleet.slots):
             raise Invalid(f"named box {box}, which does not exist")
-        if not self.fleet.in_service[box]:
-            raise Invalid(f"named box {box}, which is down or draining")
         return box
 
     def _part(self, value: Any) -> int:
         part = _number(value, "part")
-        if not 0 <= part < len(self.fleet.sizes) or part in self.fleet.retired:
+        if not 0 <= part < len(self.fleet.sizes):
             raise Invalid(f"named part {part}, which is not in the catalogue")
         return part
 

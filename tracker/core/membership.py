@@ -118,6 +118,8 @@ class Membership(Enforcer):
         fleet = self.fleet
         for value in self.placement.initial(box):
             part = self._part(value)
+            if part in fleet.retired:
+                continue
             if part in fleet.holdings[box]:
                 raise Invalid(f"gave box {box} part {part} twice")
             if fleet.footprint(box, part) > fleet.room[box]:

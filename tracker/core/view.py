@@ -18,6 +18,7 @@ class View:
 
         # Bound directly, since policies call these several times a request.
         self.boxes = fleet.boxes
+        self.idle_boxes = fleet.idle_boxes
         self.parts = fleet.parts
         self.footprint = fleet.footprint
         self.idlest_holder = fleet.idlest_holder
