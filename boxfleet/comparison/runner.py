@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from boxfleet.comparison.cluster import map_on_cluster
-from boxfleet.comparison.grid import Grid, build_grid, show_point
+from boxfleet.comparison.grid import Grid, Point, build_grid, show_point
 from boxfleet.comparison.jobs import Baggage, Job, run_here
 from boxfleet.comparison.journal import Journal
 from boxfleet.comparison.outcome import Comparison
@@ -120,17 +120,20 @@ def _run_live(grid: Grid, baggage: Baggage, journal: Journal, report: Progress) 
 
     results: list[Result] = []
     resumed = 0
-    for point, scenario in grid.cells:
+
+    def tell(position: int, point: Point, done: float, text: str = "") -> None:
         report(
-            len(results) / len(grid.cells),
-            f"cell {len(results) + 1} of {len(grid.cells)}: {show_point(point)}",
+            (position + done) / len(grid.cells),
+            f"cell {position + 1} of {len(grid.cells)}: {show_point(point)}",
         )
+
+    for position, (point, scenario) in enumerate(grid.cells):
         key = baggage.fingerprint(scenario, None)
         if saved := journal.get(key, dict):
             results.append(Result.from_dict(saved))
             resumed += scenario.runs
         else:
-            results.append(result := run(scenario))
+            results.append(result := run(scenario, progress=functools.partial(tell, position, point)))
             if not (result.failed or result.corrupt) and (result.live or {}).get("on_time", True):
                 journal.put(key, result.to_dict())
     return results, resumed

@@ -68,6 +68,8 @@ def _parse_toml(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except ValueError as error:
+        if "\xa0" in text:  # as when it was copied from a web page
+            return _parse_toml(text.replace("\xa0", " "))
         where = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(where[1]) - 1] if where else text.rstrip().rpartition("\n")[2]
         advice = 'write key = value, with words and units in straight quotes: duration = "20m"'

@@ -15,6 +15,7 @@ _NAMES = {
     "when t date day",
     "date": "date day",
     "title": "title videotitle titleid contentid videoid objectid objid assetid itemid movieid mediaid video "
+    "videoname filmname moviename contentname assetname "
     "content movie film asset object item programme program episode url uri path csuristem requesturi "
     "clientrequesturi clientrequestpath requesturl requestpath file filename key request name id",
     "size": "size filesize objectsize objsize contentlength sccontentlen bytes bodybytessent bytessent "
@@ -120,11 +121,6 @@ def candidates(header: Sequence[str], reading: Reading) -> dict[str, list[int]]:
         if not chosen(reading, role) and not found[role]:
             found[role] = [place for place, name in free() if words & set(_words(name))]
     return {role: places for role, places in found.items() if places}
-
-
-def is_header(header: Sequence[str], reading: Reading) -> bool:
-    roles = candidates(header, reading)
-    return ("time" in roles or "views" in roles) and ("title" in roles or sum(map(bool, header)) == 2)
 
 
 def assign(header: Sequence[str], reading: Reading, expect: str | None) -> dict[str, int]:

@@ -1,5 +1,6 @@
 """libCacheSim's oracleGeneral: little-endian records of time, id, size and the id's next access."""
 
+import json
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,7 +22,11 @@ def _plausible(records: NDArray[Any]) -> NDArray[np.bool_]:
 
 def looks_like_oracle(head: bytes) -> bool:
     records = np.frombuffer(head, _RECORD, min(len(head) // _RECORD.itemsize, 1000))
-    return len(records) > 0 and bool(_plausible(records).mean() >= 0.9)
+    if not len(records) or _plausible(records).mean() < 0.9:
+        return False
+    # UTF-32 text is mostly zeros too.
+    text = head[: records.nbytes].decode(json.detect_encoding(head[:4]), "replace")
+    return "\0" in text or "\ufffd" in text
 
 
 def oracle_records(blocks: Iterator[bytes], ledger: Ledger) -> Iterator[NDArray[Any]]:

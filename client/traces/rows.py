@@ -62,6 +62,8 @@ class Rows:
         views = np.bincount(columns["title"], minlength=len(self.names)).astype(np.int32)
         by_views = np.lexsort((self.keys, firsts, -views)).astype(np.int32)
         del firsts, times
+        self.keys = np.empty(0, np.uint32)
+        views, sizes = views[by_views], None if sizes is None else sizes[by_views]
         ranks = np.empty(len(by_views), np.int32)
         ranks[by_views] = np.arange(len(by_views), dtype=np.int32)
         columns["title"] = ranks[columns["title"]]
@@ -69,12 +71,11 @@ class Rows:
         if "duration" in columns and not columns["duration"].any():
             del columns["duration"]
         self.take(np.lexsort([columns[name] for name in ("duration", "title", "time") if name in columns]))
-        sizes = None if sizes is None else sizes[by_views]
         return Trace(
             format,
             len(columns["time"]) + ledger.skipped,
             Names(self.names, by_views),
-            views[by_views].astype(np.float64),
+            views.astype(np.float64),
             sizes,
             times=columns["time"],
             ranks=columns.pop("title").astype(np.int64),

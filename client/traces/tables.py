@@ -5,33 +5,29 @@ import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from boxfleet_wire.errors import InputError
 from client.traces import columns, limits
 from client.traces.columns import Layout
+from client.traces.headers import find_start, is_filler, split_row
 from client.traces.ledger import Batch, Ledger
 from client.traces.model import Reading
 from client.traces.numbers import looks_numeric
 from client.traces.stream import Lines
 from client.traces.times import looks_like_time
 
-_DELIMITERS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
 _FORMATS = {"\t": "tsv", " ": "text"}
-_ROWS_TO_JUDGE_BY = 20
-_WIDEST_HEADER = 1000
-
-
-class _Start(NamedTuple):
-    delimiter: str
-    row: int  # where the data begins, among the first lines
-    header: list[str] | None
 
 
 def read_table(
     blocks: Iterator[Lines], first: Lines, reading: Reading, expect: str | None, ledger: Ledger
 ) -> tuple[Layout, Iterator[Batch]]:
-    start = _find_start(first.texts, reading)
+    start = find_start(first.texts, reading)
+    if start.drops_rows:
+        ledger.notes.append(
+            f"What stands above line {first.first + start.row - bool(start.header)} is not read."
+        )
     data = Lines(first.first + start.row, first.texts[start.row :])
     sample = [split_row(text, start.delimiter) for text in data.texts[:200] if not is_filler(text)]
     if not sample:
@@ -49,76 +45,6 @@ def read_table(
     if start.delimiter == ";" or (start.delimiter != "," and any("," in "".join(row) for row in sample)):
         layout.likely_mark = None
     return layout, _batches(itertools.chain([data], blocks), start.delimiter, header, layout, ledger)
-
-
-def is_filler(text: str) -> bool:
-    """A blank line, bare separators, a comment or a code fence."""
-    return not text.strip(' \t\xa0,;|"') or text.startswith(("#", "```"))
-
-
-def split_row(text: str, delimiter: str) -> list[str]:
-    if '"' not in text:
-        return text.split() if delimiter == " " else text.split(delimiter)
-    try:
-        return next(csv.reader([text.strip(" ")], delimiter=delimiter, skipinitialspace=True))
-    except csv.Error:
-        return [text]
-
-
-def _delimiters(texts: Sequence[str], reading: Reading) -> list[str]:
-    if reading.delimiter:
-        delimiter = _DELIMITERS.get(reading.delimiter.lower(), reading.delimiter)
-        if len(delimiter) != 1 or delimiter in '"\r\n':
-            raise InputError(f"--delimiter {reading.delimiter}: give one character, or comma, tab or space")
-        return [delimiter]
-    if declared := re.fullmatch(r'"?sep=([^"])"?\W*', texts[0], re.IGNORECASE):
-        return [declared[1]]
-    return {"tsv": ["\t"], "text": [" "], "csv": [*";,|\t"]}.get(reading.trace_format or "", [*"\t;|, "])
-
-
-def _find_start(texts: Sequence[str], reading: Reading) -> _Start:
-    """The first header that has data below it or, failing that, the first run of data."""
-    used = (row for row, text in enumerate(texts) if text.strip(' \t,;"'))
-    rows = list(itertools.islice(used, limits.LONGEST_PREAMBLE + _ROWS_TO_JUDGE_BY))
-    tables = {
-        delimiter: [split_row(texts[row].removeprefix("# "), delimiter)[:_WIDEST_HEADER] for row in rows]
-        for delimiter in _delimiters(texts, reading)
-    }
-    data = {
-        delimiter: [len(cells) > 1 and any(map(looks_like_time, cells[:40])) for cells in table]
-        for delimiter, table in tables.items()
-    }
-    for delimiter, table in tables.items():
-        for at, cells in enumerate(table[: limits.LONGEST_PREAMBLE]):
-            heads_data = any(data[delimiter][at + 1 : at + 4]) or at + 1 == len(table)
-            if (
-                len(cells) > 1
-                and not data[delimiter][at]
-                and heads_data
-                and columns.is_header(cells, reading)
-            ):
-                return _Start(delimiter, rows[at] + 1, cells)
-    for delimiter, table in tables.items():
-        for at in range(min(len(table), limits.LONGEST_PREAMBLE)):
-            run = range(at, min(at + _ROWS_TO_JUDGE_BY, len(table)))
-            alike = sum(data[delimiter][row] and len(table[row]) == len(table[at]) for row in run)
-            if data[delimiter][at] and not is_filler(texts[rows[at]]) and alike >= 0.6 * len(run):
-                headed = at > 0 and len(table[at - 1]) >= len(table[at]) and not data[delimiter][at - 1]
-                if (
-                    headed
-                    and not is_filler(texts[rows[at - 1]])
-                    and (delimiter != " " or rows[at - 1] + 1 == rows[at])
-                ):
-                    return _Start(delimiter, rows[at], table[at - 1])
-                return _Start(delimiter, rows[at], None)
-    for delimiter, table in tables.items():
-        if table and columns.is_header(table[0], reading):
-            return _Start(delimiter, rows[0] + 1, table[0])
-    raise InputError(
-        f"found no table or log in it; it begins {texts[rows[0] if rows else 0][:60]!r}. "
-        "A trace needs columns of times and titles, a popularity table of titles and views; "
-        "--trace-format or --delimiter may settle it"
-    )
 
 
 def _by_position(
