@@ -125,10 +125,13 @@ class ViewerDesk:
         for part in range(entry.index * core.parts, (entry.index + 1) * core.parts):
             stream = core.readmit(part, now, ends, True)
             if stream is None:
-                for taken in streams:
-                    core.release(taken, now)
-                return ()
+                break
             streams.append(stream)
+        # An admission policy may have given one part the slot of another.
+        if len(streams) < core.parts or any(stream.box == ORIGIN for stream in streams):
+            for taken in streams:
+                core.release(taken, now)
+            return ()
         self._fleet.statistics.resumes += 1
         self._fleet.carry_out(now)
         return streams

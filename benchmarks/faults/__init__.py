@@ -1,0 +1,5 @@
+"""The tracker's real core and desk, and the boxes' real slot tables, under seeded faults in virtual time."""
+
+from benchmarks.faults.world import World
+
+__all__ = ["World"]

@@ -1,0 +1,43 @@
+"""`python -m benchmarks.faults` runs 10,000 seeds; `--replay SEED` tells one seed's story."""
+
+import argparse
+import sys
+import time
+from collections import Counter
+
+from benchmarks.faults import World
+
+
+def replay(seed):
+    world = World(seed, lambda line: print(f"{world.clock.now:7.3f} {line}"))
+    scenario = world.scenario
+    print(f"{scenario.placement}, {scenario.admission}, {scenario.mode}, {world.parts} parts")
+    world.run()
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.faults", description=__doc__)
+    parser.add_argument("--seeds", type=int, default=10_000, help="how many")
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--replay", type=int, metavar="SEED")
+    arguments = parser.parse_args()
+    if arguments.replay is not None:
+        return replay(arguments.replay)
+    counts, failures, began = Counter(), 0, time.process_time()
+    for seed in range(arguments.first, arguments.first + arguments.seeds):
+        try:
+            counts.update(World(seed).run())
+        except Exception as error:
+            failures += 1
+            print(f"--replay {seed}: {error!r:.200}", flush=True)
+    faults = sum(counts[fault.__name__] for fault in set(World.FAULTS))
+    print(", ".join(f"{name} {count:,}" for name, count in sorted(counts.items()) if count))
+    print(
+        f"{arguments.seeds:,} seeds, {faults:,} faults, {failures:,} failures, "
+        f"{time.process_time() - began:.0f} CPU seconds"
+    )
+    return 1 if failures else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

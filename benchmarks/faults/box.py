@@ -1,0 +1,249 @@
+"""A model of a box around its real slot table and lease checks. Its copies are only sizes."""
+
+from collections import deque
+
+from benchmarks.faults.network import Dialer
+from box_agent.slots import NoSlot, Slots, describe
+from boxfleet_wire import limits, messages
+from boxfleet_wire.layout import Layout
+from boxfleet_wire.lease import MOVABLE, OWNED, PROBE, SEGMENTED, SLOTLESS, Signer, to_token
+
+
+def address(grant):
+    return grant[0], to_token(grant[1])
+
+
+class Read:
+    """One HTTP request. Its reader hears `failed(location)` if it is refused, redirected or cut."""
+
+    def __init__(self, reader, box_url, token, failed, name=""):
+        self.reader, self.token, self.name, self._failed = reader, token, name, failed
+        self.box = reader.world.boxes_by_url[box_url]
+        self.open, self.served, self.slot, self.lease = True, False, None, None
+        self.box.after(reader.clock.delay(), self.box.accept, self)
+        reader.after(limits.SILENCE_S, self._check_silence)
+        reader.reads_open[self] = None
+
+    def _check_silence(self):
+        if self.open and not (self.served and self.box.frozen_until <= self.reader.clock.now):
+            self.end(None)
+
+    def end(self, location):
+        if self.open:
+            self.close()
+            self._failed(location)
+
+    def fail(self, location=None):
+        self.reader.after(self.reader.clock.delay(), self.end, location)
+
+    def close(self):
+        if self.open:
+            self.open = False
+            del self.reader.reads_open[self]
+            self.box.after(self.reader.clock.delay(), self.box.leave, self)
+
+
+class Reader(Dialer):
+    """A host that reads from boxes."""
+
+    def __init__(self, world, name):
+        super().__init__(world, name)
+        self.reads_open = {}
+
+    def crash(self):
+        for read in list(self.reads_open):
+            read.close()
+        super().crash()
+
+
+class Box(Reader):
+    reads, writes = messages.read_to_box, messages.read_from_box
+
+    def __init__(self, world, name, slots, storage):
+        super().__init__(world, name)
+        self.url, self.capacity, self.quota = f"http://{name}", slots, storage
+        self.key = self.rng.randbytes(32)
+        self.signer, self.copies = Signer(self.key), {}
+        self.slots, self.serving = Slots(0), {}
+
+    def start(self):
+        self.alive, self.welcomed, self.leaving = True, False, False
+        self.skew = self.rng.uniform(0, 2e9)
+        self.slots, self.offer = Slots(self.capacity * self.world.parts), self.quota
+        self.fills, self.questions = {}, deque()
+        self.after(self.rng.random(), self._beat)
+        self.dial()
+
+    def time(self):
+        return self.clock.now + self.skew
+
+    def crash(self):
+        for read in self.serving:
+            read.fail()
+        self.serving = {}
+        super().crash()
+
+    def linked(self, far):
+        self.world.tracker.accept_box(far)
+        for key, source in list(self.fills.items()):
+            if isinstance(source, Read):
+                self._remove(key)
+        copies = [(*key, self.world.parts) for key in self.copies]
+        self.tell(
+            messages.Join(
+                self.key,
+                self.name,
+                self.url,
+                self.capacity,
+                *self.offer,
+                self.time(),
+                copies,
+                self.slots.running(),
+            )
+        )
+
+    def hang_up(self):
+        super().hang_up()
+        self.welcomed = False
+        while self.questions:
+            self._claim(self.questions.popleft(), alone=True)
+
+    def hear(self, batch):
+        match message := batch[0]:
+            case messages.Welcome():
+                self.welcomed = True
+                if self.leaving:
+                    self.tell(messages.Leaving())
+            case messages.Drop():
+                self._drop(message)
+            case messages.Fill():
+                self._fill(message)
+            case messages.Evict():
+                self._remove((message.title, message.part))
+            case messages.Resumed():
+                self._resumed(self.questions.popleft(), message)
+
+    def _beat(self):
+        for slot in self.slots.lapse(self.time()):
+            if not slot.lease.flags & OWNED:
+                self.tell(messages.Ended(slot.lease.stream, slot.lease.serial))
+        if self.welcomed:
+            self.tell(messages.Beat(self.time(), self.slots.running()))
+        self.after(limits.BEAT_S, self._beat)
+
+    def check(self):
+        assert len(self.slots.held) <= self.slots.capacity, f"{self.name} has overbooked its slots"
+        titles, size = self.quota
+        used = len(self.copies) / self.world.parts if size is None else sum(self.copies.values())
+        assert used <= (titles if size is None else size), f"{self.name} was told to pass its quota"
+
+    # Copies
+
+    def _fill(self, order):
+        key = order.title.id, order.part
+        self._stop_fill(key)
+        self.copies[key] = Layout(order.title, order.part, self.world.parts).size
+        source = self.fills[key] = object()
+        if order.source is not None:
+            url, _, token = order.source.partition("/v/")
+            source = self.fills[key] = Read(self, url, token, lambda _: self.lose(key))
+        self.after(self.rng.uniform(0, 3), self._filled, key, source)
+
+    def _filled(self, key, source):
+        if self.fills.get(key) is source:
+            self._stop_fill(key)
+            self.tell(messages.Filled(*key))
+
+    def _stop_fill(self, key):
+        if isinstance(source := self.fills.pop(key, None), Read):
+            source.close()
+
+    def _remove(self, key):
+        self._stop_fill(key)
+        self.copies.pop(key, None)
+
+    def lose(self, key):
+        self._remove(key)
+        self.tell(messages.Lost(*key))
+
+    def resize(self, disk_full):
+        in_use = len(self.copies) // self.world.parts, sum(self.copies.values())
+        shrunk = (in_use[0], None) if self.quota[1] is None else (None, in_use[1])
+        self.offer = shrunk if disk_full else self.quota
+        self.tell(messages.Resized(*self.offer))
+
+    # Streams
+
+    def accept(self, read):
+        if not (self.alive and read.open):
+            read.fail()
+            return
+        read.lease = self.signer.verify_token(read.token)
+        assert read.lease is not None, f"{read.reader.name} was sent to {self.name} with another box's lease"
+        self.serving[read] = None
+        read.served = bool(read.lease.flags & (SLOTLESS | PROBE))
+        if not read.served:
+            self._claim(read)
+
+    def _claim(self, read, alone=False):
+        if not read.open or read.slot is not None:
+            return
+        slot = self.slots.claim(read.lease, self.time(), alone)
+        if slot is NoSlot.FULL:
+            self.after(limits.SLOT_WAIT_S / 2, self._claim, read, alone)
+        elif slot is NoSlot.LAPSED and not self.welcomed:
+            self._claim(read, alone=True)
+        elif slot is NoSlot.LAPSED:
+            self.questions.append(read)
+            self.tell(messages.Resume(describe(read.lease), read.name, self._is_pinned(read)))
+            self.after(limits.ANSWER_S, lambda: read in self.questions and self._claim(read, alone=True))
+        else:
+            read.slot, read.served = slot, True
+            slot.connections += 1
+            slot.sending += 1
+            self.after(limits.SLOT_WAIT_S, self._find, read)
+
+    @staticmethod
+    def _is_pinned(read):
+        return read.served and not read.lease.flags & MOVABLE
+
+    def _find(self, read):
+        key = read.lease.title, read.lease.part
+        if read.slot is not None and key not in self.copies:
+            self.tell(messages.Lost(*key))
+            read.fail()
+
+    def _resumed(self, read, answer):
+        if renewed := self.signer.verify(answer.lease):
+            read.lease = renewed
+            self._claim(read)
+        elif self._is_pinned(read):
+            self.after(limits.BEAT_S, self._claim, read)
+        else:
+            read.fail(answer.location)
+
+    def _drop(self, order):
+        slot = self.slots.drop(order.stream, order.serial, self.time())
+        for read in [read for read in self.serving if slot is not None and read.slot is slot]:
+            if not slot.lease.flags & MOVABLE:
+                self._unseat(read)
+                self._claim(read)
+            elif not slot.lease.flags & SEGMENTED:
+                read.fail()
+
+    def stall(self, read, seconds):
+        """The player stops reading for a while, and keeps its connection."""
+        if read.slot is not None and read in self.serving:
+            self._unseat(read)
+            self.after(seconds, self._claim, read)
+
+    def _unseat(self, read):
+        slot, read.slot = read.slot, None
+        if slot is not None:
+            slot.sending -= 1
+            self.slots.leave(slot, self.time())
+
+    def leave(self, read):
+        if read in self.serving:
+            del self.serving[read]
+            self._unseat(read)

@@ -1,0 +1,134 @@
+"""Models of our own viewers, which have a link, and of stock players, which follow redirects."""
+
+from functools import partial
+from urllib.parse import unquote
+
+from benchmarks.faults.box import Read, Reader, address
+from boxfleet_wire import limits, messages
+
+
+class Viewing:
+    def __init__(self, reads):
+        self.reads_anything = reads  # if not, it only sits on its slots
+        self.grants, self.reads, self.title = None, {}, None
+
+
+class Viewer(Reader):
+    reads, writes = messages.read_to_viewer, messages.read_from_viewer
+
+    def __init__(self, world, name, trusted):
+        super().__init__(world, name)
+        self.trusted, self.viewings = trusted, {}
+
+    def start(self):
+        self.alive, self.viewings, self._ref = True, {}, 0
+        self._account = self.rng.getrandbits(62) + 2
+        self.dial()
+
+    def linked(self, far):
+        self.world.tracker.accept_viewer(far, self.name, self.trusted)
+        running = [
+            (ref, part, grant[1])
+            for ref, viewing in self.viewings.items()
+            for part, grant in enumerate(viewing.grants or ())
+            if grant is not None
+        ]
+        self.tell(messages.Hello(self._account, running))
+
+    def watch(self, path, hold_s, home, resume=None):
+        if self.link is None:
+            return
+        self._ref = ref = self._ref + 1
+        self.viewings[ref] = viewing = Viewing(self.trusted or self.rng.random() > 0.002)
+        self.tell(messages.Ask(ref, path, hold_s, True, home, None, resume))
+        self.after(limits.ANSWER_S, lambda: viewing.grants is None and self._release(ref))
+        if viewing.reads_anything:
+            self.after(hold_s, self._end, ref, path, home)
+
+    def _end(self, ref, path, home):
+        viewing = self._release(ref)
+        if viewing and viewing.title and self.clock.stormy and self.rng.random() < 0.2:
+            self.after(self.rng.uniform(0, 3), self.watch, path, 1.0, home, viewing.title)
+
+    def _release(self, ref):
+        viewing = self.viewings.pop(ref, None)
+        if viewing is not None:
+            for read in viewing.reads.values():
+                read.close()
+            self.tell(messages.Release(ref))
+        return viewing
+
+    def hear(self, batch):
+        message = batch[0]
+        viewing = self.viewings.get(getattr(message, "ref", None))
+        if viewing is None:
+            return
+        if isinstance(message, messages.Answer):
+            assert len(message.grants) in (0, self.world.parts), "a viewing was given only some of its parts"
+            viewing.title, viewing.grants = message.title, list(message.grants)
+            for part, grant in enumerate(message.grants):
+                self._go(message.ref, part, grant)
+        elif isinstance(message, messages.Moved) and viewing.grants:
+            self._go(message.ref, message.part, message.grant)
+
+    def _go(self, ref, part, grant):
+        viewing = self.viewings[ref]
+        if part in viewing.reads:
+            viewing.reads.pop(part).close()
+        viewing.grants[part] = grant
+        if grant is not None and viewing.reads_anything:
+            lease = self.world.boxes_by_url[grant[0]].signer.verify(grant[1])
+            assert lease and (lease.title, lease.part) == (viewing.title, part), (
+                "a lease is for something else"
+            )
+            viewing.reads[part] = Read(self, *address(grant), partial(self._rehome, ref, part, grant))
+
+    def _rehome(self, ref, part, grant, _):
+        self.tell(messages.Rehome(ref, part, grant[1]))
+        self.after(limits.ANSWER_S, self._give_up, ref, part, grant)
+
+    def _give_up(self, ref, part, grant):
+        if ref in self.viewings and self.viewings[ref].grants[part] is grant:
+            self._go(ref, part, None)
+
+    def complain(self):
+        """A box's bytes are wrong, or it cannot be reached from here."""
+        if self.reads_open:
+            self.rng.choice(list(self.reads_open)).end(None)
+
+
+class Players(Reader):
+    """Players that read in bursts, pause, and come back to the box or to the tracker. None says goodbye."""
+
+    def watch(self, path, viewer, moves, bursts, method="GET", headers=None):
+        query = {"viewer": viewer, "moves": moves}
+        again = partial(self.watch, path, viewer, moves, headers={"Range": "bytes=9-"})
+        self.world.tracker.watch(
+            (method, path, query, headers or {}, self.name),
+            lambda url: self.after(self.clock.delay(), self._open, url, bursts, again, 3),
+        )
+
+    def _open(self, url, bursts, again, redirects):
+        box_url, leased, rest = (url or "").partition("/v/")
+        if leased and redirects:
+            token, _, name = rest.partition("/")
+            read = Read(
+                self, box_url, token, lambda to: self._open(to, bursts, again, redirects - 1), unquote(name)
+            )
+            self.after(self.rng.uniform(0.1, 3), self._rest, read, url, bursts, again)
+
+    def _rest(self, read, url, bursts, again):
+        if not read.open:
+            return
+        pause_s, habit = self.rng.choice([0.5, 2, 7, 10]) * self.rng.random(), self.rng.random()
+        if not (bursts and self.clock.stormy):
+            read.close()
+        elif habit < 0.3:
+            read.box.after(0, read.box.stall, read, pause_s)
+            self.after(pause_s + 2, self._rest, read, url, bursts - 1, again)
+        else:
+            read.close()
+            if habit < 0.8:
+                self.after(pause_s, self._open, url, bursts - 1, again, 3)
+            else:
+                self.after(pause_s, again, bursts - 1)
