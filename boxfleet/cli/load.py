@@ -1,10 +1,15 @@
 """boxfleet load and boxfleet merge"""
 
 import json
+import os
 import re
+import sys
+import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Final
 
+import msgspec
 import typer
 
 from boxfleet import summary
@@ -12,7 +17,7 @@ from boxfleet.cli import options
 from boxfleet.cli.flags import JsonFlag, with_scenario
 from boxfleet.cli.options import option
 from boxfleet.cli.run import finish
-from boxfleet.result import SCHEMA, Result, merge_results
+from boxfleet.result import Result, merge_results
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import READING
 from boxfleet_wire.errors import InputError
@@ -20,6 +25,9 @@ from boxfleet_wire.files import write_whole
 from boxfleet_wire.network import check_url, explain
 from boxfleet_wire.units import parse_seconds
 
+_Share = tuple[int, int]  # (2, 3) is the second of three
+
+_FARTHEST_START_S: Final = 24 * 3600
 _WORKLOAD_FLAGS: Final = (
     *("load", "zipf", "zipf_shift", "drift", "trace", "popularity", "mode", "duration", "holding"),
     *("length", "warmup", "runs", "seed", "speedup", *READING),
@@ -58,8 +66,11 @@ def load(
     match = re.fullmatch(r"([0-9]{1,6})/([0-9]{1,6})", share)
     if match is None or not 1 <= int(match[1]) <= int(match[2]):
         raise InputError(f"--share must be like 2/3, the second of three hosts, not {share!r}")
-    if out is not None and (out.is_dir() or not out.parent.is_dir()):
-        raise InputError(f"--out must be a file in a folder that exists, not {out}")
+    if out is not None and (out.is_dir() or not (out.parent.is_dir() and os.access(out.parent, os.W_OK))):
+        raise InputError(f"--out must be a file in a folder that exists and can be written, not {out}")
+    if start_at is not None and not abs(start_at - time.time()) < _FARTHEST_START_S:
+        raise InputError(f"--start-at must be within a day of now, which is {time.time():.0f} in Unix time")
+    buffer_s, wait_s = parse_seconds(buffer), parse_seconds(wait)
     target = remote.Target(
         check_url(tracker, "--tracker"), options.read_secret("admin token", admin_token_file), tls_ca
     )
@@ -70,10 +81,10 @@ def load(
             update,
             share=(int(match[1]), int(match[2])),
             processes=processes,
-            buffer_s=parse_seconds(buffer),
+            buffer_s=buffer_s,
             start_at=start_at,
             least_boxes=min_boxes,
-            wait_s=parse_seconds(wait),
+            wait_s=wait_s,
         )
     try:
         finish(result, as_json)
@@ -89,18 +100,41 @@ def merge(
     as_json: JsonFlag = False,
 ) -> None:
     """Add up the results of load generators that ran at the same time."""
-    finish(merge_results([_read(file) for file in files]), as_json)
+    results, shares = zip(*map(_read, files), strict=True)
+    _check_shares(files, results, shares)
+    merged = merge_results(results)
+    assert merged.live is not None
+    merged.live["shares"] = sorted(share for each in shares for share in each)
+    finish(merged, as_json)
 
 
-def _read(file: Path) -> Result:
+def _read(file: Path) -> tuple[Result, list[_Share]]:
     try:
-        document = json.loads(file.read_bytes())
-        if document["schema"] != SCHEMA:
-            raise InputError(f"{file} has schema {document['schema']}; this boxfleet reads schema {SCHEMA}")
-        if document["live"]["tallies"]:
-            return Result.from_dict(document)
+        result = Result.from_dict(json.loads(file.read_bytes()))
+        return result, msgspec.convert((result.live or {})["shares"], list[_Share])
     except OSError as error:
         raise InputError(f"cannot read {file}: {explain(error)}") from None
-    except (ValueError, KeyError, TypeError, RecursionError):
-        pass
-    raise InputError(f"{file} is not a result of `boxfleet load --json`")
+    except InputError as error:
+        raise InputError(f"{file} is {error}") from None
+    except (ValueError, KeyError, RecursionError, msgspec.ValidationError):
+        raise InputError(f"{file} is not a result of `boxfleet load`") from None
+
+
+def _check_shares(
+    files: Sequence[Path], results: Sequence[Result], shares: Sequence[Sequence[_Share]]
+) -> None:
+    """Refuse a share that is given twice, and warn of one that is missing."""
+    seen: dict[tuple[int, _Share], Path] = {}
+    for file, result, held in zip(files, results, shares, strict=True):
+        for share in set(held):
+            key = result.scenario.seed, share
+            if key in seen:
+                raise InputError(
+                    f"{seen[key]} and {file} both hold share {share[0]}/{share[1]} of the same seed; "
+                    "give each host its own --share or --seed"
+                )
+            seen[key] = file
+    for count in {count for _, (_, count) in seen}:
+        given = {number for _, (number, of) in seen if of == count}
+        if len(given) < count:
+            print(f"boxfleet: these are only {len(given)} of the load's {count} shares", file=sys.stderr)

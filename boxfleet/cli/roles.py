@@ -1,7 +1,10 @@
 """boxfleet tracker, box, origin and gateway: one role in this process."""
 
+import re
+import socket
 from pathlib import Path
 from typing import Annotated, Final
+from urllib.parse import urlsplit
 
 import typer
 
@@ -13,7 +16,7 @@ from boxfleet.scenario import Scenario
 from boxfleet_wire import limits
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.logs import start_logging
-from boxfleet_wire.network import check_url, open_session, server_tls
+from boxfleet_wire.network import check_url, is_loopback, is_wildcard, open_session, server_tls
 from boxfleet_wire.units import parse_bytes, parse_rate, parse_seconds, parse_storage
 
 LOOPBACK: Final = "127.0.0.1"
@@ -31,6 +34,10 @@ def tracker(
     port: options.Port = 8080,
     state_dir: Annotated[Path | None, option("--state-dir", "Where to keep what it learns.", "DIR")] = None,
     slot_rate: options.SlotRate = None,
+    player_url: Annotated[
+        str | None,
+        option("--player-url", "A gateway's URL, through which the dashboard plays titles.", "URL"),
+    ] = None,
     viewer_rate: Annotated[
         float, option("--viewer-rate", "Requests a second from one address.", "N", min=0.01)
     ] = limits.REQUESTS_PER_ADDRESS_S,
@@ -63,6 +70,7 @@ def tracker(
         port=port,
         slot_rate=parse_rate(slot_rate) if slot_rate else None,
         state_dir=state_dir,
+        player_url=check_url(player_url, "--player-url") if player_url else None,
         viewer_rate=viewer_rate,
         viewer_streams=viewer_streams,
         join_secret=join_secret,
@@ -94,7 +102,14 @@ def box(
         str,
         option("--name", "Its name in the dashboard. Default: host and port.", "TEXT", show_default=False),
     ] = "",
-    host: options.Host = LOOPBACK,
+    host: Annotated[
+        str | None,
+        option(
+            "--host",
+            "The address to listen on. Default: loopback; all, given a join secret and a tracker elsewhere.",
+            "ADDRESS",
+        ),
+    ] = None,
     port: options.Port = 0,
     advertise: Annotated[
         str | None,
@@ -114,21 +129,21 @@ def box(
     from box_agent.agent import Agent, BoxSettings
 
     join_secret = read_secret("join secret", join_secret_file)
+    tracker = check_url(tracker, "--tracker")
+    if host is None:
+        host = LOOPBACK if join_secret is None else _host_for(tracker)
     options.guard(host, "a box", join_secret=join_secret)
     if len(name) > limits.NAME_CHARS or not name.isprintable():
         raise InputError(f"--name must be printable text of at most {limits.NAME_CHARS} characters")
-    if advertise and (advertise.count(":") == 1 or "]:" in advertise or "://" in advertise):
-        scheme = "" if "://" in advertise else "https://" if tls_cert else "http://"
-        advertise = check_url(scheme + advertise, "--advertise")
     settings = BoxSettings(
-        check_url(tracker, "--tracker"),
+        tracker,
         cache_dir,
         slots,
         *parse_storage(storage),
         name,
         host,
         port,
-        advertise,
+        _advertised(advertise, tls_cert is not None) if advertise else None,
         join_secret,
         server_tls(tls_cert, tls_key),
     )
@@ -140,6 +155,24 @@ def box(
 
     start_logging(log_level)
     run_loop(main())
+
+
+def _host_for(tracker: str) -> str:
+    """Where a box must listen for this tracker to reach it."""
+    if is_loopback(urlsplit(tracker).hostname or ""):
+        return LOOPBACK
+    return "::" if socket.has_dualstack_ipv6() else "0.0.0.0"
+
+
+def _advertised(text: str, tls: bool) -> str:
+    """A URL, or a bare host to which the box adds its port."""
+    if "://" in text:
+        return check_url(text, "--advertise")
+    if text.count(":") == 1 or "]:" in text:
+        return check_url(f"{'https' if tls else 'http'}://{text}", "--advertise")
+    if not re.fullmatch(r"[\w.-]+|\[?[0-9A-Fa-f:.]+\]?", text, re.ASCII) or is_wildcard(text.strip("[]")):
+        raise InputError(f"--advertise must be a host name, an address or a URL of this box, not {text!r}")
+    return text
 
 
 def origin(

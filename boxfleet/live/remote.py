@@ -26,6 +26,13 @@ from boxfleet_wire.units import show_seconds
 
 _LONGEST_UNASKED_VIEWING_S: Final = 10.0
 _SETTLE_S: Final = 30.0
+_TOLERATED_LATE_START_S: Final = 1.0
+_POLICIES: Final = ("placement", "admission", "segments")
+# What a scenario file says of these gives way to the running fleet.
+_OF_THE_FLEET: Final = {
+    *("boxes", "slots", "storage", "box_groups", "titles", "media", "title_size", *_POLICIES),
+    *("placement_options", "admission_options", "max_moves", "push_probability", "counter_boxes", "sampler"),
+}
 
 
 class Target(NamedTuple):
@@ -45,23 +52,23 @@ async def _get(session: aiohttp.ClientSession, url: str) -> Any:
         return await response.json()
 
 
+async def _boxes_up(session: aiohttp.ClientSession, api: str) -> list[dict[str, Any]]:
+    boxes: list[dict[str, Any]] = []
+    while page := (await _get(session, f"{api}/boxes?state=up&limit=1000&offset={len(boxes)}"))["boxes"]:
+        boxes += page
+    return sorted(boxes, key=lambda box: box["name"])
+
+
 async def _survey(target: Target, least_boxes: int, wait_s: float) -> _Fleet:
     api, deadline = f"{target.tracker}/api/v1", time.monotonic() + wait_s
     async with open_session(target.tls_ca) as session:
         while True:
             try:
                 summary = await _get(session, f"{api}/fleet")
-                trouble = f"it has {summary['boxes_up']} boxes, and {least_boxes} are needed"
-                if summary["boxes_up"] >= least_boxes:
-                    boxes: list[dict[str, Any]] = []
-                    while page := (await _get(session, f"{api}/boxes?offset={len(boxes)}&limit=1000"))[
-                        "boxes"
-                    ]:
-                        boxes += page
-                    up = sorted((box for box in boxes if box["state"] == "up"), key=lambda box: box["name"])
-                    if up:
-                        return _Fleet(summary, up, await read_catalogue(session, f"{api}/catalogue"))
-                    trouble = "all its boxes are drained"
+                count = summary["boxes_up"] - summary["boxes_draining"]
+                trouble = f"its boxes in service are {count}, and --min-boxes is {least_boxes}"
+                if count >= least_boxes and (boxes := await _boxes_up(session, api)):
+                    return _Fleet(summary, boxes, await read_catalogue(session, f"{api}/catalogue"))
             except NETWORK_ERRORS as error:
                 trouble = explain(error)
             except (KeyError, TypeError, ValueError):
@@ -83,8 +90,6 @@ async def _settle(target: Target) -> None:
 
 def _as_found(scenario: Scenario, fleet: _Fleet) -> Scenario:
     """The scenario's workload, with the fleet's own boxes and policies."""
-    if scenario.faults or scenario.churn:
-        raise InputError("faults need a fleet that boxfleet has started itself; use `boxfleet run`")
     kinds = Counter(
         (box["slots"], box["storage_titles"] or f"{max(1, box['storage_bytes'] or 0)}B")
         for box in fleet.boxes
@@ -97,26 +102,8 @@ def _as_found(scenario: Scenario, fleet: _Fleet) -> Scenario:
     if scenario.duration is None and not scenario.trace:
         longest_s = max(title.size for title in fleet.catalogue) / fleet.summary["slot_rate"]
         kept["duration"] = min(longest_s, _LONGEST_UNASKED_VIEWING_S)
-    return Scenario.from_dict(
-        kept | shape | {key: fleet.summary[key] for key in ("placement", "admission", "segments")}
-    )
-
-
-_OF_THE_FLEET: Final = {
-    *(
-        "boxes",
-        "slots",
-        "storage",
-        "box_groups",
-        "titles",
-        "media",
-        "title_size",
-        "placement",
-        "admission",
-        "segments",
-    ),
-    *("placement_options", "admission_options", "max_moves", "push_probability", "counter_boxes", "sampler"),
-}
+    policies = {key: fleet.summary[key] for key in _POLICIES}
+    return Scenario.from_dict(kept | shape | policies | {"titles": len(fleet.catalogue)})
 
 
 def load(
@@ -131,15 +118,17 @@ def load(
     least_boxes: int,
     wait_s: float,
 ) -> Result:
+    if scenario.faults or scenario.churn:
+        raise InputError("faults need a fleet that boxfleet has started itself; use `boxfleet run`")
     fleet = asyncio.run(_survey(target, least_boxes, wait_s))
+    if fleet.summary["signed_urls"] and target.admin_token is None:
+        raise InputError("this fleet admits only signed URLs, so a load needs BOXFLEET_ADMIN_TOKEN")
     if not len(fleet.catalogue):
         raise InputError(f"the catalogue of the fleet at {target.tracker} is empty")
     scenario, slot_rate = _as_found(scenario, fleet), fleet.summary["slot_rate"]
-    sources, titles = (
-        read_sources(scenario, with_media=False),
-        [(title.path, title.size) for title in fleet.catalogue],
-    )
-    stages, runs = list[Stage](), list[Played]()
+    sources = read_sources(scenario, with_media=False)
+    titles = [(title.path, title.size) for title in fleet.catalogue]
+    stages, runs, notes = list[Stage](), list[Played](), list[str]()
 
     def report(done: float, text: str) -> None:
         progress((len(runs) + done) / scenario.runs, text)
@@ -155,8 +144,10 @@ def load(
         )
         with Children("error") as children:
             players = Players(children, processes_for(staged, share[1], processes))
+            if start_at and not runs and (late_s := time.time() - start_at) > _TOLERATED_LATE_START_S:
+                notes.append(f"Share {share[0]}/{share[1]} began {show_seconds(late_s)} after --start-at.")
             runs.append(players.play(job, report, lambda: asyncio.run(_settle(target)), start_at=start_at))
-    first, notes = stages[0], []
+    first = stages[0]
     if (first.sizes / first.durations).max() > slot_rate * 1.001:
         notes.append(
             f"Viewers leave after {show_seconds(first.durations[0])}, before the longer titles end, "
@@ -164,5 +155,6 @@ def load(
         )
     result = live_result(first, runs, notes)
     assert result.live is not None
+    result.live["shares"] = [list(share)]
     result.live["tallies"] = msgspec.to_builtins([run.tally for run in runs], str_keys=True)
     return result
