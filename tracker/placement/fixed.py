@@ -41,45 +41,48 @@ class Uniform(Placement):
 
 
 class ByPopularity(Placement):
-    """Keeps the requested parts and their popularity at hand."""
+    """Keeps the requested parts and their popularity at hand, and turns storage in bytes into places."""
 
     needs_popularity = True
 
     def setup(self) -> None:
         self._catalogue: Sequence[int] = ()
-        self.parts: list[int] = []
-        self.weights: list[float] = []
-        self._mean_size = 1.0
 
     def initial(self, box: int) -> list[int]:
         fleet = self.fleet
         if fleet.parts() is not self._catalogue:
-            self._catalogue = fleet.parts()
-            self.parts = [part for part in self._catalogue if fleet.popularity(part) > 0]
-            self.weights = [fleet.popularity(part) for part in self.parts]
-            if self.parts:
-                sizes = [fleet.size(part) for part in self.parts]
-                self._mean_size = max(1.0, float(np.average(sizes, weights=self.weights)))
-                self._largest = max(self.parts, key=fleet.size)
-            self.catalogue_changed()
+            self._read_catalogue()
         if not self.parts:
             return []
-        in_bytes = fleet.footprint(box, self._largest) > 1
-        places = max(1, round(fleet.room(box) / self._mean_size)) if in_bytes else fleet.room(box)
+        if fleet.footprint(box, self._largest) <= 1:
+            return those_that_fit(fleet, box, self.choose(box, fleet.room(box)))
+        places = max(1, int(fleet.room(box) / self._mean_size + 1e-6))
         chosen = self.choose(box, places)
-        if in_bytes and sum(map(fleet.size, chosen)) != fleet.room(box):
-            chosen = self.top_up(box, places, chosen)
+        if self._unequal:  # then they overfill the box or leave room, which more draws can use
+            chosen = self.random.sample(chosen, len(chosen)) + self.draw(min(places, len(self.parts)) + 50)
         return those_that_fit(fleet, box, chosen)
 
+    def _read_catalogue(self) -> None:
+        fleet = self.fleet
+        self._catalogue = fleet.parts()
+        self.parts = [part for part in self._catalogue if fleet.popularity(part) > 0]
+        self.weights = [fleet.popularity(part) for part in self.parts]
+        self._cumulative = list(accumulate(self.weights))
+        if self.parts:
+            sizes = [fleet.size(part) for part in self.parts]
+            self._mean_size = max(1.0, float(np.average(sizes, weights=self.weights)))
+            self._largest = max(self.parts, key=fleet.size)
+            self._unequal = min(sizes) < max(sizes)
+        self.catalogue_changed()
+
+    def draw(self, count: int) -> list[int]:
+        return self.random.choices(self.parts, cum_weights=self._cumulative, k=count)
+
     def catalogue_changed(self) -> None:
-        raise NotImplementedError
+        pass
 
     def choose(self, box: int, places: int) -> list[int]:
         raise NotImplementedError
-
-    def top_up(self, box: int, places: int, chosen: list[int]) -> list[int]:
-        """Titles of unequal size overfill the box or leave room: return more candidates, best first."""
-        return chosen
 
 
 class Proportional(ByPopularity):
@@ -103,20 +106,13 @@ class Proportional(ByPopularity):
             self._stock[places] = sets.tolist()
         return [self.parts[index] for index in self._stock[places].pop()]
 
-    def top_up(self, box: int, places: int, chosen: list[int]) -> list[int]:
-        return self.random.sample(chosen, len(chosen)) + self.choose(box, places) + self.choose(box, places)
-
 
 class Independent(ByPopularity):
     """Fill each place in a box with an independent draw by popularity. A repeat wastes its place."""
 
-    def catalogue_changed(self) -> None:
-        self._cumulative = list(accumulate(self.weights))
-
     def choose(self, box: int, places: int) -> list[int]:
         # So many draws leave hardly a title out, and a vast disk must not mean endless draws.
-        draws = min(places, 100 * len(self.parts))
-        return self.random.choices(self.parts, cum_weights=self._cumulative, k=draws)
+        return self.draw(min(places, 100 * len(self.parts)))
 
 
 class HotWarmCold(ByPopularity):

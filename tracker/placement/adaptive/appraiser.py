@@ -56,10 +56,9 @@ class Appraiser:
             new = range(known, max(part, max(fleet.parts(), default=0)) + 1)
             self._sizes = np.append(self._sizes, [max(fleet.size(part), 1) for part in new])
             self._durations = np.append(self._durations, [fleet.duration(part) for part in new])
-            self._copies, self._shares, self._burdens = (
-                np.append(table, np.zeros(len(new), table.dtype))
-                for table in (self._copies, self._shares, self._burdens)
-            )
+            self._copies = np.pad(self._copies, (0, len(new)))
+            self._shares = np.pad(self._shares, (0, len(new)))
+            self._burdens = np.pad(self._burdens, (0, len(new)))
             self.duration = self.duration or fleet.duration(part)
             self.forecast.grow(new.stop)
             self._expose()

@@ -48,7 +48,8 @@ class Forecast:
         return math.exp(weights @ np.log(MEMORIES) / weights.sum())
 
     def shares(self, parts: Ints) -> Floats:
-        return self._weights @ self._opinions(self._faded(parts))
+        shares: Floats = self._weights @ self._opinions(self._faded(parts))
+        return shares
 
     def rough_share(self, part: int) -> float:
         """As `shares`, without the check for surprises, which costs too much for one part at a time."""

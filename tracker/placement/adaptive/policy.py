@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tracker.placement.adaptive.appraiser import Appraisal, Appraiser
+from tracker.placement.adaptive.forecast import Ints
 from tracker.placement.adaptive.shelves import Shelves
 from tracker.policy import Copy, Placement
 
@@ -33,7 +34,7 @@ class Adaptive(Placement):
         self._wanted_at_home: list[int] = []
 
     def pull(self, part: int, box: int | None, now: float) -> Copy | None:
-        """A pull costs the origin no more than a rejection, unless the viewer leaves early. It takes a slot."""
+        """A pull takes a slot, but costs the origin no more than a rejection unless the viewer leaves."""
         fleet, appraiser, gauges, shelves = self.fleet, self._appraiser, self._gauges, self._shelves
         appraiser.know(part)
         copies = appraiser.copies[part]
@@ -120,7 +121,7 @@ class Adaptive(Placement):
         return self._copy_box_to_box(appraisal, rising, cost, elapsed) if len(rising) else ()
 
     def _copy_box_to_box(
-        self, appraisal: Appraisal, rising: Any, cost: float, elapsed: float
+        self, appraisal: Appraisal, rising: Ints, cost: float, elapsed: float
     ) -> Iterator[Copy]:
         fleet, appraiser, shelves = self.fleet, self._appraiser, self._shelves
         wanted = sorted(

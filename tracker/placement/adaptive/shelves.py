@@ -11,6 +11,7 @@ from random import Random
 import numpy as np
 
 from tracker.placement.adaptive.appraiser import Appraisal, Appraiser
+from tracker.placement.adaptive.forecast import Floats
 from tracker.placement.room import make_room
 from tracker.policy import Copy, FleetView, Stream
 
@@ -19,6 +20,7 @@ _MOST_TRIES = 15
 _BARGAIN = 3  # a copy worth this many times what it displaces justifies a wider search, and moves
 _BALANCE = 0.05  # worth given up to put a busy title on a quiet box, per stream of each
 _MOST_LOOKED_AT = 64  # copies of one box, or holders of one part
+_MOST_SUMMED = 500
 
 
 class Shelves:
@@ -45,7 +47,7 @@ class Shelves:
             self._survey(part)
         return bool(self._roomy)
 
-    def going_rate(self, sizes: "np.ndarray | float") -> "np.ndarray | float":
+    def going_rate(self, sizes: Floats) -> Floats | float:
         """The worth that a copy of that size must have to displace the cheapest one."""
         if self._roomy or not self._cheapest:
             return 0.0
@@ -53,18 +55,22 @@ class Shelves:
 
     def in_spare_room(self, part: int, needs_slot: bool) -> Copy | None:
         fleet, roomy = self._fleet, self._roomy
-        boxes = []
-        for _ in range(_MOST_TRIES):
-            if not roomy or len(boxes) > _CHOICES:
-                break
-            place = self._random.randrange(len(roomy))
-            box = roomy[place]
-            if fleet.room(box) >= fleet.footprint(box, part):
-                if part not in fleet.holdings(box) and (fleet.free_slots(box) or not needs_slot):
-                    boxes.append(box)
-            elif fleet.room(box) < fleet.footprint(box, self._typical_part):
-                roomy[place] = roomy[-1]
-                roomy.pop()
+        candidates = list(islice(fleet.idle_boxes(), _CHOICES))
+        for _ in range(2 * _CHOICES):
+            if roomy:
+                place = self._random.randrange(len(roomy))
+                box = roomy[place]
+                candidates.append(box)
+                if fleet.room(box) < fleet.footprint(box, self._typical_part):
+                    roomy[place] = roomy[-1]
+                    roomy.pop()
+        boxes = [
+            box
+            for box in candidates
+            if (fleet.free_slots(box) or not needs_slot)
+            and fleet.room(box) >= fleet.footprint(box, part)
+            and part not in fleet.holdings(box)
+        ]
         return Copy(min(boxes, key=self._strain), part) if boxes else None
 
     def in_place_of_cheaper(self, part: int, demand: float, limit: float, needs_slot: bool) -> Copy | None:
@@ -162,7 +168,7 @@ class Shelves:
         """The streams that the box should expect, less a little for each slot free now, in average boxes."""
         fleet = self._fleet
         held = fleet.holdings(box)
-        if len(held) > _MOST_LOOKED_AT:  # so many titles even out
+        if len(held) > _MOST_SUMMED:  # so many titles even out
             expected = self._appraiser.mean_burden
         else:
             expected = sum(map(self._appraiser.burdens.__getitem__, held))

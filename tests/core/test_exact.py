@@ -1,0 +1,140 @@
+"""`exact` against brute force."""
+
+import heapq
+import itertools
+from collections import Counter
+from random import Random
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.core.fleets import instructions, make_core, watch
+from tracker.core import ORIGIN, Move
+
+TITLES = 5
+caches = st.lists(st.sets(st.integers(0, TITLES - 1), max_size=3).map(sorted), min_size=1, max_size=6)
+
+
+def hall_holds(core, slots, movable, pinned):
+    """Every set of parts has enough slots on the boxes that hold any of them, pinned streams aside."""
+    for size in range(1, len(movable) + 1):
+        for parts in itertools.combinations(movable, size):
+            boxes = {box for part in parts for box in core.holders(part)}
+            if sum(movable[part] for part in parts) > sum(slots[box] - pinned[box] for box in boxes):
+                return False
+    return True
+
+
+def churn(core, slots, random, steps, titles):
+    """Requests, releases and new copies at random. Each answer must be Hall's."""
+    running = []
+    for _ in range(steps):
+        title = random.randrange(titles)
+        if running and random.random() < 0.3:
+            for stream in running.pop(random.randrange(len(running))):
+                core.release(stream, 0)
+        elif random.random() < 0.04:
+            core.preheat(title, len(core.holders(title * core.parts)) + 1, 0)
+        else:
+            streams = [stream for viewing in running for stream in viewing]
+            movable = Counter(stream.part for stream in streams if stream.movable)
+            movable.update(range(title * core.parts, (title + 1) * core.parts))
+            pinned = Counter(stream.box for stream in streams if not stream.movable)
+            before = [stream.box for stream in streams]
+            admitted = core.request(title, 0, 1, movable=core.parts > 1 or random.random() < 0.85)
+            assert bool(admitted) == hall_holds(core, slots, movable, pinned)
+            if admitted:
+                running.append(admitted)
+            else:
+                assert [stream.box for stream in streams] == before and not core.out
+        assert all(step.target != ORIGIN for step in instructions(core) if isinstance(step, Move))
+
+
+@settings(max_examples=120)
+@given(caches, st.integers(0, 2**32))
+def test_it_accepts_just_when_halls_condition_holds(caches, seed):
+    random = Random(seed)
+    slots = [random.randint(1, 3) for _ in caches]
+    churn(make_core(caches, slots, storage=4), slots, random, 60, TITLES)
+
+
+@settings(max_examples=40)
+@given(
+    st.lists(st.sets(st.integers(0, 5), max_size=4).map(sorted), min_size=2, max_size=5),
+    st.integers(0, 2**32),
+)
+def test_so_it_does_with_segments(caches, seed):
+    churn(make_core(caches, 1, storage=3, segments=2), [2] * len(caches), Random(seed), 40, 3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_and_where_titles_have_many_holders(seed):
+    random = Random(seed)
+    caches = [random.sample(range(6), 1 + (random.random() < 0.15)) for _ in range(80)]
+    slots = [random.randint(1, 3) for _ in caches]
+    churn(make_core(caches, slots, storage=3), slots, random, 700, 4)
+
+
+def test_the_idlest_holder_is_the_idlest():
+    random = Random(1)
+    caches = [[t for t in range(8) if random.random() < 0.9 / (t + 1)] for _ in range(120)]
+    core = make_core(caches, [random.randint(1, 6) for _ in caches], admission="idlest")
+    running = []
+    for _ in range(3000):
+        title = random.randrange(8)
+        most = max(map(core.free_slots, core.holders(title)))
+        stream = watch(core, title)
+        assert (core.free_slots(stream.box) + 1 if stream else 0) == most
+        running += [stream] if stream else []
+        if random.random() < 0.6 and running:
+            core.release(running.pop(random.randrange(len(running))), 0)
+
+
+def ladder(**settings):
+    """Title 0 can be served only if three streams each step one box to the right."""
+    core = make_core([[0, 1], [1, 2], [2, 3], [3]], **settings)
+    return core, [core.adopt(box + 1, box, 0, 1, True) for box in range(3)]
+
+
+def test_a_chain_is_carried_out_from_its_far_end():
+    core, streams = ladder()
+    assert watch(core, 0).box == 0
+    assert instructions(core) == [Move(streams[2], 2, 3), Move(streams[1], 1, 2), Move(streams[0], 0, 1)]
+
+
+@pytest.mark.parametrize(("limit", "accepted"), [(0, False), (2, False), (3, True)])
+def test_max_moves_bounds_the_chain(limit, accepted):
+    assert bool(watch(ladder(max_moves=limit)[0], 0)) == accepted
+
+
+def test_the_shortest_chain_wins():
+    core = make_core([[0, 1], [1, 2], [2], [0, 3], [3]])
+    streams = [core.adopt(part, box, 0, 1, True) for part, box in [(1, 0), (2, 1), (3, 3)]]
+    watch(core, 0)
+    assert instructions(core) == [Move(streams[2], 3, 4)]
+
+
+@pytest.mark.parametrize(
+    ("caches", "slots", "rates", "losses"),
+    [
+        ([[0, 1], [1, 2]], 1, [1, 1, 1], [0.6, 0.466667, 0.6]),
+        ([[0, 1], [1, 2], [0, 2]], 2, [2, 1.5, 1], [0.175215, 0.154943, 0.146011]),
+    ],
+)
+def test_a_long_run_meets_the_stationary_loss(caches, slots, rates, losses):
+    count, rng = 120_000, np.random.default_rng(0)
+    titles = rng.choice(3, count, p=np.array(rates) / sum(rates))
+    times = np.cumsum(rng.exponential(1 / sum(rates), count))
+    ends = times + rng.exponential(1, count)
+    core, running, lost = make_core(caches, slots), [], []
+    for title, now, end in zip(titles.tolist(), times.tolist(), ends.tolist(), strict=True):
+        while running and running[0][0] <= now:
+            core.release(heapq.heappop(running)[1], now)
+        stream = watch(core, title, now, end)
+        lost.append(stream is None)
+        if stream:
+            heapq.heappush(running, (end, stream))
+        core.out.clear()
+    assert np.bincount(titles, lost) / np.bincount(titles) == pytest.approx(losses, abs=0.008)
