@@ -72,9 +72,16 @@ class Upload:
 
     async def answer(self) -> web.StreamResponse:
         lease, cache = self._lease, self._box.cache
-        if self._request.method == "GET" and not lease.flags & SLOTLESS:
+        takes_slot = self._request.method == "GET" and not lease.flags & SLOTLESS
+        if takes_slot:
             await self._claim()
         copy = await cache.find(lease.title, lease.part)
+        if copy is None and takes_slot and self._name is not None:
+            # The tracker has just heard of the loss: it names another place, or has the copy filled again.
+            self.leave()
+            if await self._renew(pinned=False):
+                await self._claim()
+                copy = await cache.find(lease.title, lease.part)
         if copy is None:
             raise Unavailable(503, "this box does not hold the title")
         title = copy.layout.title

@@ -1,7 +1,9 @@
 """Titles, named by the hash of their content, and the catalogue file that lists them."""
 
 import hashlib
+import json
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from itertools import accumulate
@@ -54,6 +56,8 @@ class Title(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
         named = self.path == ROOT or is_safe_path(self.path)
         if not (is_safe_path(self.path) if names == [""] else named and all(map(is_safe_path, names))):
             raise ValueError(f"the path {self.path!r}, or a file name in it, leads out of the media folder")
+        if len(set(names)) < len(names):
+            raise ValueError(f"{self.path!r} lists a file twice")
         pieces = self.first_pieces[-1]
         if not 0 < pieces <= limits.PIECES_PER_TITLE:
             raise ValueError(f"{self.path!r} has {pieces} pieces; 1 to {limits.PIECES_PER_TITLE} are allowed")
@@ -162,13 +166,21 @@ class Catalogue:
                 return None if file is None or not title.is_package else (title, file)
         return None
 
+    def why_not(self, path: str) -> str:
+        """What to tell someone who asked for a path that `find` does not know."""
+        title = self.by_path.get(path.rstrip("/"))
+        if title is not None and title.is_package:
+            return f"{title.path!r} is a folder; ask for its playlist, {title.front_path!r}"
+        return f"the catalogue has no {path!r}"
+
     def encode(self) -> bytes:
         return msgspec.json.encode(_Document(VERSION, list(self))) + b"\n"
 
     @classmethod
     def decode(cls, data: bytes, source: str) -> "Catalogue":
-        data = data.removeprefix(b"\xef\xbb\xbf")
         try:
+            if (encoding := json.detect_encoding(data)) != "utf-8":
+                data = data.decode(encoding).encode()
             version = msgspec.json.decode(data, type=_Versioned).version
             if version != VERSION:
                 raise InputError(
@@ -185,3 +197,8 @@ class _Versioned(msgspec.Struct):
 
 class _Document(_Versioned):
     titles: list[Title]
+
+    def __post_init__(self) -> None:
+        for path, times in Counter(title.path for title in self.titles).items():
+            if times > 1:
+                raise ValueError(f"the title {path!r} is listed twice")

@@ -2,7 +2,7 @@
 
 import asyncio
 import ssl
-from collections import OrderedDict
+import time
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from typing import Final
@@ -10,8 +10,8 @@ from typing import Final
 import aiohttp
 from aiohttp import web
 
-from boxfleet_wire import health, limits
-from boxfleet_wire.catalogue import Title
+from boxfleet_wire import health
+from boxfleet_wire.audience import REPLACED, Audience, Visit
 from boxfleet_wire.health import Figure, Health
 from boxfleet_wire.listener import Listener
 from boxfleet_wire.logs import Log
@@ -47,7 +47,8 @@ class Gateway:
         self._counts = _Counts()
         self._usher = Usher(session, tracker, origin, self._counts)
         self._knows_origin = origin is not None
-        self._seats: OrderedDict[int, Seat] = OrderedDict()
+        self._audience = Audience[Seat](_SEATS, lambda seat: seat.viewing.on_boxes or seat.is_reading)
+        self._entering: dict[int, Seat] = {}  # until the tracker has answered
         self._health = Health(self._not_ready, self._figures)
         self.listener = Listener(self._handle)
         self.ready = asyncio.Event()
@@ -76,7 +77,9 @@ class Gateway:
         path = request.path.removeprefix(WATCH)
         try:
             title, file = await self._usher.find(path)
-            seat = self._seat(request, title, path)
+            visit = Visit(request.remote or "", request.headers, request.query, title, file)
+            # HEAD is not a viewing, nor its start.
+            seat = await self._seat(visit, path, may_begin=request.method == "GET")
         except Denied as denied:
             return refusal(denied.status, str(denied))
         return await send_media(
@@ -87,28 +90,21 @@ class Gateway:
             lambda start, stop: self._chunks(seat, file, start, stop),
         )
 
-    def _seat(self, request: web.BaseRequest, title: Title, path: str) -> Seat:
-        """The player's viewing of this title, told apart from others as the tracker does it."""
-        key = hash(
-            (request.remote, request.headers.get("User-Agent"), request.query.get("viewer"), title.path)
-        )
-        seat = self._seats.get(key)
-        if seat is not None:
-            from_top = path == seat.first_path and request.headers.get("Range", "bytes=0-").startswith(
-                "bytes=0-"
-            )
-            replaced = seat.viewing.title.id != title.id
-            if replaced and not from_top and "If-Range" not in request.headers:
-                raise Denied(410, "the title was replaced during this viewing; start it again")
-            if replaced or seat.denied or seat.age_s > (limits.PROBE_S if from_top else limits.RESUME_S):
-                seat = None
-        seat = seat or self._usher.seat(title, path, request.query)
-        if request.method == "HEAD":  # not a viewing, nor its start
-            return seat
-        self._seats[key] = seat
-        self._seats.move_to_end(key)
-        if len(self._seats) > _SEATS:
-            self._seats.popitem(last=False)
+    async def _seat(self, visit: Visit, path: str, may_begin: bool) -> Seat:
+        key = visit.key()
+        seat = self._entering.get(key) or self._audience.find(visit, time.monotonic())
+        if seat is not None and seat.viewing.title.id != visit.title.id:
+            raise Denied(410, REPLACED)
+        if seat is None:
+            seat = self._usher.seat(visit.title, path, visit.query)
+            if may_begin:
+                self._entering[key] = seat
+                try:
+                    await seat.enter()
+                finally:
+                    del self._entering[key]
+                # Only now: a request that is refused must not displace a running viewing.
+                self._audience.begin(visit, seat, time.monotonic())
         return seat
 
     async def _chunks(self, seat: Seat, file: int, start: int, stop: int) -> AsyncGenerator[Chunk, None]:

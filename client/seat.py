@@ -14,20 +14,18 @@ class Seat:
     """One viewing, shared by all of a player's reads. It gives its slots back whenever nobody is reading."""
 
     def __init__(self, viewing: Viewing, path: str, query: Mapping[str, str]) -> None:
-        self.viewing, self.first_path = viewing, path
+        self.viewing, self._path = viewing, path
         expires, signature = (query.get(key, "")[: limits.NAME_CHARS] for key in ("expires", "signature"))
         self._proof = (expires, signature) if signature else None
-        self._made_at = time.monotonic()
         self._asked_at: float | None = None
         self._asking = asyncio.Lock()
         self._reading = 0
         self._turns = 0  # counts releases, so that a read which paused knows that its leases are gone
         self._timer: asyncio.TimerHandle | None = None
-        self.denied = False
 
     @property
-    def age_s(self) -> float:
-        return time.monotonic() - self._made_at
+    def is_reading(self) -> bool:
+        return self._reading > 0
 
     def leave(self) -> None:
         if self._timer is not None:
@@ -35,6 +33,14 @@ class Seat:
         self._timer = None
         self._turns += 1
         self.viewing.release()
+
+    async def enter(self) -> None:
+        """Ask for slots ahead of the first read. Raises Denied."""
+        self._count(+1)
+        try:
+            await self._sit()
+        finally:
+            self._count(-1)
 
     async def _sit(self) -> None:
         async with self._asking:
@@ -44,10 +50,9 @@ class Seat:
             resume = None if self._asked_at is None else self.viewing.title.id
             self._turns += 1
             try:
-                await self.viewing.ask(messages.Ask(0, self.first_path, proof=self._proof, resume=resume))
+                await self.viewing.ask(messages.Ask(0, self._path, proof=self._proof, resume=resume))
             except Denied:
                 if resume is None:
-                    self.denied = True
                     raise
             self._asked_at = time.monotonic()
 

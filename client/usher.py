@@ -55,7 +55,7 @@ class Usher:
             title = found[0]
         found = None if title is None else Catalogue([title]).find(path)
         if found is None:
-            raise Denied(404, f"the catalogue has no file {path!r}")
+            raise Denied(404, Catalogue([title] if title else []).why_not(path))
         self._titles[f"{folder}/" if found[0].is_package else path] = found[0]
         if len(self._titles) > _KNOWN_TITLES:
             self._titles.popitem(last=False)

@@ -49,10 +49,17 @@ class Viewer:
         self._tracker = check_url(tracker, "the tracker")
         self._origin = check_url(origin, "the origin") if origin else None
         self._tls_ca = Path(tls_ca) if tls_ca else None
+        self._opened: Usher | None = None
+
+    @property
+    def _usher(self) -> Usher:
+        if self._opened is None:
+            raise InputError("a Viewer works only inside `async with`")
+        return self._opened
 
     async def __aenter__(self) -> Self:
         self._session = open_session(self._tls_ca)
-        self._usher = Usher(self._session, self._tracker, self._origin)
+        self._opened = Usher(self._session, self._tracker, self._origin)
         try:
             await self._usher.link.open(required=self._origin is None)
         except BaseException:
@@ -63,6 +70,7 @@ class Viewer:
     async def __aexit__(self, *_: object) -> None:
         await self._usher.link.close()
         await self._session.close()
+        self._opened = None
 
     async def size(self, path: str) -> int:
         """The length of the media file at `path`."""

@@ -27,11 +27,11 @@ Url = Annotated[str, typer.Argument(metavar="URL", help="Such as http://127.0.0.
 @contextmanager
 def _writing(output: str) -> Iterator[BinaryIO]:
     """The file takes its name only when it is whole."""
-    path = Path(output)
     if output == "-":
         yield sys.stdout.buffer
         return
-    direct = path.exists() and not path.is_file()  # such as /dev/null
+    direct = os.path.exists(output) and not os.path.isfile(output)  # such as /dev/null, or a pipe
+    path = Path(output if direct else os.path.realpath(output))  # a link stays a link
     partial = path if direct else path.with_name(f".boxfleet-{os.getpid()}.partial")
     try:
         file = partial.open("wb")
@@ -40,7 +40,8 @@ def _writing(output: str) -> Iterator[BinaryIO]:
     try:
         with file:
             yield file
-        partial.replace(path)
+        if not direct:
+            partial.replace(path)
     finally:
         if not direct:
             partial.unlink(missing_ok=True)
@@ -59,7 +60,7 @@ def fetch(
     tracker, path, query = split_watch_url(url)
     if output is None:
         output = path.rpartition("/")[2]
-        if Path(output).exists():
+        if os.path.lexists(output):
             raise InputError(f"./{output} exists already; name the file to write with -o")
 
     async def main(output: str) -> None:

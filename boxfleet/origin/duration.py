@@ -13,7 +13,7 @@ from boxfleet_wire.media import content_type
 
 ASSUMED_RATE: Final = 1e6  # bytes a second, for a video whose duration cannot be read
 
-_EXTINF: Final = re.compile(r"^#EXTINF:\s*(\d+(?:\.\d+)?)", re.MULTILINE)
+_EXTINF: Final = re.compile(r"^[ \t]*#EXTINF:\s*(\d+(?:\.\d+)?)", re.MULTILINE)
 _NUMBER: Final = r"(\d+(?:\.\d+)?)"
 _DASH: Final = re.compile(
     rf'mediaPresentationDuration="P(?:0Y)?(?:0M)?(?:{_NUMBER}D)?T?(?:{_NUMBER}H)?(?:{_NUMBER}M)?(?:{_NUMBER}S)?"'

@@ -4,8 +4,10 @@ import os
 import posixpath
 import re
 import stat
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Final, NamedTuple
 from urllib.parse import unquote
@@ -16,7 +18,7 @@ from boxfleet_wire.errors import InputError
 from boxfleet_wire.network import explain
 
 _PLAYLIST_BYTES: Final = 16 * limits.MIB
-_REFERENCE: Final = re.compile(r'^([^#\s].*?)\s*$|URI="([^"]+)"', re.MULTILINE)
+_REFERENCE: Final = re.compile(r'^[ \t]*([^#\s].*?)\s*$|URI="([^"]+)"', re.MULTILINE)
 _DASH_REFERENCE: Final = re.compile(r'(?:media|initialization|sourceURL)="([^"]+)"|<BaseURL>([^<]+)<')
 
 Skip = Callable[[str, str], None]  # hears of each path that is left out, and why
@@ -42,8 +44,16 @@ class Found(NamedTuple):
 
 def read_playlist(member: Member) -> str:
     with suppress(OSError), open(member.location, "rb") as file:
-        return file.read(_PLAYLIST_BYTES).decode("utf-8-sig", errors="replace")
+        data = file.read(_PLAYLIST_BYTES)
+        encoding = "utf-16" if data.startswith((BOM_UTF16_LE, BOM_UTF16_BE)) else "utf-8-sig"
+        return re.sub(r"\r\n?", "\n", data.decode(encoding, errors="replace"))
     return ""
+
+
+@lru_cache(maxsize=1 << 16)  # a watched folder is scanned again and again
+def _is_streaming_playlist(member: Member) -> bool:
+    """A music or video player's own list of files may end in .m3u8 too."""
+    return member.name.lower().endswith(".mpd") or "#EXT-X-" in read_playlist(member)
 
 
 def references(playlist: Member) -> Iterator[str]:
@@ -104,7 +114,9 @@ def scan(root: Path, skip: Skip = lambda path, reason: None) -> list[Found]:
     Playlists in the media folder itself take only the files that they name. Any other file is a title.
     """
     files = {member.name: member for member in _walk(str(root), "", skip)}
-    playlists = [path for path in files if path.lower().endswith(PLAYLISTS)]
+    playlists = [
+        path for path in files if path.lower().endswith(PLAYLISTS) and _is_streaming_playlist(files[path])
+    ]
     at_root = _used_by_playlists(files, [path for path in playlists if "/" not in path])
     packages = {posixpath.dirname(path) for path in playlists if path not in at_root}
     titles: dict[str, list[Member]] = {}

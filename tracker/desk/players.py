@@ -1,18 +1,14 @@
-"""The desk's dealings with stock players, which ask at /watch and follow a redirect.
+"""The desk's dealings with stock players, which ask at /watch and follow a redirect."""
 
-A player does not say which of its requests belong together. One viewing is taken to be one address, one
-User-Agent, one `viewer` parameter if there is one, and one title, until it starts from the top again.
-"""
-
-from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 from boxfleet_wire import limits, outcomes
+from boxfleet_wire.audience import REPLACED, Audience, Visit
 from boxfleet_wire.catalogue import Title
 from boxfleet_wire.lease import MOVABLE, PROBE, SEGMENTED, leased_url
 from tracker.core import Stream
-from tracker.desk.door import Denial, Door, remember
+from tracker.desk.door import Denial, Door
 from tracker.desk.fleet import Fleet
 from tracker.desk.records import Entry
 
@@ -20,15 +16,15 @@ from tracker.desk.records import Entry
 @dataclass(slots=True)
 class _Viewing:
     entry: Entry
-    first_file: str
-    began: float
     stream: int = 0  # its ticket's id, which outlives the ticket
 
 
 class PlayerDesk:
     def __init__(self, fleet: Fleet, door: Door) -> None:
         self._fleet, self._core, self._door = fleet, fleet.core, door
-        self._viewings: OrderedDict[int, _Viewing] = OrderedDict()
+        self._audience = Audience[_Viewing](
+            limits.REMEMBERED_VIEWERS, lambda each: each.stream in fleet.tickets
+        )
 
     def watch(
         self,
@@ -46,14 +42,11 @@ class PlayerDesk:
         found = fleet.shelf.catalogue.find(path)
         if found is None:
             door.check_signature(path, query, now)
-            raise Denial(404, f"the catalogue has no {path!r}")
+            raise Denial(404, fleet.shelf.catalogue.why_not(path))
         title, file = found
         entry, name = fleet.shelf.by_id[title.id], title.files[file].name
-        moves = query.get("moves") == "1"
-        key = hash((address, headers.get("User-Agent"), query.get("viewer"), moves, title.path))
-        viewing = self._viewings.get(key)
-        if viewing is not None and self._is_over(viewing, entry, name, headers, now):
-            viewing = None
+        visit = Visit(address, headers, query, title, file)
+        viewing = self._audience.find(visit, now)
         if viewing is None or not name:  # a segment's relative URL drops the playlist's signature
             door.check_signature(path, query, now)
         if method == "HEAD":
@@ -62,11 +55,11 @@ class PlayerDesk:
         ticket = None if viewing is None else fleet.tickets.get(viewing.stream)
         if ticket is None:
             if viewing is not None and viewing.entry.id != entry.id:
-                raise Denial(410, "the title was replaced during this viewing; start it again")
+                raise Denial(410, REPLACED)
             door.check_viewings(allowance)
-            flags = self._flags(entry, moves)
+            flags = self._flags(entry, query.get("moves") == "1")
             stream = self._admit(entry, flags, viewing is None, now)
-            viewing = viewing or remember(self._viewings, key, _Viewing(entry, name, now))
+            viewing = viewing or self._audience.begin(visit, _Viewing(entry), now)
             if stream is not None:
                 ticket = fleet.open_ticket(stream, entry, flags, now, viewing.stream)
                 ticket.allowance, viewing.stream = allowance, ticket.id
@@ -77,17 +70,6 @@ class PlayerDesk:
             return title.origin_url(fleet.origin, file)
         url, lease = fleet.grant(ticket, now)
         return leased_url(url, lease, name or path.rpartition("/")[2])
-
-    def _is_over(
-        self, viewing: _Viewing, entry: Entry, name: str, headers: Mapping[str, str], now: float
-    ) -> bool:
-        replaced = viewing.entry.id != entry.id
-        if name == viewing.first_file and headers.get("Range", "bytes=0-").startswith("bytes=0-"):
-            return (
-                replaced or now - viewing.began > limits.PROBE_S or viewing.stream not in self._fleet.tickets
-            )
-        # With If-Range the player itself guards against mixing versions.
-        return (replaced and "If-Range" in headers) or now - viewing.began > limits.RESUME_S
 
     def _flags(self, entry: Entry, moves: bool) -> int:
         if (

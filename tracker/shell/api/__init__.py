@@ -13,6 +13,7 @@ from tracker.desk.door import Denial
 from tracker.shell.api import shapes
 from tracker.shell.api.operations import Operations
 from tracker.shell.api.routes import PREFIX, ROUTES, Route, openapi
+from tracker.shell.dashboard import add_dashboard
 from tracker.shell.links import shows
 from tracker.shell.office import Office
 
@@ -98,4 +99,5 @@ def make_app(office: Office) -> web.Application:
         add(f"{PREFIX}/{route.name}", partial(api.call, route))
     app.router.add_get(f"{PREFIX}/catalogue", api.catalogue)
     app.router.add_get(f"{PREFIX}/openapi.json", api.openapi)
+    add_dashboard(app)
     return app

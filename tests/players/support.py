@@ -1,0 +1,51 @@
+"""Asking for media as players do."""
+
+import asyncio
+from urllib.parse import quote
+
+from yarl import URL
+
+from tests.support.fleet import until
+
+
+def watch_url(server, path, query=""):
+    return URL(f"{server}/watch/{quote(path)}{query}", encoded=True)
+
+
+async def get(fleet, url, method="GET", headers=None, **options):
+    """The response, with its bytes as `body`."""
+    async with fleet.session.request(method, url, headers=headers, **options) as response:
+        response.body = await response.read()
+    return response
+
+
+async def output_of(*command, **options):
+    """A program's exit status, output and errors. It runs beside the fleet, and never outlives the test."""
+    pipe = asyncio.subprocess.PIPE
+    process = await asyncio.create_subprocess_exec(
+        *map(str, command), stdin=asyncio.subprocess.DEVNULL, stdout=pipe, stderr=pipe, **options
+    )
+    try:
+        output, errors = await asyncio.wait_for(process.communicate(), 120)
+    finally:
+        if process.returncode is None:
+            process.kill()
+            await process.wait()
+    return process.returncode, output, errors.decode()
+
+
+async def force_move(fleet, after_bytes):
+    """Drain the box that is sending, once it has sent this much more. Gives that box."""
+    before = {box: box.uploads.sent_bytes for box in fleet.boxes}
+
+    def sender():
+        serving = (box for box in fleet.busy_boxes() if box.uploads.sent_bytes >= before[box] + after_bytes)
+        return next(serving, None)
+
+    box = await until(sender, 90)
+    fleet.drain(box)
+    return box
+
+
+def requests(fleet):
+    return sum(fleet.desk.statistics.outcomes)

@@ -1,0 +1,128 @@
+"""The dashboard in real Chromium."""
+
+import re
+import time
+
+import pytest
+from playwright.async_api import async_playwright, expect
+
+from boxfleet_wire import limits, messages
+from boxfleet_wire.signing import signature
+from tests.players.support import force_move, get, requests, watch_url
+from tests.support.fleet import until, write_noise
+from tests.support.tools import need
+from tracker.desk.boxes import Caller
+
+pytestmark = pytest.mark.xdist_group("videos")
+
+MARKUP = "<img src=x onerror=alert(1)>"
+WAIT_MS = 60_000
+
+
+@pytest.fixture
+async def page():
+    """The test fails on a script's error, a breach of the security policy, or a request to another host."""
+    expect.set_options(timeout=WAIT_MS)
+    async with async_playwright() as playwright:
+        browser = await playwright.chromium.launch(
+            executable_path=need("chromium"), args=["--disable-background-networking"]
+        )
+        page, faults = await browser.new_page(), []
+        page.set_default_timeout(WAIT_MS)
+        page.on("pageerror", faults.append)
+        page.on("dialog", faults.append)
+        page.on("console", lambda line: "Content Security" in line.text and faults.append(line.text))
+        page.on(
+            "request", lambda asked: re.match(r"https?://(?!127\.)", asked.url) and faults.append(asked.url)
+        )
+        yield page
+        await browser.close()
+    assert not faults
+
+
+async def until_video(page, condition):
+    await until(lambda: page.locator("video").evaluate(f"video => video.error || {condition}"), 90)
+    assert await page.locator("video").evaluate("video => video.error?.message") is None
+
+
+async def test_figures_follow_the_load_and_a_video_plays_and_seeks_through_a_move(
+    fleet, videos, page, monkeypatch
+):
+    monkeypatch.setattr(limits, "LEND_S", 0)
+    write_noise(fleet.media / f"{MARKUP}.bin", 1000)
+    size = (videos / "index-first.mp4").stat().st_size
+    await fleet.start(boxes=1, slots=1, slot_rate=size / 4)
+    await page.goto(fleet.url)
+    await expect(page.locator("#requests strong")).to_have_text("0")
+
+    await fleet.add_box(name=MARKUP, cache_dir=fleet.folder / "odd", slots=1)
+    for viewer in range(5):
+        await get(fleet, watch_url(fleet.url, f"{MARKUP}.bin", f"?viewer={viewer}"), allow_redirects=False)
+    await expect(page.locator("#requests strong")).to_have_text("5")
+    await expect(page.locator("#loss strong")).to_have_text("100.0%")
+    await expect(page.locator("[data-cause=holders_full] b")).to_have_text("3")
+    await expect(page.locator("#titles td.name").first).to_contain_text(MARKUP)
+    await expect(page.locator("#boxes article b")).to_have_text(["box-0", MARKUP])
+    await expect(page.locator("#chart path.loss")).to_have_attribute("d", re.compile("^M"))
+    assert await page.locator("main img").count() == 0
+    assert await page.get_by_role("button", name="Play").count() == 4
+
+    for box in fleet.boxes:
+        await fleet.stop(box)
+    await until(lambda: not fleet.desk.tickets)
+    targets = [await fleet.add_box(slots=1) for _ in range(2)]
+    await fleet.preheat("index-first.mp4", 2)
+    await page.locator("[data-play='index-first.mp4']").click()
+    first = await force_move(fleet, size // 4)
+    await until_video(page, "video.currentTime > 0.3")
+    await page.locator("video").evaluate("video => { video.currentTime = 10.5 }")
+    await until_video(page, "video.ended")
+    assert await page.locator("video").evaluate("video => video.played.end(video.played.length - 1)") > 11.8
+    (second,) = (box for box in targets if box is not first)
+    assert first.uploads.sent_bytes < size / 2
+    assert second.uploads.sent_bytes > 0
+    assert (requests(fleet), fleet.desk.statistics.moves) == (6, 1)
+    await expect(page.locator("#moves")).to_contain_text(f"{first.name} → {second.name}")
+
+
+async def test_a_large_signed_fleet_behind_a_gateway(fleet, videos, page, monkeypatch):
+    monkeypatch.setattr(limits, "MISSED_BEATS", 1000)
+    monkeypatch.setattr(limits, "CATALOGUE_POLL_S", 1000)
+    for number in range(300):
+        write_noise(fleet.media / f"many/{number}.bin", 10)
+    await fleet.start(boxes=1, slot_rate=1e8, viewer_secret="a viewer secret")
+    await fleet.preheat("index-last.mp4", 1)
+    office = fleet.tracker.office
+    object.__setattr__(office.settings, "player_url", await fleet.start_gateway())  # known only now
+    for number in range(1, 4000):
+        join = messages.Join(
+            number.to_bytes(32), f"far-{number}", "http://127.0.0.1:1", 4, 8, None, 0, [], []
+        )
+        office.boxes.join(Caller(lambda message: None, lambda: None, ""), join, office.now())
+
+    await page.set_viewport_size({"width": 375, "height": 700})
+    await page.goto(fleet.url)
+    await expect(page.locator("#boxes-up strong")).to_have_text("4,000")
+    await page.locator("#boxes").get_by_role("button", name="Next").click()
+    await expect(page.locator("#boxes .pager")).to_contain_text("49–96 of 4,000")  # noqa: RUF001
+    assert await page.locator("*").count() < 2000
+    assert await page.evaluate("document.documentElement.scrollWidth") == 375
+    await page.get_by_label("Find a box").fill("far-3999")
+    await expect(page.locator("#boxes article b")).to_have_text(["far-3999"])
+    await page.get_by_label("Find a title").fill("LAST")
+    await expect(page.locator("#titles tbody tr")).to_have_count(1)
+    await page.locator("[data-holders]").click()
+    await expect(page.locator("#boxes article b")).to_have_text(["box-0"])
+
+    await page.locator("[data-play]").click()
+    await expect(page.locator("#player form")).to_contain_text("boxfleet sign")
+    expires = str(int(time.time()) + 600)
+    proof = f"?expires={expires}&signature={signature('a viewer secret', 'index-last.mp4', expires)}"
+    await page.get_by_label("Signed URL").fill(str(watch_url(fleet.url, "index-last.mp4", proof)))
+    await page.get_by_label("Signed URL").press("Enter")
+    await until_video(page, "video.currentTime > 0.1")
+    assert (await page.locator("video").get_attribute("src")).startswith(office.settings.player_url)
+    assert fleet.boxes[0].uploads.sent_bytes > 0
+
+    await fleet.stop(fleet.tracker)
+    await expect(page.locator("#alerts")).to_contain_text("does not answer")

@@ -1,0 +1,132 @@
+// Asks the tracker for its figures every two seconds, and shows them.
+
+import { drawChart } from "./chart.js";
+import { List } from "./list.js";
+import { bar, bytes, clock, count, get, html, percent, show } from "./page.js";
+import { isPlayable, play } from "./player.js";
+
+const REFRESH_MS = 2000;
+const HISTORY_SAMPLES = 900;
+const SLOTS_DRAWN = 16; // a box with more gets a bar
+const TITLES_ON_A_BOX = 4;
+const CAUSES = {
+  no_copy: "No box holds the title",
+  holders_full: "Every holder is full",
+  declined: "The admission policy declined",
+  policy_error: "A policy failed",
+  needs_gateway: "Stored in parts: needs the gateway",
+};
+
+const byId = (id) => document.getElementById(id);
+let fleet;
+let samples = [];
+
+const tile = (id, name, value, note) =>
+  html("section", { id }, html("h2", {}, name), html("strong", {}, value), html("p", { class: "quiet" }, note));
+
+function showAlerts(alerts) {
+  show(byId("alerts"), alerts.filter(Boolean).map((text) => html("p", { class: "alert" }, text)));
+}
+
+function showFleet() {
+  const rate = bytes(8 * fleet.slot_rate, ["bit/s", "kbit/s", "Mbit/s", "Gbit/s"]);
+  const parts = fleet.segments > 1 ? ` · titles in ${fleet.segments} parts` : "";
+  byId("settings").textContent = `${fleet.placement} placement · ${fleet.admission} admission · ${rate} a slot${parts}`;
+  showAlerts([
+    !fleet.origin_up && "The origin does not answer. Boxes serve what they hold, and no fill starts.",
+    !fleet.boxes_up && "No box is up, so the origin serves every viewer.",
+    fleet.policy_errors && `The policies have failed ${count(fleet.policy_errors)} times; see the tracker's log.`,
+  ]);
+  const sent = bytes(fleet.bytes.origin_streams_estimate + fleet.bytes.origin_fills);
+  const started = new Date(Date.now() - 1000 * fleet.uptime_s);
+  const losses = ["pulled", "rejected", "interrupted"].map((kind) => `${count(fleet[kind])} ${kind}`);
+  show(byId("tiles"), [
+    tile("origin-load", "Origin load, estimated", percent(fleet.origin_load_estimate),
+      `${sent} for ${bytes(fleet.bytes.viewers_estimate)} asked`),
+    tile("loss", "Loss", percent(fleet.loss), losses.join(", ")),
+    tile("requests", "Requests", count(fleet.requests),
+      `since ${started.toLocaleString("en-GB", { dateStyle: "medium", timeStyle: "short" })}`),
+    tile("slots", "Slots in use", count(fleet.slots_used), `of ${count(fleet.slots)}; ${count(fleet.moves)} moves so far`),
+    tile("boxes-up", "Boxes up", count(fleet.boxes_up),
+      `${count(fleet.boxes_draining)} draining, ${count(fleet.boxes_down)} down`),
+  ]);
+  show(byId("causes"), Object.entries(CAUSES).map(([cause, words]) => {
+    const times = fleet.rejections[cause];
+    return html("div", { class: times ? "" : "quiet", "data-cause": cause },
+      html("span", {}, words), html("b", {}, count(times)), bar("loss", times, fleet.rejected));
+  }));
+}
+
+function showMoves({ moves }) {
+  const rows = moves.map((move) =>
+    html("li", {},
+      html("span", { class: "name", title: move.title }, move.title),
+      html("time", { class: "quiet" }, clock(move.time)),
+      html("span", { class: move.target === null ? "name loss" : "name quiet" },
+        `${move.source} → ${move.target ?? "the origin"}`)));
+  show(byId("moves"), rows.length ? rows : [html("li", { class: "quiet" }, "No stream has moved yet.")]);
+}
+
+function titleRows(rows) {
+  const [demand, copies] = ["demand", "copies"].map((key) => Math.max(...rows.map((title) => title[key])));
+  return rows.map((title) => {
+    const causes = Object.entries(title.rejections).filter(([, times]) => times);
+    const why = causes.map(([cause, times]) => `${CAUSES[cause] ?? cause}: ${count(times)}`).join("\n");
+    return html("tr", {},
+      html("td", { class: "name", title: title.path }, title.path, " ", html("small", {}, bytes(title.size))),
+      html("td", { class: "bar" }, html("span", {}, count(Math.round(title.demand))), bar("origin", title.demand, demand)),
+      html("td", { class: "bar" },
+        html("button", { class: "link", "data-holders": title.path, title: "Show the boxes that hold it" }, count(title.copies)),
+        bar("copies", title.copies, copies)),
+      html("td", { class: "number spare" }, count(title.requests)),
+      html("td", { class: title.rejected ? "number loss" : "number quiet", title: why }, count(title.rejected)),
+      html("td", { class: "action" },
+        isPlayable(title.content_type) && html("button", { "data-play": title.path, "data-watch": title.watch }, "Play")));
+  });
+}
+
+function boxCard(box) {
+  const slot = (_, at) => html("i", { class: at < box.slots_used ? "used" : "" });
+  const slots = box.slots > SLOTS_DRAWN ? bar("origin", box.slots_used, box.slots) : Array.from({ length: box.slots }, slot);
+  const room = box.storage_titles === null ? `in ${bytes(box.storage_bytes)}` : `of ${count(box.storage_titles * fleet.segments)}`;
+  const stored = `${count(box.copies)} ${room} ${fleet.segments > 1 ? "parts" : "stored"}`;
+  return html("article", { class: box.state },
+    html("div", {},
+      html("b", { class: "name", title: box.url }, box.name),
+      html("small", {}, box.state === "up" ? `${count(box.slots_used)}/${count(box.slots)} slots` : box.state)),
+    html("div", { class: "slots" }, slots),
+    box.titles.slice(0, TITLES_ON_A_BOX).map((path) => html("p", { class: "name quiet", title: path }, path)),
+    html("button", { class: "link", "data-held": box.id, "data-name": box.name, title: "Show all its titles" },
+      stored, box.fills > 0 && `, ${count(box.fills)} filling`));
+}
+
+const titles = new List("titles", 10, titleRows);
+const boxes = new List("boxes", 48, (rows) => rows.map(boxCard));
+
+async function showHistory() {
+  const { history } = await get("history", { since: samples.at(-1)?.time ?? 0, limit: HISTORY_SAMPLES });
+  const started = history.length ? history[0].time - fleet.uptime_s : 0; // a new tracker counts from zero
+  samples = [...samples.filter((sample) => sample.time >= started), ...history.reverse()].slice(-HISTORY_SAMPLES);
+  drawChart(byId("chart"), samples);
+}
+
+async function refresh() {
+  try {
+    if (!document.hidden) {
+      fleet = await get("fleet");
+      showFleet();
+      await Promise.all([showHistory(), titles.refresh(), boxes.refresh(), get("moves", { limit: 8 }).then(showMoves)]);
+    }
+  } catch (error) {
+    showAlerts([`The tracker does not answer, so these figures are old (${error.message.trim()}).`]);
+  }
+  setTimeout(refresh, REFRESH_MS);
+}
+
+document.addEventListener("click", ({ target: { dataset } }) => {
+  if (dataset.play) play(dataset.play, dataset.watch, fleet);
+  if (dataset.holders) boxes.narrow({ title: dataset.holders }, `Holding ${dataset.holders}`);
+  if (dataset.held) titles.narrow({ box: dataset.held }, `On ${dataset.name}`);
+});
+new ResizeObserver(() => drawChart(byId("chart"), samples)).observe(byId("chart").parentNode);
+refresh();
