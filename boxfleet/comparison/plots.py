@@ -1,5 +1,6 @@
 """The report's plots, as SVG."""
 
+import contextlib
 import io
 import itertools
 import re
@@ -15,6 +16,8 @@ from boxfleet.comparison.grid import Point, show_point, show_value
 from boxfleet.comparison.outcome import Comparison
 from boxfleet.result import Result
 from boxfleet.summary import percent
+from boxfleet_wire.errors import InputError
+from boxfleet_wire.units import parse_bytes
 
 POLICY_AXES = ("placement", "admission", "max_moves", "push_probability", "counter_boxes", "sampler")
 MOST_PLOTS = 12
@@ -84,10 +87,11 @@ def plots(comparison: Comparison) -> Iterator[Plot]:
 
 
 def _number(value: Any) -> float | None:
-    try:
-        return float(value)
-    except (TypeError, ValueError):
-        return None
+    """Where a value lies on its axis, if anywhere. A storage may be written like 50GB."""
+    for read in (float, parse_bytes):
+        with contextlib.suppress(TypeError, ValueError, InputError):
+            return float(read(value))
+    return None
 
 
 def _grouped(cells: Cells, axes: Sequence[str]) -> list[tuple[Point, Cells]]:
@@ -108,7 +112,7 @@ def _error(result: Result, measure: str) -> float:
 
 def _lines(series: Sequence[tuple[Point, Cells]], across: str, values: Sequence[Any]) -> Figure:
     figure = Figure(figsize=(9.6, 3.7 + 0.25 * (len(series) // 4)), layout="constrained")
-    ticks = sorted(values, key=float)
+    ticks = {_number(value) or 0.0: value for value in values}
     for panel, (measure, title) in zip(figure.subplots(1, 2), _MEASURES.items(), strict=True):
         floors: dict[float, list[float | None]] = {}
         for (name, cells), colour, marker in zip(
@@ -116,7 +120,10 @@ def _lines(series: Sequence[tuple[Point, Cells]], across: str, values: Sequence[
         ):
             # A policy that has no use for this axis has one result, which holds all along it.
             along = [
-                (float(x), result) for x in ticks for point, result in cells if point.get(across, x) == x
+                (float(x), result)
+                for x in sorted(ticks)
+                for point, result in cells
+                if point.get(across, x) == x
             ]
             errors = [_error(result, measure) for _, result in along]
             panel.errorbar(
@@ -149,12 +156,12 @@ def _lines(series: Sequence[tuple[Point, Cells]], across: str, values: Sequence[
     return figure
 
 
-def _along(panel: Axes, across: str, ticks: Sequence[Any]) -> None:
-    if float(ticks[0]) > 0 and float(ticks[-1]) / float(ticks[0]) >= 16:
+def _along(panel: Axes, across: str, ticks: dict[float, Any]) -> None:
+    if min(ticks) > 0 and max(ticks) / min(ticks) >= 16:
         panel.set_xscale("log")
         panel.xaxis.set_minor_locator(NullLocator())
-    ticks = ticks[:: len(ticks) // 10 + 1]
-    panel.set_xticks(list(map(float, ticks)), [show_value(across, tick) for tick in ticks])
+    marked = sorted(ticks)[:: len(ticks) // 10 + 1]
+    panel.set_xticks(marked, [show_value(across, ticks[x]) for x in marked])
     panel.set_xlabel(across.replace("_", " "))
 
 

@@ -11,10 +11,11 @@ import msgspec
 from boxfleet_wire.errors import InputError
 from client.traces import columns, limits
 from client.traces.columns import Layout
+from client.traces.headers import is_filler
 from client.traces.ledger import Batch, Ledger
 from client.traces.model import Reading
 from client.traces.stream import Lines
-from client.traces.tables import is_filler, to_batch
+from client.traces.tables import to_batch
 
 # The common format, optionally with a virtual host in front, and referrer and agent behind.
 _COMBINED = re.compile(
@@ -49,7 +50,9 @@ def read_combined(
     blocks: Iterator[Lines], first: Lines, reading: Reading, expect: str | None, ledger: Ledger
 ) -> Opened:
     for role in columns.FLAGGED:
-        if (choice := columns.chosen(reading, role)) and choice.lower() != "none":
+        if (choice := columns.chosen(reading, role)) and (
+            choice.lower() != "none" or role in ("time", "title")
+        ):
             raise InputError(f"--{role}-column does not apply: a combined log has no columns to choose from")
     places = {role: place for place, role in enumerate(_COMBINED_ROLES) if not columns.chosen(reading, role)}
 

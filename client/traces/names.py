@@ -72,9 +72,7 @@ class Numbering:
     def _store(self, names: list[str]) -> None:
         end = self.count + len(names)
         if end > len(self._packed):
-            larger = np.empty(end * 3 // 2, _TEXT)
-            larger[: self.count] = self._packed[: self.count]
-            self._packed = larger
+            self._packed.resize(end * 9 // 8, refcheck=False)  # in place, so never held twice
         self._packed[self.count : end] = names
         self.count = end
 

@@ -25,7 +25,7 @@ def streams_at_once(trace: Trace, duration_s: float) -> tuple[int, float]:
     assert trace.times is not None
     times = trace.times
     ends = (
-        np.full(len(times), duration_s)
+        np.full(len(times), float(duration_s))
         if trace.holds is None
         else np.where(trace.holds > 0, trace.holds, duration_s)
     )

@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from boxfleet import read_trace
+from boxfleet import InputError, read_trace
 
 
 def hit(second, path, status=200, client=1, size=100, method="GET"):
@@ -42,6 +42,12 @@ def test_only_successful_downloads_count_and_queries_make_no_titles(saved):
         (False, [6]),
         (False, [5]),
     ]
+
+
+def test_a_combined_log_has_no_columns_to_choose_but_its_sizes_can_be_ignored(saved):
+    assert read_trace(saved(hit(0, "/a")), size_column="none").sizes is None
+    with pytest.raises(InputError, match="--time-column does not apply"):
+        read_trace(saved(hit(0, "/a")), time_column="none")
 
 
 def test_the_ranges_of_one_viewing_are_one_request_in_any_order(saved):

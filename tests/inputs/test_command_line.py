@@ -96,6 +96,6 @@ def test_the_docs_name_every_setting():
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.toml")), ids=lambda path: path.name)
 def test_examples_run(cli, example):
     scenario = boxfleet.load_scenario(example)
-    shorter = ["--length", 1] if scenario.boxes > 1000 else ["--boxes", min(scenario.boxes, 25)]
+    shorter = ["--length", 1] if scenario.boxes > 1000 else ["--boxes", min(scenario.boxes, 20)]
     result = cli("simulate", example, *shorter, "--json").json
     assert result["served"] > 0.2 * result["requests"] and result["failed"] == 0

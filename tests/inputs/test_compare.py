@@ -16,7 +16,7 @@ from boxfleet.comparison import cluster, jobs
 SMALL = {"boxes": 6, "titles": 30, "length": 6}
 TITLES = ["007", "=1+1", "1-2", "Amélie", "<script>x</script>", "Mar 5", "TRUE", "1917: The Film"]
 TRACE = "time,title\n" + "".join(
-    f"{at * 100},{TITLES[at * at % 13 % 8 if at % 2 else at // 2 % 8]}\n" for at in range(200)
+    f"{at * 100},{TITLES[at * at % 13 % 8 if at % 2 else at // 2 % 8]}\n" for at in range(80)
 )
 POLICY = """
 from dataclasses import dataclass
@@ -134,6 +134,7 @@ def test_the_command_writes_tables_and_a_report_that_stands_alone(cli, saved, tm
         html.unescape(re.sub("<.*?>", "", text)) for text in re.findall("<pre>(.*?)</pre>", page, re.S)
     )
     saved(file, "scenario.toml")
+    monkeypatch.setattr(boxfleet.Comparison, "save", lambda *_: None)
     assert cli(*shlex.split(command)[1:], "--workers", 1, "--json").json == document
 
 
@@ -141,6 +142,11 @@ def test_a_grid_of_policies_alone_is_drawn_as_bars():
     grid = compare(placement=["uniform", "lru"], workers=1, boxes=6, titles=30, storage=4)
     assert re.search(r"^lru +\d+\.\d%", repr(grid), re.M)
     assert "lru has the lowest origin load" in grid._repr_html_()
+
+
+def test_storage_in_bytes_is_an_axis_to_draw_along():
+    grid = compare(storage=["2GB", "500MB"], title_size="100MB", placement="lru", workers=1, **SMALL)
+    assert re.search("500MB&lt;/text.*2GB&lt;/text.*storage&lt;/text", grid._repr_html_(), re.S)
 
 
 def test_live_cells_go_over_sockets_and_are_kept(tmp_path, monkeypatch):

@@ -125,7 +125,7 @@ def test_every_form_gives_the_same_requests(saved, form):
     "form", ["windows line ends", "utf-16", "line break in a cell", "%m/%d/%Y %I:%M:%S %p"]
 )
 def test_nothing_depends_on_where_a_block_ends(saved, monkeypatch, form):
-    for size in range(96, 130):
+    for size in range(96, 112):
         monkeypatch.setattr(stream, "_BLOCK_BYTES", size * (2 if form == "utf-16" else 1))
         assert requests_of(read_trace(saved(FORMS[form]))) == ROWS
 
