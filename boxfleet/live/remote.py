@@ -129,8 +129,11 @@ def load(
     sources = read_sources(scenario, with_media=False)
     titles = [(title.path, title.size) for title in fleet.catalogue]
     stages, runs, notes = list[Stage](), list[Played](), list[str]()
+    began_at = 0.0
 
     def report(done: float, text: str) -> None:
+        nonlocal began_at
+        began_at = began_at or time.time()
         progress((len(runs) + done) / scenario.runs, text)
 
     for number in range(scenario.runs):
@@ -144,10 +147,10 @@ def load(
         )
         with Children("error") as children:
             players = Players(children, processes_for(staged, share[1], processes))
-            if start_at and not runs and (late_s := time.time() - start_at) > _TOLERATED_LATE_START_S:
-                notes.append(f"Share {share[0]}/{share[1]} began {show_seconds(late_s)} after --start-at.")
             runs.append(players.play(job, report, lambda: asyncio.run(_settle(target)), start_at=start_at))
     first = stages[0]
+    if start_at and (late_s := began_at - start_at) > _TOLERATED_LATE_START_S:
+        notes.append(f"Share {share[0]}/{share[1]} began {show_seconds(late_s)} after --start-at.")
     if (first.sizes / first.durations).max() > slot_rate * 1.001:
         notes.append(
             f"Viewers leave after {show_seconds(first.durations[0])}, before the longer titles end, "

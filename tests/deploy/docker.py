@@ -91,6 +91,12 @@ class Stack:
         environment = clean_environment(**self.variables | variables)
         return run(*self._compose, *arguments, cwd=self.folder, env=environment)
 
+    def keep_dependencies(self):
+        """Tag the stages that hold no source of ours, so that the next run finds them in the build cache."""
+        for stage in "tools", "runtime":
+            options = f"--target={stage}", f"--tag=boxfleet-test-cache:{stage}", f"--build-arg=BASE={BASE}"
+            docker("build", *options, "--file", self.folder / "Dockerfile", self.folder.parent)
+
     def _listed(self, *command, service=None):
         labels = [f"project={self.name}"] + [f"service={service}"] * bool(service)
         return docker(

@@ -39,6 +39,7 @@ def stack(tmp_path_factory, pytestconfig):
         "BOXFLEET_ADMISSION": "mine.py:Loud",
     }
     try:
+        stack.keep_dependencies()
         stack.compose("up", "--detach")
         yield stack
     finally:
