@@ -109,6 +109,39 @@ def test_max_moves_bounds_the_chain(limit, accepted):
     assert bool(watch(ladder(max_moves=limit)[0], 0)) == accepted
 
 
+def fewest_moves(core, part):
+    """A plain search over boxes."""
+    seen = boxes = set(core.holders(part))
+    moves = 0
+    while boxes and not any(map(core.free_slots, boxes)):
+        moves += 1
+        boxes = {
+            other for box in boxes for s in core.streams_on(box) for other in core.holders(s.part)
+        } - seen
+        seen = seen | boxes
+    return moves if boxes else None
+
+
+@pytest.mark.parametrize("limit", [None, 3])
+def test_chains_are_the_shortest_in_a_sparse_fleet(limit):
+    random = Random(2)
+    caches = [sorted({int(60 * random.random() ** 1.5) for _ in range(2)}) for _ in range(150)]
+    core, running, longest = make_core(caches, 2, titles=60, max_moves=limit), [], 0
+    for _ in range(4000):
+        title = int(60 * random.random() ** 1.5)
+        needed = fewest_moves(core, title)
+        stream = watch(core, title)
+        assert bool(stream) == (needed is not None and needed <= (limit or needed))
+        assert len(core.out) == (needed if stream else 0)
+        longest = max(longest, len(core.out))
+        core.out.clear()
+        running += [stream] if stream else []
+        if len(running) > 280 and random.random() < 0.7:
+            core.release(running.pop(random.randrange(len(running))), 0)
+    core.check()
+    assert longest >= (limit or 5)
+
+
 def test_the_shortest_chain_wins():
     core = make_core([[0, 1], [1, 2], [2], [0, 3], [3]])
     streams = [core.adopt(part, box, 0, 1, True) for part, box in [(1, 0), (2, 1), (3, 3)]]

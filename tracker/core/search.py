@@ -6,13 +6,12 @@ something has changed since. Showing that the jam still stands then costs a look
 """
 
 from collections.abc import Collection, Iterable
-from itertools import chain
 
 from tracker.core.fleet import Fleet
 from tracker.policy import Repack, Stream
 
 # When the boxes with a free slot hold no more than this, listing their parts first spares many look-ups.
-_FEW_COPIES = 100
+_FEW_COPIES = 60
 
 
 class Search:
@@ -45,21 +44,32 @@ class Search:
     def _explore(
         self, start: Iterable[int], reached: dict[int, Stream | None], max_moves: int | None
     ) -> Repack | None:
-        """Breadth first from the full boxes in `start`. `reached` has the stream that led to each part."""
+        """Breadth first from the full boxes in `start`, and back from the free slots when that is cheaper.
+
+        `reached` has the stream that led to each part.
+        """
         fleet = self._fleet
         streams, holders, idlest_holder = fleet.streams, fleet.holders, fleet.idlest_holder
         known: Collection[int] = () if fleet.loosened else fleet.jammed_parts
-        likely = None
-        if fleet.total_free * len(fleet.holdings[next(fleet.idle_boxes())]) <= _FEW_COPIES:
-            likely = set(chain.from_iterable(map(fleet.holdings.__getitem__, fleet.idle_boxes())))
         wanted_by: dict[int, Stream | None] = {}  # the stream that would take a slot freed on each box
         frontier: list[tuple[Stream | None, Iterable[int]]] = [(None, start)]
-        moves = 0
+        idle_copies = fleet.total_free * (1 + len(fleet.holdings[next(fleet.idle_boxes())]))
+        exits = _Exits(fleet) if idle_copies <= _FEW_COPIES else None
+        width = moves = 0
         while frontier:
             if moves == max_moves:
                 return None
             moves += 1
-            current, frontier = frontier, []
+            if exits is None and idle_copies < width:
+                exits = _Exits(fleet)
+            if exits and width and exits.narrower_than(width):
+                stream = exits.widen(reached)
+                if stream is not None:
+                    return _chain(exits.moves_for(stream), wanted_by)
+                if not exits.frontier:
+                    return None
+                continue
+            current, frontier, width = frontier, [], 0
             for mover, boxes in current:
                 for box in boxes:
                     if box in wanted_by:
@@ -69,10 +79,14 @@ class Search:
                         part = stream.part
                         if part in reached or not stream.movable or part in known:
                             continue
-                        if (likely is None or part in likely) and (target := idlest_holder(part)) is not None:
-                            return _chain(stream, target, wanted_by)
+                        if exits is None:
+                            if (target := idlest_holder(part)) is not None:
+                                return _chain([(stream, target)], wanted_by)
+                        elif part in exits.target:
+                            return _chain(exits.moves_for(stream), wanted_by)
                         reached[part] = stream
                         frontier.append((stream, holders[part]))
+                        width += len(holders[part])
         self._remember(wanted_by, reached)
         return None
 
@@ -111,11 +125,64 @@ class Search:
         return True
 
 
-def _chain(last: Stream, target: int, wanted_by: dict[int, Stream | None]) -> Repack:
-    moves = []
-    stream: Stream | None = last
-    while stream is not None:
-        moves.append((stream, target))
-        target = stream.box
-        stream = wanted_by[target]
-    return Repack(target, moves)
+class _Exits:
+    """The search from the other end: the parts whose streams can be moved, and where to."""
+
+    __slots__ = ("_fleet", "_leaving", "frontier", "target")
+
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet = fleet
+        self._leaving: dict[int, Stream] = {}  # the stream that makes way on each full box
+        self.target: dict[int, int] = {}
+        holders, target = fleet.holders, self.target
+        for box in fleet.idle_boxes():
+            for part in fleet.holdings[box]:
+                if part not in target and box in holders[part]:
+                    target[part] = box
+        self.frontier: Collection[int] = target
+
+    def narrower_than(self, width: int) -> bool:
+        return sum(map(self._fleet.holder_counts.__getitem__, self.frontier)) < width
+
+    def widen(self, reached: dict[int, Stream | None]) -> Stream | None:
+        """Allow one more move. Returns a stream in `reached` that can then be moved, if there is one."""
+        fleet, target, leaving = self._fleet, self.target, self._leaving
+        holders, free = fleet.holders, fleet.free
+        current, found = list(self.frontier), []
+        for movable in current:
+            for box in holders[movable] if fleet.stream_counts[movable] else ():
+                if box in leaving or free[box]:
+                    continue
+                for stream in fleet.streams[box]:
+                    if stream.part == movable and stream.movable:
+                        leaving[box] = stream
+                        break
+                else:
+                    continue
+                for part in fleet.holdings[box]:
+                    if part not in target and box in holders[part]:
+                        target[part] = box
+                        if part in reached:
+                            return reached[part]
+                        found.append(part)
+        self.frontier = found
+        return None
+
+    def moves_for(self, first: Stream) -> list[tuple[Stream, int]]:
+        """The moves that end with this stream's."""
+        moves = []
+        stream: Stream | None = first
+        while stream is not None:
+            moves.append((stream, self.target[stream.part]))
+            stream = self._leaving.get(self.target[stream.part])
+        moves.reverse()
+        return moves
+
+
+def _chain(moves: list[tuple[Stream, int]], wanted_by: dict[int, Stream | None]) -> Repack:
+    """Go on from those moves to the start of the search, each stream taking the slot just left."""
+    box = moves[-1][0].box
+    while (stream := wanted_by[box]) is not None:
+        moves.append((stream, box))
+        box = stream.box
+    return Repack(box, moves)

@@ -15,7 +15,7 @@ from tracker.policy import Copy, Placement
 _BATCH_DURATIONS = 0.2
 _PULL_MARGIN = 1.15  # forecasts are noisy: a newcomer must beat what it displaces by this much
 _COPY_MARGIN = 1.5
-_COPY_COST = 0.2  # a box-to-box copy is free to the origin, but not so free as to be made for nothing
+_COPY_COST = 0.1  # a box-to-box copy is free to the origin, but not so free as to be made for nothing
 _COPY_SHARE = 0.25  # of the idle slots, at most, carry box-to-box copies
 _PUSH_PRICE = 0.6  # of a slot: below this, idle slots can spread the titles that viewers should have at home
 
