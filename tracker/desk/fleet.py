@@ -28,7 +28,7 @@ class Fleet:
         self.statistics = Statistics()
         self.boxes: list[Box] = []  # by the core's index
         self.boxes_by_name: dict[str, Box] = {}
-        self.viewers: set[Viewer] = set()
+        self.viewers: dict[Viewer, None] = {}  # not a set, whose order differs from run to run
         self.tickets: dict[int, Ticket] = {}
         self.serial = first_serial
         self.beat_s = limits.BEAT_S

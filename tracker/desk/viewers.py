@@ -24,13 +24,13 @@ class ViewerDesk:
 
     def connect(self, send: Send, address: str, trusted: bool, now: float) -> Viewer:
         viewer = Viewer(send, address, None if trusted else self._door.allowance(address, now))
-        self._fleet.viewers.add(viewer)
+        self._fleet.viewers[viewer] = None
         send(self._fleet.welcome())
         return viewer
 
     def hang_up(self, viewer: Viewer) -> None:
         """Its streams go on, and end when their boxes say so."""
-        self._fleet.viewers.discard(viewer)
+        self._fleet.viewers.pop(viewer, None)
         if self._accounts.get(viewer.account) is viewer:
             del self._accounts[viewer.account]
         for stream in viewer.claims:

@@ -2,7 +2,9 @@
 
 import time
 
+from boxfleet_wire import limits
 from boxfleet_wire.catalogue import Catalogue
+from boxfleet_wire.errors import InputError
 from boxfleet_wire.logs import Log
 from tracker.desk import BoxDesk, Fleet, PlayerDesk, ViewerDesk
 from tracker.desk.door import Door
@@ -18,6 +20,8 @@ class Office:
     def __init__(self, settings: TrackerSettings, catalogue: Catalogue, snapshot: Snapshot | None) -> None:
         self.settings = settings
         core = settings.make_core(catalogue)
+        if core.parts > limits.PARTS:
+            raise InputError(f"a live fleet can have at most {limits.PARTS} --segments, not {core.parts}")
         self.fleet = fleet = Fleet(
             core,
             settings.origin,
