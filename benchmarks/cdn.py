@@ -26,7 +26,7 @@ WORKLOADS = {
     "tight": {"titles": 200, "load": 0.9},
     "long tail": {"titles": 1000, "load": 0.8},
 }
-TUNINGS = (Tuning(125, 1), Tuning(150, 1), Tuning(200, 1), Tuning(150, 2))
+TUNINGS = (Tuning(125, 1), Tuning(150, 1), Tuning(200, 1), Tuning(400, 1), Tuning(200, 2))
 WARMUP = 0.4
 _LEAD_S = 8.0  # for the load generator to get ready
 _TOLERATED_LATENESS_S = 0.25
