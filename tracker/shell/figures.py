@@ -29,10 +29,10 @@ def figures(office: Office) -> list[Figure]:
         Figure("tracker_moves_total", "Hand-overs between boxes", counted.moves),
         Figure("tracker_resumes_total", "Paused viewings given a slot again", counted.resumes),
         Figure("tracker_policy_errors_total", "Exceptions and invalid decisions", core.policy_errors),
-        Figure("tracker_viewer_bytes_total", "Bytes that viewers asked for", counted.viewer_bytes),
+        Figure("tracker_viewer_bytes_total", "Estimate of what viewers asked for", counted.viewer_bytes),
         Figure(
             "tracker_origin_stream_bytes_total",
-            "Of those, the bytes left to the origin",
+            "Of that estimate, the bytes left to the origin",
             counted.origin_stream_bytes,
         ),
         Figure("tracker_fill_bytes_total", "Bytes that boxes fetched for fills", fills, "source"),

@@ -95,7 +95,7 @@ function boxCard(box) {
       html("b", { class: "name", title: box.url }, box.name),
       html("small", {}, box.state === "up" ? `${count(box.slots_used)}/${count(box.slots)} slots` : box.state)),
     html("div", { class: "slots" }, slots),
-    box.titles.slice(0, TITLES_ON_A_BOX).map((path) => html("p", { class: "name quiet", title: path }, path)),
+    box.titles.slice(0, TITLES_ON_A_BOX).map((path) => html("p", { class: "name quiet", title: path }, path.split("/").pop())),
     html("button", { class: "link", "data-held": box.id, "data-name": box.name, title: "Show all its titles" },
       stored, box.fills > 0 && `, ${count(box.fills)} filling`));
 }
