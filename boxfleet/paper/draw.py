@@ -25,8 +25,9 @@ def draw(data: Data, folder: Path) -> list[Path]:
 def _canvas(figure: Figure, runs: int) -> Canvas:
     canvas = Canvas(figsize=(8.5, 5), layout="constrained")
     row = canvas.subplots(1, len(figure.panels), sharey=True, squeeze=False)[0]
+    simulated = [each.label for panel in figure.panels for each in panel.series if each.kind == "simulated"]
     for axes, panel in zip(row, figure.panels, strict=True):
-        _draw_series(axes, panel)
+        _draw_series(axes, panel, list(dict.fromkeys(simulated)))
         _draw_axes(axes, figure, panel)
     row[0].set_ylabel(figure.y.label)
     row[0].set_ylim(bottom=-_LINEAR_BELOW / 8 if figure.y.log else -row[0].get_ylim()[1] / 50)
@@ -38,8 +39,7 @@ def _canvas(figure: Figure, runs: int) -> Canvas:
     return canvas
 
 
-def _draw_series(axes: Axes, panel: Panel) -> None:
-    labels = list(dict.fromkeys(series.label for series in panel.series if series.kind != "bound"))
+def _draw_series(axes: Axes, panel: Panel, labels: list[str]) -> None:
     bounds = 0
     for series in panel.series:
         xs, means = [point.x for point in series.points], [point.mean for point in series.points]
