@@ -1,5 +1,6 @@
 """The dashboard in real Chromium."""
 
+import asyncio
 import re
 import time
 
@@ -72,8 +73,9 @@ async def test_figures_follow_the_load_and_a_video_plays_and_seeks_through_a_mov
     await until(lambda: not fleet.desk.tickets)
     targets = [await fleet.add_box(slots=1) for _ in range(2)]
     await fleet.preheat("index-first.mp4", 2)
-    await page.locator("[data-play='index-first.mp4']").click()
-    first = await force_move(fleet, size // 4)
+    # Side by side: on a busy machine the click returns long after the video has begun.
+    click = page.locator("[data-play='index-first.mp4']").click()
+    first, _ = await asyncio.gather(force_move(fleet, size // 4), click)
     await until_video(page, "video.currentTime > 0.3")
     await page.locator("video").evaluate("video => { video.currentTime = 10.5 }")
     await until_video(page, "video.ended")
