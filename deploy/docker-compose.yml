@@ -88,7 +88,7 @@ services:
     stop_grace_period: 30s # to move its streams away
     healthcheck:
       <<: *ready
-      interval: 5s
+      interval: 15s # a check starts a process, which adds up over many boxes
     depends_on:
       tracker: { condition: service_healthy }
 
