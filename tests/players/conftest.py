@@ -51,3 +51,9 @@ def brisk(monkeypatch):
 def no_lending(monkeypatch):
     """A transfer then lasts its size over the slot rate, which leaves time to move it."""
     monkeypatch.setattr(limits, "LEND_S", 0)
+
+
+@pytest.fixture(autouse=True)
+def no_ffprobe(monkeypatch):
+    """Most files here are noise named .mp4, and starting ffprobe for each would take most of the time."""
+    monkeypatch.setattr("boxfleet.origin.duration._by_ffprobe", lambda location: 0.0)
