@@ -6,6 +6,7 @@ import logging
 import resource
 import socket
 import ssl
+import traceback
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from typing import Any
@@ -23,6 +24,17 @@ _BACKLOG = 4096
 _log = logging.getLogger("boxfleet.http")
 # A peer's garbage gets its 400; a traceback for each would let anyone flood the log.
 _log.addFilter(lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError)))
+
+
+def _is_not_shutdown_race(record: logging.LogRecord) -> bool:
+    """aiohttp wakes a waiter that it has just cancelled, if a handler ends as the wait for it runs out."""
+    error = record.exc_info[1] if record.exc_info else None
+    if not isinstance(error, asyncio.InvalidStateError):
+        return True
+    return [frame.name for frame in traceback.extract_tb(error.__traceback__)[-1:]] != ["_handle_request"]
+
+
+_log.addFilter(_is_not_shutdown_race)
 
 
 def bind(host: str, port: int) -> socket.socket:
