@@ -44,7 +44,7 @@ def kills():
             {"kind": "kill-box", "at": 30, "boxes": 4},
             {"kind": "restart-tracker", "at": 60, "down_for": 1},
             {"kind": "restart-tracker", "at": 95, "down_for": 3},
-            {"kind": "kill-box", "at": 96, "boxes": 4},  # while the tracker is down
+            {"kind": "kill-box", "at": 95.25, "boxes": 4},  # while the tracker is down
         ],
     ).to_dict()
     keys = "requests", "failed", "corrupt", "moves", "interrupted", "rejections", "loss", "live"

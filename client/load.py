@@ -13,6 +13,8 @@ from client.link import Denied, TrackerLink
 from client.reader import Corrupt, Undelivered, Watcher
 from client.viewing import Viewing
 
+_LATE_BURST = 32  # overdue requests started in one turn of the event loop
+
 
 class Request(NamedTuple):
     at_s: float  # real seconds from the start
@@ -37,7 +39,9 @@ class Generator:
         self.zero, self.ends = zero, zero + span_s
         async with asyncio.TaskGroup() as group:
             for request in requests:
-                await asyncio.sleep(max(0.0, zero + request.at_s - time.monotonic()))
+                wait_s = zero + request.at_s - time.monotonic()
+                if wait_s > 0 or not self.started % _LATE_BURST:
+                    await asyncio.sleep(max(0.0, wait_s))
                 viewer = group.create_task(_Viewer(self, request, self._titles[request.title]).watch())
                 self.viewers.add(viewer)
                 viewer.add_done_callback(self.viewers.discard)

@@ -36,7 +36,7 @@ class Child:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             process_group=group,
-            env=os.environ | _LEAN | ({} if role == "load" else _NO_TLS),
+            env={**os.environ, **_LEAN, **({} if role == "load" else _NO_TLS)},
         )
         threading.Thread(target=self._listen, args=(news,), daemon=True).start()
 

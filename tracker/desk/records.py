@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import msgspec
+
 from boxfleet_wire import outcomes
 from boxfleet_wire.catalogue import Title
 from boxfleet_wire.lease import Signer
@@ -72,8 +74,7 @@ class Viewer:
     claims: set[int] = field(default_factory=set)  # its streams on boxes that have not rejoined yet
 
 
-@dataclass(slots=True, eq=False)
-class Ticket:
+class Ticket(msgspec.Struct, eq=False):  # made for every request, and several times as fast as a dataclass
     """A stream as the outside knows it. Its id stays the same across moves and pauses."""
 
     id: int

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from boxfleet_wire import limits, messages, outcomes
 from boxfleet_wire.errors import PeerError
 from boxfleet_wire.lease import MOVABLE, OWNED, SLOTLESS, stream_of
-from boxfleet_wire.messages import Answer, Ask, Release
+from boxfleet_wire.messages import Answer, Ask, Hello, Release
 from tracker.core import ORIGIN, Stream
 from tracker.desk.door import Denial, Door, remember
 from tracker.desk.fleet import Fleet
-from tracker.desk.records import Entry, Send, Ticket, Viewer
+from tracker.desk.records import Allowance, Entry, Send, Ticket, Viewer
 
 _FLAGS = MOVABLE | OWNED
 
@@ -48,7 +48,7 @@ class ViewerDesk:
                 for ticket in viewer.viewings.pop(message.ref, ()):
                     if ticket.viewer is viewer:
                         fleet.release(ticket, now)
-            elif isinstance(message, messages.Hello):
+            elif isinstance(message, Hello):
                 self._greet(viewer, message)
             else:
                 try:
@@ -66,17 +66,14 @@ class ViewerDesk:
                 fleet.carry_out(now)
 
     def _ask(self, viewer: Viewer, ask: Ask, now: float) -> None:
-        fleet, core, allowance = self._fleet, self._core, viewer.allowance
+        fleet, core, ref = self._fleet, self._core, ask.ref
         entry = fleet.shelf.by_path.get(ask.path) or self._entry_of(ask.path)
-        if ask.ref in viewer.viewings:
-            raise PeerError(f"viewing {ask.ref} is already open")
+        if ref in viewer.viewings:
+            raise PeerError(f"viewing {ref} is already open")
         hold_s = ask.hold_s or entry.duration
-        if allowance is not None:
+        if viewer.allowance is not None:
             hold_s = min(hold_s, entry.duration + limits.RESUME_S)
-            self._door.check_viewings(allowance)
-            self._door.check_signature(
-                ask.path, dict(zip(("expires", "signature"), ask.proof or (), strict=False)), now
-            )
+            self._check(viewer, viewer.allowance, ask, now)
         home = self._home(viewer, ask.home) if ask.home else -1
         if ask.resume is None:
             fleet.account = viewer.account if ask.counted else 0
@@ -88,25 +85,41 @@ class ViewerDesk:
             outcome = outcomes.SERVED if streams else outcomes.HOLDERS_FULL
         tickets, grants = [], []
         for stream in streams:
-            ticket = fleet.open_ticket(stream, entry, _FLAGS, now)
-            ticket.viewer, ticket.ref = viewer, ask.ref
+            # Fleet.open_ticket and Fleet.grant in one step, since this is the tracker's hot path.
+            serial = fleet.serial = fleet.serial + 1
+            part, box = stream.part % core.parts, fleet.boxes[stream.box]
+            ticket = Ticket(serial, stream, entry, part, _FLAGS, serial, now, viewer, ref, None, serial)
+            stream.tag = fleet.tickets[serial] = ticket
             tickets.append(ticket)
-            grants.append(fleet.grant(ticket, now))
+            expires = now + box.clock_offset + limits.LEASE_S
+            grants.append((box.url, box.signer.sign(serial, serial, entry.id, part, _FLAGS, expires)))
         if tickets:
-            viewer.viewings[ask.ref] = tickets
-            if allowance is not None:
-                tickets[0].allowance = allowance
-                allowance.viewings += 1
-                if len(viewer.viewings) > limits.REMEMBERED_VIEWERS:
-                    raise PeerError("viewings must be released")
+            viewer.viewings[ref] = tickets
+            if viewer.allowance is not None:
+                tickets[0].allowance = viewer.allowance
+                viewer.allowance.viewings += 1
         if home >= 0 and outcome < outcomes.NO_COPY:
-            leased = {ticket.part: grant for ticket, grant in zip(tickets, grants, strict=True)}
-            box = fleet.boxes[home]
-            grants = [
-                leased.get(part) or fleet.grant_without_slot(box, entry, part, SLOTLESS | OWNED, now)
-                for part in range(core.parts)
-            ]
-        viewer.send(Answer(ask.ref, outcome, entry.id, grants))
+            grants = self._with_home(entry, tickets, grants, home, now)
+        viewer.send(Answer(ref, outcome, entry.id, grants))
+
+    def _check(self, viewer: Viewer, allowance: Allowance, ask: Ask, now: float) -> None:
+        if len(viewer.viewings) >= limits.REMEMBERED_VIEWERS:
+            raise PeerError("viewings must be released")
+        self._door.check_viewings(allowance)
+        query = dict(zip(("expires", "signature"), ask.proof, strict=True)) if ask.proof else {}
+        self._door.check_signature(ask.path, query, now)
+
+    def _with_home(
+        self, entry: Entry, tickets: list[Ticket], grants: list[messages.Grant], home: int, now: float
+    ) -> list[messages.Grant]:
+        """A grant for every part: those that took no slot are read in the viewer's own box."""
+        fleet = self._fleet
+        leased = {ticket.part: grant for ticket, grant in zip(tickets, grants, strict=True)}
+        return [
+            leased.get(part)
+            or fleet.grant_without_slot(fleet.boxes[home], entry, part, SLOTLESS | OWNED, now)
+            for part in range(self._core.parts)
+        ]
 
     def _entry_of(self, path: str) -> Entry:
         found = self._fleet.shelf.catalogue.find(path)
