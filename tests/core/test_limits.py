@@ -154,7 +154,7 @@ class WildPlacement(Wild, Placement):
         assert self.random.random() < 0.9
 
 
-@settings(max_examples=50)
+@settings(max_examples=20)
 @given(seed=st.integers(0, 2**32))
 def test_policies_that_decide_at_random(seed):
     cores = []

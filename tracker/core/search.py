@@ -12,6 +12,7 @@ from tracker.policy import Repack, Stream
 
 # When the boxes with a free slot hold no more than this, listing their parts first spares many look-ups.
 _FEW_COPIES = 60
+_MOST_FREE_IN_JAM = 16  # with more, it is no jam any longer
 
 
 class Search:
@@ -27,9 +28,10 @@ class Search:
         if box is not None:
             return box
         holders = fleet.holders[part]
-        if not holders or (part in fleet.jammed_parts and self._jam_stands()):
+        idle = self._free_in_jam() if part in fleet.jammed_parts else None
+        if not holders or idle == []:
             return None
-        return self._explore(holders, {part: None}, max_moves)
+        return self._explore(holders, {part: None}, max_moves, idle)
 
     def vacate(self, box: int, max_moves: int | None = None) -> Repack | None:
         fleet = self._fleet
@@ -37,16 +39,18 @@ class Search:
             return Repack(box, ())
         if not fleet.total_free or not fleet.in_service[box]:
             return None
-        if box in fleet.jammed_boxes and self._jam_stands():
-            return None
-        return self._explore((box,), {}, max_moves)
+        return self._explore((box,), {}, max_moves, None)
 
     def _explore(
-        self, start: Iterable[int], reached: dict[int, Stream | None], max_moves: int | None
+        self,
+        start: Iterable[int],
+        reached: dict[int, Stream | None],
+        max_moves: int | None,
+        idle: list[int] | None,
     ) -> Repack | None:
         """Breadth first from the full boxes in `start`, and back from the free slots when that is cheaper.
 
-        `reached` has the stream that led to each part.
+        `reached` has the stream that led to each part. `idle`, if known, has every free box within reach.
         """
         fleet = self._fleet
         streams, holders, idlest_holder = fleet.streams, fleet.holders, fleet.idlest_holder
@@ -54,14 +58,14 @@ class Search:
         wanted_by: dict[int, Stream | None] = {}  # the stream that would take a slot freed on each box
         frontier: list[tuple[Stream | None, Iterable[int]]] = [(None, start)]
         idle_copies = fleet.total_free * (1 + len(fleet.holdings[next(fleet.idle_boxes())]))
-        exits = _Exits(fleet) if idle_copies <= _FEW_COPIES else None
+        exits = _Exits(fleet, idle or fleet.idle_boxes()) if idle or idle_copies <= _FEW_COPIES else None
         width = moves = 0
         while frontier:
             if moves == max_moves:
                 return None
             moves += 1
             if exits is None and idle_copies < width:
-                exits = _Exits(fleet)
+                exits = _Exits(fleet, fleet.idle_boxes())
             if exits and width and exits.narrower_than(width):
                 stream = exits.widen(reached)
                 if stream is not None:
@@ -104,16 +108,22 @@ class Search:
         fleet.jammed_boxes.update(boxes)
         fleet.jammed_parts.update(parts)
 
-    def _jam_stands(self) -> bool:
+    def _free_in_jam(self) -> list[int] | None:
+        """The only boxes with a free slot that the jam's parts can reach; None if that is not known."""
         fleet = self._fleet
         loosened, parts = fleet.loosened, fleet.jammed_parts
-        while loosened:
-            box = next(reversed(loosened))
+        free: list[int] = []
+        unchecked = list(loosened)
+        while unchecked:
+            box = unchecked.pop()
             if fleet.free[box]:
-                return False
+                free.append(box)
+                if len(free) > _MOST_FREE_IN_JAM:
+                    return None
+                continue
             strays = [s.part for s in fleet.streams[box] if s.movable and s.part not in parts]
             if any(fleet.idlest_holder(part) is not None for part in strays):
-                return False
+                return None
             del loosened[box]
             for part in strays:
                 parts.add(part)
@@ -121,8 +131,10 @@ class Search:
                     if holder not in fleet.jammed_boxes:
                         fleet.jammed_boxes.add(holder)
                         loosened[holder] = None
-        self._wasted = 0
-        return True
+                        unchecked.append(holder)
+        if not free:
+            self._wasted = 0
+        return free
 
 
 class _Exits:
@@ -130,12 +142,12 @@ class _Exits:
 
     __slots__ = ("_fleet", "_leaving", "frontier", "target")
 
-    def __init__(self, fleet: Fleet) -> None:
+    def __init__(self, fleet: Fleet, idle: Iterable[int]) -> None:
         self._fleet = fleet
         self._leaving: dict[int, Stream] = {}  # the stream that makes way on each full box
         self.target: dict[int, int] = {}
         holders, target = fleet.holders, self.target
-        for box in fleet.idle_boxes():
+        for box in idle:
             for part in fleet.holdings[box]:
                 if part not in target and box in holders[part]:
                     target[part] = box

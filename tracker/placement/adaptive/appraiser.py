@@ -86,7 +86,7 @@ class Appraiser:
         price = self.gauges.slot_price
         remote = demand * max(0.0, 1 - (copies - 1) / self._boxes)
         uploads = remote * self._table.averted_one(remote * length, copies)
-        return max(price, _LEAST_HOME_PRICE) * demand / self._boxes + (1 - price) * uploads
+        return max(price, _LEAST_HOME_PRICE) * demand / self._boxes + self.gauges.slack * uploads
 
     def worth_keeping(self, part: int) -> float:
         return self.worth(part, self.copies[part], self.demand(part))
@@ -122,15 +122,15 @@ class Appraiser:
         demands = shares * (self.forecast.request_rate * gauges.watched)
         lengths = self._durations[parts] / self.duration
 
-        price = gauges.slot_price if self.p2p else 0.0
-        at_home = demands * (max(price, _LEAST_HOME_PRICE) / boxes if self.p2p else 0.0)
+        slack = gauges.slack if self.p2p else 1.0
+        at_home = demands * (max(gauges.slot_price, _LEAST_HOME_PRICE) / boxes if self.p2p else 0.0)
 
         def away(copies: Ints) -> Floats | float:
             return np.maximum(1 - copies / boxes, 0) if self.p2p else 1.0
 
         def worth(copies: Ints) -> Floats:
             remote = demands * away(copies - 1)
-            return at_home + (1 - price) * remote * self._table.averted(remote * lengths, copies)
+            return at_home + slack * remote * self._table.averted(remote * lengths, copies)
 
         loads = demands * lengths * away(copies)
         self._expected_jams = float((shares * away(copies)) @ self._table.lost(loads, copies))

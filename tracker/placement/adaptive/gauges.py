@@ -5,6 +5,8 @@ import math
 # A stream that one title cannot place also crowds its neighbours, which the loss table does not see. So
 # the table is kept this much gloomier than the misses that we count.
 _GLOOM = 2.5
+# New copies go to the idle boxes, so even a few idle slots make them useful.
+_IDLE_WEIGHT = 8
 
 
 class Gauges:
@@ -17,6 +19,7 @@ class Gauges:
         self.jammed = 0  # those of them that came while some other box had a free slot
 
         self.slot_price = 0.0  # the chance that taking a slot turns another viewer away
+        self.slack = 1.0  # the chance that a further upload finds a slot which would else be idle
         self.openness = 0.45  # see losses.py
         self.watched = 1.0  # the length of a viewing, as a share of its title
 
@@ -32,6 +35,7 @@ class Gauges:
         self._idle += news * (idle - self._idle)
         crowded = self._crowded_rate * self.watched
         self.slot_price = crowded / (crowded + self._idle + 1e-9)
+        self.slack = 1 - crowded / (crowded + _IDLE_WEIGHT * self._idle + 1e-9)
 
         expected = expected_jams * self.requests / _GLOOM
         error = (expected - self.jammed) / (expected + self.jammed + 2)
