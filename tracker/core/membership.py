@@ -148,7 +148,7 @@ class Membership(Enforcer):
             for box in others:
                 if len(fleet.holders[part]) >= copies:
                     break
-                victims = self._idle_victims(box, part, lambda p: (p in parts) - len(fleet.holders[p]) / 1e9)
+                victims = self._idle_victims(box, part, lambda p: 1 if p in parts else -len(fleet.holders[p]))
                 if victims is not None and not any(victim in parts for victim in victims):
                     self._make_copy(Copy(box, part, victims), now)
             self._tell(self.placement, "preheated", part, len(fleet.holders[part]), now)

@@ -11,7 +11,7 @@ from tracker.core.fleet import Fleet
 from tracker.policy import Repack, Stream
 
 # When the boxes with a free slot hold no more than this, listing their parts first spares many look-ups.
-_FEW_COPIES = 60
+_FEW_COPIES = 130
 _MOST_FREE_IN_JAM = 16  # with more, it is no jam any longer
 
 
