@@ -5,7 +5,7 @@ import socket
 import ssl
 import time
 from collections import deque
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -52,11 +52,18 @@ class BoxSettings:
 
 
 class Agent:
-    def __init__(self, settings: BoxSettings, session: aiohttp.ClientSession) -> None:
+    def __init__(
+        self,
+        settings: BoxSettings,
+        session: aiohttp.ClientSession,
+        fill_turns: asyncio.Semaphore | None = None,
+    ) -> None:
+        """Agents in one process may share `fill_turns`, a further cap on their requests to the origin."""
         self._settings, self._session = settings, session
         store = Store(settings.cache_dir, settings.storage_titles, settings.storage_bytes)
         self.id = box_id(store.key)
         self.cache = Cache(store, session, self._tell)
+        self.cache.fills.shared = fill_turns or nullcontext()
         self.uploads = Uploads(self.cache, settings.slots, Signer(store.key), clock, self._ask)
         self.listener = Listener(self._handle)
         self.name = settings.name
@@ -102,12 +109,10 @@ class Agent:
 
     async def _stay_linked(self) -> None:
         settings, backoff, said = self._settings, Backoff(), ""
+        url = settings.tracker + BOX_ROUTE
         while True:
             try:
-                async with dial(self._session, settings.tracker + BOX_ROUTE, settings.join_secret) as (
-                    link,
-                    address,
-                ):
+                async with dial(self._session, url, settings.join_secret, limits.JOIN_S) as (link, address):
                     await self._converse(link, address)
             except (PeerError, *NETWORK_ERRORS) as error:
                 if isinstance(error, PeerError) and not self.joined.is_set():

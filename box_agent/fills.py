@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Coroutine
+from contextlib import AbstractAsyncContextManager, nullcontext
 from typing import Any, Protocol
 
 import aiohttp
@@ -37,6 +38,7 @@ class Fills:
         self.origin_has_ranges = False  # until it has shown so, a copy makes one request at a time
         self.background = asyncio.Semaphore(limits.FILLS_PER_BOX)
         self.urgent = asyncio.Semaphore(limits.FILLS_PER_BOX)
+        self.shared: AbstractAsyncContextManager[object] = nullcontext()
         self.running: dict[Copy, Fill] = {}
 
     def start(self, copy: Copy, account: int = 0, source: str | None = None) -> "Fill":
@@ -131,7 +133,7 @@ class Fill:
         backoff = Backoff(limits.FILL_BACKOFF_MOST_S)
         while not self._copy.gone and 0 in self._copy.have:
             try:
-                async with self._fills.urgent if urgent else self._fills.background:
+                async with self._fills.urgent if urgent else self._fills.background, self._fills.shared:
                     first = self._next(urgent)
                     if first is not None and not self._copy.gone:
                         await self._fetch_run(first)

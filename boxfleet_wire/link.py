@@ -109,14 +109,14 @@ class Link:
 
 @asynccontextmanager
 async def dial(
-    session: aiohttp.ClientSession, url: str, secret: str | None
+    session: aiohttp.ClientSession, url: str, secret: str | None, patience_s: float
 ) -> AsyncIterator[tuple[Link, str]]:
     """Open a link to the tracker. Gives the link and this end's address on the route to the tracker."""
     headers = {PROTOCOL_HEADER: str(PROTOCOL)}
     if secret:
         headers["Authorization"] = f"Bearer {secret}"
     try:
-        async with asyncio.timeout(limits.CONNECT_S):
+        async with asyncio.timeout(patience_s):
             socket = await session.ws_connect(
                 url, headers=headers, max_msg_size=limits.TRACKER_FRAME_BYTES, heartbeat=limits.REQUEST_HEAD_S
             )

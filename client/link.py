@@ -95,7 +95,10 @@ class TrackerLink:
         frame_bytes = limits.BOX_FRAME_BYTES if self._token else limits.VIEWER_FRAME_BYTES
         while True:
             try:
-                async with dial(self.session, self.tracker + VIEWER_ROUTE, self._token) as (link, _):
+                async with dial(self.session, self.tracker + VIEWER_ROUTE, self._token, limits.CONNECT_S) as (
+                    link,
+                    _,
+                ):
                     async with asyncio.timeout(limits.CONNECT_S):
                         self._hear(await link.receive(messages.read_to_viewer))
                     running = [

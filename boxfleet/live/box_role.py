@@ -7,14 +7,16 @@ from boxfleet.live.jobs import BoxesJob
 from boxfleet.live.worker import Parent
 from boxfleet_wire.network import open_session
 
+_FILLS_AT_ONCE = 32  # thousands at once, as in a preload, would keep the boxes from their beats
 _JOINS_AT_ONCE = 50
 _JOIN_PAUSE_S = 0.2
 
 
 async def work(job: BoxesJob, parent: Parent) -> None:
+    fill_turns = asyncio.Semaphore(_FILLS_AT_ONCE)
     async with open_session() as session:
         agents = [
-            Agent(BoxSettings(job.tracker, join_secret=job.join_secret, **box._asdict()), session)
+            Agent(BoxSettings(job.tracker, join_secret=job.join_secret, **box._asdict()), session, fill_turns)
             for box in job.boxes
         ]
 

@@ -18,7 +18,7 @@ from boxfleet_wire.errors import BoxfleetError, InputError
 _ALONE_UP_TO: Final = 24  # boxes; a larger fleet shares a few processes
 _SHARED_PROCESSES: Final = 2
 _MOST_PROCESSES: Final = 200
-_JOIN_S: Final = 120.0
+_JOIN_S: Final = 180.0
 
 
 def need_descriptors(count: int, who: str) -> None:

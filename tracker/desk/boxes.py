@@ -46,7 +46,8 @@ class BoxDesk:
             self._allow_fills(self._started_at)
 
     def rejoining(self, now: float) -> bool:
-        return bool(self._awaited or self._more_to_come) and now - self._started_at < limits.REJOIN_S
+        patience_s = limits.REJOIN_S * _beat_for(len(self._awaited) + len(self._callers)) / limits.BEAT_S
+        return bool(self._awaited or self._more_to_come) and now - self._started_at < patience_s
 
     def _allow_fills(self, now: float) -> None:
         self._core.fills_allowed = self.origin_up and not self.rejoining(now)

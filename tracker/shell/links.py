@@ -79,7 +79,10 @@ class Links:
         socket = web.WebSocketResponse(
             max_msg_size=frame_bytes, compress=False, heartbeat=2 * limits.REQUEST_HEAD_S
         )
-        await socket.prepare(request)
+        try:
+            await socket.prepare(request)
+        except ConnectionError:  # it gave up while it waited its turn
+            return web.Response(status=503)
         link = Link(socket, queue_bytes)
         try:
             await talk(request, link)
