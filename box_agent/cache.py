@@ -118,8 +118,8 @@ class Cache:
             return None
         return self.store.copies[title, part]
 
-    async def read(self, copy: Copy, start: int, stop: int, enough: int) -> memoryview:
-        """Verified bytes from `start`: about `enough`, in whole pieces, and none from `stop` on."""
+    async def read(self, copy: Copy, start: int, stop: int, scratch: bytearray) -> memoryview:
+        """Verified bytes from `start` and before `stop`, as many whole pieces as `scratch` holds."""
         layout = copy.layout
         first = layout.index_at(start)
         for _ in range(limits.FILL_MISMATCHES):
@@ -130,10 +130,11 @@ class Cache:
                             raise self._lost(layout, first)
                 except TimeoutError:
                     raise Unavailable(504, "the origin does not deliver this title") from None
-            end = layout.index_at(min(stop, start + enough) - 1) + 1
+            fitting = layout.index_at(layout.offsets[first] + len(scratch))
+            end = min(max(fitting, first + 1), layout.index_at(stop - 1) + 1)
             missing = copy.have.find(0, first, end)
             end = end if missing < 0 else missing
-            data = await self._verified(copy, first, end)
+            data = await self._verified(copy, first, end, scratch)
             if data:
                 return data[start - layout.offsets[first] : stop - layout.offsets[first]]
         if not copy.gone:
@@ -147,8 +148,8 @@ class Cache:
             503, "this box has lost the title", layout.title.origin_url(self.fills.origin, file)
         )
 
-    async def _verified(self, copy: Copy, first: int, end: int) -> memoryview:
-        data = await copy.read(first, end)
+    async def _verified(self, copy: Copy, first: int, end: int, scratch: bytearray) -> memoryview:
+        data = await copy.read(first, end, scratch)
         if len(data) < copy.layout.offsets[end] - copy.layout.offsets[first] and not copy.gone:
             self.damaged += 1
             log.warning("damaged piece; fetching it again", title=copy.layout.title.path)
@@ -170,7 +171,7 @@ class Cache:
         index = self._scrub_round % len(copy.have)
         try:
             with copy.in_use():
-                await self._verified(copy, index, index + 1)
+                await self._verified(copy, index, index + 1, bytearray())
             if 0 in copy.have and not copy.gone:  # its file was deleted
                 self.fills.start(copy)
         except OSError as error:

@@ -128,10 +128,11 @@ class Copy:
             self._quick[index] = quick
         return True
 
-    def _read(self, first: int, stop: int, flags: int) -> memoryview | None:
+    def _read(self, first: int, stop: int, scratch: bytearray, flags: int) -> memoryview | None:
         offsets = self.layout.offsets
         base = offsets[first]
-        data = memoryview(bytearray(offsets[stop] - base))
+        length = offsets[stop] - base
+        data = memoryview(scratch if len(scratch) >= length else bytearray(length))[:length]
         try:
             whole = os.preadv(self._fd, [data], self._data_at + base, flags) == len(data)
         except OSError:
@@ -144,13 +145,18 @@ class Copy:
                 return data[: offsets[index] - base]
         return data
 
-    async def read(self, first: int, stop: int) -> memoryview:
-        """Pieces `first` to `stop`, up to the first damaged one, which the copy then no longer has."""
+    async def read(self, first: int, stop: int, scratch: bytearray) -> memoryview:
+        """Pieces `first` to `stop`, up to the first damaged one, which the copy then no longer has.
+
+        They are read into `scratch` if they fit, which saves clearing fresh memory for every read.
+        """
         offsets = self.layout.offsets
         small = offsets[stop] - offsets[first] <= _INLINE_BYTES
-        data = self._read(first, stop, _NO_WAIT) if _NO_WAIT and (small or self._quick[first]) else None
+        data = (
+            self._read(first, stop, scratch, _NO_WAIT) if _NO_WAIT and (small or self._quick[first]) else None
+        )
         if data is None:  # it would wait for the disk, or for SHA-256
-            data = await self._in_thread(self._read, first, stop, 0)
+            data = await self._in_thread(self._read, first, stop, scratch, 0)
         assert data is not None
         return data
 

@@ -174,10 +174,12 @@ class Upload:
             request.headers.get(PACE_HEADER), box.uplink.slot_rate / layout.parts, layout.title.piece_size
         )
         self._notice_stalls(transport, pace.chunk)
+        # Each chunk is drained before the next read, so one buffer serves the whole response.
+        scratch = bytearray(min(layout.size, max(pace.chunk, layout.title.piece_size)))
         try:
             with copy.in_use():
                 while start < stop:
-                    data = await box.cache.read(copy, start, stop, pace.chunk)
+                    data = await box.cache.read(copy, start, stop, scratch)
                     for at in range(0, len(data), pace.chunk):
                         chunk = data[at : at + pace.chunk]
                         await self._turn(pace, len(chunk))

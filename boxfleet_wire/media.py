@@ -57,7 +57,8 @@ def content_type(name: str) -> str:
 
 
 def redirect(location: str) -> web.Response:
-    return web.Response(status=307, headers={"Location": location, "Cache-Control": "no-store", **CORS})
+    headers = {"Location": location, "Cache-Control": "no-store", "Access-Control-Allow-Origin": "*"}
+    return web.Response(status=307, headers=headers)
 
 
 def refusal(status: int, reason: str) -> web.Response:

@@ -1,6 +1,7 @@
 """The tracker process: its HTTP front, its timer, and its watch on the origin."""
 
 import asyncio
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Final
@@ -28,6 +29,14 @@ WATCH: Final = "/watch/"
 _TICK_S: Final = 0.2
 
 log = Log("tracker")
+
+
+def _query(request: web.Request) -> Mapping[str, str]:
+    """The general parser takes as long as an admission, and few watch URLs need it."""
+    raw = request.rel_url.raw_query_string
+    if "%" in raw or "+" in raw:
+        return request.query
+    return dict(pair.partition("=")[::2] for pair in reversed(raw.split("&")))
 
 
 class Tracker:
@@ -141,7 +150,7 @@ class Tracker:
         try:
             return redirect(
                 office.players.watch(
-                    request.method, path, request.query, request.headers, request.remote or "", office.now()
+                    request.method, path, _query(request), request.headers, request.remote or "", office.now()
                 )
             )
         except Denial as denial:
