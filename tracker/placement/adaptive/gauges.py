@@ -4,7 +4,7 @@ import math
 
 # A stream that one title cannot place also crowds its neighbours, which the loss table does not see. So
 # the table is kept this much gloomier than the misses that we count.
-_GLOOM = 2.5
+_GLOOM = 3.2
 # New copies go to the idle boxes, so even a few idle slots make them useful.
 _IDLE_WEIGHT = 8
 

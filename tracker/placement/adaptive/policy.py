@@ -13,7 +13,7 @@ from tracker.placement.adaptive.shelves import Shelves
 from tracker.policy import Copy, Placement
 
 _BATCH_DURATIONS = 0.2
-_PULL_MARGIN = 1.15  # forecasts are noisy: a newcomer must beat what it displaces by this much
+_PULL_MARGIN = 1.3  # forecasts are noisy: a newcomer must beat what it displaces by this much
 _COPY_MARGIN = 1.5
 _COPY_COST = 0.1  # a box-to-box copy is free to the origin, but not so free as to be made for nothing
 _COPY_SHARE = 0.25  # of the idle slots, at most, carry box-to-box copies
