@@ -58,7 +58,7 @@ BEATS_PER_S: Final = 1000.0  # in the whole fleet: boxes of a larger fleet beat 
 MISSED_BEATS: Final = 3.5
 ANSWER_S: Final = 2.0  # a tracker that takes longer to answer counts as down
 CONNECT_S: Final = 5.0
-# A box waits its turn when a whole fleet dials at once. If it gave up, the tracker would only meet dead calls.
+# A box waits its turn when a whole fleet dials at once. Else the tracker would meet only dead calls.
 JOIN_S: Final = 60.0
 SILENCE_S: Final = 6.0  # without a byte from a box, beyond what its pace explains
 SLOWEST_PACE: Final = 0.25  # of the rate that it owes; a viewer leaves a box that only trickles
