@@ -6,6 +6,7 @@ something has changed since. Showing that the jam still stands then costs a look
 """
 
 from collections.abc import Collection, Iterable
+from itertools import islice
 
 from tracker.core.fleet import Fleet
 from tracker.policy import Repack, Stream
@@ -112,6 +113,11 @@ class Search:
         """The only boxes with a free slot that the jam's parts can reach; None if that is not known."""
         fleet = self._fleet
         loosened, parts = fleet.loosened, fleet.jammed_parts
+        if min(fleet.total_free, len(loosened)) > _MOST_FREE_IN_JAM:
+            # A jam that dissolved long ago has thousands of loosened boxes; the idle ones show it sooner.
+            idle = filter(loosened.__contains__, islice(fleet.idle_boxes(), len(loosened)))
+            if next(islice(idle, _MOST_FREE_IN_JAM, None), None) is not None:
+                return None
         free: list[int] = []
         unchecked = list(loosened)
         while unchecked:
