@@ -21,6 +21,7 @@ CORS: Final = {
     "Access-Control-Allow-Origin": "*",
     "Access-Control-Expose-Headers": "Accept-Ranges, Content-Length, Content-Range, ETag",
 }
+REDIRECT_HEADERS: Final = {"Cache-Control": "no-store", "Access-Control-Allow-Origin": "*"}
 # Python's built-in table, not the host's, which would make boxes disagree.
 _TYPES: Final = mimetypes.MimeTypes().types_map[True] | {
     ".aac": "audio/aac",
@@ -57,8 +58,7 @@ def content_type(name: str) -> str:
 
 
 def redirect(location: str) -> web.Response:
-    headers = {"Location": location, "Cache-Control": "no-store", "Access-Control-Allow-Origin": "*"}
-    return web.Response(status=307, headers=headers)
+    return web.Response(status=307, headers={"Location": location, **REDIRECT_HEADERS})
 
 
 def refusal(status: int, reason: str) -> web.Response:

@@ -1,6 +1,8 @@
 """RFC 9110 on every hop, and file names of every kind."""
 
-import email
+import asyncio
+import email.utils
+import time
 import unicodedata
 
 import pytest
@@ -174,3 +176,24 @@ async def test_only_what_the_catalogue_lists_is_served(fleet):
             )
     for server in (fleet.url, gateway):
         assert b"'show/index.m3u8'" in (await get(fleet, watch_url(server, "show"))).body
+
+
+async def test_the_redirect_is_the_same_on_kept_and_closed_connections(fleet):
+    write_noise(fleet.media / "film.mp4", SIZE)
+    await fleet.start()
+    reader, writer = await asyncio.open_connection("127.0.0.1", fleet.tracker.listener.port)
+    ask = b"HEAD /watch/film.mp4 HTTP/1.1\r\nHost: tracker\r\n"
+    writer.write(ask + b"\r\n" + ask + b"\r\n" + ask + b"Connection: close\r\n\r\n")
+    *answers, rest = (await reader.read()).decode().split("\r\n\r\n")
+    writer.close()
+
+    assert (len(answers), rest) == (3, "")
+    for answer in answers:
+        status, _, head = answer.partition("\r\n")
+        headers = email.message_from_string(head)
+        assert status == "HTTP/1.1 307 Temporary Redirect"
+        assert headers["Location"].startswith(f"{fleet.origin_url}/film.mp4?")
+        assert (headers["Cache-Control"], headers["Access-Control-Allow-Origin"]) == ("no-store", "*")
+        assert email.utils.parsedate_to_datetime(headers["Date"]).timestamp() == pytest.approx(
+            time.time(), abs=60
+        )

@@ -42,12 +42,13 @@ class ViewerDesk:
                     ticket.viewer = None
 
     def receive(self, viewer: Viewer, batch: list[messages.FromViewer], now: float) -> None:
-        fleet, out = self._fleet, self._core.out
+        fleet, core, out = self._fleet, self._core, self._core.out
         for message in batch:
             if type(message) is Release:
                 for ticket in viewer.viewings.pop(message.ref, ()):
                     if ticket.viewer is viewer:
-                        fleet.release(ticket, now)
+                        fleet.forget(ticket)
+                        core.release(ticket.stream, now)
             elif isinstance(message, Hello):
                 self._greet(viewer, message)
             else:

@@ -15,13 +15,14 @@ from boxfleet_wire.health import Health
 from boxfleet_wire.link import BOX_ROUTE, VIEWER_ROUTE
 from boxfleet_wire.listener import Handler, Listener
 from boxfleet_wire.logs import Log
-from boxfleet_wire.media import other_method, redirect, refusal
+from boxfleet_wire.media import other_method, refusal
 from tracker.desk.door import Denial
 from tracker.shell.api import make_app
 from tracker.shell.figures import figures
 from tracker.shell.links import Links
 from tracker.shell.office import Office
 from tracker.shell.origin_watch import OriginWatch
+from tracker.shell.redirect import quick_redirect
 from tracker.shell.settings import TrackerSettings
 from tracker.shell.state import StateFolder
 
@@ -143,15 +144,14 @@ class Tracker:
                 self._failure.set_exception(error)
             return refusal(500, "a policy failed")
 
-    def _watch(self, request: web.Request, path: str) -> web.Response:
+    def _watch(self, request: web.Request, path: str) -> web.StreamResponse:
         office = self.office
         if (answer := other_method(request)) is not None:
             return answer
         try:
-            return redirect(
-                office.players.watch(
-                    request.method, path, _query(request), request.headers, request.remote or "", office.now()
-                )
+            location = office.players.watch(
+                request.method, path, _query(request), request.headers, request.remote or "", office.now()
             )
         except Denial as denial:
             return refusal(denial.status, str(denial))
+        return quick_redirect(request, location)
