@@ -19,7 +19,7 @@ API_BODY_BYTES: Final = 64 * KIB
 NAME_CHARS: Final = 200
 
 # --- Catalogue ---
-CATALOGUE_BYTES: Final = 512 * MIB  # a few thousand feature films
+CATALOGUE_BYTES: Final = 512 * MIB  # a thousand feature films or more
 PATH_CHARS: Final = 1024  # percent-encoded, it must still fit in a request line
 PIECE_BYTES: Final = 4 * MIB  # a reader holds one piece in memory
 PIECES_PER_TITLE: Final = 100_000  # so that a manifest fits in a frame

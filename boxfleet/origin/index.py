@@ -15,6 +15,7 @@ from boxfleet_wire.errors import InputError
 from boxfleet_wire.network import explain
 
 _PIECES_AIMED_AT: Final = 2048
+_MOST_PIECES_AIMED_AT: Final = 16384  # past a MiB a piece, a longer manifest costs less than larger buffers
 _LEAST_PIECE_BYTES: Final = 16 * limits.KIB
 _USUAL_PIECE_BYTES: Final = 64 * limits.KIB
 
@@ -27,7 +28,8 @@ def piece_size_for(size: int) -> int:
     """A viewer waits for a whole piece before it trusts any, while each piece costs 32 bytes of manifest."""
     if size <= limits.MIB:
         return _LEAST_PIECE_BYTES
-    return min(limits.PIECE_BYTES, max(_USUAL_PIECE_BYTES, 1 << (size // _PIECES_AIMED_AT).bit_length()))
+    wanted = min(limits.MIB, max(_USUAL_PIECE_BYTES, 1 << (size // _PIECES_AIMED_AT).bit_length()))
+    return min(limits.PIECE_BYTES, max(wanted, 1 << (size // _MOST_PIECES_AIMED_AT).bit_length()))
 
 
 def _stamp(found: Found) -> str:
