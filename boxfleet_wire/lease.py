@@ -6,7 +6,6 @@ The expiry is written in that box's own clock.
 """
 
 import binascii
-import functools
 import hashlib
 import hmac
 import struct
@@ -26,8 +25,6 @@ PROBE: Final = 16  # good for HEAD only
 _BODY: Final = struct.Struct(">QQ16sBBd")
 _MAC_BYTES: Final = 16
 LEASE_BYTES: Final = _BODY.size + _MAC_BYTES
-
-_quote: Final = functools.lru_cache(1024)(quote)
 
 
 class Lease(NamedTuple):
@@ -49,7 +46,7 @@ def to_token(signed: bytes) -> str:
 
 def leased_url(box_url: str, signed: bytes, name: str | None = None) -> str:
     """Where a lease is used: with a file's name for a player, without for the copy's own bytes."""
-    return f"{box_url}/v/{to_token(signed)}" + ("" if name is None else f"/{_quote(name)}")
+    return f"{box_url}/v/{to_token(signed)}" + ("" if name is None else f"/{quote(name)}")
 
 
 def stream_of(signed: bytes) -> int:

@@ -42,13 +42,12 @@ class ViewerDesk:
                     ticket.viewer = None
 
     def receive(self, viewer: Viewer, batch: list[messages.FromViewer], now: float) -> None:
-        fleet, core, out = self._fleet, self._core, self._core.out
+        fleet, out = self._fleet, self._core.out
         for message in batch:
             if type(message) is Release:
                 for ticket in viewer.viewings.pop(message.ref, ()):
                     if ticket.viewer is viewer:
-                        fleet.forget(ticket)
-                        core.release(ticket.stream, now)
+                        fleet.release(ticket, now)
             elif isinstance(message, Hello):
                 self._greet(viewer, message)
             else:
