@@ -4,10 +4,16 @@ import argparse
 import os
 import platform
 
-from benchmarks import admissions, box, simulation
-from benchmarks.harness import Row
+from benchmarks import admissions, box, redirects, simulation
+from benchmarks.harness import Needs, Row, state_needs
 
-LINES = {**simulation.LINES, "admissions": admissions.measure, "upload": box.upload, "memory": box.memory}
+LINES = {
+    **simulation.LINES,
+    "admissions": (admissions.measure, Needs(memory_gb=3, disk_gb=0.5, descriptors=10_000)),
+    "redirects": (redirects.measure, Needs(memory_gb=1.5, descriptors=1024)),
+    "upload": (box.upload, Needs(memory_gb=0.5, disk_gb=0.3)),
+    "memory": (box.memory, Needs(memory_gb=0.5, disk_gb=11)),
+}
 
 
 def _figure(value: float | None, unit: str) -> str:
@@ -34,12 +40,14 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(LINES):
         parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
+    for name in arguments.names or LINES:
+        state_needs(name, LINES[name][1])
     print(
         f"{os.cpu_count()} cores, Python {platform.python_version()}, medians of {arguments.rounds} rounds\n"
     )
     print("| what | boxfleet | against | its figure | ratio | aim |\n|---|---|---|---|---|---|")
     for name in arguments.names or LINES:
-        for row in LINES[name](arguments.rounds):
+        for row in LINES[name][0](arguments.rounds):
             _show(row)
 
 

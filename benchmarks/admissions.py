@@ -15,8 +15,8 @@ from boxfleet.live.children import Children
 from boxfleet.live.fleet import LocalFleet, share_out
 from boxfleet.live.jobs import OriginJob, TrackerJob
 from boxfleet.live.process import run_loop
-from boxfleet.prepare import prepare
 from boxfleet.scenario import Scenario
+from boxfleet.workload.prepare import prepare
 from boxfleet_wire import messages, outcomes
 from boxfleet_wire.link import PROTOCOL_HEADER, VIEWER_ROUTE
 from boxfleet_wire.network import open_session

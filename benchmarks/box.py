@@ -58,7 +58,8 @@ def _one_box(media: Path, slot_rate: str) -> Iterator[tuple[str, int]]:
 
 
 def _leased(url: str) -> str:
-    with _open(url) as response:
+    """As a new viewer. A repeated request would get a lease that is good for one connection only."""
+    with _open(f"{url}?viewer={time.monotonic_ns()}") as response:
         response.read()
         if "/v/" not in response.url:
             sys.exit("the request was not served by the box")

@@ -13,21 +13,24 @@ from typing import Any, NamedTuple
 
 import aiohttp
 
+from benchmarks import cdn_ladder, ladder
 from benchmarks.cdn_rival import MANAGER_START_S, Rival, Shape, Tuning
+from benchmarks.harness import state_needs
 from benchmarks.roles import BOXFLEET, Processes, flags, free_ports, print_table
 from boxfleet import Scenario, simulate
 from boxfleet.live.process import run_loop
-from boxfleet.prepare import Prepared, prepare
+from boxfleet.workload.prepare import Prepared, prepare
 from boxfleet_wire.network import open_session
 
-SHAPE = Shape(boxes=20, slots=4, storage=10, title_bytes=64 << 10, duration_s=2.0)
+STORAGE, TITLE_BYTES = 10, 64 << 10
+SHAPE = Shape(20, 4, STORAGE * TITLE_BYTES, {"title": TITLE_BYTES}, 2.0)
 WORKLOADS = {
     "small": {"titles": 50, "load": 0.9},
     "tight": {"titles": 200, "load": 0.9},
     "long tail": {"titles": 1000, "load": 0.8},
 }
 TUNINGS = (Tuning(125, 1), Tuning(150, 1), Tuning(200, 1), Tuning(400, 1), Tuning(200, 2))
-WARMUP = 0.4
+LENGTH, WARMUP = 32, 0.4
 _LEAD_S = 8.0  # for the load generator to get ready
 _TOLERATED_LATENESS_S = 0.25
 
@@ -59,17 +62,12 @@ class Replay:
         if (left_s := self._zero + moment - time.time()) > 0:
             await asyncio.sleep(left_s)
 
-    async def _sent(self, origin: str) -> float:
-        async with self._session.get(f"{origin}/metrics", raise_for_status=True) as response:
-            text = await response.text()
-        return float(re.findall(r"^boxfleet_origin_sent_bytes_total (.+)", text, re.MULTILINE)[0])
-
     async def origin_load(self, origin: str, played: Awaitable[object]) -> float:
         """What the origin sent after the warm-up, over the size of the titles requested after it."""
         await self._until(self._prepared.warmup_s)
-        before = await self._sent(origin)
+        before = await ladder.sent_by(self._session, origin)
         await played
-        return (await self._sent(origin) - before) / (self.counted * SHAPE.title_bytes)
+        return (await ladder.sent_by(self._session, origin) - before) / (self.counted * TITLE_BYTES)
 
     async def through(self, rival: Rival, origin: str) -> RivalRun:
         playing = asyncio.create_task(self._play(rival))
@@ -95,10 +93,10 @@ async def _ended(load: subprocess.Popen[bytes]) -> None:
 
 
 async def contest(titles: int, workload: dict[str, Any], tunings: list[Tuning]) -> Contest:
-    shape = {"slots": SHAPE.slots, "storage": SHAPE.storage}
-    catalogue = {"titles": titles, "title_size": SHAPE.title_bytes, "duration": SHAPE.duration_s}
+    shape = {"slots": SHAPE.slots, "storage": STORAGE}
+    catalogue = {"titles": titles, "title_size": TITLE_BYTES, "duration": SHAPE.duration_s}
     scenario = Scenario.from_dict({"boxes": SHAPE.boxes, **shape, **catalogue, **workload})
-    prepared = prepare(scenario, 0, [(f"title-{rank + 1}", SHAPE.title_bytes) for rank in range(titles)])
+    prepared = prepare(scenario, 0, [(f"title-{rank + 1}", TITLE_BYTES) for rank in range(titles)])
     token = {"BOXFLEET_ADMIN_TOKEN": secrets.token_urlsafe()}
     with Processes() as processes:
 
@@ -172,18 +170,25 @@ def _tuning(text: str) -> Tuning:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workload", choices=WORKLOADS, action="append")
+    parser.add_argument("--workload", choices=[*WORKLOADS, "ladder"], action="append")
     parser.add_argument("--tuning", type=_tuning, action="append", metavar="FACTOR,MIN_USES")
-    parser.add_argument("--length", type=float, default=32, help=f"in titles of {SHAPE.duration_s:g} s")
+    parser.add_argument(
+        "--length", type=float, help=f"in title durations; {LENGTH}, or {ladder.LENGTH:g} for the ladder"
+    )
     parser.add_argument("--seed", type=int, default=0)
     asked = parser.parse_args(arguments)
-    if asked.length < 2:
+    if asked.length is not None and asked.length < 2:
         parser.error("--length must be at least 2")
-    tunings, contests = list(dict.fromkeys(asked.tuning or TUNINGS)), {}
-    for name in asked.workload or WORKLOADS:
-        workload = WORKLOADS[name] | {"length": asked.length, "warmup": WARMUP, "seed": asked.seed}
+    state_needs("cdn", ladder.NEEDS._replace(memory_gb=3))
+    names, chosen = asked.workload or [*WORKLOADS, "ladder"], list(dict.fromkeys(asked.tuning or ()))
+    tunings, contests = chosen or list(TUNINGS), {}
+    for name in filter(WORKLOADS.__contains__, names):
+        workload = WORKLOADS[name] | {"length": asked.length or LENGTH, "warmup": WARMUP, "seed": asked.seed}
         contests[name] = run_loop(contest(int(workload.pop("titles")), workload, tunings))
-    report(contests, tunings)
+    if contests:
+        report(contests, tunings)
+    if "ladder" in names:
+        run_loop(cdn_ladder.contest(asked.length or ladder.LENGTH, asked.seed, chosen or cdn_ladder.TUNINGS))
 
 
 if __name__ == "__main__":

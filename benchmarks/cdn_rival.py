@@ -2,6 +2,9 @@
 
 import asyncio
 import os
+from bisect import bisect_right
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -28,15 +31,15 @@ class Tuning(NamedTuple):
 class Shape:
     boxes: int
     slots: int
-    storage: int
-    title_bytes: int
-    duration_s: float
+    storage_bytes: int
+    file_bytes: Mapping[str, int]  # by a pattern that the file's path matches
+    duration_s: float  # of a file
 
 
 class Rival:
     def __init__(self, processes: Processes, origin: str, shape: Shape, tuning: Tuning) -> None:
         self._origin, self._shape, self._tuning = origin, shape, tuning
-        self._front, self._pacemaker, *self._ports = free_ports(2 + shape.boxes)
+        self._front, self._pacemaker, self._playlists, *self._ports = free_ports(3 + shape.boxes)
         self.url = f"http://127.0.0.1:{self._front}"
         self._folder = folder = processes.folder / f"rival-{self._front}"
         folder.mkdir()
@@ -48,7 +51,10 @@ class Rival:
         processes.wait_for_log(haproxy, "Loading success")
 
     def _haproxy(self) -> str:
-        """A request whose cache has no free slot does not wait: it is redirected to the origin."""
+        """A request whose cache has no free slot does not wait: it is redirected to the origin.
+
+        Playlists have a cache of their own and take no slot, as at the tracker.
+        """
         servers = "".join(
             f"  server cache{number} 127.0.0.1:{port} maxconn {self._shape.slots}\n"
             for number, port in enumerate(self._ports)
@@ -68,7 +74,11 @@ frontend viewers
   http-request set-var(txn.path) path
   http-after-response set-header Location {self._origin}%[var(txn.path)] if {{ status 503 }}
   http-after-response set-status 307 if {{ status 503 }}
+  use_backend playlists if {{ path_end .m3u8 }}
   default_backend caches
+backend playlists
+  http-reuse always
+  server playlists 127.0.0.1:{self._playlists}
 backend caches
   balance uri
   hash-type consistent
@@ -78,11 +88,15 @@ backend caches
 
     def _nginx(self) -> str:
         shape, block = self._shape, os.statvfs(self._folder).f_bsize
-        file_bytes = -(-(shape.title_bytes + _FILE_HEADER_BYTES) // block) * block
-        # nginx evicts until a cache is below max_size, so one more block lets exactly `storage` titles stay.
+        sizes = shape.file_bytes.values()
+        on_disk = sum(-(-(size + _FILE_HEADER_BYTES) // block) * block for size in sizes)
+        rates = " ".join(
+            f"~{path} {round(size / shape.duration_s * _HASTE)};" for path, size in shape.file_bytes.items()
+        )
+        # nginx evicts until a cache is below max_size, so one more block lets a full box's files stay.
         caches = "".join(
             f"  proxy_cache_path cache{number} keys_zone=cache{number}:1m inactive=1d use_temp_path=off\n"
-            f"    max_size={shape.storage * file_bytes + block};\n"
+            f"    max_size={shape.storage_bytes * on_disk // sum(sizes) + block};\n"
             f"  server {{ listen 127.0.0.1:{port};\n"
             f"    location / {{ proxy_cache cache{number}; proxy_pass http://origin; }} }}\n"
             for number, port in enumerate(self._ports)
@@ -99,7 +113,8 @@ http {{
   {" ".join(f"{kind}_temp_path temp;" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))}
   sendfile on;
   sendfile_max_chunk 4k;
-  limit_rate {round(shape.title_bytes / shape.duration_s * _HASTE)};
+  map $uri $play_rate {{ ~m3u8$ 0; {rates} }}
+  limit_rate $play_rate;
   upstream origin {{ server {self._origin.removeprefix("http://")}; keepalive 32; keepalive_timeout 5s; }}
   proxy_http_version 1.1;
   proxy_set_header Connection "";
@@ -109,6 +124,9 @@ http {{
   proxy_cache_lock on;
   proxy_cache_min_uses {self._tuning.min_uses};
 {caches}
+  proxy_cache_path playlists keys_zone=playlists:1m inactive=1d use_temp_path=off;
+  server {{ listen 127.0.0.1:{self._playlists};
+    location / {{ proxy_cache playlists; proxy_cache_min_uses 1; proxy_pass http://origin; }} }}
   proxy_cache_path pacemaker keys_zone=pacemaker:4m inactive=1s
     manager_files=1 manager_sleep={_MANAGER_SLEEP_S * 1000:.0f}ms;
   server {{ listen 127.0.0.1:{self._pacemaker};
@@ -133,11 +151,23 @@ http {{
         folders = (Path(self._folder, f"cache{number}") for number in range(self._shape.boxes))
         return [sum("." not in name for name in os.listdir(folder)) for folder in folders]
 
+    def bytes_held(self) -> list[int]:
+        """By each cache, without nginx's headers."""
+        sizes = sorted(self._shape.file_bytes.values())
+        held = []
+        for number in range(self._shape.boxes):
+            held.append(0)
+            for file in os.scandir(self._folder / f"cache{number}"):
+                with suppress(FileNotFoundError):
+                    if "." not in file.name:
+                        held[-1] += sizes[bisect_right(sizes, file.stat().st_size) - 1]
+        return held
+
     async def watch(self, session: aiohttp.ClientSession, path: str) -> float | None:
         """Fetch a title. Gives the time for which it held a slot, or None if it went to the origin."""
         clock = asyncio.get_running_loop().time
         began = clock()
         async with session.get(f"{self.url}/{path}", raise_for_status=True) as response:
-            if len(await response.read()) != self._shape.title_bytes:
+            if len(await response.read()) not in self._shape.file_bytes.values():
                 raise ConnectionError(f"the rival cut {path} short")
             return None if response.history else clock() - began

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from benchmarks.harness import Needs, state_needs
 from benchmarks.network_hosts import Network
 from benchmarks.roles import BOXFLEET, Processes, flags, print_table
 from boxfleet import Scenario, simulate
@@ -88,6 +89,7 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error("--packet-loss must be from 0 to 0.5, --round-trip at least 0 and --length at least 1")
     if os.geteuid():
         sys.exit("only root can make network namespaces")
+    state_needs("network", Needs(memory_gb=2, disk_gb=0.5, descriptors=1024))
     live, path, emulator = measure(asked.round_trip, asked.packet_loss, asked.length, asked.seed)
     congestion = Path("/proc/sys/net/ipv4/tcp_congestion_control").read_text().strip()
     print(f"Delay and loss by {emulator}; TCP congestion control: {congestion}.\n")

@@ -19,7 +19,7 @@ BOXFLEET = (sys.executable, "-m", "boxfleet")
 def program(name: str, package: str) -> str:
     path = which(name, path=os.environ.get("PATH", "") + ":/usr/sbin:/sbin")
     if path is None:
-        sys.exit(f"this benchmark needs {name}, from Debian's package {package}")
+        sys.exit(f"this benchmark needs {name}, from the package {package}")
     return path
 
 

@@ -1,122 +1,146 @@
-"""The simulator's speed and scale. Rates are of CPU time, set-up and warm-up left out."""
+"""The simulator's speed and scale. Rates are of whole processes, from their start to their exit."""
 
 import json
-import resource
+import os
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable, Generator
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
 
-import numpy as np
-import simpy
-
-from benchmarks.harness import Row, alternate
+from benchmarks.harness import Needs, Row, alternate
+from benchmarks.origin_load import LADDER
 from boxfleet import Scenario
-from boxfleet.prepare import prepare
 from boxfleet.simulator.run import Run
+from boxfleet.workload.prepare import prepare
 
-PAPER = Scenario(
-    boxes=4000, titles=500, storage=10, slots=4, load=1, holding="exponential", duration=1,
-    placement="proportional", admission="idlest",
-)  # fmt: skip
-WARM_UP = 4  # title durations
-STRETCH = 3  # timed in each round
+PAPER = Scenario(boxes=4000, titles=500, storage=10, slots=4, load=1, holding="exponential", length=10)
+FIXED = PAPER.replace(placement="proportional", admission="idlest")
+COLD = Scenario(boxes=4000, titles=4000, storage=10, slots=4, load=0.9, length=2)
+LARGE = COLD.replace(boxes=100_000, titles=100_000)
 
 
-class SimPyModel:
-    """The same fleet and placement as a plain SimPy program: a process a viewer, numpy for the idlest."""
+class Finished(NamedTuple):
+    seconds: float
+    megabytes: float
+    output: Any
 
-    def __init__(self, scenario: Scenario) -> None:
-        prepared = prepare(scenario.replace(length=1))
+
+class Processes:
+    """Runs Python as it runs after an install: with its modules already compiled."""
+
+    def __init__(self) -> None:
+        self._folder = tempfile.TemporaryDirectory()
+        self._environment = os.environ | {
+            "PYTHONPYCACHEPREFIX": self._folder.name,
+            "PYTHONDONTWRITEBYTECODE": "",
+        }
+        self._compiled: set[str] = set()
+
+    def run(self, module: str, *arguments: object) -> Finished:
+        command = [sys.executable, "-m", module, *map(str, arguments)]
+        began = time.perf_counter()
+        with subprocess.Popen(command, env=self._environment, stdout=subprocess.PIPE) as process:
+            assert process.stdout is not None
+            output = process.stdout.read()
+            _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            sys.exit(f"{' '.join(command)} failed")
+        return Finished(time.perf_counter() - began, usage.ru_maxrss / 1000, json.loads(output))
+
+    def file(self, content: object) -> Path:
+        path = Path(self._folder.name, "input.json")
+        path.write_text(json.dumps(content))
+        return path
+
+    def simulate(self, scenario: Scenario) -> Finished:
+        """Without a warm-up, so that the result counts every request."""
+        if "boxfleet" not in self._compiled:
+            self._compiled.add("boxfleet")
+            self.simulate(scenario.replace(boxes=10, length=1))
+        settings = {"scenario": scenario.replace(warmup=0).to_dict()}
+        return self.run("boxfleet", "simulate", self.file(settings), "--json")
+
+    def rate(self, scenario: Scenario) -> float:
+        finished = self.simulate(scenario)
+        return float(finished.output["requests"] / finished.seconds)
+
+    def simpy_rate(self, length: float = PAPER.length) -> float:
+        prepared = prepare(FIXED.replace(length=0.01))
         core = Run(prepared).core
-        self.holders = [np.array(list(core.holders(title)), dtype=int) for title in range(scenario.titles)]
-        self.free = np.full(scenario.boxes, scenario.slots)
-        self.requests = self.lost = 0
-        self.env = simpy.Environment()
-        self.env.process(self.arrivals(prepared.popularity, (scenario.load or 0) * self.free.sum()))
-
-    def arrivals(self, popularity: Any, rate: float) -> Generator[simpy.Event, None, None]:
-        rng, batch = np.random.default_rng(0), 4096
-        while True:
-            titles = rng.choice(len(popularity), batch, p=popularity).tolist()
-            gaps, holds = rng.exponential(1 / rate, batch).tolist(), rng.exponential(1, batch).tolist()
-            for title, gap, hold in zip(titles, gaps, holds, strict=True):
-                yield self.env.timeout(gap)
-                self.requests += 1
-                self.env.process(self.viewer(title, hold))
-
-    def viewer(self, title: int, hold: float) -> Generator[simpy.Event, None, None]:
-        holders = self.holders[title]
-        box = holders[self.free[holders].argmax()] if len(holders) else None
-        if box is None or not self.free[box]:
-            self.lost += 1
-            return
-        self.free[box] -= 1
-        yield self.env.timeout(hold)
-        self.free[box] += 1
+        holders = [list(core.holders(title)) for title in range(FIXED.titles)]
+        fleet = {"boxes": FIXED.boxes, "slots": FIXED.slots, "holders": holders}
+        path = self.file(fleet | {"popularity": prepared.popularity.tolist()})
+        if "simpy" not in self._compiled:
+            self._compiled.add("simpy")
+            self.run("benchmarks.simpy_model", path, 0.01)
+        finished = self.run("benchmarks.simpy_model", path, length)
+        return float(finished.output["requests"] / finished.seconds)
 
 
-def simpy_rate() -> Callable[[], float]:
-    model = SimPyModel(PAPER)
-    model.env.run(WARM_UP)
-
-    def measure() -> float:
-        before, began = model.requests, time.process_time()
-        model.env.run(model.env.now + STRETCH)
-        return (model.requests - before) / (time.process_time() - began)
-
-    return measure
-
-
-class OurRate:
-    """Each call plays the next stretch of one warm run, and gives requests a second."""
-
-    def __init__(
-        self, scenario: Scenario, rounds: int, warm_up: float = WARM_UP, stretch: float = STRETCH
-    ) -> None:
-        self.run = Run(prepare(scenario.replace(length=warm_up + rounds * stretch)))
-        self.run.play(warm_up)
-        self.now, self.stretch = warm_up, stretch
-
-    def __call__(self) -> float:
-        first, last = np.searchsorted(self.run.prepared.workload.times, [self.now, self.now + self.stretch])
-        self.now += self.stretch
-        began = time.process_time()
-        self.run.play(self.now)
-        return int(last - first) / (time.process_time() - began)
+def beside_simpy(what: str, scenario: Scenario, rounds: int, aim: str) -> list[Row]:
+    """A short run, in which starting up weighs much, and a longer one."""
+    processes, rows = Processes(), []
+    for length in (10, 40):
+        ours, rival = alternate(
+            rounds,
+            partial(processes.rate, scenario.replace(length=length)),
+            partial(processes.simpy_rate, length),
+        )
+        rows.append(Row(f"simulate: {what}, {length} durations", ours, rival, "/s", "a SimPy model", aim))
+    return rows
 
 
 def plain(rounds: int) -> list[Row]:
-    ours, rival = alternate(rounds, OurRate(PAPER, rounds), simpy_rate())
-    return [Row("simulate: proportional, idlest, load 1", ours, rival, "/s", "a SimPy model", "3x to 5x")]
+    return beside_simpy("proportional, idlest", FIXED, rounds, "3x")
 
 
-def adaptive(rounds: int) -> list[Row]:
-    scenario = PAPER.replace(placement="adaptive", admission="exact")
-    ours, rival = alternate(rounds, OurRate(scenario, rounds, warm_up=12), simpy_rate())
-    return [Row("simulate: adaptive, exact, load 1", ours, rival, "/s", "a SimPy model", "1.5x")]
+def defaults(rounds: int) -> list[Row]:
+    run = Run(prepare(PAPER.replace(warmup=0.5)))
+    run.play(run.span)
+    tally = run.tally()
+    moves = 100 * tally.moves / (tally.served + tally.pulled + tally.rejected)
+    return [
+        *beside_simpy("the defaults", PAPER, rounds, "1x to 2x"),
+        Row("their moves for 100 requests, once full", moves, None, "", "", "at most 40"),
+    ]
+
+
+def chunks(rounds: int) -> list[Row]:
+    """One round only, since it takes minutes."""
+    processes = Processes()
+    before, ours, after = processes.simpy_rate(), processes.simulate(LADDER), processes.simpy_rate()
+    rate = ours.output["requests"] / ours.seconds
+    return [
+        Row("simulate: chunks of the ladder", rate, (before + after) / 2, "/s", "a SimPy model", "1x"),
+        Row("that simulation's peak memory", ours.megabytes, None, "MB", "", "under 1,500 MB"),
+    ]
 
 
 def longest_request_ms(scenario: Scenario) -> float:
-    run = Run(prepare(scenario.replace(length=WARM_UP)))
-    request, longest = run.core.request, 0.0
+    """In CPU time, so that other processes are not counted."""
+    run = Run(prepare(scenario))
+    request, longest = run.core.request_part, 0.0
 
     def timed(*arguments: Any) -> Any:
         nonlocal longest
         began = time.thread_time()
-        streams = request(*arguments)
+        decision = request(*arguments)
         longest = max(longest, time.thread_time() - began)
-        return streams
+        return decision
 
-    run.core.request = timed  # type: ignore[method-assign, assignment]
-    run.play(WARM_UP)
+    run.core.request_part = timed  # type: ignore[assignment]
+    run.play(run.span)
     return longest * 1000
 
 
 def overload(rounds: int) -> list[Row]:
-    over, under = (PAPER.replace(admission="exact", load=load) for load in (1.2, 0.8))
-    ours, rival = alternate(rounds, OurRate(over, rounds), OurRate(under, rounds))
+    processes = Processes()
+    over, under = (FIXED.replace(admission="exact", load=load) for load in (1.2, 0.8))
+    ours, rival = alternate(rounds, partial(processes.rate, over), partial(processes.rate, under))
     return [
         Row("simulate: proportional, exact, load 1.2", ours, rival, "/s", "itself at load 0.8", "0.3x"),
         Row("its slowest request", longest_request_ms(over), None, "ms", "", "no stall"),
@@ -124,30 +148,25 @@ def overload(rounds: int) -> list[Row]:
 
 
 def scale(rounds: int) -> list[Row]:
-    """In a process of its own, whose peak memory is then the large fleet's."""
-    command = [sys.executable, "-m", "benchmarks.simulation", str(rounds)]
-    large, small, megabytes = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-    what = "a request at 100,000 boxes and titles"
+    processes, peaks = Processes(), []
+
+    def cost_us(scenario: Scenario) -> float:
+        finished = processes.simulate(scenario)
+        peaks.append(finished.megabytes)
+        return float(1e6 * finished.seconds / finished.output["requests"])
+
+    large, small = alternate(rounds, partial(cost_us, LARGE), partial(cost_us, COLD))
     return [
-        Row(what, 1e6 / large, 1e6 / small, "µs", "at 4,000 boxes", "at most 3x"),
-        Row("that simulation's peak memory", megabytes, None, "MB", "", "under 1,500 MB"),
+        Row("a request from cold, 100,000 boxes", large, small, "µs", "at 4,000 boxes", "at most 2x"),
+        Row("that simulation's peak memory", max(peaks), None, "MB", "", "under 1,500 MB"),
+        Row("its slowest request", longest_request_ms(LARGE), None, "ms", "", "at most 5 ms"),
     ]
 
 
-def _measure_scale(rounds: int) -> list[float]:
-    # Fixed holding fills the fleet within one title duration, which keeps the warm-up affordable.
-    small = PAPER.replace(holding="fixed")
-    large = small.replace(boxes=100_000, titles=100_000)
-    rates = alternate(rounds, OurRate(large, rounds, warm_up=1.2, stretch=0.15), OurRate(small, rounds))
-    return [*rates, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000]
-
-
-LINES: dict[str, Callable[[int], list[Row]]] = {
-    "simulate": plain,
-    "adaptive": adaptive,
-    "overload": overload,
-    "scale": scale,
+LINES: dict[str, tuple[Callable[[int], list[Row]], Needs]] = {
+    "simulate": (plain, Needs(0.3)),
+    "adaptive": (defaults, Needs(0.3)),
+    "chunks": (chunks, Needs(1.5)),
+    "overload": (overload, Needs(0.3)),
+    "scale": (scale, Needs(1.5)),
 }
-
-if __name__ == "__main__":
-    print(json.dumps(_measure_scale(int(sys.argv[1]))))

@@ -22,6 +22,7 @@ import aiohttp
 import psutil
 
 import boxfleet
+from benchmarks.harness import Needs, state_needs
 
 LEAST_STREAMS = 20_000
 TITLE_BYTES = 32 * 1024
@@ -145,4 +146,5 @@ if __name__ == "__main__":
     parser.add_argument("mode", choices=["kills", "flat"])
     parser.add_argument("--seconds", type=float, default=600, help="how long `flat` runs")
     arguments = parser.parse_args()
+    state_needs("soak", Needs(memory_gb=3, disk_gb=1, descriptors=1024))
     sys.exit(0 if (kills() if arguments.mode == "kills" else flat(arguments.seconds)) else 1)

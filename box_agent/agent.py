@@ -13,18 +13,20 @@ import aiohttp
 from aiohttp import web
 
 from box_agent.cache import Cache
+from box_agent.slots import Slots
 from box_agent.store import Store
 from box_agent.uploads import Uploads
 from boxfleet_wire import health, limits, messages
 from boxfleet_wire.backoff import Backoff
 from boxfleet_wire.errors import PeerError
-from boxfleet_wire.health import Figure, Health
+from boxfleet_wire.health import Health, Metric
 from boxfleet_wire.lease import OWNED, Signer, box_id
-from boxfleet_wire.link import BOX_ROUTE, Link, dial
+from boxfleet_wire.link import BOX_ROUTE, Link
 from boxfleet_wire.listener import Listener
 from boxfleet_wire.logs import Log
 from boxfleet_wire.media import refusal
 from boxfleet_wire.network import NETWORK_ERRORS, explain, http_url, is_wildcard
+from boxfleet_wire.trackers import Trackers
 
 log = Log("box")
 
@@ -38,9 +40,9 @@ def clock() -> float:
 
 @dataclass(frozen=True)
 class BoxSettings:
-    tracker: str
+    tracker: str  # or several, separated by commas
     cache_dir: Path
-    slots: int
+    slots: int | None
     storage_titles: int | None
     storage_bytes: int | None
     name: str = ""
@@ -49,6 +51,7 @@ class BoxSettings:
     advertise: str | None = None  # a URL, or a host to which the port is added
     join_secret: str | None = field(default=None, repr=False)
     tls: ssl.SSLContext | None = None
+    uplink: int | None = None  # bytes a second, in place of slots
 
 
 class Agent:
@@ -60,15 +63,17 @@ class Agent:
     ) -> None:
         """Agents in one process may share `fill_turns`, a further cap on their requests to the origin."""
         self._settings, self._session = settings, session
+        self._trackers = Trackers(session, settings.tracker)
         store = Store(settings.cache_dir, settings.storage_titles, settings.storage_bytes)
         self.id = box_id(store.key)
         self.cache = Cache(store, session, self._tell)
         self.cache.fills.shared = fill_turns or nullcontext()
-        self.uploads = Uploads(self.cache, settings.slots, Signer(store.key), clock, self._ask)
+        slots = Slots(settings.slots, settings.uplink)
+        self.uploads = Uploads(self.cache, slots, Signer(store.key), clock, self._ask)
         self.listener = Listener(self._handle)
         self.name = settings.name
         self.joined = asyncio.Event()  # for the first time
-        self._health = Health(self._not_ready, self._figures)
+        self._health = Health(self._not_ready, self._metrics)
         self._link: Link | None = None
         self._welcomed = False
         self._beat_s = limits.BEAT_S
@@ -84,7 +89,8 @@ class Agent:
         try:
             await self.listener.start(settings.host, settings.port, settings.tls)
             self.name = self.name or f"{socket.gethostname()}:{self.listener.port}"
-            tasks = list(map(asyncio.create_task, (self._stay_linked(), self._beat(), self._keep_up())))
+            works = self._stay_linked(), self._beat(), self._keep_up(), self.cache.carry_over()
+            tasks = list(map(asyncio.create_task, works))
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             done.pop().result()
         finally:
@@ -108,15 +114,14 @@ class Agent:
             await asyncio.sleep(0.05)
 
     async def _stay_linked(self) -> None:
-        settings, backoff, said = self._settings, Backoff(), ""
-        url = settings.tracker + BOX_ROUTE
+        trackers, secret, backoff, said = self._trackers, self._settings.join_secret, Backoff(), ""
         while True:
             try:
-                async with dial(self._session, url, settings.join_secret, limits.JOIN_S) as (link, address):
+                async with trackers.dial(BOX_ROUTE, secret, limits.JOIN_S) as (link, address):
                     await self._converse(link, address)
             except (PeerError, *NETWORK_ERRORS) as error:
                 if isinstance(error, PeerError) and not self.joined.is_set():
-                    raise PeerError(f"the tracker at {settings.tracker} refused this box: {error}") from None
+                    raise PeerError(f"the tracker at {trackers.url} refused this box: {error}") from None
                 if self._welcomed:
                     backoff.reset()
                     said = ""
@@ -147,6 +152,9 @@ class Agent:
                 clock(),
                 cache.inventory(),
                 self.uploads.slots.running(),
+                self._settings.uplink,
+                cache.former_packages(),
+                self.uploads.slots.term,
             )
         )
         self._link = link
@@ -162,23 +170,35 @@ class Agent:
         match message:
             case messages.Drop():
                 self.uploads.drop(message.stream, message.serial)
-            case messages.Fill():
+            case messages.FillOrder():
                 self.cache.fill(message)
-            case messages.Evict():
-                self.cache.evict(message.title, message.part)
+            case messages.EvictOrder():
+                self.cache.evict(message.chunk, message.part)
             case messages.Resumed():
                 self._answer(message)
+            case messages.Ping():
+                self._tell(messages.Pong())
             case messages.Welcome():
-                self.uploads.uplink.slot_rate, self._beat_s = message.slot_rate, message.beat_s
-                self.cache.adjust(message.origin, message.parts)
-                if not self._welcomed:
-                    log.info("joined", box=self.name, url=url, copies=len(self.cache.store.copies))
-                self._welcomed = True
-                self.joined.set()
+                self._settle_in(message, url)
             case messages.Drained():
                 self._drained = True
             case messages.Refused():
                 raise PeerError(message.reason)
+
+    def _settle_in(self, welcome: messages.Welcome, url: str) -> None:
+        uploads = self.uploads
+        if not uploads.slots.enter_term(welcome.term):  # a welcome comes before any order
+            raise ConnectionError(f"its term {welcome.term} is over: this box has seen {uploads.slots.term}")
+        uploads.uplink.slot_rate, uploads.slots.parts = welcome.slot_rate, welcome.parts
+        self._beat_s = welcome.beat_s
+        self.cache.adjust(welcome.origin, welcome.parts)
+        if not self._welcomed:
+            log.info("joined", box=self.name, url=url, copies=len(self.cache.store.copies))
+            if 0 < (self._settings.uplink or 0) < welcome.least_rate:
+                lowest = f"{8 * welcome.least_rate / 1e6:.3g}Mbit"
+                log.warning("--uplink is too low for any stream", box=self.name, needed=lowest)
+        self._welcomed = True
+        self.joined.set()
 
     def _tell(self, message: messages.Message) -> None:
         """Without a link, only counts need keeping: the next Join says all the rest."""
@@ -198,6 +218,8 @@ class Agent:
         return answer.result() if answer.done() else None
 
     def _answer(self, answer: messages.Resumed | None) -> None:
+        if answer is not None and answer.location and answer.location.startswith("/"):
+            answer.location = self._trackers.url + answer.location
         if self._questions:
             self._questions.popleft().set_result(answer)
 
@@ -239,18 +261,20 @@ class Agent:
     def _not_ready(self) -> str | None:
         return "draining" if self._leaving else None if self._welcomed else "no link to the tracker"
 
-    def _figures(self) -> list[Figure]:
+    def _metrics(self) -> list[Metric]:
         cache, uploads = self.cache, self.uploads
         filled = {"origin": cache.origin_bytes, "box": cache.box_bytes}
         return [
-            Figure("box_linked", "1 while the box has its tracker", self._welcomed),
-            Figure("box_slots", "Upload slots", uploads.slots.capacity),
-            Figure("box_streams", "Slots in use", len(uploads.slots.held)),
-            Figure("box_copies", "Copies on disk", len(cache.store.copies)),
-            Figure("box_stored_bytes", "Storage given to copies", cache.store.used_bytes),
-            Figure("box_fills", "Copies being filled", len(cache.fills.running)),
-            Figure("box_sent_bytes_total", "Bytes uploaded", uploads.sent_bytes),
-            Figure("box_fill_bytes_total", "Bytes fetched for fills", filled, "source"),
-            Figure("box_damaged_pieces_total", "Pieces that failed their check on disk", cache.damaged),
-            Figure("box_refusals_total", "Requests turned away", uploads.refusals, "cause"),
+            Metric("box_linked", "1 while the box has its tracker", self._welcomed),
+            Metric("box_term", "The term of its tracker", uploads.slots.term),
+            Metric("box_slots", "Upload slots", self._settings.slots or 0),
+            Metric("box_uplink_bytes", "The most that it uploads in a second", uploads.uplink.rate),
+            Metric("box_streams", "Slots in use", len(uploads.slots.held)),
+            Metric("box_copies", "Copies on disk", len(cache.store.copies)),
+            Metric("box_stored_bytes", "Storage given to copies", cache.store.used_bytes),
+            Metric("box_fills", "Copies being filled", len(cache.fills.running)),
+            Metric("box_sent_bytes_total", "Bytes uploaded", uploads.sent_bytes),
+            Metric("box_fill_bytes_total", "Bytes fetched for fills", filled, "source"),
+            Metric("box_damaged_pieces_total", "Pieces that failed their check on disk", cache.damaged),
+            Metric("box_refusals_total", "Requests turned away", uploads.refusals, "cause"),
         ]

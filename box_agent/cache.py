@@ -3,18 +3,23 @@
 import asyncio
 import time
 from collections.abc import Callable
+from contextlib import aclosing, suppress
 
 import aiohttp
 
+from box_agent.carry_over import carry_over, leftovers
 from box_agent.changes import Changes
-from box_agent.copy import Copy
-from box_agent.fills import DiskTrouble, Fills
+from box_agent.disk import DiskTrouble
+from box_agent.fills import Fills
+from box_agent.sources import Sources
 from box_agent.store import Store
+from box_agent.stored_copy import StoredCopy
 from boxfleet_wire import limits, messages
+from boxfleet_wire.downloads import Gone
 from boxfleet_wire.layout import Layout
 from boxfleet_wire.logs import Log
 from boxfleet_wire.media import Unavailable
-from boxfleet_wire.network import explain
+from boxfleet_wire.network import NETWORK_ERRORS, explain
 
 log = Log("box")
 
@@ -24,13 +29,18 @@ class Cache:
         self, store: Store, session: aiohttp.ClientSession, tell: Callable[[messages.Message], None]
     ) -> None:
         self.store = store
-        self.fills = Fills(session, self)
+        self.sources = Sources(session, self._took)
+        self.fills = Fills(self.sources, self)
         self.parts = 1
         self.origin_bytes = self.box_bytes = self.damaged = 0
         self._tell = tell
         self._changes = Changes()
         self._short_since: float | None = None  # of disk
-        self._scrub_queue: list[Copy] = []
+        self._warned_of_disk = False
+        self._unwritable: list[StoredCopy] = []  # kept for the sake of their readers
+        self._to_carry: dict[StoredCopy, asyncio.Future[None]] = {}
+        self._carry_orders: asyncio.Queue[tuple[bytes, StoredCopy | None]] = asyncio.Queue()
+        self._scrub_queue: list[StoredCopy] = []
         self._scrub_round = 0
 
     def offer(self) -> tuple[int | None, int | None]:
@@ -40,140 +50,220 @@ class Cache:
             return store.storage_titles, store.storage_bytes
         return (None, store.used_bytes) if store.storage_titles is None else (store.used_titles, None)
 
-    def inventory(self) -> list[tuple[bytes, int, int]]:
-        """The copies to report on joining. One that is on its way from another box has lost its source."""
+    def inventory(self) -> list[messages.Held]:
+        """The copies to report on joining.
+
+        One that is on its way from another box has lost its source. If it were kept, its readers would take
+        from the origin what the fleet already holds.
+        """
         for copy, fill in list(self.fills.running.items()):
             if "box" in fill.tasks:
                 self._remove(copy)
-        return [(*key, copy.layout.parts) for key, copy in self.store.copies.items()]
+        return [messages.Held.of(copy.layout, copy.is_whole) for copy in self.store.copies.values()]
+
+    def former_packages(self) -> list[tuple[bytes, str]]:
+        return [(key, copy.former.path) for key, copy in self.store.former.items() if copy.former]
 
     def adjust(self, origin: str, parts: int) -> None:
-        self.fills.origin, self.parts = origin, parts
+        self.sources.origin, self.parts = origin, parts
         for copy in list(self.store.copies.values()):
             if copy.layout.parts != parts:
                 self._remove(copy)
-            elif 0 in copy.have and copy not in self.fills.running:
-                self.fills.start(copy)
+            elif copy not in self.fills.running:
+                self._repair(copy)
 
-    def fill(self, order: messages.Fill) -> None:
-        copy = self.store.copies.get((order.title.id, order.part))
-        if copy is None:
-            layout = Layout(order.title, order.part, self.parts)
-            try:
-                copy = self.store.add(layout) if self.store.fits(layout) else None
-            except OSError as error:
-                self._shrink(explain(error))
-        if copy is None:
-            self._tell(messages.Lost(order.title.id, order.part))
+    def _repair(self, copy: StoredCopy) -> None:
+        if not (copy.is_whole or copy.on_demand or copy.gone or copy.unwritable):
+            self.fills.finish(copy)
+
+    def fill(self, order: messages.FillOrder) -> None:
+        store, copy = self.store, self.store.copies.get((order.chunk.id, order.part))
+        if copy is not None:
+            store.describe_anew(copy, order.chunk)
+            copy.on_demand &= order.on_demand
+        elif store.fits(layout := Layout(order.chunk, order.part, self.parts)):
+            copy = store.add(layout, order.on_demand)
         else:
-            self.fills.start(copy, order.account, order.source)
-            self._changes.fire()
+            self._tell(messages.Lost(order.chunk.id, order.part))
+            return
+        if order.carry_from is not None:
+            self._to_carry.setdefault(copy, asyncio.get_running_loop().create_future())
+            self._carry_orders.put_nowait((order.carry_from, copy))
+        elif not copy.on_demand:
+            self.fills.finish(copy, order.account, order.source)
+        elif order.source is not None:
+            self.fills.relays[copy] = order.source
+        self._changes.fire()
 
-    def evict(self, title: bytes, part: int) -> None:
-        if (title, part) in self.store.copies:
-            self._remove(self.store.copies[title, part])
+    def evict(self, chunk: bytes, part: int) -> None:
+        if (chunk, part) in self.store.copies:
+            self._remove(self.store.copies[chunk, part])
+        elif chunk in self.store.former:
+            self._carry_orders.put_nowait((chunk, None))
 
-    def _remove(self, copy: Copy) -> None:
+    async def carry_over(self) -> None:
+        """Obey the orders that concern former packages, in turn, so that the disk holds only one twice."""
+        carried: set[str] = set()
+        while True:
+            key, copy = await self._carry_orders.get()
+            former = self.store.former.get(key)
+            if copy is not None:
+                await self._carry(former, copy)
+                carried.update(extent.path for extent in copy.layout.chunk.extents)
+            elif former is not None:
+                async for path, data in leftovers(former, carried):
+                    self._tell(messages.Leftover(path, data))
+                carried.clear()
+                self.store.former.pop(key).delete()
+
+    async def _carry(self, former: StoredCopy | None, copy: StoredCopy) -> None:
+        with suppress(DiskTrouble):
+            if former is not None:
+                await carry_over(former, copy)
+        if waiting := self._to_carry.pop(copy, None):
+            waiting.set_result(None)
+        if copy.is_whole:
+            self.fill_done(copy)
+        elif 1 in copy.have:
+            self._tell(messages.Filled(*copy.key))
+        else:
+            self._drop(copy)
+
+    def _remove(self, copy: StoredCopy) -> None:
         self.store.remove(copy)
         self.fills.abandon(copy)
 
-    def _shrink(self, cause: str) -> None:
-        log.warning("cannot write to the cache; offering less storage", cause=cause)
-        self._short_since = time.monotonic()
-        self._tell(messages.Resized(*self.offer()))
+    def _drop(self, copy: StoredCopy) -> None:
+        if not copy.gone:
+            self._remove(copy)
+            self._tell(messages.Lost(*copy.key))
 
-    def fill_took(self, account: int, origin_bytes: int, box_bytes: int) -> None:
+    def _took(self, account: int, origin_bytes: int, box_bytes: int) -> None:
         self.origin_bytes += origin_bytes
         self.box_bytes += box_bytes
         self._tell(messages.Charged(account, origin_bytes, box_bytes))
 
-    def fill_done(self, copy: Copy) -> None:
-        try:
-            with copy.in_use():
-                if 0 in copy.have:  # its file was deleted under the fill
-                    self.fills.start(copy)
-                    return
-                copy.seal()
-        except OSError as error:
-            self.fill_failed(copy, error)
-        else:
-            self._tell(messages.Filled(*copy.key))
+    def fill_done(self, copy: StoredCopy) -> None:
+        copy.seal().add_done_callback(lambda _: copy.gone or self._tell(messages.Filled(*copy.key)))
 
-    def fill_failed(self, copy: Copy, cause: Exception) -> None:
-        log.info("copy dropped", title=copy.layout.title.path, cause=explain(cause))
-        self._remove(copy)
-        self._tell(messages.Lost(*copy.key))
-        if isinstance(cause, DiskTrouble):
-            self._shrink(str(cause))
+    def origin_fails(self, copy: StoredCopy, cause: Exception) -> None:
+        self._tell(messages.Failing(*copy.key, explain(cause)[: limits.NAME_CHARS]))
 
-    async def find(self, title: bytes, part: int) -> Copy | None:
+    def fill_failed(self, copy: StoredCopy, cause: Exception) -> None:
+        if not isinstance(cause, DiskTrouble):
+            log.info("copy dropped", title=copy.layout.chunk.path, cause=explain(cause))
+            self._drop(copy)
+            return
+        if not self._warned_of_disk:
+            log.warning("cannot write to the cache; offering less storage", cause=str(cause))
+        self._warned_of_disk, self._short_since = True, time.monotonic()
+        copy.unwritable = True
+        self._unwritable.append(copy)
+        self._drop_unwritable()
+
+    def _drop_unwritable(self) -> None:
+        """Not before their readers have ended: the tracker would cut those that it cannot move."""
+        for copy in self._unwritable:
+            if not copy.users:
+                self._drop(copy)
+        self._unwritable = [copy for copy in self._unwritable if not copy.gone]
+        self._tell(messages.Resized(*self.offer()))
+
+    async def find(self, chunk: bytes, part: int) -> StoredCopy | None:
         """A copy, allowing for a viewer who is faster than the order to fill it."""
         try:
-            if (title, part) not in self.store.copies:
+            if (chunk, part) not in self.store.copies:
                 async with asyncio.timeout(limits.SLOT_WAIT_S):
-                    while (title, part) not in self.store.copies:
+                    while (chunk, part) not in self.store.copies:
                         await self._changes.wait()
         except TimeoutError:
-            self._tell(messages.Lost(title, part))
+            self._tell(messages.Lost(chunk, part))
             return None
-        return self.store.copies[title, part]
+        copy = self.store.copies[chunk, part]
+        if copy in self._to_carry:
+            await asyncio.shield(self._to_carry[copy])
+        return copy
 
-    async def read(self, copy: Copy, start: int, stop: int, scratch: bytearray) -> memoryview:
-        """Verified bytes from `start` and before `stop`, as many whole pieces as `scratch` holds."""
+    async def read(
+        self, copy: StoredCopy, start: int, stop: int, scratch: bytearray, ahead: int = 0, account: int = 0
+    ) -> memoryview:
+        """Verified bytes from `start` and before `stop`, as many whole pieces as `scratch` holds.
+
+        What is missing within `ahead` bytes is fetched meanwhile, at the cost of `account`.
+        """
         layout = copy.layout
-        first = layout.index_at(start)
-        for _ in range(limits.FILL_MISMATCHES):
-            if not copy.have[first]:
-                try:
-                    async with asyncio.timeout(limits.PIECE_WAIT_S):
-                        if not await self.fills.piece(copy, first):
-                            raise self._lost(layout, first)
-                except TimeoutError:
-                    raise Unavailable(504, "the origin does not deliver this title") from None
-            fitting = layout.index_at(layout.offsets[first] + len(scratch))
-            end = min(max(fitting, first + 1), layout.index_at(stop - 1) + 1)
-            missing = copy.have.find(0, first, end)
-            end = end if missing < 0 else missing
-            data = await self._verified(copy, first, end, scratch)
-            if data:
-                return data[start - layout.offsets[first] : stop - layout.offsets[first]]
-        if not copy.gone:
-            self.fill_failed(copy, DiskTrouble("the disk does not keep what is written to it"))
-        raise self._lost(layout, first)
+        first, last = layout.index_at(start), layout.index_at(stop - 1)
+        end = min(max(layout.index_at(layout.offsets[first] + len(scratch)), first + 1), last + 1)
+        horizon = min(layout.index_at(start + ahead), last) + 1
+        try:
+            for _ in range(limits.FILL_MISMATCHES):
+                await self._await_piece(copy, first, horizon, account)
+                if not copy.have[first]:
+                    break
+                missing = copy.have.find(0, first, end)
+                if data := await self._verified(copy, first, end if missing < 0 else missing, scratch):
+                    return data[start - layout.offsets[first] : stop - layout.offsets[first]]
+            else:
+                self.fill_failed(copy, DiskTrouble("the disk does not keep what is written to it"))
+            data = await self._pass_through(layout, first, end, account)
+        except TimeoutError:
+            raise Unavailable(504, "the origin does not deliver this title") from None
+        return data[start - layout.offsets[first] : stop - layout.offsets[first]]
 
-    def _lost(self, layout: Layout, index: int) -> Unavailable:
-        """A player that has had no byte yet can still be sent to the origin."""
-        file = layout.title.locate(layout.piece(index))[0]
-        return Unavailable(
-            503, "this box has lost the title", layout.title.origin_url(self.fills.origin, file)
+    async def _await_piece(self, copy: StoredCopy, first: int, horizon: int, account: int) -> None:
+        """Until the copy has the piece, or never will."""
+        if copy.have[first]:
+            # Half the read-ahead is used up before it is renewed, so that requests are not of one piece.
+            if (
+                not (copy.gone or copy.unwritable)
+                and copy.have.find(0, first, (first + horizon + 1) // 2) >= 0
+            ):
+                self.fills.want(copy, first, horizon, account).cancel()
+            return
+        async with asyncio.timeout(limits.PIECE_WAIT_S):
+            while not (copy.have[first] or copy.gone or copy.unwritable):
+                await self.fills.want(copy, first, horizon, account)
+
+    async def _pass_through(self, layout: Layout, first: int, stop: int, account: int) -> memoryview:
+        """Pieces of a copy that cannot be kept, from the origin, so that its reader loses nothing."""
+        stop, data = layout.run_end(first, stop), bytearray()
+        with suppress(Gone, *NETWORK_ERRORS):
+            async with aclosing(self.sources.from_origin(layout, first, stop, account)) as run:
+                async for at, pieces in run:
+                    for index, piece in enumerate(pieces, at):
+                        if index >= first:
+                            layout.chunk.trust(layout.piece(index), piece)
+                            if not layout.matches(index, piece):
+                                raise Gone
+                            data += piece
+                        if index + 1 == stop:
+                            return memoryview(data)
+        # A player that has had no byte yet can still be sent to the origin.
+        raise Unavailable(
+            503, "this box has lost the title", layout.in_file(first)[0].origin_url(self.sources.origin)
         )
 
-    async def _verified(self, copy: Copy, first: int, end: int, scratch: bytearray) -> memoryview:
+    async def _verified(self, copy: StoredCopy, first: int, end: int, scratch: bytearray) -> memoryview:
         data = await copy.read(first, end, scratch)
         if len(data) < copy.layout.offsets[end] - copy.layout.offsets[first] and not copy.gone:
             self.damaged += 1
-            log.warning("damaged piece; fetching it again", title=copy.layout.title.path)
-            self.fills.start(copy)
+            log.warning("damaged piece; fetching it again", title=copy.layout.chunk.path)
+            self._repair(copy)
         return data
 
     async def upkeep(self) -> None:
         """Look at one piece of one copy, so that damage is found even where nobody reads."""
-        if self._short_since is not None and time.monotonic() - self._short_since > limits.DISK_RETRY_S:
-            self._short_since = None
+        if self._unwritable:
+            self._drop_unwritable()
+        elif self._short_since is not None and time.monotonic() - self._short_since > limits.DISK_RETRY_S:
+            self._short_since, self._warned_of_disk = None, False
             self._tell(messages.Resized(*self.offer()))
         if not self._scrub_queue:
             self._scrub_queue = list(self.store.copies.values())
             self._scrub_round += 1
             return
         copy = self._scrub_queue.pop()
-        if copy.gone or not copy.have or copy in self.fills.running or not self.fills.origin:
-            return
-        index = self._scrub_round % len(copy.have)
-        try:
-            with copy.in_use():
+        if 1 in copy.have and not copy.gone and copy not in self.fills.running and self.sources.origin:
+            index = self._scrub_round % len(copy.have)
+            if copy.have[index]:
                 await self._verified(copy, index, index + 1, bytearray())
-            if 0 in copy.have and not copy.gone:  # its file was deleted
-                self.fills.start(copy)
-        except OSError as error:
-            if not copy.gone:
-                self.fill_failed(copy, error)

@@ -2,60 +2,56 @@
 
 import asyncio
 from collections.abc import Coroutine
-from contextlib import AbstractAsyncContextManager, nullcontext
+from contextlib import AbstractAsyncContextManager, aclosing, nullcontext
 from typing import Any, Protocol
 
-import aiohttp
-
 from box_agent.changes import Changes
-from box_agent.copy import Copy
+from box_agent.sources import Run, Sources
+from box_agent.stored_copy import StoredCopy
 from boxfleet_wire import limits
 from boxfleet_wire.backoff import Backoff
-from boxfleet_wire.fetching import Gone, fetch_range, read_exactly
+from boxfleet_wire.downloads import Busy, Gone
 from boxfleet_wire.logs import Log
-from boxfleet_wire.media import PACE_HEADER
 from boxfleet_wire.network import NETWORK_ERRORS, explain
 
 log = Log("box")
 
 
-class DiskTrouble(Exception):
-    """Kept apart from OSError, which in a fill otherwise means the network."""
-
-
-class Events(Protocol):
-    def fill_took(self, account: int, origin_bytes: int, box_bytes: int) -> None: ...
-    def fill_done(self, copy: Copy) -> None: ...
-    def fill_failed(self, copy: Copy, cause: Exception) -> None: ...
+class FillEvents(Protocol):
+    def fill_done(self, copy: StoredCopy) -> None: ...
+    def origin_fails(self, copy: StoredCopy, cause: Exception) -> None: ...
+    def fill_failed(self, copy: StoredCopy, cause: Exception) -> None: ...
 
 
 class Fills:
     """All the fills of one box."""
 
-    def __init__(self, session: aiohttp.ClientSession, events: Events) -> None:
-        self.session, self.events = session, events
-        self.origin = ""
-        self.origin_has_ranges = False  # until it has shown so, a copy makes one request at a time
+    def __init__(self, sources: Sources, events: FillEvents) -> None:
+        self.sources, self.events = sources, events
         self.background = asyncio.Semaphore(limits.FILLS_PER_BOX)
-        self.urgent = asyncio.Semaphore(limits.FILLS_PER_BOX)
+        self.urgent = asyncio.Semaphore(limits.URGENT_FILLS_PER_BOX)
         self.shared: AbstractAsyncContextManager[object] = nullcontext()
-        self.running: dict[Copy, Fill] = {}
+        self.running: dict[StoredCopy, RunningFill] = {}
+        self.relays: dict[
+            StoredCopy, str
+        ] = {}  # where a copy that is filled on demand asks before the origin
 
-    def start(self, copy: Copy, account: int = 0, source: str | None = None) -> "Fill":
-        fill = self.running.get(copy)
-        if fill is None:
-            fill = self.running[copy] = Fill(self, copy, account)
-        fill.use(source)
-        return fill
+    def _of(self, copy: StoredCopy, account: int) -> "RunningFill":
+        if copy not in self.running:
+            self.running[copy] = RunningFill(self, copy, account)
+        return self.running[copy]
 
-    async def piece(self, copy: Copy, index: int) -> bool:
-        """Wait until the copy has a piece. False if it never will."""
-        while not copy.have[index] and not copy.gone:
-            await self.start(copy).hurry(index)
-        return bool(copy.have[index])
+    def finish(self, copy: StoredCopy, account: int = 0, source: str | None = None) -> None:
+        """Fetch all that the copy lacks, from the origin or from a leased URL at another box."""
+        self._of(copy, account).finish(source)
 
-    def abandon(self, copy: Copy) -> None:
+    def want(self, copy: StoredCopy, first: int, stop: int, account: int) -> asyncio.Future[None]:
+        """Fetch these pieces before any others. Gives a future for the next change to the copy."""
+        return self._of(copy, account).want(first, stop, account)
+
+    def abandon(self, copy: StoredCopy) -> None:
         """The copy is gone. A request to the origin is read to its end, so that its bytes are counted."""
+        self.relays.pop(copy, None)
         if copy in self.running:
             self.running[copy].let_go()
 
@@ -66,30 +62,33 @@ class Fills:
         await asyncio.gather(*tasks, return_exceptions=True)
 
 
-class Fill:
-    def __init__(self, fills: Fills, copy: Copy, account: int) -> None:
+class RunningFill:
+    def __init__(self, fills: Fills, copy: StoredCopy, account: int) -> None:
         self._fills, self._copy, self._account = fills, copy, account
         self._claimed: set[int] = set()
-        self._wanted: list[int] = []
+        self._wanted: dict[int, int] = {}  # pieces, each with the account of its first reader
         self._cursor = 0
-        self._mismatches = 0
+        self._mismatches = self._failures = 0
         self._changes = Changes()
         self.tasks: dict[str, asyncio.Task[None]] = {}
 
-    def use(self, source: str | None) -> None:
+    def finish(self, source: str | None) -> None:
         if source is None:
             if "box" in self.tasks:
                 self.tasks["box"].cancel()
             if "background" not in self.tasks:
-                self._spawn("background", self._from_origin(urgent=False))
+                self._spawn("background", self._fetch(urgent=False))
         elif not self.tasks:
-            self._spawn("box", self._from_box(source))
+            self._spawn("box", self._copy_from_box(source))
 
-    def hurry(self, index: int) -> asyncio.Future[None]:
-        if index not in self._claimed and index not in self._wanted:
-            self._wanted.append(index)
-            if self._fills.origin_has_ranges and "urgent" not in self.tasks:
-                self._spawn("urgent", self._from_origin(urgent=True))
+    def want(self, first: int, stop: int, account: int) -> asyncio.Future[None]:
+        for index in filter(self._is_open, range(first, stop)):
+            self._wanted.setdefault(index, account)
+        if not self._copy.on_demand:
+            self.finish(None)
+        may_overlap = self._wanted and self._fills.sources.origin_has_ranges
+        if not self.tasks or (may_overlap and "urgent" not in self.tasks):
+            self._spawn("urgent", self._fetch(urgent=True))
         return self._changes.wait()
 
     def let_go(self) -> None:
@@ -102,25 +101,29 @@ class Fill:
         self.tasks[name].add_done_callback(lambda _: self._ended(name))
 
     def _ended(self, name: str) -> None:
-        task, copy, events = self.tasks.pop(name), self._copy, self._fills.events
+        task, copy, fills = self.tasks.pop(name), self._copy, self._fills
         cause = None if task.cancelled() else task.exception()
         if isinstance(cause, Exception) and not copy.gone:
-            events.fill_failed(copy, cause)
+            fills.events.fill_failed(copy, cause)
         if not self.tasks:
-            del self._fills.running[copy]
-            if not copy.gone and 0 not in copy.have:
-                events.fill_done(copy)
-            elif not copy.gone and not task.cancelled():
-                self._fills.start(copy, self._account)  # a piece was found damaged meanwhile
+            del fills.running[copy]
+            if self._is_kept() and copy.is_whole:
+                fills.relays.pop(copy, None)
+                fills.events.fill_done(copy)
+            elif self._is_kept() and not (task.cancelled() or copy.on_demand):
+                fills.finish(copy, self._account)  # a piece was found damaged meanwhile
         self._changes.fire()
+
+    def _is_kept(self) -> bool:
+        return not (self._copy.gone or self._copy.unwritable)
 
     def _is_open(self, index: int) -> bool:
         return not self._copy.have[index] and index not in self._claimed
 
     def _next(self, urgent: bool) -> int | None:
-        self._wanted = [index for index in self._wanted if self._is_open(index)]
+        self._wanted = {index: account for index, account in self._wanted.items() if self._is_open(index)}
         if self._wanted:
-            return self._wanted[0]
+            return next(iter(self._wanted))
         for start in () if urgent else (self._cursor, 0):
             index = self._copy.have.find(0, start)
             while index in self._claimed:
@@ -129,95 +132,86 @@ class Fill:
                 return index
         return None
 
-    async def _from_origin(self, urgent: bool) -> None:
-        backoff = Backoff(limits.FILL_BACKOFF_MOST_S)
-        while not self._copy.gone and 0 in self._copy.have:
+    async def _fetch(self, urgent: bool) -> None:
+        fills, copy, backoff = self._fills, self._copy, Backoff(limits.FILL_BACKOFF_MOST_S)
+        while self._is_kept() and not copy.is_whole:
             try:
-                async with self._fills.urgent if urgent else self._fills.background, self._fills.shared:
-                    first = self._next(urgent)
-                    if first is not None and not self._copy.gone:
-                        await self._fetch_run(first)
-                        backoff.reset()
+                async with fills.urgent if urgent else fills.background:
+                    if copy in fills.relays and (first := self._next(urgent)) is not None:
+                        await self._relay_run(first)
                         continue
+                    async with fills.shared:
+                        if self._is_kept() and (first := self._next(urgent)) is not None:
+                            await self._origin_run(first)
+                            backoff.reset()
+                            continue
+            except Gone as error:
+                fills.events.origin_fails(copy, error)
+                raise
             except NETWORK_ERRORS as error:
-                log.warning("fill will retry", title=self._copy.layout.title.path, cause=explain(error))
+                self._failures += not (isinstance(error, Busy) and error.wait_s)
+                if self._failures >= limits.FILL_ATTEMPTS:
+                    fills.events.origin_fails(copy, error)
+                log.warning("fill will retry", title=copy.layout.chunk.path, cause=explain(error))
                 await asyncio.sleep(backoff.next())
+                if copy.on_demand and not copy.users:
+                    return  # its readers have left
                 continue
             if urgent:
                 return
             if self._claimed:
                 await self._changes.wait()
 
-    async def _fetch_run(self, first: int) -> None:
-        fills, layout = self._fills, self._copy.layout
-        title = layout.title
+    def _run_from(self, first: int) -> tuple[int, int]:
+        """Where one request from this piece should end, and who pays for it."""
+        layout, on_demand = self._copy.layout, self._copy.on_demand
         most = layout.run_end(
-            first, min(len(layout), first + max(1, limits.FILL_RUN_BYTES // title.piece_size))
+            first, max(first + 1, layout.index_at(layout.offsets[first] + limits.FILL_RUN_BYTES))
         )
-        self._cursor = stop = next((index for index in range(first, most) if not self._is_open(index)), most)
-        file, start, _ = title.locate(layout.piece(first))
-        length = layout.offsets[stop] - layout.offsets[first]
-        pieces = range(layout.piece(first), layout.piece(stop - 1) + 1)
-        mine = set(range(first, stop))
-        self._claimed |= mine
-        taken = 0
-        try:
-            url = title.origin_url(fills.origin, file)
-            async with fetch_range(
-                fills.session, url, start, start + length, limits.ORIGIN_SILENCE_S
-            ) as response:
-                fills.origin_has_ranges = response.status == 206
-                if response.status == 200:
-                    pieces = range(title.first_pieces[file], title.first_pieces[file + 1])
-                    ours = (piece // layout.parts for piece in pieces if piece % layout.parts == layout.part)
-                    mine.update(filter(self._is_open, ours))
-                    self._claimed |= mine
-                for piece in pieces:
-                    data = await read_exactly(response, title.locate(piece)[2])
-                    taken += len(data)
-                    index, part = divmod(piece, layout.parts)
-                    if self._copy.gone and taken > limits.FILL_RUN_BYTES:
-                        break
-                    if part == layout.part and index in mine:
-                        await self._keep(index, data)
-                        mine.discard(index)
-                        self._claimed.discard(index)
-        finally:
-            self._claimed -= mine
-            self._changes.fire()
-            if taken:
-                fills.events.fill_took(self._account, taken, 0)
+        stop, most = first + 1, first + 1 if self._mismatches else most  # a wrong piece is tried again alone
+        while stop < most and self._is_open(stop) and (stop in self._wanted or not on_demand):
+            stop += 1
+        self._cursor = stop
+        return stop, self._wanted[first] if on_demand else self._account
 
-    async def _from_box(self, source: str) -> None:
+    async def _origin_run(self, first: int) -> None:
+        stop, account = self._run_from(first)
+        run = self._fills.sources.from_origin(self._copy.layout, first, stop, account)
+        await self._keep(run, first, stop, from_origin=True)
+
+    async def _relay_run(self, first: int) -> None:
+        fills, copy = self._fills, self._copy
+        stop, account = self._run_from(first)
+        try:
+            run = fills.sources.from_box(fills.relays[copy], copy.layout, first, stop, account, hurry=True)
+            await self._keep(run, first, stop)
+        except (Gone, *NETWORK_ERRORS):
+            fills.relays.pop(copy, None)
+            self._mismatches = 0  # they were not the origin's
+
+    async def _copy_from_box(self, source: str) -> None:
         """Any failure ends the copy: the tracker ordered it only because it cost the origin nothing."""
         layout = self._copy.layout
-        if not layout.size:
-            return
-        taken = 0
-        try:
-            # No borrowed uplink: viewers come first, and the tracker counts on the slot's rate.
-            pace = {PACE_HEADER: "inf 0"}
-            async with fetch_range(
-                self._fills.session, source, 0, layout.size, limits.PIECE_WAIT_S, pace, from_box=True
-            ) as response:
-                for index in range(len(layout)):
-                    data = await read_exactly(response, layout.length(index))
-                    taken += len(data)
-                    await self._keep(index, data)
-        finally:
-            if taken:
-                self._fills.events.fill_took(self._account, 0, taken)
+        if layout.size and (first := self._copy.have.find(0)) >= 0:
+            run = self._fills.sources.from_box(source, layout, first, len(layout), self._account, hurry=False)
+            await self._keep(run, first, len(layout))
 
-    async def _keep(self, index: int, data: bytes) -> None:
-        if self._copy.gone:
-            return
+    async def _keep(self, run: Run, first: int, stop: int, from_origin: bool = False) -> None:
+        copy, mine, taken = self._copy, range(first, stop), 0
+        self._claimed.update(mine)
         try:
-            with self._copy.in_use():
-                good = await self._copy.write(index, data)
-        except OSError as error:
-            raise DiskTrouble(explain(error)) from None
-        if not good:
-            self._mismatches += 1
-            kind = Gone if self._mismatches >= limits.FILL_MISMATCHES else ConnectionError
-            raise kind("a piece does not match the catalogue")
-        self._changes.fire()
+            async with aclosing(run), copy.in_use():
+                async for index, pieces in run:
+                    taken += sum(map(len, pieces))
+                    if not self._is_kept():
+                        if taken > limits.FILL_RUN_BYTES:
+                            break
+                    elif not await copy.write(index, pieces, from_origin):
+                        self._mismatches += 1
+                        kind = Gone if self._mismatches >= limits.FILL_MISMATCHES else ConnectionError
+                        raise kind("a piece does not match the catalogue")
+                    self._failures = 0
+                    self._changes.fire()
+        finally:
+            self._claimed.difference_update(mine)
+            self._changes.fire()

@@ -4,7 +4,7 @@ import enum
 from collections.abc import Callable
 
 from boxfleet_wire import limits
-from boxfleet_wire.lease import OWNED, Lease
+from boxfleet_wire.lease import OWNED, SEGMENTED, Lease
 from boxfleet_wire.messages import Running
 
 
@@ -16,12 +16,11 @@ class NoSlot(enum.Enum):
 class Slot:
     """One stream, over any number of connections."""
 
-    __slots__ = ("connections", "cutters", "due", "held", "lease", "moved", "quiet_since", "sending")
+    __slots__ = ("connections", "cost", "cutters", "due", "held", "lease", "quiet_since", "sending")
 
-    def __init__(self, lease: Lease, now: float) -> None:
-        self.lease = lease
+    def __init__(self, lease: Lease, cost: int, now: float) -> None:
+        self.lease, self.cost = lease, cost
         self.held = True
-        self.moved = False  # given up on the tracker's word, not for being idle
         self.connections = 0
         self.sending = 0  # connections that are not waiting for their viewer
         self.quiet_since = now
@@ -30,12 +29,27 @@ class Slot:
 
 
 class Slots:
-    def __init__(self, capacity: int) -> None:
-        self.capacity = capacity
+    """A box's upload is counted in slots, of which a stream takes one, or in bytes a second."""
+
+    def __init__(self, slots: int | None, uplink: int | None = None) -> None:
+        self.slots, self.uplink = slots, uplink
+        self.parts = 1  # a slot carries a stream of each
+        self.term = 0  # of the last tracker to welcome the box
+        self.used = 0
         self.held: dict[int, Slot] = {}
-        self._void: dict[
-            int, tuple[int, float]
-        ] = {}  # stream: the last void serial, and until when it matters
+        self._void: dict[int, tuple[int, float]] = {}  # by stream: the last void serial, and until when
+        self._between_segments: dict[int, Lease] = {}
+
+    @property
+    def capacity(self) -> int:
+        return self.uplink or (self.slots or 0) * self.parts
+
+    def enter_term(self, term: int) -> bool:
+        """False for a deposed tracker's term. One without etcd has term 0, and no rival to be deposed by."""
+        if 0 < term < self.term:
+            return False
+        self.term = term
+        return True
 
     def claim(self, lease: Lease, now: float, alone: bool = False) -> Slot | NoSlot:
         """The stream's slot. A box that is `alone`, without its tracker, renews leases itself."""
@@ -45,11 +59,14 @@ class Slots:
                 slot.lease = lease
             return slot
         void = self._void.get(lease.stream)
-        if not alone and (lease.expires < now or (void is not None and lease.serial <= void[0])):
+        is_void = lease.term < self.term or (void is not None and lease.serial <= void[0])
+        if not alone and (is_void or lease.expires < now):
             return NoSlot.LAPSED
-        if len(self.held) >= self.capacity:
+        cost = lease.rate if self.uplink else 1
+        if self.used + cost > self.capacity:
             return NoSlot.FULL
-        slot = self.held[lease.stream] = Slot(lease, now)
+        self.used += cost
+        slot = self.held[lease.stream] = Slot(lease, cost, now)
         return slot
 
     def leave(self, slot: Slot, now: float) -> None:
@@ -58,11 +75,13 @@ class Slots:
         slot.quiet_since = now
         if slot.held and not slot.connections and slot.lease.flags & OWNED:
             self._free(slot)
+            if slot.lease.flags & SEGMENTED:
+                self._between_segments[slot.lease.stream] = slot.lease
 
     def drop(self, stream: int, serial: int, now: float) -> Slot | None:
         """Void a stream's leases up to `serial`. Gives the slot that this frees."""
         serial = max(serial, self._void.pop(stream, (0, 0.0))[0])
-        self._void[stream] = (serial, now + 2 * limits.LEASE_S)
+        self._void[stream] = (serial, now + limits.SEGMENT_LEASE_S + limits.LEASE_S)
         slot = self.held.get(stream)
         if slot is None or slot.lease.serial > serial:
             return None
@@ -81,12 +100,16 @@ class Slots:
         return idle
 
     def running(self) -> list[Running]:
-        return [describe(slot.lease) for slot in self.held.values()]
+        """With the streams that have sent a segment since the last call."""
+        leases = self._between_segments | {stream: slot.lease for stream, slot in self.held.items()}
+        self._between_segments.clear()
+        return list(map(describe, leases.values()))
 
     def _free(self, slot: Slot) -> None:
         slot.held = False
+        self.used -= slot.cost
         del self.held[slot.lease.stream]
 
 
 def describe(lease: Lease) -> Running:
-    return Running(lease.stream, lease.title, lease.part, lease.flags)
+    return Running(lease.stream, lease.chunk, lease.part, lease.flags)

@@ -8,7 +8,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Final
 
-from box_agent.copy import Copy
+from box_agent.copy_header import CopyHeader
+from box_agent.disk import Disk
+from box_agent.stored_copy import StoredCopy
+from boxfleet_wire.chunks import Chunk
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.layout import Layout
 from boxfleet_wire.lease import KEY_BYTES
@@ -17,6 +20,7 @@ from boxfleet_wire.network import explain
 VERSION: Final = 1
 IDENTITY_FILE: Final = "boxfleet-box.json"
 _OURS: Final = re.compile(r"[0-9a-f]{32}-[0-9]{1,3}\.(copy|partial)")
+_ROUNDING: Final = 1e-6  # in a sum of shares
 
 
 class Store:
@@ -24,8 +28,11 @@ class Store:
 
     def __init__(self, folder: Path, storage_titles: int | None, storage_bytes: int | None) -> None:
         self.storage_titles, self.storage_bytes = storage_titles, storage_bytes
-        self.copies: dict[tuple[bytes, int], Copy] = {}
+        self.copies: dict[tuple[bytes, int], StoredCopy] = {}
+        # Packages that version 1 stored whole. They are outside the quota until they are cut into chunks.
+        self.former: dict[bytes, StoredCopy] = {}
         self.used_bytes = 0
+        self._disk = Disk()
         self._used_titles = 0.0
         self._folder = str(folder / "copies")
         try:
@@ -51,8 +58,15 @@ class Store:
         ]
         # Newest first, so that a lowered quota costs the oldest copies.
         for entry in sorted(entries, key=lambda entry: -entry.stat(follow_symlinks=False).st_mtime):
-            copy = Copy.load(self._folder, entry.name)
-            if copy is not None and copy.key not in self.copies and self.fits(copy.layout):
+            copy = StoredCopy.load(self._disk, self._folder, entry.name)
+            if copy is not None and copy.former and copy.layout.parts == 1:
+                self.former[copy.key[0]] = copy
+            elif (
+                copy is not None
+                and not copy.former
+                and copy.key not in self.copies
+                and self.fits(copy.layout)
+            ):
                 self._count(copy)
             else:
                 with suppress(OSError):
@@ -60,40 +74,46 @@ class Store:
 
     @property
     def used_titles(self) -> int:
-        return int(self._used_titles + 1e-6)
+        return int(self._used_titles + _ROUNDING)
 
     def fits(self, layout: Layout) -> bool:
-        if self.storage_bytes is not None and self.used_bytes + layout.size > self.storage_bytes:
-            return False
-        return (
-            self.storage_titles is None or self._used_titles + 1 / layout.parts <= self.storage_titles + 1e-6
-        )
+        if self.storage_titles is None:
+            return self.used_bytes + layout.size <= (self.storage_bytes or 0)
+        return self._used_titles + _share(layout) <= self.storage_titles + _ROUNDING
 
-    def add(self, layout: Layout) -> Copy:
-        copy = Copy(self._folder, layout)
-        try:
-            os.makedirs(self._folder, exist_ok=True)
-            copy.create()
-        except OSError:
-            copy.delete()
-            raise
+    def add(self, layout: Layout, on_demand: bool) -> StoredCopy:
+        copy = StoredCopy(self._disk, self._folder, CopyHeader(layout, on_demand))
         self._count(copy)
         return copy
 
-    def _count(self, copy: Copy) -> None:
+    def _count(self, copy: StoredCopy) -> None:
         self.copies[copy.key] = copy
         self.used_bytes += copy.layout.size
-        self._used_titles += 1 / copy.layout.parts
+        self._used_titles += _share(copy.layout)
 
-    def remove(self, copy: Copy) -> None:
+    def describe_anew(self, copy: StoredCopy, chunk: Chunk) -> None:
+        """The same bytes may have moved at the origin, or have become another share of their title."""
+        if chunk.is_unhashed and not copy.layout.chunk.is_unhashed:
+            return
+        chunk.learnt.update(copy.layout.chunk.learnt)
+        self._used_titles -= _share(copy.layout)
+        copy.layout.chunk = chunk
+        self._used_titles += _share(copy.layout)
+
+    def remove(self, copy: StoredCopy) -> None:
         if not copy.gone:
             del self.copies[copy.key]
             self.used_bytes -= copy.layout.size
-            self._used_titles -= 1 / copy.layout.parts
+            self._used_titles -= _share(copy.layout)
             copy.delete()
 
     def close(self) -> None:
+        self._disk.flush()
         os.close(self._lock)
+
+
+def _share(layout: Layout) -> float:
+    return layout.chunk.share / layout.parts
 
 
 def _identity(path: Path) -> bytes:

@@ -1,21 +1,24 @@
-"""Pacing: each slot gets its rate, the box never passes slots x rate, and what is idle may be lent."""
+"""Pacing: each slot gets its rate, the box never passes its uplink, and what is idle may be lent."""
 
 from typing import Final
 
-from box_agent.slots import Slot
+from box_agent.slots import Slot, Slots
 from boxfleet_wire import limits
+from boxfleet_wire.lease import Lease
 
 _CATCH_UP_S: Final = 0.25  # lost to a busy event loop, and made up afterwards
 _TICK_S: Final = 0.1
-_MOST_CHUNK: Final = 512 * limits.KIB
+_MOST_WRITE_BYTES: Final = 512 * limits.KIB
 
 
 class Pace:
     """What one response asks of the uplink."""
 
-    __slots__ = ("ahead", "chunk", "rate")
+    __slots__ = ("ahead", "earns", "rate", "write_bytes")
 
-    def __init__(self, header: str | None, most_rate: float, piece_size: int) -> None:
+    def __init__(self, header: str | None, most_rate: float, piece_size: int, varies: bool) -> None:
+        """If the rate is only a title's mean, it `varies`: each byte sent on time lets it borrow one."""
+        self.earns = varies and header is None
         self.rate, self.ahead = most_rate, most_rate * limits.LEND_S
         try:
             rate, ahead = map(float, (header or "").split())
@@ -25,30 +28,41 @@ class Pace:
             # A rate near zero would hold a slot for ever without counting as idle.
             self.rate = min(most_rate, max(most_rate / 1000, rate))
             self.ahead = min(self.ahead, max(0.0, ahead))
-        self.chunk = min(
-            _MOST_CHUNK, max(int(self.rate * _TICK_S), min(piece_size, limits.LEAST_CHUNK_BYTES))
+        self.write_bytes = min(
+            _MOST_WRITE_BYTES, max(int(self.rate * _TICK_S), min(piece_size, limits.LEAST_WRITE_BYTES))
         )
 
 
 class Uplink:
-    def __init__(self, slots: int) -> None:
+    def __init__(self, slots: Slots) -> None:
         self._slots = slots
         self.slot_rate = 1.0
         self._due = 0.0  # when all that was sent so far is paid for
 
+    @property
+    def rate(self) -> float:
+        return self._slots.uplink or (self._slots.slots or 0) * self.slot_rate
+
+    def pace(self, lease: Lease, header: str | None, piece_size: int) -> Pace:
+        own_rate = self._slots.uplink is not None and lease.rate > 0
+        return Pace(
+            header, lease.rate if own_rate else self.slot_rate / self._slots.parts, piece_size, own_rate
+        )
+
     def take(self, slot: Slot, pace: Pace, length: int, now: float) -> float:
-        """Charge a chunk and give 0, or give the time to wait before asking again."""
+        """Charge a write and give 0, or give the time to wait before asking again."""
         early, debt = slot.due - now, self._due - now
         if early <= 0:
-            # Every slot may send its chunk at the same instant, so this much debt is in order.
-            wait = debt - 2 * pace.chunk / pace.rate
+            # Every slot may write at the same instant, so this much debt is in order.
+            wait = debt - 2 * pace.write_bytes / pace.rate
         else:
             wait = min(early, debt) if pace.ahead > 0 else early
         if wait > 0:
             return wait
-        self._due = max(self._due, now - _CATCH_UP_S) + length / (self._slots * self.slot_rate)
+        self._due = max(self._due, now - _CATCH_UP_S) + length / self.rate
         if early <= 0:
             slot.due = max(slot.due, now - _CATCH_UP_S) + length / pace.rate
+            pace.ahead += length * pace.earns
         else:
             pace.ahead -= length
         return 0.0

@@ -4,28 +4,40 @@ import asyncio
 import socket
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import suppress
+from functools import partial
+from os.path import splitext
 
 from aiohttp import web
 
 from box_agent.cache import Cache
 from box_agent.changes import Changes
-from box_agent.copy import Copy
 from box_agent.slots import NoSlot, Slot, Slots, describe
+from box_agent.stored_copy import StoredCopy
 from box_agent.uplink import Pace, Uplink
 from boxfleet_wire import limits
-from boxfleet_wire.lease import MOVABLE, OWNED, PROBE, SEGMENTED, SLOTLESS, Lease, Signer
-from boxfleet_wire.media import PACE_HEADER, Chunk, Unavailable, other_method, refusal, send_media
+from boxfleet_wire.lease import IF_IDLE, MOVABLE, OWNED, PROBE, SEGMENTED, SLOTLESS, Lease, Signer, name_check
+from boxfleet_wire.media import (
+    ACCOUNT_HEADER,
+    PACE_HEADER,
+    Block,
+    Unavailable,
+    other_method,
+    refusal,
+    send_media,
+)
 from boxfleet_wire.messages import Resume, Resumed
 
 AskTracker = Callable[[Resume], Awaitable[Resumed | None]]  # None: the tracker cannot be reached
 
+_NO_SUCH_FILE = "this lease is for another file"
+
 
 class Uploads:
     def __init__(
-        self, cache: Cache, slots: int, signer: Signer, clock: Callable[[], float], ask: AskTracker
+        self, cache: Cache, slots: Slots, signer: Signer, clock: Callable[[], float], ask: AskTracker
     ) -> None:
         self.cache, self.signer, self.clock, self.ask = cache, signer, clock, ask
-        self.slots = Slots(slots)
+        self.slots = slots
         self.uplink = Uplink(slots)
         self.freed = Changes()
         self.sent_bytes = 0
@@ -35,7 +47,6 @@ class Uploads:
     def drop(self, stream: int, serial: int) -> None:
         slot = self.slots.drop(stream, serial, self.clock())
         if slot is not None:
-            slot.moved = True
             for cut in slot.cutters.values():
                 cut()
             self.freed.fire()
@@ -43,16 +54,20 @@ class Uploads:
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         if (answer := other_method(request)) is not None:
             return answer
-        token, named, name = request.path.removeprefix("/v/").partition("/")
+        leased, named, name = request.path.removeprefix("/v/").partition("/")
+        token, _, selector = leased.partition(".")
         lease = self.signer.verify_token(token)
         if lease is None or (lease.flags & PROBE and request.method != "HEAD"):
             self.refusals["bad_lease"] += 1
             return refusal(403, "this lease is not valid at this box")
         if self.clock() > lease.expires + limits.RESUME_S and lease.stream not in self.slots.held:
             return refusal(410, "this lease has expired; open the watch URL again")
+        extent, _, check = selector.partition(".")
+        if selector and not (check == name_check(name) and extent.isdecimal() and len(extent) < 9):
+            return refusal(404, _NO_SUCH_FILE)
         if not lease.flags & OWNED:
             self.last_player_at = self.clock()
-        upload = Upload(self, request, lease, name if named else None)
+        upload = Upload(self, request, lease, name if named else None, int(extent) if selector else None)
         try:
             return await upload.answer()
         except Unavailable as trouble:
@@ -64,7 +79,10 @@ class Uploads:
 class Upload:
     """One response."""
 
-    def __init__(self, box: Uploads, request: web.BaseRequest, lease: Lease, name: str | None) -> None:
+    def __init__(
+        self, box: Uploads, request: web.BaseRequest, lease: Lease, name: str | None, extent: int | None
+    ) -> None:
+        self._extent = extent  # None in a URL of version 0.1
         self._box, self._request, self._lease, self._name = box, request, lease, name
         self._slot: Slot | None = None
         self._waiting = False  # for the viewer to take what was sent
@@ -74,26 +92,39 @@ class Upload:
         lease, cache = self._lease, self._box.cache
         takes_slot = self._request.method == "GET" and not lease.flags & SLOTLESS
         if takes_slot:
+            slot = self._box.slots.held.get(lease.stream)
+            if lease.flags & IF_IDLE and slot is not None and slot.connections:
+                await self._renew(pinned=False, second_player=True)
             await self._claim()
-        copy = await cache.find(lease.title, lease.part)
+        copy = await cache.find(lease.chunk, lease.part)
         if copy is None and takes_slot and self._name is not None:
             # The tracker has just heard of the loss: it names another place, or has the copy filled again.
             self.leave()
             if await self._renew(pinned=False):
                 await self._claim()
-                copy = await cache.find(lease.title, lease.part)
+                copy = await cache.find(lease.chunk, lease.part)
         if copy is None:
             raise Unavailable(503, "this box does not hold the title")
-        title = copy.layout.title
-        name, base, size, etag = "", 0, copy.layout.size, f'"{title.id.hex()}-part{lease.part}"'
-        if self._name is not None:
-            file = title.file_index.get(self._name) if title.is_package else 0
-            if file is None or copy.layout.parts > 1:
-                raise Unavailable(404, "the title has no such file")
-            name, base, size, etag = self._name, title.offsets[file], title.files[file].size, title.etag(file)
-        return await send_media(
-            self._request, name, size, etag, lambda start, stop: self._chunks(copy, base + start, base + stop)
-        )
+        if self._name is None:
+            etag = f'"{lease.chunk.hex()}-part{lease.part}"'
+            return await send_media(self._request, "", copy.layout.size, etag, partial(self._send, copy))
+        return await self._answer_player(copy, self._name)
+
+    async def _answer_player(self, copy: StoredCopy, name: str) -> web.StreamResponse:
+        layout, place = copy.layout, self._extent or 0
+        if layout.parts > 1 or place >= len(layout.chunk.extents):
+            raise Unavailable(404, _NO_SUCH_FILE)
+        extent = layout.chunk.extents[place]
+        if self._extent is None and splitext(name)[1] != splitext(extent.path)[1]:
+            raise Unavailable(404, _NO_SUCH_FILE)
+        base = layout.offsets[layout.chunk.first_pieces[place]] - extent.start
+
+        def source(start: int, stop: int) -> AsyncGenerator[Block, None]:
+            if start < extent.start or stop > extent.stop:
+                raise Unavailable(416, "this box has only a stretch of the file", self._at_origin())
+            return self._send(copy, base + start, base + stop)
+
+        return await send_media(self._request, name, extent.file_size, extent.etag, source)
 
     async def _claim(self) -> None:
         """Take the stream's slot, or raise Unavailable, with a redirect if the stream is elsewhere."""
@@ -111,16 +142,26 @@ class Upload:
                         alone = not await self._renew(pinned)
         except TimeoutError:
             box.refusals["no_slot"] += 1
-            raise Unavailable(503, "every slot of this box is taken") from None
+            raise Unavailable(503, "every slot of this box is taken", self._at_origin()) from None
         if slot.connections >= limits.CONNECTIONS_PER_STREAM:
             raise Unavailable(429, "too many connections on one lease")
         self._slot = slot
         slot.connections += 1
         slot.sending += 1
 
-    async def _renew(self, pinned: bool) -> bool:
+    def _at_origin(self) -> str | None:
+        """Where a player can get its file instead, since not every player asks twice."""
+        cache = self._box.cache
+        copy = cache.store.copies.get((self._lease.chunk, self._lease.part))
+        if copy is None or self._extent is None or self._extent >= len(copy.layout.chunk.extents):
+            return None
+        return copy.layout.chunk.extents[self._extent].origin_url(cache.sources.origin)
+
+    async def _renew(self, pinned: bool, second_player: bool = False) -> bool:
         """Ask the tracker where the stream is now. False if it cannot be reached."""
-        answer = await self._box.ask(Resume(describe(self._lease), self._name or "", pinned))
+        answer = await self._box.ask(
+            Resume(describe(self._lease), self._name or "", pinned, self._extent or 0, second_player)
+        )
         if answer is None:
             return False
         renewed = self._box.signer.verify(answer.lease)
@@ -143,20 +184,22 @@ class Upload:
             if not slot.held:
                 self._box.freed.fire()
 
-    def _notice_stalls(self, transport: asyncio.Transport, chunk: int) -> None:
+    def _notice_stalls(self, transport: asyncio.Transport, write_bytes: int) -> None:
         """Keep little unsent data here and in the kernel, so that a viewer who stops reading shows."""
         transport.set_write_buffer_limits(high=1, low=0)
+        # Not so a segment: what the kernel has taken arrives even if this process dies.
+        unsent_bytes = 0 if self._lease.flags & SEGMENTED else 2 * write_bytes  # 0: no limit
         with suppress(OSError, AttributeError):
             transport.get_extra_info("socket").setsockopt(
-                socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 2 * chunk
+                socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, unsent_bytes
             )
 
     async def _turn(self, pace: Pace, length: int) -> None:
-        """Wait until this response may send a chunk."""
+        """Wait until this response may send so many bytes."""
         box = self._box
         while (slot := self._slot) is not None:
-            # A segment goes on to its end after a move, on what uplink the box has left.
-            finishing = self._started and slot.lease.flags & SEGMENTED and slot.moved
+            # A segment goes on to its end after a move or a pause, on what uplink the box has left.
+            finishing = self._started and slot.lease.flags & SEGMENTED
             if not slot.held and not finishing:
                 self.leave()
                 await self._claim()
@@ -165,35 +208,34 @@ class Upload:
             else:
                 return
 
-    async def _chunks(self, copy: Copy, start: int, stop: int) -> AsyncGenerator[Chunk, None]:
+    async def _send(self, copy: StoredCopy, start: int, stop: int) -> AsyncGenerator[Block, None]:
         box, request = self._box, self._request
         layout, transport = copy.layout, request.transport
         if transport is None:
             raise ConnectionResetError
-        pace = Pace(
-            request.headers.get(PACE_HEADER), box.uplink.slot_rate / layout.parts, layout.title.piece_size
-        )
-        self._notice_stalls(transport, pace.chunk)
-        # Each chunk is drained before the next read, so one buffer serves the whole response.
-        scratch = bytearray(min(layout.size, max(pace.chunk, layout.title.piece_size)))
-        try:
-            with copy.in_use():
-                while start < stop:
-                    data = await box.cache.read(copy, start, stop, scratch)
-                    for at in range(0, len(data), pace.chunk):
-                        chunk = data[at : at + pace.chunk]
-                        await self._turn(pace, len(chunk))
-                        box.sent_bytes += len(chunk)
-                        self._started = True
-                        self._wait_for_viewer(True)
-                        yield chunk
-                        await request.writer.drain()
-                        self._wait_for_viewer(False)
-                    start += len(data)
-        except ConnectionError:
-            raise
-        except OSError:
-            raise Unavailable(503, "this box cannot read the title") from None
+        piece_size = layout.in_file(layout.index_at(start))[0].piece_size
+        pace = box.uplink.pace(self._lease, request.headers.get(PACE_HEADER), piece_size)
+        ahead = round(limits.READ_AHEAD_S * (self._lease.rate or pace.rate))
+        account = request.headers.get(ACCOUNT_HEADER, "")
+        payer = int(account) % 2**63 if account.isdecimal() and len(account) < 20 else 0
+        self._notice_stalls(transport, pace.write_bytes)
+        scratch = bytearray(min(layout.size, max(pace.write_bytes, piece_size)))
+        async with copy.in_use():
+            while start < stop:
+                if transport.get_write_buffer_size():
+                    # drain() may leave a byte queued, and the transport reads it from the old buffer.
+                    scratch = bytearray(len(scratch))
+                data = await box.cache.read(copy, start, stop, scratch, ahead, payer)
+                for at in range(0, len(data), pace.write_bytes):
+                    block = data[at : at + pace.write_bytes]
+                    await self._turn(pace, len(block))
+                    box.sent_bytes += len(block)
+                    self._started = True
+                    self._wait_for_viewer(True)
+                    yield block
+                    await request.writer.drain()
+                    self._wait_for_viewer(False)
+                start += len(data)
 
     def _wait_for_viewer(self, waiting: bool) -> None:
         slot, transport = self._slot, self._request.transport

@@ -1,23 +1,50 @@
 """Video on demand from a fleet of small boxes. Every public name is here, and loads when first used."""
 
-import importlib
+import importlib.machinery
+import importlib.util
+import os
+import sys
 from typing import TYPE_CHECKING
 
-from boxfleet.siblings import pin_siblings
 
-pin_siblings()
+def _pin_siblings() -> None:
+    """Imports the packages beside this one, so that a user's `client.py` cannot stand in for ours."""
+    for name in ("boxfleet_wire", "tracker", "box_agent", "client", "origin_server"):
+        spec = importlib.machinery.PathFinder.find_spec(name, [os.path.dirname(__path__[0])])
+        if spec is None or spec.loader is None or spec.origin is None:
+            continue  # installed apart, so the ordinary search has to do
+        if name not in sys.modules:
+            sys.modules[name] = module = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(module)
+        elif os.path.realpath(found := sys.modules[name].__file__ or name) != os.path.realpath(spec.origin):
+            raise ImportError(
+                f"boxfleet has a package named {name!r}, and {found} has taken that name; rename it"
+            )
+
+
+_pin_siblings()
 
 _HOMES = {
     "boxfleet.scenario": ("Scenario", "load_scenario"),
-    "boxfleet.result": ("Result",),
+    "boxfleet.results.result": ("Result",),
     "boxfleet.simulator": ("simulate",),
     "boxfleet.live.run": ("run",),
     "boxfleet.comparison": ("Comparison", "compare"),
     "boxfleet.planning": ("plan",),
-    "boxfleet.traces": ("read_trace",),
-    "boxfleet.conformance": ("check_policy",),
+    "boxfleet.workload.trace_report": ("read_trace",),
+    "boxfleet.policies.conformance": ("check_policy",),
     "boxfleet_wire.errors": ("BoxfleetError", "InputError", "PolicyError"),
-    "tracker.policy": ("Admission", "Copy", "FleetView", "Placement", "Repack", "Stream"),
+    "tracker.policy": (
+        "Admission",
+        "Copy",
+        "FleetView",
+        "Placement",
+        "Reject",
+        "Repack",
+        "Request",
+        "Stream",
+        "Wait",
+    ),
     "client.viewer": ("Viewer",),
 }
 __all__ = [
@@ -29,11 +56,14 @@ __all__ = [
     "InputError",
     "Placement",
     "PolicyError",
+    "Reject",
     "Repack",
+    "Request",
     "Result",
     "Scenario",
     "Stream",
     "Viewer",
+    "Wait",
     "check_policy",
     "compare",
     "load_scenario",
@@ -47,16 +77,16 @@ __all__ = [
 if TYPE_CHECKING:
     from boxfleet import theory
     from boxfleet.comparison import Comparison, compare
-    from boxfleet.conformance import check_policy
     from boxfleet.live.run import run
     from boxfleet.planning import plan
-    from boxfleet.result import Result
+    from boxfleet.policies.conformance import check_policy
+    from boxfleet.results.result import Result
     from boxfleet.scenario import Scenario, load_scenario
     from boxfleet.simulator import simulate
-    from boxfleet.traces import read_trace
+    from boxfleet.workload.trace_report import read_trace
     from boxfleet_wire.errors import BoxfleetError, InputError, PolicyError
     from client.viewer import Viewer
-    from tracker.policy import Admission, Copy, FleetView, Placement, Repack, Stream
+    from tracker.policy import Admission, Copy, FleetView, Placement, Reject, Repack, Request, Stream, Wait
 else:
 
     def __getattr__(name: str) -> object:

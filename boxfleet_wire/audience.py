@@ -1,20 +1,19 @@
-"""Which of a stock player's requests are one viewing. The tracker and the gateway go by the same rule.
+"""Which requests without a session are one viewing. The tracker and the gateway go by the same rule.
 
-A player does not say. One viewing is taken to be one address, one User-Agent, one query and one title,
-until the player starts from the top again.
+A player of a single file does not say. One viewing is taken to be one address, one User-Agent, one query
+and one title, until the file is asked for from the top again. This grants no access: see sessions.py.
 """
 
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Final, Generic, NamedTuple, TypeVar
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import Title
-
-REPLACED: Final = "the title was replaced during this viewing; start it again"
+from boxfleet_wire.errors import Denial
+from boxfleet_wire.sessions import REPLACED
 
 _TELLING: Final = ("viewer", "moves", "signature")
-_NO_QUERY: Final = (None,) * len(_TELLING)
 
 V = TypeVar("V")
 
@@ -25,43 +24,73 @@ class Visit(NamedTuple):
     address: str
     headers: Mapping[str, str]
     query: Mapping[str, str]
-    title: Title
-    file: int
+    session: str
+    title: str
+    version: bytes | None  # of a title that is one file
 
-    def key(self, with_query: bool = True) -> int:
-        query = tuple(map(self.query.get, _TELLING)) if with_query else _NO_QUERY
-        return hash((self.address, self.headers.get("User-Agent"), self.title.path, query))
+    @property
+    def range(self) -> str:
+        return self.headers.get("Range", "bytes=0-")
+
+    @property
+    def key(self) -> int:
+        if self.session:
+            return hash(self.session)
+        return hash(
+            (self.address, self.headers.get("User-Agent"), self.title, *map(self.query.get, _TELLING))
+        )
+
+
+@dataclass(slots=True)
+class _Known(Generic[V]):
+    viewing: V
+    version: bytes | None
+    began: float
+    opening: str  # the range that it first asked for
 
 
 class Audience(Generic[V]):
-    """Remembers a `V` for each viewing, and forgets the oldest beyond `most`."""
+    """Remembers a `V` for each viewing, and forgets the longest unheard of beyond `most`."""
 
-    def __init__(self, most: int, admitted: Callable[[V], bool]) -> None:
-        self._most, self._admitted = most, admitted
-        self._viewings: OrderedDict[int, tuple[V, bytes, str, float, bool]] = OrderedDict()
+    def __init__(self, most: int, admitted: Callable[[V], bool], *, ends_old: bool) -> None:
+        """With `ends_old`, an admitted viewing can go on with a file that has been replaced, from its box."""
+        self._most, self._admitted, self._ends_old = most, admitted, ends_old
+        self._known: OrderedDict[int, _Known[V]] = OrderedDict()
 
     def find(self, visit: Visit, now: float) -> V | None:
-        """The viewing that this request goes on with. It may be of a version since replaced."""
-        known = self._viewings.get(visit.key())
+        """The viewing that this request goes on with. Raises Denial if its file has been replaced."""
+        known = self._known.get(key := visit.key)
         if known is None:
             return None
-        viewing, version, first_file, began, own_query = known
-        replaced = version != visit.title.id
-        from_top = visit.headers.get("Range", "bytes=0-").startswith("bytes=0-")
-        if from_top and visit.title.files[visit.file].name == first_file:
-            probing = own_query and now - began <= limits.PROBE_S and self._admitted(viewing)
-            over = replaced or not probing
-        else:
-            # With If-Range the player itself guards against mixing versions.
-            over = (replaced and "If-Range" in visit.headers) or now - began > limits.RESUME_S
-        return None if over else viewing
+        self._known.move_to_end(key)
+        if visit.version is None:
+            return known.viewing
+        replaced = known.version != visit.version
+        if visit.range.startswith("bytes=0-"):
+            probing = now - known.began <= limits.PROBE_S and self._admitted(known.viewing)
+            return known.viewing if probing and not replaced else None
+        # With If-Range the player itself guards against mixing versions.
+        if (replaced and "If-Range" in visit.headers) or now - known.began > limits.RESUME_S:
+            return None
+        if replaced and not (self._ends_old and self._admitted(known.viewing)):
+            raise Denial(410, REPLACED)
+        return known.viewing
+
+    def of_session(self, token: str) -> V | None:
+        known = self._known.get(hash(token)) if token else None
+        return None if known is None else known.viewing
+
+    def may_be_another(self, visit: Visit) -> bool:
+        """Whether a request opens a file just as a known viewing did. If that one is still reading, this is
+        a second player behind the same address; a player that only probed would go on with another range.
+        """
+        known = self._known.get(visit.key)
+        is_alike = known is not None and visit.version is not None and visit.range == known.opening
+        return is_alike and visit.range.startswith("bytes=0-") and "viewer" not in visit.query
 
     def begin(self, visit: Visit, viewing: V, now: float) -> V:
-        title, own_key = visit.title, visit.key()
-        # A segment's relative URL drops the playlist's query.
-        for key in (own_key, visit.key(with_query=False)) if title.is_package else (own_key,):
-            self._viewings[key] = viewing, title.id, title.files[visit.file].name, now, key == own_key
-            self._viewings.move_to_end(key)
-        while len(self._viewings) > self._most:
-            self._viewings.popitem(last=False)
+        self._known[key := visit.key] = _Known(viewing, visit.version, now, visit.range)
+        self._known.move_to_end(key)
+        if len(self._known) > self._most:
+            self._known.popitem(last=False)
         return viewing

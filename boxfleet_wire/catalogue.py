@@ -1,28 +1,33 @@
-"""Titles, named by the hash of their content, and the catalogue file that lists them."""
+"""An origin's files, the titles that they make up, and the catalogue file that lists them."""
 
 import hashlib
-import json
-from bisect import bisect_right
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
-from itertools import accumulate
-from typing import Annotated, Final
+from typing import Annotated, Final, Literal
 from unicodedata import normalize
 from urllib.parse import quote
 
 import msgspec
+from msgspec import Meta
+from msgspec.structs import replace
 
 from boxfleet_wire import limits
-from boxfleet_wire.errors import InputError
 
 CATALOGUE_FILE: Final = "boxfleet.json"
-VERSION: Final = 1
+VERSION_PARAMETER: Final = "boxfleet-version"
 DIGEST_BYTES: Final = 32
 ID_BYTES: Final = 16
+UNMEASURED: Final = "?"  # the version of a file that has only been named so far; its size is a guess
 ROOT: Final = "."  # the path of a package that is the media folder itself
 PLAYLISTS: Final = (".m3u8", ".mpd")
-_FRONT_STEMS: Final = ("master", "main", "manifest", "index", "playlist")
+
+# Boxes store only media. The tracker answers for playlists, keys and init segments, and the origin for
+# extras such as subtitles and posters.
+Role = Literal["media", "playlist", "key", "init", "extra"]
+Size = Annotated[int, Meta(ge=0)]
+Seconds = Annotated[float, Meta(ge=0)]
+Duration = Annotated[float, Meta(ge=1e-6, le=1e9)]
+PieceSize = Annotated[int, Meta(ge=1, le=limits.PIECE_BYTES)]
 
 
 def is_safe_path(path: str) -> bool:
@@ -34,110 +39,153 @@ def is_safe_path(path: str) -> bool:
     )
 
 
-class File(msgspec.Struct, frozen=True, array_like=True):
-    name: str  # within a package; empty for a title that is one file
-    size: Annotated[int, msgspec.Meta(ge=0)]
+def content_id(content: object) -> bytes:
+    return hashlib.sha256(msgspec.msgpack.encode(content)).digest()[:ID_BYTES]
 
 
-class Title(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
-    """A file, or a package of files laid end to end. No piece spans two files."""
+def origin_url(origin: str, path: str, version: bytes | None = None) -> str:
+    """Our origin refuses the URL once the file is another `version`; other servers ignore its query."""
+    return f"{origin}/{quote(path)}" + (f"?{VERSION_PARAMETER}={version.hex()}" if version else "")
 
-    path: str
-    files: tuple[File, ...]
-    piece_size: Annotated[int, msgspec.Meta(ge=1, le=limits.PIECE_BYTES)]
-    digests: bytes  # each piece's SHA-256, end to end
-    duration: Annotated[float, msgspec.Meta(ge=1e-6, le=1e9)] | None = (
-        None  # seconds; None if it does not play
-    )
-    stamp: str = ""  # of the files' sizes and times, so that an unchanged title is not hashed again
+
+class File(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
+    path: str  # from the media folder
+    size: Size
+    piece_size: PieceSize
+    digests: bytes = b""  # each piece's SHA-256, end to end
+    role: Role = "media"
+    stamp: str = ""  # of its size and time, so that an unchanged file is not hashed again
+    version: str = ""  # stands for the content of a file whose digests are not known yet
 
     def __post_init__(self) -> None:
-        names = [file.name for file in self.files]
-        named = self.path == ROOT or is_safe_path(self.path)
-        if not (is_safe_path(self.path) if names == [""] else named and all(map(is_safe_path, names))):
-            raise ValueError(f"the path {self.path!r}, or a file name in it, leads out of the media folder")
-        if len(set(names)) < len(names):
-            raise ValueError(f"{self.path!r} lists a file twice")
-        pieces = self.first_pieces[-1]
-        if not 0 < pieces <= limits.PIECES_PER_TITLE:
-            raise ValueError(f"{self.path!r} has {pieces} pieces; 1 to {limits.PIECES_PER_TITLE} are allowed")
-        if len(self.digests) != pieces * DIGEST_BYTES:
-            raise ValueError(f"{self.path!r} needs one digest for each of its {pieces} pieces")
+        if not is_safe_path(self.path):
+            raise ValueError(f"the path {self.path!r} leads out of the media folder")
+        if self.pieces > limits.PIECES_PER_TITLE:
+            raise ValueError(f"{self.path!r} has {self.pieces} pieces; {limits.PIECES_PER_TITLE} are allowed")
+        if len(self.digests) != (0 if self.version else self.pieces * DIGEST_BYTES):
+            raise ValueError(f"{self.path!r} needs one digest for each of its {self.pieces} pieces")
 
     @cached_property
     def id(self) -> bytes:
-        content = msgspec.msgpack.encode((self.piece_size, self.files, self.digests))
-        return hashlib.sha256(content).digest()[:ID_BYTES]
-
-    @cached_property
-    def offsets(self) -> list[int]:
-        """Where each file starts, and then the title's size."""
-        return [0, *accumulate(file.size for file in self.files)]
-
-    @cached_property
-    def first_pieces(self) -> list[int]:
-        """Each file's first piece, and then the number of pieces."""
-        return [0, *accumulate(-(-file.size // self.piece_size) for file in self.files)]
-
-    @cached_property
-    def file_index(self) -> dict[str, int]:
-        return {file.name: index for index, file in enumerate(self.files)}
-
-    @cached_property
-    def largest_file(self) -> int:
-        return max(file.size for file in self.files)
-
-    @cached_property
-    def front_path(self) -> str:
-        """The file that a player opens: the title itself, or a package's topmost playlist."""
-
-        def rank(file: int) -> tuple[bool, int, int, bool]:
-            name = self.files[file].name.lower()
-            stem = name.rpartition("/")[2].rpartition(".")[0]
-            usual = _FRONT_STEMS.index(stem) if stem in _FRONT_STEMS else len(_FRONT_STEMS)
-            return not name.endswith(PLAYLISTS), name.count("/"), usual, name.endswith(".mpd")
-
-        return self.file_path(min(range(len(self.files)), key=rank))
+        """Of its content. Caches are filed under it, so what is hashed here must never change."""
+        if self.version:
+            return content_id((self.path, self.version))
+        return content_id((self.piece_size, [("", self.size)], self.digests))
 
     @property
-    def size(self) -> int:
-        return self.offsets[-1]
+    def is_measured(self) -> bool:
+        return self.version != UNMEASURED
+
+    @property
+    def is_document(self) -> bool:
+        """Whether a tracker or gateway answers for it from its own copy."""
+        return self.role in ("playlist", "key", "init") and self.size <= limits.DOCUMENT_BYTES
 
     @property
     def pieces(self) -> int:
-        return self.first_pieces[-1]
+        return -(-self.size // self.piece_size)
+
+    @property
+    def etag(self) -> str:
+        return f'"{self.id.hex()}"'
+
+    def matches(self, data: bytes) -> bool:
+        """Whether this is the whole file."""
+        pieces = (data[at : at + self.piece_size] for at in range(0, len(data), self.piece_size))
+        return b"".join(hashlib.sha256(piece).digest() for piece in pieces) == self.digests
+
+
+class Segment(msgspec.Struct, frozen=True, array_like=True):
+    """The bytes that a player fetches in one request."""
+
+    file: Size  # its place in the title's files
+    start: Size
+    stop: Size
+    at_s: Seconds = 0.0  # from the title's start
+    duration: Seconds = 0.0
+
+
+class Rendition(msgspec.Struct, frozen=True, omit_defaults=True):
+    rate: Annotated[float, Meta(gt=0)]  # bytes a second, on average
+    segments: tuple[Segment, ...]  # in play order, without those that another title owns
+    audio: bool = False  # sound alone, which a player fetches beside a picture
+    inits: tuple[Segment, ...] = ()
+
+
+class Title(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
+    """One file, or a package: playlists and what they name. The first file is what a player opens."""
+
+    path: str
+    files: Annotated[tuple[File, ...], Meta(min_length=1)]
+    duration: Duration | None = None  # seconds; None if it does not play
+    renditions: tuple[Rendition, ...] = ()  # none for one file, or if the playlists were not understood
+    borrowed: frozenset[str] = frozenset()  # the paths that its playlists name and other titles own
+
+    def __post_init__(self) -> None:
+        if self.path != ROOT and not is_safe_path(self.path):
+            raise ValueError(f"the path {self.path!r} leads out of the media folder")
+        for rendition in self.renditions:
+            for part in rendition.segments + rendition.inits:
+                if part.file >= len(self.files) or not part.start <= part.stop <= self.files[part.file].size:
+                    raise ValueError(f"{self.path!r} has a segment outside its files")
+
+    @cached_property
+    def id(self) -> bytes:
+        return content_id([file.id for file in self.files]) if self.is_package else self.files[0].id
+
+    @cached_property
+    def size(self) -> int:
+        return sum(file.size for file in self.files)
+
+    @property
+    def front_path(self) -> str:
+        return self.files[0].path
 
     @property
     def is_package(self) -> bool:
-        return self.files[0].name != ""
+        return self.files[0].role == "playlist"
 
-    def locate(self, piece: int) -> tuple[int, int, int]:
-        """The file that holds a piece, the piece's offset in that file, and its length."""
-        file = bisect_right(self.first_pieces, piece) - 1
-        offset = (piece - self.first_pieces[file]) * self.piece_size
-        return file, offset, min(self.piece_size, self.files[file].size - offset)
+    @cached_property
+    def has_media(self) -> bool:
+        """Whether boxes store any of it."""
+        return any(file.role == "media" and file.size for file in self.files)
 
-    def matches(self, piece: int, data: bytes | bytearray | memoryview) -> bool:
-        start = piece * DIGEST_BYTES
-        return hashlib.sha256(data).digest() == self.digests[start : start + DIGEST_BYTES]
+    def with_files(self, measured: Mapping[str, File]) -> "Title":
+        """With files that have been measured since. Until then, each was one whole segment."""
+        files = tuple(measured.get(file.path, file) for file in self.files)
 
-    def file_path(self, file: int) -> str:
-        name = self.files[file].name
-        return name if self.path == ROOT else f"{self.path}/{name}" if name else self.path
+        def resized(parts: tuple[Segment, ...]) -> tuple[Segment, ...]:
+            sized = (
+                part
+                if files[part.file] is self.files[part.file]
+                else replace(part, stop=files[part.file].size)
+                for part in parts
+            )
+            return tuple(part for part in sized if part.stop)
 
-    def etag(self, file: int) -> str:
-        return f'"{self.id.hex()}-{file}"' if self.is_package else f'"{self.id.hex()}"'
+        def remade(rendition: Rendition) -> Rendition:
+            segments = resized(rendition.segments)
+            known = [part for part in segments if files[part.file].is_measured]
+            seconds = sum(part.duration for part in known)
+            rate = sum(part.stop - part.start for part in known) / seconds if seconds else rendition.rate
+            return Rendition(rate, segments, rendition.audio, resized(rendition.inits))
 
-    def origin_url(self, origin: str, file: int) -> str:
-        """Our origin refuses the URL once the title is replaced; other servers ignore its query."""
-        return f"{origin}/{quote(self.file_path(file))}?v={self.id.hex()}"
+        return replace(self, files=files, renditions=tuple(map(remade, self.renditions)))
+
+
+def spellings(path: str) -> tuple[str, ...]:
+    """People type an accent as one character; some file systems store it as two."""
+    return (path,) if path.isascii() else (path, normalize("NFC", path), normalize("NFD", path))
 
 
 class Catalogue:
-    """The titles of an origin, in the order of the file, found by the path of any of their files."""
+    """Titles with their details, in the order in which they came, found by the path of any of their files."""
 
     def __init__(self, titles: Iterable[Title] = ()) -> None:
-        self.by_path = {title.path: title for title in titles}
+        self.by_path: dict[str, Title] = {}
+        self._files: dict[str, tuple[Title, int]] = {}
+        for title in titles:
+            self.put(title)
 
     def __iter__(self) -> Iterator[Title]:
         return iter(self.by_path.values())
@@ -145,26 +193,24 @@ class Catalogue:
     def __len__(self) -> int:
         return len(self.by_path)
 
+    def put(self, title: Title) -> None:
+        self._forget_files(title.path)
+        self.by_path[title.path] = title
+        self._files.update((file.path, (title, place)) for place, file in enumerate(title.files))
+
+    def remove(self, path: str) -> None:
+        self._forget_files(path)
+        self.by_path.pop(path, None)
+
+    def _forget_files(self, path: str) -> None:
+        title = self.by_path.get(path)
+        for file in title.files if title else ():
+            if self._files.get(file.path, (None,))[0] is title:  # else another title has taken it over
+                del self._files[file.path]
+
     def find(self, path: str) -> tuple[Title, int] | None:
         """The title that a path belongs to, and which of its files that is."""
-        found = self._find(path)
-        if found is None and not path.isascii():
-            # People type an accent as one character; some file systems store it as two.
-            return self._find(normalize("NFC", path)) or self._find(normalize("NFD", path))
-        return found
-
-    def _find(self, path: str) -> tuple[Title, int] | None:
-        title = self.by_path.get(path)
-        if title is not None and not title.is_package:
-            return title, 0
-        folder = path if len(path) <= limits.PATH_CHARS else ""
-        while folder:
-            folder = folder.rpartition("/")[0]
-            title = self.by_path.get(folder or ROOT)
-            if title is not None:
-                file = title.file_index.get(path[len(folder) + 1 :] if folder else path)
-                return None if file is None or not title.is_package else (title, file)
-        return None
+        return self._files.get(path) or next(filter(None, map(self._files.get, spellings(path))), None)
 
     def why_not(self, path: str) -> str:
         """What to tell someone who asked for a path that `find` does not know."""
@@ -172,33 +218,3 @@ class Catalogue:
         if title is not None and title.is_package:
             return f"{title.path!r} is a folder; ask for its playlist, {title.front_path!r}"
         return f"the catalogue has no {path!r}"
-
-    def encode(self) -> bytes:
-        return msgspec.json.encode(_Document(VERSION, list(self))) + b"\n"
-
-    @classmethod
-    def decode(cls, data: bytes, source: str) -> "Catalogue":
-        try:
-            if (encoding := json.detect_encoding(data)) != "utf-8":
-                data = data.decode(encoding).encode()
-            version = msgspec.json.decode(data, type=_Versioned).version
-            if version != VERSION:
-                raise InputError(
-                    f"{source} has format version {version}; this boxfleet reads version {VERSION}"
-                )
-            return cls(msgspec.json.decode(data, type=_Document).titles)
-        except (msgspec.DecodeError, RecursionError, UnicodeError) as error:
-            raise InputError(f"{source} is not a catalogue ({error}); `boxfleet index` writes one") from None
-
-
-class _Versioned(msgspec.Struct):
-    version: int
-
-
-class _Document(_Versioned):
-    titles: list[Title]
-
-    def __post_init__(self) -> None:
-        for path, times in Counter(title.path for title in self.titles).items():
-            if times > 1:
-                raise ValueError(f"the title {path!r} is listed twice")

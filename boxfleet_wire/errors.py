@@ -15,3 +15,11 @@ class PolicyError(BoxfleetError):
 
 class PeerError(BoxfleetError):
     """Another process broke the protocol or turned us away."""
+
+
+class Denial(PeerError):
+    """A request is refused, with the HTTP status that says why."""
+
+    def __init__(self, status: int, reason: str) -> None:
+        super().__init__(reason)
+        self.status = status

@@ -6,7 +6,8 @@ from typing import Final, NamedTuple
 from aiohttp import web
 from prometheus_client import ProcessCollector
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
-from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.metrics_core import Metric as Family
 
 from boxfleet_wire.media import refusal
 
@@ -14,7 +15,7 @@ ROUTES: Final = ("/healthz", "/readyz", "/metrics")
 BOX_HEADER: Final = "Boxfleet-Box"  # on a box's /healthz: its id
 
 
-class Figure(NamedTuple):
+class Metric(NamedTuple):
     """One metric, read when it is asked for. A name that ends in `_total` is a counter."""
 
     name: str
@@ -24,12 +25,12 @@ class Figure(NamedTuple):
 
 
 class Health:
-    def __init__(self, not_ready: Callable[[], str | None], figures: Callable[[], Iterable[Figure]]) -> None:
-        self._not_ready, self._figures = not_ready, figures
+    def __init__(self, not_ready: Callable[[], str | None], metrics: Callable[[], Iterable[Metric]]) -> None:
+        self._not_ready, self._metrics = not_ready, metrics
 
-    def collect(self) -> Iterable[Metric]:
+    def collect(self) -> Iterable[Family]:
         yield from ProcessCollector(registry=None).collect()
-        for name, meaning, value, label in self._figures():
+        for name, meaning, value, label in self._metrics():
             kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
             family = kind(f"boxfleet_{name}", meaning, labels=[label] if label else [])
             for key, number in value.items() if isinstance(value, Mapping) else [("", value)]:

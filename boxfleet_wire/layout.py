@@ -3,21 +3,21 @@
 from bisect import bisect_right
 from itertools import accumulate
 
-from boxfleet_wire.catalogue import Title
+from boxfleet_wire.chunks import Chunk, Extent
 
 
 class Layout:
-    """One of a title's `parts` parts: every `parts`-th piece, end to end.
+    """One of a chunk's `parts` parts: every `parts`-th piece, end to end.
 
-    Parts are stripes, not thirds or quarters, so that parallel streams deliver the title in play order.
-    Indexes and offsets count within the part; with one part they are the title's own.
+    Parts are stripes, not thirds or quarters, so that parallel streams deliver the chunk in play order.
+    Indexes and offsets count within the part; with one part they are the chunk's own.
     """
 
-    __slots__ = ("offsets", "part", "parts", "title")
+    __slots__ = ("chunk", "offsets", "part", "parts")
 
-    def __init__(self, title: Title, part: int = 0, parts: int = 1) -> None:
-        self.title, self.part, self.parts = title, part, parts
-        lengths = (title.locate(piece)[2] for piece in range(part, title.pieces, parts))
+    def __init__(self, chunk: Chunk, part: int = 0, parts: int = 1) -> None:
+        self.chunk, self.part, self.parts = chunk, part, parts
+        lengths = (chunk.locate(piece)[2] for piece in range(part, chunk.pieces, parts))
         self.offsets = [0, *accumulate(lengths)]
 
     def __len__(self) -> int:
@@ -28,7 +28,7 @@ class Layout:
         return self.offsets[-1]
 
     def piece(self, index: int) -> int:
-        """The title's number for this part's `index`-th piece."""
+        """The chunk's number for this part's `index`-th piece."""
         return index * self.parts + self.part
 
     def length(self, index: int) -> int:
@@ -37,8 +37,19 @@ class Layout:
     def index_at(self, offset: int) -> int:
         return bisect_right(self.offsets, offset) - 1
 
+    def matches(self, index: int, data: bytes | bytearray | memoryview) -> bool:
+        return self.chunk.matches(self.piece(index), data)
+
+    def in_file(self, index: int) -> tuple[Extent, int]:
+        """The extent that holds a piece, and the piece's offset in that file."""
+        place, offset, _ = self.chunk.locate(self.piece(index))
+        return self.chunk.extents[place], offset
+
+    def extent_end(self, index: int) -> int:
+        """The index after the last piece of this piece's extent."""
+        end = self.chunk.first_pieces[self.chunk.locate(self.piece(index))[0] + 1]
+        return -(-(end - self.part) // self.parts)
+
     def run_end(self, first: int, stop: int) -> int:
         """How far the pieces from `first` go on unbroken in one file of the origin, up to `stop`."""
-        if self.parts > 1:
-            return first + 1
-        return min(stop, self.title.first_pieces[self.title.locate(first)[0] + 1])
+        return first + 1 if self.parts > 1 else min(stop, self.extent_end(first))

@@ -1,4 +1,4 @@
-"""Every limit and time-out of the running fleet, each with its reason. docs/reliability.md lists them."""
+"""Every limit and time-out of the running fleet, each with its reason."""
 
 from typing import Final
 
@@ -6,7 +6,7 @@ KIB: Final = 1024
 MIB: Final = 1024 * KIB
 
 # --- Messages ---
-# A joining box lists its whole inventory in one frame, at about 22 bytes a copy.
+# A joining box lists its whole inventory in one frame, at about 40 bytes and a path a copy.
 BOX_FRAME_BYTES: Final = 8 * MIB
 # A viewer's requests are tens of bytes each, and anyone may open this link.
 VIEWER_FRAME_BYTES: Final = 256 * KIB
@@ -14,17 +14,29 @@ VIEWER_FRAME_BYTES: Final = 256 * KIB
 TRACKER_FRAME_BYTES: Final = 16 * MIB
 # A peer that leaves this much unread is cut off; it reconnects and starts from a clean slate.
 LINK_QUEUE_BYTES: Final = 256 * MIB  # a new box is sent the manifests of all its copies at once
-VIEWER_QUEUE_BYTES: Final = 4 * MIB
-API_BODY_BYTES: Final = 64 * KIB
-NAME_CHARS: Final = 200
+VIEWER_QUEUE_BYTES: Final = 4 * MIB  # anyone may open this link
+API_BODY_BYTES: Final = 64 * KIB  # the largest request is a few names
+NAME_CHARS: Final = 200  # of a box's name or URL; longer than any real one
 
 # --- Catalogue ---
 CATALOGUE_BYTES: Final = 512 * MIB  # a thousand feature films or more
+# A playlist, key or init segment; for a larger one a player goes to the origin.
+DOCUMENT_BYTES: Final = 16 * MIB
+# Of those that a tracker or gateway keeps; the least recently used go first.
+DOCUMENTS_BYTES: Final = 256 * MIB
+# Of titles' details in a tracker's memory. A larger catalogue's are fetched when asked for, and the least
+# recently used go first.
+DETAILS_BYTES: Final = 256 * MIB
+TITLES_TRIED: Final = 64  # that might hold a path, going by the listing; past them the answer is 404
+LOOKUPS: Final = 1024  # requests that may wait for the origin to describe a title; further ones get 503
 PATH_CHARS: Final = 1024  # percent-encoded, it must still fit in a request line
 PIECE_BYTES: Final = 4 * MIB  # a reader holds one piece in memory
 PIECES_PER_TITLE: Final = 100_000  # so that a manifest fits in a frame
 PARTS: Final = 255  # one byte in a lease
-SLOTS_PER_BOX: Final = 10_000
+SLOTS_PER_BOX: Final = 10_000  # each takes a socket and a file
+# By default a chunk is this share of its title, so that an ending nobody watches is stored apart...
+CHUNKS_PER_TITLE: Final = 20
+CHUNK_S: Final = 60.0  # ...and no longer than this, so that a miss fetches little that is not watched
 
 # --- HTTP ---
 # A browser opens six connections; a large NAT may hide hundreds of browsers.
@@ -32,14 +44,23 @@ CONNECTIONS_PER_ADDRESS: Final = 2048
 SPARE_DESCRIPTORS: Final = 64  # a server refuses connections before it runs out of descriptors
 REQUEST_HEAD_S: Final = 15.0  # to send a request's headers, or the next request
 RANGES_PER_REQUEST: Final = 32  # past this, the Range header is ignored, as RFC 9110 allows
-CONNECTIONS_PER_STREAM: Final = 64
+CONNECTIONS_PER_STREAM: Final = 64  # far more than a player opens, so a leaked URL cannot fill a box
 
 # --- Viewers; the tracker's flags can change the first two ---
-VIEWINGS_PER_ADDRESS: Final = 256
-REQUESTS_PER_ADDRESS_S: Final = 2000.0
-REQUEST_BURST_S: Final = 5.0
+VIEWINGS_PER_ADDRESS: Final = 256  # room for a large NAT, but not for one stranger to book the fleet
+REQUESTS_PER_ADDRESS_S: Final = 2000.0  # about half of what one tracker can answer
+REQUEST_BURST_S: Final = 5.0  # of that rate can be saved up
 MESSAGES_PER_LINK_S: Final = 10_000.0  # even a refusal costs time, so a faster stranger is read more slowly
 REMEMBERED_VIEWERS: Final = 100_000  # addresses and ended viewings, the oldest forgotten first
+
+# --- Policies ---
+WAIT_S: Final = 60.0  # a request is held no longer, whatever its policy asks: players and proxies give up
+# The admission is asked about each waiting request whenever there is room. Further ones go to the origin.
+WAITING_REQUESTS: Final = 1000
+POLICY_COUNTERS: Final = 100  # each is a series in /metrics; one more is the policy's mistake
+# An experiment ends if it is not renewed for this long, so a killed `compare` leaves no policy behind.
+EXPERIMENT_LEASE_S: Final = 15.0
+VIEWER_CLASSES: Final = 100  # in a scenario, whose result has an entry for each
 
 # --- Leases ---
 LEASE_S: Final = 8.0  # to reach the box after admission; later, the box asks the tracker first
@@ -48,33 +69,80 @@ UNUSED_S: Final = 20.0  # a stranger who asks for a slot and reads nothing loses
 RESUME_S: Final = 12 * 3600.0  # how long a paused player may come back on an old lease
 SLOT_WAIT_S: Final = 2.0  # a viewer may reach a box before the instruction that makes room for it
 PROBE_S: Final = 10.0  # a player that starts from the top again within this time is still the same viewing
+SEGMENT_LEASE_S: Final = 120.0  # at most, for a lease that a redirecting gateway hands out for a whole chunk
+# A player that has asked for no segment for this many segments' play time and a second gives its uplink back.
+IDLE_SEGMENTS: Final = 1.5
+# Within this time, a second request for a segment means that its box has failed the player.
+RETRY_S: Final = 60.0
 LEND_S: Final = 30.0  # of video that a start or a seek may fetch ahead, on idle uplink
 MOVABLE_FILE_S: Final = 30.0  # a package with a longer file cannot wait for a segment's end to move
-LEAST_CHUNK_BYTES: Final = 16 * KIB  # that a box sends at a time, unless a piece is smaller
+LEAST_WRITE_BYTES: Final = 16 * KIB  # that a box sends at a time, unless a piece is smaller
 
 # --- Liveness ---
-BEAT_S: Final = 1.0
+BEAT_S: Final = 1.0  # between a box's signs of life
 BEATS_PER_S: Final = 1000.0  # in the whole fleet: boxes of a larger fleet beat less often
-MISSED_BEATS: Final = 3.5
+MISSED_BEATS: Final = 3.5  # then the box is taken to be gone
+# Some players wait for ever on a frozen box. So a segment is redirected only to a box that has answered...
+HEARD_WITHIN_S: Final = 0.05
+PING_S: Final = 1.0  # ...or that answers a ping within this time
 ANSWER_S: Final = 2.0  # a tracker that takes longer to answer counts as down
-CONNECT_S: Final = 5.0
+CONNECT_S: Final = 5.0  # to connect, or to finish a TLS handshake; TCP repeats a lost SYN twice in this
 # A box waits its turn when a whole fleet dials at once. Else the tracker would meet only dead calls.
 JOIN_S: Final = 60.0
 SILENCE_S: Final = 6.0  # without a byte from a box, beyond what its pace explains
 SLOWEST_PACE: Final = 0.25  # of the rate that it owes; a viewer leaves a box that only trickles
 BOXES_TRIED: Final = 3  # in a row without a good piece; then a viewer goes to the origin
-BACKOFF_FIRST_S: Final = 0.1
-BACKOFF_MOST_S: Final = 3.0
+BACKOFF_FIRST_S: Final = 0.1  # the wait before a retry, which then doubles
+BACKOFF_MOST_S: Final = 3.0  # below REJOIN_S, so that every box is back before fills start
 REJOIN_S: Final = 6.0  # a restarted tracker orders no fill while it waits this long for its boxes
 DRAIN_S: Final = 20.0  # a stopping box waits this long for pinned streams; below Kubernetes' usual 30 s
-CATALOGUE_POLL_S: Final = 1.0
-SNAPSHOT_S: Final = 5.0
+CATALOGUE_POLL_S: Final = 1.0  # between looks at the catalogue
+CATALOGUE_POLL_MOST_S: Final = 30.0  # for a server that sends the whole catalogue, changed or not
+PRUNE_S: Final = 600.0  # between sweeps of a tracker's state folder for details that are no longer listed
+SNAPSHOT_S: Final = 5.0  # a killed tracker forgets this much
+
+# --- Several trackers ---
+ETCD_TTL_S: Final = 2  # of the active tracker's lease; the least that etcd grants as it comes
+ELECTION_ROUND_S: Final = 0.25  # each tracker renews its lease and looks who is active this often
+TERM_SHARE_OF_TTL: Final = 0.9  # a tracker stops deciding this far into a lease, in case its clock is slow
+HUNG_S: Final = 10.0  # a tracker whose event loop stands still for longer, as in a policy, loses its lease
+TERMS: Final = 2**31  # a lease has four bytes for the term, so a box's word raises it no further
+ACTIVE_WAIT_S: Final = 10.0  # a standby keeps a peer's question open this long; then the peer asks again
+ETCD_VALUE_BYTES: Final = 256 * KIB  # etcd takes 1.5 MiB a request, but renewals would queue behind that
+ETCD_SNAPSHOT_S: Final = 20.0  # at most, between two saves of what the placement has learnt
+ETCD_BYTES_PER_S: Final = 100 * KIB  # a change of boxes, drains or preheats is saved sooner, at this rate
+# etcd keeps every old value until it is compacted, and stops at 2 GiB. Once a tracker has saved this much,
+# it compacts to where it stood the last time.
+ETCD_HISTORY_BYTES: Final = 64 * MIB
+PREHEAT_PLAYS: Final = 50  # a preheat is handed on to later trackers for this many of its title's play times
 
 # --- Fills ---
-FILLS_PER_BOX: Final = 4  # requests to the origin at once; as many again for pieces that a reader waits for
+FILLS_PER_BOX: Final = 4  # requests to the origin at once that nobody waits for; further ones queue
+# Likewise for pieces that a reader waits for: one for each stream of a large box.
+URGENT_FILLS_PER_BOX: Final = 64
+RETRY_AFTER_MOST_S: Final = 300.0  # that an origin can ask a box to wait
 FILL_RUN_BYTES: Final = 4 * MIB  # in one request, so that a seek never waits behind a whole film
-ORIGIN_SILENCE_S: Final = 20.0
-FILL_BACKOFF_MOST_S: Final = 10.0
+# Of play time that a fill on demand fetches past its reader, to hide the round trip.
+READ_AHEAD_S: Final = 4.0
+ORIGIN_SILENCE_S: Final = 20.0  # without a byte from the origin; then the request is made again
+FILL_BACKOFF_MOST_S: Final = 10.0  # longer than for a link, to spare an origin that is struggling
 FILL_MISMATCHES: Final = 3  # then the origin is taken to hold another version, and the copy is dropped
 PIECE_WAIT_S: Final = 30.0  # for a piece that the origin does not deliver
 DISK_RETRY_S: Final = 60.0  # a box that ran out of disk offers its whole quota again after this long
+FILL_ATTEMPTS: Final = 7  # in a row that bring nothing; then the box tells the tracker that the title fails
+FAILING_FIRST_S: Final = 30.0  # no box fills a failing title for this long, and twice as long each time...
+FAILING_MOST_S: Final = 900.0  # ...up to this; meanwhile its viewers go to the origin
+SHARED_READ_BYTES: Final = 64 * MIB  # from the origin that a gateway keeps; a viewer further behind asks anew
+
+# --- Upstreams ---
+RECHECK_S: Final = 60.0  # by default, a replaced file is noticed by any request that comes this much later
+# A slower upstream does not hold up a file that is known; it is checked meanwhile.
+RECHECK_WAIT_S: Final = 1.5
+MISSING_S: Final = 5.0  # a path that the upstream lacks or refuses is not asked for again this long
+MISSING_PATHS: Final = 10_000  # that are remembered, the oldest forgotten first
+UPSTREAM_SILENCE_S: Final = 60.0  # before its first byte too, since cold storage is slow to start
+UPSTREAM_PATIENCE_S: Final = 10.0  # of retries for one request; a longer Retry-After is passed on
+UPSTREAM_DOWN_S: Final = 5.0  # after a failure it counts as down this long, unless it answers sooner
+UPSTREAM_PROBES: Final = 16  # questions about files at once; further ones queue
+DIGESTS_AT_ONCE: Final = 1024  # in one answer from the origin; a reader asks again for more
+SPOOL_BYTES: Final = 2048 * MIB  # of disk for the pieces last fetched; older ones are fetched again

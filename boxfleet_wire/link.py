@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from typing import Final, TypeVar
 
@@ -15,6 +15,7 @@ from boxfleet_wire.messages import PROTOCOL, Message, Reader, encode_into
 
 PROTOCOL_HEADER: Final = "Boxfleet-Protocol"
 REFUSAL_HEADER: Final = "Boxfleet-Refusal"  # a WebSocket client sees a refusal's headers, not its body
+STANDBY_HEADER: Final = "Boxfleet-Standby"  # on a standby's 503: the active tracker's URL, or "none"
 BOX_ROUTE: Final = "/link/box"
 VIEWER_ROUTE: Final = "/link/viewer"
 
@@ -22,6 +23,17 @@ _ARRAY_HEAD: Final = b"\xdd\0\0\0\0"  # msgpack's array with a 32-bit length
 _FULL_FRAME_BYTES: Final = 32 * limits.KIB
 
 M = TypeVar("M")
+
+
+class OnStandby(ConnectionError):
+    def __init__(self, active: str) -> None:
+        super().__init__("it is a standby" + (", and no tracker is active" if active == "none" else ""))
+        self.active = active
+
+    @classmethod
+    def raise_for(cls, headers: Mapping[str, str]) -> None:
+        if STANDBY_HEADER in headers:
+            raise cls(headers[STANDBY_HEADER]) from None
 
 
 class Link:
@@ -96,12 +108,12 @@ class Link:
                     raise PeerError("malformed message: frames must be binary")
         raise ConnectionError("the link was closed")
 
-    async def close(self) -> None:
+    async def close(self, patience_s: float = 0.5) -> None:
         """Send what is queued, if the peer takes it promptly, and close."""
         self._flush()
         self.closed = True
         with suppress(TimeoutError, OSError, aiohttp.ClientError):
-            async with asyncio.timeout(0.5):
+            async with asyncio.timeout(patience_s):
                 if self._writer is not None:
                     await self._writer
                 await self._socket.close()
@@ -121,6 +133,7 @@ async def dial(
                 url, headers=headers, max_msg_size=limits.TRACKER_FRAME_BYTES, heartbeat=limits.REQUEST_HEAD_S
             )
     except aiohttp.WSServerHandshakeError as error:
+        OnStandby.raise_for(error.headers or {})
         reason = error.headers.get(REFUSAL_HEADER) if error.headers else None
         if reason is None and error.status >= 500:
             raise ConnectionError(f"it answers HTTP {error.status}, so it may not be ready") from None

@@ -6,7 +6,6 @@ import logging
 import resource
 import socket
 import ssl
-import traceback
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from typing import Any
@@ -21,20 +20,10 @@ from boxfleet_wire.network import explain, http_url, is_wildcard
 Handler = Callable[[Any], Awaitable[web.StreamResponse]]
 
 _BACKLOG = 4096
+_STOP_GRACE_S = 0.05
 _log = logging.getLogger("boxfleet.http")
 # A peer's garbage gets its 400; a traceback for each would let anyone flood the log.
 _log.addFilter(lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError)))
-
-
-def _is_not_shutdown_race(record: logging.LogRecord) -> bool:
-    """aiohttp wakes a waiter that it has just cancelled, if a handler ends as the wait for it runs out."""
-    error = record.exc_info[1] if record.exc_info else None
-    if not isinstance(error, asyncio.InvalidStateError):
-        return True
-    return [frame.name for frame in traceback.extract_tb(error.__traceback__)[-1:]] != ["_handle_request"]
-
-
-_log.addFilter(_is_not_shutdown_race)
 
 
 def bind(host: str, port: int) -> socket.socket:
@@ -53,7 +42,16 @@ def bind(host: str, port: int) -> socket.socket:
 
 
 class Listener(web.Server):
-    def __init__(self, handler: Handler, *, per_address: int | None = None, **options: Any) -> None:
+    def __init__(
+        self,
+        handler: Handler,
+        *,
+        per_address: int | None = None,
+        exempt: Callable[[str], bool] = lambda address: False,
+        **options: Any,
+    ) -> None:
+        """Connections from an `exempt` address, such as a proxy's, are not limited by address."""
+        self._exempt = exempt
         super().__init__(
             handler,
             handler_cancellation=True,
@@ -66,13 +64,17 @@ class Listener(web.Server):
         self._most = resource.getrlimit(resource.RLIMIT_NOFILE)[0] - limits.SPARE_DESCRIPTORS
         self._per_address = min(per_address or limits.CONNECTIONS_PER_ADDRESS, self._most // 2)
         self._addresses: dict[web.RequestHandler, str | None] = {}
+        self._transports: dict[web.RequestHandler, asyncio.Transport] = {}
         self._counts: Counter[str] = Counter()
         self._server: asyncio.Server | None = None
         self.port = 0
         self.url = ""
 
-    async def start(self, host: str, port: int, tls: ssl.SSLContext | None = None) -> None:
-        listening = bind(host, port)
+    async def start(
+        self, host: str, port: int, tls: ssl.SSLContext | None = None, inherited: int | None = None
+    ) -> None:
+        """`inherited` is the descriptor of a socket that a parent process has bound there already."""
+        listening = bind(host, port) if inherited is None else socket.socket(fileno=inherited)
         self.port = listening.getsockname()[1]
         self.url = http_url("127.0.0.1" if is_wildcard(host) else host, self.port, tls is not None)
         self._server = await asyncio.get_running_loop().create_server(
@@ -85,8 +87,11 @@ class Listener(web.Server):
 
     def connection_made(self, handler: web.RequestHandler, transport: asyncio.Transport) -> None:
         super().connection_made(handler, transport)
+        self._transports[handler] = transport
         address = (transport.get_extra_info("peername") or ("",))[0]
-        if len(self._addresses) >= self._most or self._counts[address] >= self._per_address:
+        if len(self._addresses) >= self._most or (
+            self._counts[address] >= self._per_address and not self._exempt(address)
+        ):
             transport.write(
                 b"HTTP/1.1 503 Too Many Connections\r\nConnection: close\r\nContent-Length: 0\r\n\r\n"
             )
@@ -99,6 +104,7 @@ class Listener(web.Server):
         super().connection_lost(handler, exc)
         self.trust(handler)
         self._addresses.pop(handler, None)
+        self._transports.pop(handler, None)
 
     def trust(self, handler: web.RequestHandler) -> None:
         """Stop counting a connection against its address: its peer has shown a secret."""
@@ -110,7 +116,16 @@ class Listener(web.Server):
                 del self._counts[address]
 
     async def stop(self) -> None:
+        """Give running handlers a moment, then cut their connections, which cancels them."""
         if self._server is not None:
             self._server.close()
         self.pre_shutdown()
-        await self.shutdown(0.05)
+        # Given a time-out of its own, aiohttp logs an error for a handler that ends just as it runs out.
+        closing = asyncio.create_task(self.shutdown(None))
+        try:
+            await asyncio.wait([closing], timeout=_STOP_GRACE_S)
+        finally:
+            if not closing.done():
+                for transport in list(self._transports.values()):
+                    transport.abort()
+        await closing

@@ -1,27 +1,42 @@
 """Answering a request for a media file, the same way on the origin, a box and the gateway."""
 
 import hashlib
+import math
 import mimetypes
 import os
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Mapping
 from contextlib import aclosing
 from typing import Final
 
-from aiohttp import web
+from aiohttp import hdrs, web
+from multidict import CIMultiDict
 
-from boxfleet_wire import limits
+from boxfleet_wire import limits, outcomes
 from boxfleet_wire.ranges import Span, evaluate
 
-Chunk = bytes | bytearray | memoryview
-Source = Callable[[int, int], AsyncGenerator[Chunk, None]]
+Block = bytes | bytearray | memoryview
+Source = Callable[[int, int], AsyncGenerator[Block, None]]
 
 PACE_HEADER: Final = "Boxfleet-Pace"  # "RATE AHEAD": bytes a second, and bytes wanted at once
+ACCOUNT_HEADER: Final = (
+    "Boxfleet-Account"  # of the viewer, to whom a box charges what it fetches for a request
+)
+OUTCOME_HEADER: Final = "Boxfleet-Outcome"  # on the redirect of a request that the core decided
+WAITED_HEADER: Final = "Boxfleet-Waited"  # beside it, the seconds that the request was held for
+CLASS_HEADER: Final = "Boxfleet-Viewer-Class"  # believed beside the admin token
 
 CORS: Final = {
     "Access-Control-Allow-Origin": "*",
     "Access-Control-Expose-Headers": "Accept-Ranges, Content-Length, Content-Range, ETag",
 }
-REDIRECT_HEADERS: Final = {"Cache-Control": "no-store", "Access-Control-Allow-Origin": "*"}
+_REDIRECT: Final = CIMultiDict(
+    {
+        "Cache-Control": "no-store",
+        "Access-Control-Allow-Origin": "*",
+        "Content-Length": "0",
+        "Server": "boxfleet",
+    }
+)
 # Python's built-in table, not the host's, which would make boxes disagree.
 _TYPES: Final = mimetypes.MimeTypes().types_map[True] | {
     ".aac": "audio/aac",
@@ -45,28 +60,42 @@ _TYPES: Final = mimetypes.MimeTypes().types_map[True] | {
 class Unavailable(Exception):
     """Raised by a source that cannot go on. The viewer gets this status or, in mid-response, a cut."""
 
-    def __init__(self, status: int, reason: str, location: str | None = None) -> None:
+    def __init__(self, status: int, reason: str, location: str | None = None, retry_s: float = 0.0) -> None:
         super().__init__(reason)
-        self.status, self.location = status, location
+        self.status, self.location, self.retry_s = status, location, retry_s
 
-    def response(self) -> web.Response:
-        return redirect(self.location) if self.location else refusal(self.status, str(self))
+    def response(self) -> web.StreamResponse:
+        return redirect(self.location) if self.location else refusal(self.status, str(self), self.retry_s)
 
 
 def content_type(name: str) -> str:
     return _TYPES.get(os.path.splitext(name)[1].lower(), "application/octet-stream")
 
 
-def redirect(location: str) -> web.Response:
-    return web.Response(status=307, headers={"Location": location, **REDIRECT_HEADERS})
+def query_of(request: web.BaseRequest) -> Mapping[str, str]:
+    """The general parser takes as long as an admission, and few watch URLs need it."""
+    raw = request.rel_url.raw_query_string
+    if "%" in raw or "+" in raw:
+        return request.query
+    return dict(pair.partition("=")[::2] for pair in reversed(raw.split("&"))) if raw else {}
 
 
-def refusal(status: int, reason: str) -> web.Response:
-    retry = {"Retry-After": "1"} if status in (429, 503) else {}
+def redirect(location: str, outcome: int | None = None, waited_s: float = 0.0) -> web.StreamResponse:
+    response = web.StreamResponse(status=307, headers=_REDIRECT)
+    headers = response.headers
+    headers[hdrs.LOCATION] = location
+    if outcome is not None:
+        headers[OUTCOME_HEADER] = outcomes.NAMES[outcome]
+        if waited_s:
+            headers[WAITED_HEADER] = f"{waited_s:.4f}"
+    return response
+
+
+def refusal(status: int, reason: str, retry_s: float = 0.0) -> web.Response:
+    retry = {"Retry-After": str(max(1, math.ceil(retry_s)))} if status in (429, 503) else {}
     body = f"{reason}\n".encode(errors="replace")
-    return web.Response(
-        status=status, body=body, content_type="text/plain", charset="utf-8", headers=CORS | retry
-    )
+    headers = {"X-Content-Type-Options": "nosniff", **CORS, **retry}  # the reason may quote a path
+    return web.Response(status=status, body=body, content_type="text/plain", charset="utf-8", headers=headers)
 
 
 def other_method(request: web.BaseRequest) -> web.Response | None:
@@ -95,10 +124,12 @@ async def send_media(
     size: int,
     etag: str,
     source: Source,
+    more_headers: Mapping[str, str] | None = None,
 ) -> web.StreamResponse:
-    """Answer from `source(start, stop)`. Headers wait for the first chunk, which may yet fail."""
+    """Answer from `source(start, stop)`. Headers wait for the first block, which may yet fail."""
     status, spans = evaluate(request.method, request.headers, size, etag)
     headers = {"ETag": etag, "Accept-Ranges": "bytes", "X-Content-Type-Options": "nosniff", **CORS}
+    headers.update(more_headers or ())
     if status == 416:
         headers["Content-Range"] = f"bytes */{size}"
     if not spans:
@@ -119,14 +150,14 @@ async def send_media(
 
     try:
         for head, (start, stop) in zip(heads, spans, strict=True):
-            async with aclosing(source(start, stop)) as chunks:
-                async for chunk in chunks:
+            async with aclosing(source(start, stop)) as blocks:
+                async for block in blocks:
                     if not response.prepared:
                         await response.prepare(request)
                     if head:
                         await response.write(head)
                         head = b""
-                    await response.write(chunk)
+                    await response.write(block)
         await response.write_eof(tail)
     except Unavailable as trouble:
         if not response.prepared:
@@ -139,15 +170,17 @@ async def send_media(
 
 
 class Document:
-    """A file in memory. It is sent in chunks, so that a slow reader costs no copy of it."""
+    """A file in memory. It is sent in blocks, so that a slow reader costs no copy of it."""
 
     def __init__(self, name: str, data: bytes) -> None:
         self._name, self._data = name, memoryview(data)
         self._etag = f'"{hashlib.sha256(data).hexdigest()[:32]}"'
 
-    async def send(self, request: web.BaseRequest) -> web.StreamResponse:
-        return await send_media(request, self._name, len(self._data), self._etag, self._chunks)
+    async def send(
+        self, request: web.BaseRequest, headers: Mapping[str, str] | None = None
+    ) -> web.StreamResponse:
+        return await send_media(request, self._name, len(self._data), self._etag, self._blocks, headers)
 
-    async def _chunks(self, start: int, stop: int) -> AsyncGenerator[Chunk, None]:
+    async def _blocks(self, start: int, stop: int) -> AsyncGenerator[Block, None]:
         for at in range(start, stop, limits.MIB):
             yield self._data[at : min(stop, at + limits.MIB)]

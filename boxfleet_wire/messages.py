@@ -10,19 +10,23 @@ import msgspec
 from msgspec import Meta
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import ID_BYTES, Title
+from boxfleet_wire.catalogue import ID_BYTES, File, content_id
+from boxfleet_wire.chunks import Chunk
 from boxfleet_wire.errors import PeerError
-from boxfleet_wire.lease import KEY_BYTES
+from boxfleet_wire.layout import Layout
+from boxfleet_wire.lease import KEY_BYTES, MOVABLE, OWNED
 
-PROTOCOL: Final = 1
+PROTOCOL: Final = 2
 
 Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 Byte = Annotated[int, Meta(ge=0, le=255)]
 Seconds = Annotated[float, Meta(ge=0, le=1e12)]
-TitleId = Annotated[bytes, Meta(min_length=ID_BYTES, max_length=ID_BYTES)]
+ContentId = Annotated[bytes, Meta(min_length=ID_BYTES, max_length=ID_BYTES)]
 Signed = Annotated[bytes, Meta(max_length=128)]
 Name = Annotated[str, Meta(max_length=limits.NAME_CHARS)]
 Path = Annotated[str, Meta(max_length=limits.PATH_CHARS)]
+Token = Annotated[str, Meta(max_length=8 * limits.PATH_CHARS)]  # a viewing session
+Proof = tuple[Name, Name, Name]  # `expires`, `signature` and `viewer_class` of a signed URL
 
 
 class Message(msgspec.Struct, array_like=True, gc=False):
@@ -39,6 +43,11 @@ class Welcome(Message, tag=1):
     slot_rate: float  # bytes a second
     parts: int
     beat_s: float
+    chunked: bool = False  # whether ladders are cut by rendition; see chunks.Chunking
+    chunk_s: float | None = None
+    signed_urls: bool = False
+    least_rate: float = 0.0  # of any rendition in the catalogue
+    term: Count = 0  # 0 without etcd
 
 
 class Refused(Message, tag=2):
@@ -58,21 +67,39 @@ class Charged(Message, tag=3):
 
 class Running(Message):
     stream: Count
-    title: TitleId
+    chunk: ContentId
     part: Byte
     flags: Byte
+
+
+class Held(Message):
+    """A copy that a joining box has."""
+
+    chunk: ContentId
+    part: Byte
+    parts: Byte
+    path: Path
+    share: float
+    whole: bool
+
+    @classmethod
+    def of(cls, layout: Layout, whole: bool) -> "Held":
+        return cls(layout.chunk.id, layout.part, layout.parts, layout.chunk.path, layout.chunk.share, whole)
 
 
 class Join(Message, tag=10):
     key: Annotated[bytes, Meta(min_length=KEY_BYTES, max_length=KEY_BYTES)]
     name: Name
     url: Name
-    slots: Annotated[int, Meta(ge=1, le=limits.SLOTS_PER_BOX)]
+    slots: Annotated[int, Meta(ge=1, le=limits.SLOTS_PER_BOX)] | None
     storage_titles: Count | None
     storage_bytes: Count | None
     clock: Seconds
-    copies: list[tuple[TitleId, Byte, Byte]]  # title, part, of how many parts
+    copies: list[Held]
     running: list[Running]
+    uplink: Annotated[int, Meta(ge=1, le=2**50)] | None = None  # bytes a second, in place of slots
+    former: list[tuple[ContentId, Path]] = []
+    term: Count = 0  # the last that it was welcomed in
 
 
 class Beat(Message, tag=11):
@@ -88,14 +115,14 @@ class Ended(Message, tag=12):
 
 
 class Filled(Message, tag=13):
-    title: TitleId
+    chunk: ContentId
     part: Byte
 
 
 class Lost(Message, tag=14):
     """The box could not fill or keep this copy."""
 
-    title: TitleId
+    chunk: ContentId
     part: Byte
 
 
@@ -110,24 +137,47 @@ class Resume(Message, tag=16):
     running: Running
     name: Path  # the file asked for
     here_only: bool  # the viewer is pinned in mid-response, so a slot elsewhere is of no use
+    extent: Count = 0  # that holds that file
+    second_player: bool = False  # it needs a stream of its own, as another player is reading on this one
 
 
 class Leaving(Message, tag=17):
     pass
 
 
+class Pong(Message, tag=18):
+    pass
+
+
+class Leftover(Message, tag=19):
+    """A small file of a former package, which the tracker need then not fetch."""
+
+    path: Path
+    data: bytes
+
+
+class Failing(Message, tag=26):
+    """The origin does not deliver this copy's pieces, or delivers wrong ones."""
+
+    chunk: ContentId
+    part: Byte
+    cause: Name
+
+
 # --- To a box ---
 
 
-class Fill(Message, tag=20):
-    title: Title
+class FillOrder(Message, tag=20):
+    chunk: Chunk
     part: int
     account: int
     source: str | None  # a leased URL at another box; None for the origin
+    on_demand: bool = False  # fetch only what is read
+    carry_from: bytes | None = None  # take it from this former package instead
 
 
-class Evict(Message, tag=21):
-    title: bytes
+class EvictOrder(Message, tag=21):
+    chunk: bytes
     part: int
 
 
@@ -142,11 +192,15 @@ class Resumed(Message, tag=23):
     """Answers come in the order of the questions."""
 
     lease: bytes  # a new one, if the stream is at the box that asked
-    location: str | None  # or else where to send the viewer; None if the stream or its title is gone
+    location: str | None  # or else a URL, or a path at the tracker; None if the stream or its title is gone
 
 
 class Drained(Message, tag=24):
     """Every stream that can move has been told to."""
+
+
+class Ping(Message, tag=25):
+    pass
 
 
 # --- From a viewer. A viewer numbers its own viewings (`ref`). ---
@@ -160,11 +214,17 @@ class Hello(Message, tag=30):
 class Ask(Message, tag=31):
     ref: Count
     path: Path
-    hold_s: Seconds = 0.0  # 0: the title's duration
+    hold_s: Seconds = 0.0  # 0: the chunk's duration
     counted: bool = False  # whether the fills that it causes are charged to this viewer's account
     home: Name = ""  # the name of the viewer's own box
-    proof: tuple[Name, Name] | None = None  # `expires` and `signature` of a signed URL
-    resume: TitleId | None = None  # not a new request: the viewer paused in this title
+    proof: Proof | None = None
+    resume: ContentId | None = None  # not a new request: the viewer paused in this chunk
+    offset: Count = 0  # in the file; with `path`, it names the chunk
+    continues: bool = False  # a viewing that has had other chunks
+    session: Token = ""
+    flags: Byte = MOVABLE | OWNED  # of the lease. A redirecting gateway asks for those that suit its player
+    address: Name = ""  # of that player; believed only from a trusted proxy
+    viewer_class: Name = ""  # likewise, or with the admin token. A class that was signed comes first
 
 
 class Release(Message, tag=32):
@@ -182,7 +242,10 @@ class Rehome(Message, tag=33):
 class Describe(Message, tag=34):
     ref: Count
     path: Path
-    known: TitleId | None
+    known: ContentId | None  # the `tag` of the answer that the viewer has already
+    offset: Count = 0
+    proof: Proof | None = None
+    session: Token = ""
 
 
 # --- To a viewer ---
@@ -193,8 +256,9 @@ Grant = tuple[str, bytes]  # a box's URL and a lease
 class Answer(Message, tag=40):
     ref: int
     outcome: int
-    title: bytes
+    chunk: bytes
     grants: list[Grant]  # one a part; empty if rejected
+    waited_s: float = 0.0
 
 
 class Moved(Message, tag=41):
@@ -203,9 +267,24 @@ class Moved(Message, tag=41):
     grant: Grant | None  # None: go on at the origin
 
 
+class Located(msgspec.Struct, frozen=True):
+    """A file, and the chunk that holds the offset that was asked for, if boxes store that."""
+
+    title: str
+    in_package: bool
+    file: File
+    chunk: Chunk | None
+
+    @property
+    def tag(self) -> bytes:
+        return content_id((self.title, self.file.path, self.file.id, self.chunk and self.chunk.id))
+
+
 class Described(Message, tag=42):
     ref: int
-    title: Title | None  # None: the one that the viewer knows
+    located: Located | None  # None: as the viewer knows it
+    refusal: tuple[int, str] | None = None  # what a player would be told that shows this proof or session
+    session: str = ""  # a new one, if the file is a playlist and the proof is good
 
 
 class Denied(Message, tag=43):
@@ -214,10 +293,19 @@ class Denied(Message, tag=43):
     reason: str
 
 
-FromBox = Join | Beat | Ended | Filled | Lost | Resized | Resume | Leaving | Charged
-ToBox = Welcome | Refused | Fill | Evict | Drop | Resumed | Drained
+class Pending(Message, tag=44):
+    """The reply will take longer than usual, for the origin must be asked, or the request must wait."""
+
+    ref: int
+    seconds: float = limits.UPSTREAM_SILENCE_S  # at most
+
+
+FromBox = (
+    Join | Beat | Ended | Filled | Lost | Resized | Resume | Leaving | Charged | Pong | Leftover | Failing
+)
+ToBox = Welcome | Refused | FillOrder | EvictOrder | Drop | Resumed | Drained | Ping
 FromViewer = Hello | Ask | Release | Rehome | Describe
-ToViewer = Welcome | Refused | Charged | Answer | Moved | Described | Denied
+ToViewer = Welcome | Refused | Charged | Answer | Moved | Described | Denied | Pending
 
 M = TypeVar("M")
 

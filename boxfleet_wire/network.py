@@ -45,6 +45,11 @@ def check_url(url: str, what: str) -> str:
     return url.rstrip("/")
 
 
+def check_urls(urls: str, what: str) -> str:
+    """One or more servers' URLs, separated by commas."""
+    return ",".join(dict.fromkeys(check_url(url.strip(), what) for url in urls.split(",")))
+
+
 def server_tls(certificate: Path | None, key: Path | None) -> ssl.SSLContext | None:
     if certificate is None:
         if key is not None:

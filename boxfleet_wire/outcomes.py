@@ -7,10 +7,17 @@ SERVED: Final = 1  # by a holder
 PULLED: Final = 2  # through a box that fetches the title for this request
 NO_COPY: Final = 3  # this one and all above it are rejections: the origin serves the viewer
 HOLDERS_FULL: Final = 4
-DECLINED: Final = 5  # the admission policy said no although a holder had a free slot
+DECLINED: Final = 5  # the admission policy rejected it, or named no box although a holder had room
 POLICY_ERROR: Final = 6
 TRACKER_DOWN: Final = 7
 NEEDS_GATEWAY: Final = 8  # a stock player asked for a title that is stored in parts
+TIMED_OUT: Final = 9  # it waited for as long as the admission policy allowed
+QUEUE_FULL: Final = 10
+LEFT: Final = 11  # the viewer went away while it waited, so not even the origin serves it
+WAITING: Final = 255  # not decided yet, so it has no name and is never counted
+
+# The admission policy's own verdicts, which a viewer cannot get round by asking again for the same viewing.
+REFUSALS: Final = (DECLINED, TIMED_OUT, QUEUE_FULL)
 
 NAMES: Final = (
     "local",
@@ -22,4 +29,7 @@ NAMES: Final = (
     "policy_error",
     "tracker_down",
     "needs_gateway",
+    "timed_out",
+    "queue_full",
+    "left",
 )

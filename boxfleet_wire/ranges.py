@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from typing import Final
 
 from boxfleet_wire import limits
 
@@ -10,6 +11,7 @@ Span = tuple[int, int]  # first byte, and one past the last
 _SPEC = re.compile(r"([0-9]*)-([0-9]*)")
 _ETAG = re.compile(r'(W/)?("[^"]*")')
 _BEYOND = 10**20
+ANY_SIZE: Final = 2**62  # stands for a file's size before that is known
 
 
 def _number(digits: str) -> int:
@@ -37,6 +39,12 @@ def parse_range(header: str, size: int) -> list[Span] | None:
             spans.append((start, stop))
     # Overlapping spans could ask for a file many times over in one request.
     return None if sum(stop - start for start, stop in spans) > size else spans
+
+
+def asked_span(headers: Mapping[str, str], size: int) -> Span:
+    """From the first byte that a request asks for to the last."""
+    spans = parse_range(headers["Range"], size) if "Range" in headers else None
+    return (min(spans)[0], max(stop for _, stop in spans)) if spans else (0, size)
 
 
 def _lists(header: str, etag: str, weak: bool) -> bool:

@@ -1,12 +1,18 @@
 """What one run, or one share of a run, counted. Tallies of the same run add up."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import msgspec
+
+from boxfleet_wire import outcomes
 
 # Delays are kept in buckets 2% wide, so that tallies from many hosts merge into true percentiles.
 _BUCKET_RATIO = 1.02
 _SHORTEST_S = 1e-5
+POSITIONS = 10  # equal stretches of a title, by which bytes are counted
+LATE_S = 3.0  # a segment that comes this long after it was due is late
 
 
 class Delays(msgspec.Struct):
@@ -18,6 +24,13 @@ class Delays(msgspec.Struct):
         bucket = round(math.log(max(seconds, _SHORTEST_S) / _SHORTEST_S, _BUCKET_RATIO))
         self.buckets[bucket] = self.buckets.get(bucket, 0) + 1
 
+    def add(self, other: "Delays") -> None:
+        _add_counts(self.buckets, other.buckets)
+
+    def scaled(self, factor: float) -> "Delays":
+        shift = round(math.log(factor, _BUCKET_RATIO))
+        return Delays({bucket + shift: count for bucket, count in self.buckets.items()})
+
     def quantile(self, share: float) -> float | None:
         """The time that `share` of the records do not exceed; None without records."""
         left = share * sum(self.buckets.values())
@@ -28,9 +41,40 @@ class Delays(msgspec.Struct):
         return None
 
 
+class Breakdown(msgspec.Struct):
+    """Bytes by kind of rendition, and the same bytes by their position in the title."""
+
+    renditions: dict[int, int] = {}
+    positions: dict[int, int] = {}
+
+    def count(self, kind: int, start: float, stop: float, size: int) -> None:
+        """Bytes that lie evenly between two positions, which are shares of the title."""
+        _add_counts(self.renditions, {kind: size})
+        step, counted = min(int(start * POSITIONS), POSITIONS - 1), 0
+        while step + 1 < min(stop, 1) * POSITIONS:
+            before = round(size * ((step + 1) / POSITIONS - start) / (stop - start))
+            _add_counts(self.positions, {step: before - counted})
+            step, counted = step + 1, before
+        _add_counts(self.positions, {step: size - counted})
+
+    def scaled_to(self, total: int) -> "Breakdown":
+        scale = total / max(sum(self.positions.values()), 1)
+        return Breakdown(
+            *(
+                {key: round(size * scale) for key, size in sizes.items()}
+                for sizes in (self.renditions, self.positions)
+            )
+        )
+
+    def add(self, other: "Breakdown") -> None:
+        _add_counts(self.renditions, other.renditions)
+        _add_counts(self.positions, other.positions)
+
+
 class Tally(msgspec.Struct):
     """Events after the warm-up. `failed` and `corrupt` cover the warm-up too: they are never acceptable."""
 
+    viewings: int = 0  # each makes one request, or one for each chunk
     local: int = 0
     served: int = 0
     pulled: int = 0
@@ -49,13 +93,24 @@ class Tally(msgspec.Struct):
     rejections: dict[str, int] = {}  # by cause
     title_requests: dict[int, int] = {}  # by title index
     title_losses: dict[int, int] = {}
-    slot_seconds: float = 0.0  # whole slots held by viewers, times the workload's seconds
+    # Whole slots held by viewers, times the workload's seconds. On an uplink, the mean bit rate is one slot.
+    slot_seconds: float = 0.0
+    watched: Breakdown = msgspec.field(default_factory=Breakdown)
+    from_origin: Breakdown = msgspec.field(default_factory=Breakdown)
+    waits: Delays = msgspec.field(default_factory=Delays)  # of the requests that a policy held
+    waited_s: float = 0.0  # their sum
+    counters: dict[str, int | float] = {}  # the policies' own
+    by_class: dict[str, "Tally"] = {}  # only the outcomes, interruptions and waits of each class of viewer
 
     # Only a live run fills in the rest, in real seconds.
     start_delay: Delays = msgspec.field(default_factory=Delays)
     handover_gap: Delays = msgspec.field(default_factory=Delays)
     lateness: Delays = msgspec.field(default_factory=Delays)  # of the generator, against its schedule
     overrun: Delays = msgspec.field(default_factory=Delays)  # of a download, past its viewing's end
+    pulled_through: Breakdown = msgspec.field(default_factory=Breakdown)  # what pulling viewers watched
+    uplink_bytes: float = 0.0  # what the streams of `slot_seconds` carried in that time
+    segments: int = 0
+    late_segments: int = 0
     stalls: int = 0
     stalls_after_moves: int = 0
     bad_pieces: int = 0  # refused by a viewer and fetched again elsewhere
@@ -65,13 +120,55 @@ class Tally(msgspec.Struct):
     def requests(self) -> int:
         return self.local + self.served + self.pulled + self.rejected
 
+    def with_class(self, viewer_class: str) -> list["Tally"]:
+        """This tally, and that of the class if there is one."""
+        if viewer_class and viewer_class not in self.by_class:
+            self.by_class[viewer_class] = Tally()
+        return [self, self.by_class[viewer_class]] if viewer_class else [self]
+
+    def count_request(self, title: int, outcome: int, viewer_class: str = "", waited_s: float = 0.0) -> None:
+        _add_counts(self.title_requests, {title: 1})
+        if outcome >= outcomes.PULLED:
+            self.count_loss(title)
+        for tally in self.with_class(viewer_class):
+            tally.count_outcome(outcome)
+            if waited_s:
+                tally.count_wait(waited_s)
+
+    def count_outcome(self, outcome: int, count: int = 1) -> None:
+        name = outcomes.NAMES[outcome]
+        if outcome >= outcomes.NO_COPY:
+            _add_counts(self.rejections, {name: count})
+            name = "rejected"
+        setattr(self, name, getattr(self, name) + count)
+
+    def count_wait(self, seconds: float) -> None:
+        self.waits.record(seconds)
+        self.waited_s += seconds
+
+    def count_loss(self, title: int) -> None:
+        _add_counts(self.title_losses, {title: 1})
+
+    def count_watched(self, kind: int, start: float, stop: float, size: int, outcome: int) -> None:
+        self.viewer_bytes += size
+        self.watched.count(kind, start, stop, size)
+        if outcome == outcomes.PULLED:
+            self.pulled_through.count(kind, start, stop, size)
+
     def add(self, other: "Tally") -> None:
         for name in self.__struct_fields__:
             mine, theirs = getattr(self, name), getattr(other, name)
-            if isinstance(mine, Delays):
-                mine, theirs = mine.buckets, theirs.buckets
-            if isinstance(mine, dict):
-                for key, count in theirs.items():
-                    mine[key] = mine.get(key, 0) + count
+            if isinstance(mine, Delays | Breakdown):
+                mine.add(theirs)
+            elif name == "by_class":
+                for viewer_class, tally in theirs.items():
+                    mine.setdefault(viewer_class, Tally()).add(tally)
+            elif isinstance(mine, dict):
+                _add_counts(mine, theirs)
             else:
                 setattr(self, name, mine + theirs)
+
+
+def _add_counts(counts: dict[Any, Any], more: Mapping[Any, float]) -> None:
+    for key, count in more.items():
+        counts[key] = counts.get(key, 0) + count

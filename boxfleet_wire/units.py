@@ -96,6 +96,16 @@ def show_bytes(count: float) -> str:
     return f"{count:,.1f} PB"
 
 
+def show_rate(bytes_s: float) -> str:
+    """In bits a second, as links and renditions are quoted."""
+    bits = 8 * bytes_s
+    for unit in ("bit", "kbit", "Mbit"):
+        if bits < 999.5:
+            return f"{bits:.3g} {unit}/s"
+        bits /= 1000
+    return f"{round(bits, 2):,g} Gbit/s"
+
+
 def show_seconds(seconds: float) -> str:
     for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * size:

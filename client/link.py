@@ -10,18 +10,13 @@ import aiohttp
 
 from boxfleet_wire import limits, messages
 from boxfleet_wire.backoff import Backoff
-from boxfleet_wire.errors import BoxfleetError, PeerError
+from boxfleet_wire.errors import BoxfleetError, Denial, PeerError
 from boxfleet_wire.lease import LEASE_BYTES
-from boxfleet_wire.link import VIEWER_ROUTE, Link, dial
+from boxfleet_wire.link import VIEWER_ROUTE, Link
 from boxfleet_wire.network import NETWORK_ERRORS, explain
+from boxfleet_wire.trackers import Trackers
 
 Reply = messages.Answer | messages.Described
-
-
-class Denied(PeerError):
-    def __init__(self, status: int, reason: str) -> None:
-        super().__init__(reason)
-        self.status = status
 
 
 class Follower(Protocol):
@@ -34,17 +29,24 @@ class Follower(Protocol):
 
 class TrackerLink:
     def __init__(self, session: aiohttp.ClientSession, tracker: str, admin_token: str | None = None) -> None:
-        self.session, self.tracker, self._token = session, tracker, admin_token
+        self.session, self._trackers, self._token = session, Trackers(session, tracker), admin_token
         self.welcome: messages.Welcome | None = None  # the last one
         self.trouble = "not connected yet"
         self.followers: dict[int, Follower] = {}
         self.charged = messages.Charged(secrets.randbits(62) + 2, 0, 0)
         self.refs = itertools.count(1)
         self._link: Link | None = None
+        self.connections = 0  # made so far
         self._frames = 0
         self._questions: dict[int, asyncio.Future[Reply | None]] = {}
+        self._pending: dict[int, float] = {}  # the seconds more that the tracker has asked for
         self._tried = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
+
+    @property
+    def tracker(self) -> str:
+        """The URL of the one that was last found active."""
+        return self._trackers.url
 
     @property
     def up(self) -> bool:
@@ -71,21 +73,25 @@ class TrackerLink:
         return self._link is not None
 
     async def question(self, message: messages.Ask | messages.Describe) -> Reply | None:
-        """The tracker's reply, or None if it is down. Raises Denied."""
+        """The tracker's reply, or None if it is down. Raises Denial."""
         if not self.tell(message):
             return None
         loop, frames = asyncio.get_running_loop(), self._frames
         reply: asyncio.Future[Reply | None] = loop.create_future()
         self._questions[message.ref] = reply
-        timer = loop.call_later(limits.ANSWER_S, self._give_up, reply, frames)
+        timer = loop.call_later(limits.ANSWER_S, self._give_up, message.ref, frames)
         try:
             return await reply
         finally:
             timer.cancel()
+            self._pending.pop(message.ref, None)
             del self._questions[message.ref]
 
-    def _give_up(self, reply: asyncio.Future[Reply | None], frames: int) -> None:
-        if not reply.done():
+    def _give_up(self, ref: int, frames: int) -> None:
+        reply = self._questions.get(ref)
+        if ref in self._pending:
+            asyncio.get_running_loop().call_later(self._pending.pop(ref), self._give_up, ref, frames)
+        elif reply is not None and not reply.done():
             reply.set_result(None)
             if self._link is not None and self._frames == frames:
                 self._link.cut()  # it is silent, not just busy: spare the next viewers this wait
@@ -95,10 +101,7 @@ class TrackerLink:
         frame_bytes = limits.BOX_FRAME_BYTES if self._token else limits.VIEWER_FRAME_BYTES
         while True:
             try:
-                async with dial(self.session, self.tracker + VIEWER_ROUTE, self._token, limits.CONNECT_S) as (
-                    link,
-                    _,
-                ):
+                async with self._trackers.dial(VIEWER_ROUTE, self._token, limits.CONNECT_S) as (link, _):
                     async with asyncio.timeout(limits.CONNECT_S):
                         self._hear(await link.receive(messages.read_to_viewer))
                     running = [
@@ -108,6 +111,7 @@ class TrackerLink:
                         messages.Hello(self.charged.account, running[: frame_bytes // (2 * LEASE_BYTES)])
                     )
                     self._link = link
+                    self.connections += 1
                     self._tried.set()
                     backoff.reset()
                     try:
@@ -129,6 +133,8 @@ class TrackerLink:
             match message:
                 case messages.Answer() | messages.Described() | messages.Denied():
                     self._reply(message)
+                case messages.Pending() if message.ref in self._questions:
+                    self._pending[message.ref] = message.seconds
                 case messages.Moved():
                     if message.ref in self.followers:
                         self.followers[message.ref].moved(message.part, message.grant)
@@ -145,7 +151,7 @@ class TrackerLink:
         if reply is None or reply.done():
             return
         if isinstance(message, messages.Denied):
-            reply.set_exception(Denied(message.status, message.reason))
+            reply.set_exception(Denial(message.status, message.reason))
             return
         if isinstance(message, messages.Answer) and message.ref in self.followers:
             # At once, not when its task wakes: the same frame may go on to move it.

@@ -1,9 +1,9 @@
-"""Reading one part of a title across moves and faults, without losing or trusting a byte."""
+"""Reading one part of a chunk across moves and faults, without losing or trusting a byte."""
 
 import asyncio
 import time
 from collections.abc import AsyncGenerator, Awaitable, Callable
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack, aclosing, suppress
 from math import inf
 from typing import NamedTuple, TypeVar
 
@@ -11,13 +11,15 @@ import aiohttp
 
 from boxfleet_wire import limits
 from boxfleet_wire.backoff import Backoff
+from boxfleet_wire.digests import learn_digest
+from boxfleet_wire.downloads import Gone, fetch_range
 from boxfleet_wire.errors import BoxfleetError
-from boxfleet_wire.fetching import Gone, fetch_range
 from boxfleet_wire.layout import Layout
-from boxfleet_wire.lease import leased_url
-from boxfleet_wire.media import PACE_HEADER
+from boxfleet_wire.lease import leased_url, rate_of
+from boxfleet_wire.media import ACCOUNT_HEADER, PACE_HEADER
 from boxfleet_wire.messages import Grant
 from boxfleet_wire.network import NETWORK_ERRORS, explain
+from client.origin_reads import OriginReads
 
 T = TypeVar("T")
 
@@ -107,21 +109,45 @@ class PartReader:
         self,
         session: aiohttp.ClientSession,
         origin: str,
+        account: int,
         layout: Layout,
         route: Route,
         slot_rate: float,
         watcher: Watcher,
         rehome: Callable[[int, Route, bool], Awaitable[None]],
+        shared: OriginReads | None = None,
     ) -> None:
         self._session, self._origin, self._layout, self._route = session, origin, layout, route
         self._slot_rate, self._watcher, self._rehome = slot_rate, watcher, rehome
+        self._account, self._shared = account, shared
         self._partial: list[bytes] = []  # of the piece being read; it survives a move
         self._partial_bytes = 0
         self._cut_at: float | None = None
 
-    async def pieces(self, index: int, stop: int) -> AsyncGenerator[bytes, None]:
+    def pieces(self, index: int, stop: int) -> AsyncGenerator[bytes, None]:
+        return (
+            self._read_pieces(index, stop) if self._shared is None else self._share(self._shared, index, stop)
+        )
+
+    async def _share(self, shared: OriginReads, index: int, stop: int) -> AsyncGenerator[bytes, None]:
+        async with aclosing(self._read_pieces(index, stop, boxes_only=True)) as pieces:
+            async for piece in pieces:
+                index += 1
+                yield piece
+        async with aclosing(shared.pieces(self._layout, index, stop, self._for_all)) as pieces:
+            async for piece in pieces:
+                yield piece
+
+    def _for_all(self, index: int, stop: int) -> AsyncGenerator[bytes, None]:
+        """From the origin, whatever becomes of this reader."""
+        place = self._session, self._origin, 0, self._layout, Route(None)
+        return PartReader(*place, self._slot_rate, self._watcher, self._rehome).pieces(index, stop)
+
+    async def _read_pieces(
+        self, index: int, stop: int, boxes_only: bool = False
+    ) -> AsyncGenerator[bytes, None]:
         route, trouble = self._route, None
-        while index < stop:
+        while index < stop and not (boxes_only and route.grant is None):
             grant, hops = route.grant, route.hops
             end = stop if grant else self._layout.run_end(index, stop)
             try:
@@ -146,7 +172,7 @@ class PartReader:
 
     def _judge_origin(self, error: BaseException, trouble: _Trouble) -> None:
         """Raise if asking again will not help."""
-        path, now = self._layout.title.path, time.monotonic()
+        path, now = self._layout.chunk.path, time.monotonic()
         trouble.origin_since = trouble.origin_since or now
         trouble.bad_at_origin += isinstance(error, _BadPiece)
         if trouble.bad_at_origin >= limits.FILL_MISMATCHES:
@@ -160,16 +186,19 @@ class PartReader:
         """The bytes from where we are up to piece `end`."""
         layout, headers, hops = self._layout, {}, self._route.hops
         length = layout.offsets[end] - layout.offsets[index]
+        extent, start = layout.in_file(index)
         if grant is None:
-            file, start, _ = layout.title.locate(layout.piece(index))
-            url = layout.title.origin_url(self._origin, file)
+            url = extent.origin_url(self._origin)
             silence_s, s_per_byte = limits.ORIGIN_SILENCE_S, inf
         else:
             url, start, rate = leased_url(*grant), layout.offsets[index], self._slot_rate / layout.parts
+            if self._account:
+                headers[ACCOUNT_HEADER] = str(self._account)
             if pace := self._watcher.pace():
                 rate = min(rate, pace[0] / layout.parts)
-                headers[PACE_HEADER] = f"{rate} {pace[1] / layout.parts}"
-            silence_s = limits.SILENCE_S + min(layout.title.piece_size, limits.LEAST_CHUNK_BYTES) / rate
+                headers[PACE_HEADER] = f"{pace[0] / layout.parts} {pace[1] / layout.parts}"
+            rate = min(rate, rate_of(grant[1]) or rate)  # a box with an uplink owes only the chunk's own
+            silence_s = limits.SILENCE_S + min(extent.piece_size, limits.LEAST_WRITE_BYTES) / rate
             s_per_byte = 1 / (rate * limits.SLOWEST_PACE)
         first = start + self._partial_bytes
         request = fetch_range(
@@ -208,7 +237,9 @@ class PartReader:
             self._partial_bytes += len(self._partial[-1])
         data = b"".join(self._partial)
         self._partial, self._partial_bytes = [], 0
-        if not self._layout.title.matches(self._layout.piece(index), data):
+        if self._layout.chunk.is_unhashed:
+            await learn_digest(self._session, self._origin, self._layout, index)
+        if not self._layout.matches(index, data):
             self._watcher.refused_piece()
             raise _BadPiece("a piece does not match the catalogue")
         return data

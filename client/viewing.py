@@ -1,103 +1,98 @@
-"""One viewing: its leases, and the title's verified pieces in play order, wherever they come from."""
+"""One viewer's way through a title, from chunk to chunk and from rendition to rendition."""
 
-import asyncio
-from collections.abc import AsyncGenerator, Iterator
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
 
-from boxfleet_wire import limits, messages, outcomes
-from boxfleet_wire.catalogue import Title
-from boxfleet_wire.layout import Layout
-from client.link import TrackerLink
-from client.reader import PartReader, Route, Watcher
+from boxfleet_wire import limits, messages
+from boxfleet_wire.chunks import Chunk, Extent
+from boxfleet_wire.errors import Denial
+from boxfleet_wire.lease import MOVABLE, OWNED, SEGMENTED
+from boxfleet_wire.messages import Located
+from boxfleet_wire.ranges import Span
+from boxfleet_wire.sessions import REPLACED, Credentials
+from client.lookup import TitleLookup
+from client.origin_reads import OriginReads
+from client.playback import Playback
+from client.reader import Watcher
+from client.reservation import Reservation
 
 
 class Viewing:
-    def __init__(self, link: TrackerLink, origin: str, title: Title, watcher: Watcher | None = None) -> None:
-        self._link, self._origin, self.title = link, origin, title
-        self.watcher = watcher or Watcher()
-        self.outcome: int = outcomes.TRACKER_DOWN
-        self._ref = 0
-        self._routes: list[Route] = []
+    def __init__(
+        self,
+        lookup: TitleLookup,
+        watcher: Watcher | None = None,
+        address: str = "",
+        file_flags: int = MOVABLE | OWNED,
+        shared: OriginReads | None = None,
+        viewer_class: str = "",
+    ) -> None:
+        """`file_flags` are for the lease of a chunk that is not fetched in short segments."""
+        self._lookup, self._watcher, self._address, self._file_flags = lookup, watcher, address, file_flags
+        self._shared, self._viewer_class = shared, viewer_class
+        self.responses = 0  # that a gateway is sending for it
+        self._current: dict[bool, Playback] = {}  # of picture and of separate sound
+        self._by_rendition: dict[int, Playback] = {}  # the last one of each rendition
 
     @property
-    def on_boxes(self) -> bool:
-        return bool(self._routes) and all(route.grant is not None for route in self._routes)
+    def is_active(self) -> bool:
+        return any(playback.is_active for playback in self._current.values())
 
-    async def ask(self, ask: messages.Ask) -> None:
-        """Ask for slots. Without them, the viewing reads from the origin."""
-        self.release()
-        self.outcome = outcomes.TRACKER_DOWN
-        ask.ref = self._ref = next(self._link.refs)
-        self._link.followers[ask.ref] = self
-        try:
-            await self._link.question(ask)
-        finally:
-            if not self._routes:
-                self.release(tell=self.outcome < outcomes.NO_COPY or self.outcome == outcomes.TRACKER_DOWN)
+    def leave(self) -> None:
+        for playback in self._current.values():
+            playback.leave()
 
-    def admitted(self, answer: messages.Answer) -> None:
-        self.outcome = answer.outcome
-        if answer.title == self.title.id:
-            self._routes = [Route(grant) for grant in answer.grants]
+    def chunk_with(self, path: str, span: Span) -> tuple[Chunk, int] | None:
+        """The chunk, of those that it is in, that holds these bytes, and in which extent."""
+        for playback in self._by_rendition.values():
+            chunk = playback.reservation.chunk
+            if (extent := chunk.find(path, *span)) is not None:
+                return chunk, extent
+        return None
 
-    def release(self, tell: bool = True) -> None:
-        if self._link.followers.pop(self._ref, None) is not None and tell:
-            self._link.tell(messages.Release(self._ref))
-        self._routes = []
+    def playback(self, chunk: Chunk, path: str, offset: int, shown: Credentials) -> Playback:
+        """Going on to another chunk gives back the slots of the last."""
+        playback = self._by_rendition.get(chunk.rendition)
+        if playback is None or playback.reservation.chunk.id != chunk.id:
+            ask = messages.Ask(0, path, proof=shown.proof, offset=offset, session=shown.session)
+            ask.viewer_class = self._viewer_class
+            ask.continues, ask.address, ask.flags = (
+                chunk.audio in self._current,
+                self._address,
+                self._file_flags,
+            )
+            idle_s = limits.IDLE_S
+            if chunk.segment_s:
+                ask.flags, idle_s = MOVABLE | OWNED | SEGMENTED, limits.IDLE_SEGMENTS * chunk.segment_s + 1
+            playback = self._by_rendition[chunk.rendition] = Playback(self._reservation(chunk), ask, idle_s)
+        last, self._current[chunk.audio] = self._current.get(chunk.audio), playback
+        if last is not None and last is not playback:
+            last.leave_when_read()
+        return playback
 
-    def leases(self) -> Iterator[tuple[int, bytes]]:
-        return ((part, route.grant[1]) for part, route in enumerate(self._routes) if route.grant is not None)
+    def _reservation(self, chunk: Chunk) -> Reservation:
+        return Reservation(self._lookup.link, self._lookup.origin, chunk, self._watcher, self._shared)
 
-    def moved(self, part: int, grant: messages.Grant | None) -> None:
-        if part < len(self._routes) and self._routes[part].change(grant):
-            self.watcher.moved(to_origin=grant is None)
-
-    async def _rehome(self, part: int, route: Route, hopeless: bool) -> None:
-        """The part's box does not deliver: have the tracker move it, or else go on at the origin."""
-        assert route.grant is not None
-        hops, grant = route.hops, route.grant
-        if not hopeless and self._link.tell(messages.Rehome(self._ref, part, route.grant[1])):
-            await route.wait_for_change(limits.ANSWER_S)
-        if route.hops == hops and route.grant is grant and route.change(None):
-            self.watcher.moved(to_origin=True)
-
-    def pieces(self, first: int, stop: int) -> AsyncGenerator[bytes, None]:
-        """The title's pieces from `first` up to `stop`."""
-        routes = self._routes or [Route(None)]
-        parts, welcome = len(routes), self._link.welcome
-        readers = [
-            PartReader(
-                self._link.session,
-                self._origin,
-                Layout(self.title, part, parts),
-                route,
-                welcome.slot_rate if welcome else float("inf"),
-                self.watcher,
-                self._rehome,
-            ).pieces(-(-(first - part) // parts), -(-(stop - part) // parts))
-            for part, route in enumerate(routes)
-        ]
-        return readers[0] if parts == 1 else _interleave(readers, first, stop)
-
-
-async def _interleave(
-    readers: list[AsyncGenerator[bytes, None]], first: int, stop: int
-) -> AsyncGenerator[bytes, None]:
-    """Read all parts at once, each one piece ahead, and give the pieces in play order."""
-
-    def fetch(piece: int) -> asyncio.Future[bytes]:
-        return asyncio.ensure_future(anext(readers[piece % len(readers)]))
-
-    coming = {piece: fetch(piece) for piece in range(first, min(stop, first + len(readers)))}
-    try:
-        for piece in range(first, stop):
-            data = await coming[piece]
-            del coming[piece]
-            if piece + len(readers) < stop:
-                coming[piece + len(readers)] = fetch(piece + len(readers))
-            yield data
-    finally:
-        for task in coming.values():
-            task.cancel()
-        await asyncio.gather(*coming.values(), return_exceptions=True)
-        for reader in readers:
-            await reader.aclose()
+    async def read(
+        self, path: str, located: Located, start: int, stop: int, shown: Credentials
+    ) -> AsyncGenerator[bytes, None]:
+        """Verified bytes of a file, which may lie in several chunks or in none."""
+        file = located.file
+        while start < stop:
+            chunk = located.chunk
+            place = None if chunk is None else chunk.find(file.path, start, start + 1)
+            if place is None and file.role == "media" and chunk is not None:
+                located = (await self._lookup.find(path, start, shown)).located
+                if located.file.id != file.id:
+                    raise Denial(410, REPLACED)
+                continue
+            if chunk is None or place is None:
+                chunk, place = Chunk((Extent.of(file, start, stop),)), 0
+                playback = Playback(self._reservation(chunk), None, 0.0)
+            else:
+                playback = self.playback(chunk, path, start, shown)
+            end = min(stop, chunk.extents[place].stop)
+            async with aclosing(playback.read(place, start, end)) as blocks:
+                async for block in blocks:
+                    yield block
+            start = end

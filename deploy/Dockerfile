@@ -19,7 +19,7 @@ RUN if ls /wheels/*.whl > /dev/null 2>&1; then printf '[global]\nno-index = true
 FROM ${BASE} AS runtime
 COPY --from=tools /opt/boxfleet /opt/boxfleet
 RUN install -d -o 10001 -g 10001 /data
-ENV PATH=/opt/boxfleet/bin:${PATH:-/usr/local/bin:/usr/bin:/bin} OPENBLAS_NUM_THREADS=1
+ENV PATH=/opt/boxfleet/bin:${PATH:-/usr/local/bin:/usr/bin:/bin} OPENBLAS_NUM_THREADS=1 MPLCONFIGDIR=/tmp/matplotlib
 USER 10001:10001
 WORKDIR /data
 ENTRYPOINT ["boxfleet"]

@@ -1,9 +1,10 @@
-# A whole fleet on one machine: `docker compose up` in this folder. docs/deploy.md lists the variables.
+# A whole fleet on one machine: `docker compose up` in this folder. docs/reference/deploy.md lists the variables.
 # A variable with no value here is passed on from your shell, if it is set there.
 
 x-role: &role
   image: ${BOXFLEET_IMAGE:-boxfleet}
   pull_policy: never # `prepare` builds it
+  entrypoint: [sh, /opt/boxfleet/image/start.sh]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
 
@@ -26,8 +27,9 @@ services:
     user: root
     network_mode: none
     entrypoint: [python3, /opt/boxfleet/image/prepare.py]
-    command: --secret /secrets/join/secret --secret /secrets/admin/token --demo /demo --share /results
+    command: --secret /secrets/join/secret --secret /secrets/admin/token --demo /demo --share /results --clear /startup
     volumes:
+      - startup:/startup
       - join-secret:/secrets/join
       - admin-token:/secrets/admin
       - demo:/demo
@@ -35,10 +37,21 @@ services:
 
   origin:
     <<: *role
-    command: origin /media --host 0.0.0.0 --public
+    command: origin ${BOXFLEET_UPSTREAM:-/media} --host 0.0.0.0 --public --state-dir /data
     environment:
       BOXFLEET_PORT: 8081
+      BOXFLEET_FAILURE_FILE: /startup/failure
+      BOXFLEET_UPSTREAM_HEADER:
+      BOXFLEET_ENDPOINT_URL:
+      BOXFLEET_ALLOW_HOST:
+      BOXFLEET_RECHECK:
+      AWS_ACCESS_KEY_ID:
+      AWS_SECRET_ACCESS_KEY:
+      AWS_SESSION_TOKEN:
+      AWS_DEFAULT_REGION:
     volumes:
+      - startup:/startup
+      - origin-state:/data
       - ${BOXFLEET_MEDIA:-demo}:/media:ro
     healthcheck:
       <<: *ready
@@ -46,12 +59,15 @@ services:
     depends_on:
       prepare: { condition: service_completed_successfully }
 
-  tracker:
+  tracker: &tracker
     <<: *role
     command: tracker --host 0.0.0.0 --origin http://origin:8081 --state-dir /data
     working_dir: /policies
-    environment:
+    environment: &tracker-environment
       BOXFLEET_PORT: 8080
+      BOXFLEET_FAILURE_FILE: /startup/failure
+      BOXFLEET_ETCD: ${BOXFLEET_ETCD:-}
+      BOXFLEET_ADVERTISE: http://tracker:8080
       BOXFLEET_JOIN_SECRET_FILE: /secrets/join/secret
       BOXFLEET_ADMIN_TOKEN_FILE: /secrets/admin/token
       BOXFLEET_PLAYER_URL: http://127.0.0.1:${BOXFLEET_GATEWAY_PORT:-8090}
@@ -59,35 +75,73 @@ services:
       BOXFLEET_ADMISSION:
       BOXFLEET_PLACEMENT_OPTION:
       BOXFLEET_ADMISSION_OPTION:
+      BOXFLEET_CHUNK:
       BOXFLEET_SEGMENTS:
       BOXFLEET_SLOT_RATE:
+      BOXFLEET_ALLOW_EXPERIMENTS: ${BOXFLEET_ALLOW_EXPERIMENTS:-true}
+      BOXFLEET_POLICY_DIR: /policies
     ports:
       - 127.0.0.1:${BOXFLEET_TRACKER_PORT:-8080}:8080
     volumes:
       - join-secret:/secrets/join:ro
       - admin-token:/secrets/admin:ro
+      - startup:/startup
       - tracker-state:/data
       - ${BOXFLEET_POLICIES:-../examples/policies}:/policies:ro
     healthcheck: *ready
     depends_on:
       origin: { condition: service_healthy }
 
+  # This profile needs the variables in standby.env, which also turns it on.
+  standby:
+    <<: *tracker
+    profiles: [standby]
+    environment:
+      <<: *tracker-environment
+      BOXFLEET_ADVERTISE: http://standby:8080
+      BOXFLEET_ETCD_PREFIX: /boxfleet # so that without those it stops, and is no second active tracker
+    ports:
+      - 127.0.0.1:${BOXFLEET_STANDBY_PORT:-8085}:8080
+    volumes:
+      - join-secret:/secrets/join:ro
+      - admin-token:/secrets/admin:ro
+      - standby-state:/data
+      - ${BOXFLEET_POLICIES:-../examples/policies}:/policies:ro
+
+  etcd:
+    profiles: [standby]
+    image: ${BOXFLEET_ETCD_IMAGE:-quay.io/coreos/etcd:v3.5.21}
+    command: etcd
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+    environment:
+      ETCD_DATA_DIR: /data/etcd
+      ETCD_LISTEN_CLIENT_URLS: http://0.0.0.0:2379
+      ETCD_ADVERTISE_CLIENT_URLS: http://etcd:2379
+      ETCD_AUTO_COMPACTION_RETENTION: 10m
+    volumes:
+      - etcd-data:/data
+
   # Identity and cache are in each replica's own container: they outlive a restart, and go with it.
   box:
     <<: *role
-    command: box --host 0.0.0.0 --tracker http://tracker:8080 --cache-dir /data
+    command: box --host 0.0.0.0 --tracker ${BOXFLEET_TRACKERS:-http://tracker:8080} --cache-dir /data
     environment:
       BOXFLEET_PORT: 8082
+      BOXFLEET_FAILURE_FILE: /startup/failure
       BOXFLEET_JOIN_SECRET_FILE: /secrets/join/secret
       BOXFLEET_STORAGE: ${BOXFLEET_STORAGE:-8}
       BOXFLEET_SLOTS:
+      BOXFLEET_UPLINK:
     volumes:
       - join-secret:/secrets/join:ro
+      - startup:/startup
     deploy:
       replicas: ${BOXFLEET_BOXES:-8}
     stop_grace_period: 30s # to move its streams away
     healthcheck:
       <<: *ready
+      test: [CMD, python3, -IS, /opt/boxfleet/image/ready.py, --last]
       interval: 15s # a check starts a process, which adds up over many boxes
     depends_on:
       tracker: { condition: service_healthy }
@@ -95,11 +149,14 @@ services:
   # The host's way to the boxes, whose own addresses are inside the Compose network.
   gateway:
     <<: *role
-    command: gateway --host 0.0.0.0 --public --tracker http://tracker:8080 --origin http://origin:8081
+    command: gateway --host 0.0.0.0 --public --tracker ${BOXFLEET_TRACKERS:-http://tracker:8080} --origin http://origin:8081
     environment:
       BOXFLEET_PORT: 8090
+      BOXFLEET_FAILURE_FILE: /startup/failure
     ports:
       - 127.0.0.1:${BOXFLEET_GATEWAY_PORT:-8090}:8090
+    volumes:
+      - startup:/startup
     healthcheck: *ready
     depends_on:
       tracker: { condition: service_healthy }
@@ -107,17 +164,36 @@ services:
   load:
     <<: *role
     init: true
-    command: load --out /results/result.json
+    command: load --out /results/result.json --keep-results
     environment:
-      BOXFLEET_TRACKER: http://tracker:8080
+      BOXFLEET_TRACKER: ${BOXFLEET_TRACKERS:-http://tracker:8080}
       BOXFLEET_ADMIN_TOKEN_FILE: /secrets/admin/token
       BOXFLEET_LENGTH: ${BOXFLEET_LENGTH:-12}
       BOXFLEET_LOAD:
       BOXFLEET_DURATION:
       BOXFLEET_ZIPF:
       BOXFLEET_SEED:
+      BOXFLEET_VIEWER_CLASSES:
     volumes:
       - admin-token:/secrets/admin:ro
+      - startup:/startup:ro
+      - ./results:/results
+    depends_on:
+      box: { condition: service_healthy }
+
+  # docker compose run --rm compare --admission exact,two_choices.py:TwoChoices --out report
+  compare:
+    <<: *role
+    profiles: [compare]
+    init: true
+    entrypoint: sh /opt/boxfleet/image/start.sh compare --tracker ${BOXFLEET_TRACKERS:-http://tracker:8080}
+    command: --help
+    working_dir: /results
+    environment:
+      BOXFLEET_ADMIN_TOKEN_FILE: /secrets/admin/token
+    volumes:
+      - admin-token:/secrets/admin:ro
+      - startup:/startup:ro
       - ./results:/results
     depends_on:
       box: { condition: service_healthy }
@@ -151,5 +227,9 @@ volumes:
   join-secret:
   admin-token:
   demo:
+  startup:
+  origin-state:
   tracker-state:
+  standby-state:
+  etcd-data:
   prometheus-data:

@@ -1,8 +1,16 @@
 import logging
+import os
+import signal
 
 import pytest
 import uvloop
 from hypothesis import HealthCheck, settings
+
+from tests.support.encoded import encode
+
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # botocore would look for credentials there
+# A shell starts a background job with SIGINT ignored. The commands that tests interrupt would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
@@ -24,3 +32,8 @@ async def fleet(tmp_path, caplog):
     await running.close()
     errors = [record for record in caplog.get_records("call") if record.levelno >= logging.ERROR]
     assert not errors, [(record.getMessage(), record.exc_info) for record in errors]
+
+
+@pytest.fixture(scope="session")
+def encoded(tmp_path_factory):
+    return encode(tmp_path_factory.mktemp("encoded"))

@@ -4,58 +4,24 @@ A policy reads a `FleetView` and returns a decision. The core checks the decisio
 
 Boxes and parts are small integers. A part is what a box stores: a whole title, or with `--segments K`
 one K-th of it (title t has parts t*K to t*K+K-1, and slots and storage in titles are multiplied by K).
+A policy that sets `knows_chunks` may also meet chunks, each a stretch of one rendition of a title, and
+boxes that have an uplink. Such a box has a slot for each byte a second, and a stream takes `rate` of them.
+
 `now` is in the driver's seconds, real or virtual: measure time against `FleetView.duration`.
 """
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from random import Random
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, cast
 
-import msgspec
+from tracker.values import Copy, Reject, Repack, Request, Stream, Wait
 
 if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
 
-__all__ = ["Admission", "Copy", "FleetView", "Placement", "Repack", "Stream"]
-
-
-class Stream(msgspec.Struct, eq=False):
-    """One part being uploaded in one slot. Policies read it and never change it."""
-
-    part: int
-    box: int
-    movable: bool
-    ends: float  # live, only an estimate: viewers pause and leave
-    tag: Any = None  # the driver's own
-
-
-class Repack(NamedTuple):
-    """Free a slot on `box` by making `moves` in order, each a stream and its new box.
-
-    A new box of None interrupts the stream: the origin sends the rest of it.
-    """
-
-    box: int
-    moves: Sequence[tuple[Stream, int | None]]
-
-
-class Copy(NamedTuple):
-    """Store `part` on `box`, after making `moves` (as in `Repack`) and dropping the parts in `evict`.
-
-    Streams of a dropped part go to `Admission.rescue`. If one is pinned, or the part is still arriving
-    from another box, the copy is not made; nor if its box is out of service or its title was retired.
-
-    With no `source` the origin sends the copy, which is usable at once. A `source` is a holder with a
-    free slot: the copy takes that slot for as long as a viewing would, and is usable afterwards.
-    """
-
-    box: int
-    part: int
-    evict: Sequence[int] = ()
-    source: int | None = None
-    moves: Sequence[tuple[Stream, int | None]] = ()
+__all__ = ["Admission", "Copy", "FleetView", "Placement", "Reject", "Repack", "Request", "Stream", "Wait"]
 
 
 class FleetView(Protocol):
@@ -71,13 +37,46 @@ class FleetView(Protocol):
         """The parts of all titles in the catalogue."""
 
     def segments(self) -> int:
-        """How many parts a title has."""
+        """How many parts a title has, unless it is in chunks."""
+
+    def request(self) -> Request:
+        """The request being decided. A policy reads it as `self.request`."""
+
+    def chunked(self) -> bool:
+        """Whether there may be chunks, uplinks, relays and partial copies."""
+
+    def continues(self) -> bool:
+        """`request().continues`, for a policy that needs no more of each request."""
+
+    def title_count(self) -> int:
+        """Titles are numbered from 0, and a number is never used again."""
+
+    def parts_of(self, title: int, /) -> Sequence[int]:
+        """Its parts so far. A chunk may be added only when it is first asked for."""
+
+    def title(self, part: int, /) -> int:
+        """The title that it belongs to."""
+
+    def rendition(self, part: int, /) -> int:
+        """A small number, the same for like rates across titles. It is 0 for a whole title."""
+
+    def position(self, part: int, /) -> float:
+        """The play time from the start of its title to its own start."""
+
+    def rate(self, part: int, /) -> int:
+        """Its size over its duration, in bytes a second."""
+
+    def share(self, part: int, /) -> float:
+        """How much of its title's size it is."""
+
+    def title_duration(self, title: int, /) -> float:
+        """The play time of the whole title."""
 
     def size(self, part: int, /) -> int:
         """In bytes."""
 
     def duration(self, part: int, /) -> float:
-        """The play time of its title, in the unit of `now`."""
+        """Its play time, in the unit of `now`."""
 
     def popularity(self, part: int, /) -> float:
         """Its title's share of requests. Only for a placement that sets `needs_popularity`."""
@@ -94,11 +93,23 @@ class FleetView(Protocol):
     def holdings(self, box: int, /) -> Collection[int]:
         """The parts that take up its storage, oldest first, with those still arriving."""
 
+    def is_whole(self, box: int, part: int, /) -> bool:
+        """False if the box lacks the part, or has only what viewers have read of it."""
+
     def streams_on(self, box: int, /) -> Collection[Stream]:
         """What it is uploading."""
 
     def slots(self, box: int, /) -> int:
-        """How many streams it can upload at once."""
+        """How many streams it can upload at once, or else its uplink."""
+
+    def uplink(self, box: int, /) -> int:
+        """In bytes a second; 0 for a box that counts streams."""
+
+    def slots_needed(self, box: int, part: int, /) -> int:
+        """What a stream of the part takes on that box: 1, or its rate if the box has an uplink."""
+
+    def can_send(self, box: int, part: int, /) -> bool:
+        """Whether the box has that many free slots. It need not hold the part."""
 
     def free_slots(self, box: int, /) -> int:
         """0 for a box that is not in service."""
@@ -106,23 +117,37 @@ class FleetView(Protocol):
     def total_slots(self) -> int:
         """Over the boxes in service."""
 
+    def total_uplink(self) -> int:
+        """The part of `total_slots` that is uplink."""
+
     def total_free_slots(self) -> int:
         """Over the boxes in service."""
 
     def room(self, box: int, /) -> int:
-        """Its unused storage, in its own unit: parts or bytes."""
+        """Its unused storage, in the unit of `footprint`."""
 
     def footprint(self, box: int, part: int, /) -> int:
-        """The storage that the part takes on that box, in the unit of `room`."""
+        """The storage that the part takes on that box: its size, or a count if the box counts titles."""
 
     def idlest_holder(self, part: int, /) -> int | None:
-        """The holder with the most free slots; None if no holder has one."""
+        """The holder with the most free slots; None if no holder can send it."""
 
-    def shortest_repack(self, part: int, max_moves: int | None = None, /) -> int | Repack | None:
-        """The idlest holder, or else the fewest moves that free a slot on one, interrupting nobody."""
+    def queue_length(self) -> int:
+        """How many requests are waiting, besides the one being decided."""
 
-    def vacate(self, box: int, max_moves: int | None = None, /) -> Repack | None:
-        """The fewest moves, perhaps none, that leave this box with a free slot; None if none do."""
+    def increment(self, counter: str, amount: float = 1, /) -> None:
+        """A policy calls it as `self.increment`."""
+
+    def shortest_repack(
+        self, part: int, max_moves: int | None = None, most_boxes: int | None = None, /
+    ) -> int | Repack | None:
+        """The idlest holder, or else the fewest moves that free a slot on one, interrupting nobody.
+
+        The search gives up after `most_boxes`. Where rates are unequal it is bounded in any case.
+        """
+
+    def vacate(self, box: int, max_moves: int | None = None, part: int | None = None, /) -> Repack | None:
+        """The fewest moves, perhaps none, that leave this box with a free slot, or able to send `part`."""
 
 
 @dataclass(frozen=True)
@@ -130,11 +155,24 @@ class NoOptions:
     pass
 
 
+class _CurrentRequest:
+    """Not a property, so that a policy may have an attribute of its own by the same name."""
+
+    def __get__(self, policy: "Policy | None", owner: object = None) -> Request:
+        return policy.fleet.request() if policy is not None else cast(Request, self)
+
+
 class Policy:
     """What both kinds share. Override `setup`, not `__init__`, and draw only from `self.random`."""
 
     Options: ClassVar[type[Any]] = NoOptions
     """A dataclass whose typed fields are the policy's options. Its instance is `self.options`."""
+
+    knows_chunks: ClassVar[bool] = False
+    """Unless both policies set this, they get whole titles, and every stream takes one slot."""
+
+    request = _CurrentRequest()
+    """The `Request` being decided, or else the last one. In `rescue`, it describes that stream."""
 
     def __init__(self, fleet: FleetView, options: Any, random: Random) -> None:
         self.fleet = fleet
@@ -145,6 +183,16 @@ class Policy:
     def setup(self) -> None:
         """Called once, before any title or box exists."""
 
+    def after_decision(self, request: Request, outcome: str, now: float) -> None:
+        """Learn what became of a request: "local", "served", "pulled", or a cause of rejection.
+
+        It is called once a request, after any wait, and only if it has a parameter named `outcome`.
+        """
+
+    def increment(self, counter: str, amount: float = 1) -> None:
+        """Add to a counter of your own, which results, reports and /metrics show by this name."""
+        self.fleet.increment(counter, amount)
+
 
 class Admission(Policy):
     """Decides which box serves a request. Only `admit` is required."""
@@ -152,16 +200,19 @@ class Admission(Policy):
     rescues_evicted: ClassVar[bool] = True
     """False: an eviction interrupts the copy's streams without asking `rescue`."""
 
-    def admit(self, part: int, now: float) -> int | Repack | None:
-        """Name a box with a free slot, or the moves that free one.
+    def admit(self, part: int, now: float) -> int | Repack | Reject | Wait | None:
+        """Name a box with a free slot, or the moves that free one; or refuse the request, or hold it.
 
         If that box lacks the part, the placement is asked to pull it there. On None, the placement may
         pull it through any box; otherwise the origin serves the viewer.
         """
         raise NotImplementedError
 
-    def rescue(self, part: int, now: float) -> int | Repack | None:
-        """As `admit`, for a stream that lost its box or its copy. The box must be a holder."""
+    def rescue(self, part: int, now: float) -> int | Repack | Reject | Wait | None:
+        """As `admit`, for a stream that lost its box or its copy, or was paused.
+
+        The box must be a holder. A stream cannot wait, so `Wait` and `Reject` both send it to the origin.
+        """
         return self.fleet.idlest_holder(part)
 
     def started(self, stream: Stream) -> None:
@@ -184,6 +235,13 @@ class Placement(Policy):
         """No holder takes this request: return a copy from the origin to serve it through, or None.
 
         The copy's box needs a free slot. `box` is the one that the admission policy insists on, if any.
+        If both policies know chunks, the box fetches only what is read, so the copy may stay partial.
+        """
+        return None
+
+    def relay(self, part: int, box: int, now: float) -> Copy | None:
+        """The request is about to take the last room on a partial copy: return a copy with it as `source`,
+        and the viewer is served through that copy instead. Called only if both policies know chunks.
         """
         return None
 
@@ -208,7 +266,10 @@ class Placement(Policy):
         """An operator expects enough demand to ask for this many copies."""
 
     def learnt(self, now: float) -> dict[int, Any]:
-        """What should outlive a restart of the tracker: by title, JSON-like, with ages instead of times."""
+        """What should outlive a restart of the tracker: by title, JSON-like, with ages instead of times.
+
+        The key -1 is for what belongs to no one title.
+        """
         return {}
 
     def restore(self, learnt: Mapping[int, Any], now: float) -> None:

@@ -1,4 +1,4 @@
-"""The tracker's real core and desk, and the boxes' real slot tables, under seeded faults in virtual time."""
+"""The tracker's control plane and the boxes' real slot tables, under seeded faults in virtual time."""
 
 from benchmarks.faults.world import World
 

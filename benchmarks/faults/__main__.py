@@ -6,6 +6,7 @@ import time
 from collections import Counter
 
 from benchmarks.faults import World
+from benchmarks.harness import Needs, state_needs
 
 
 def replay(seed):
@@ -23,6 +24,7 @@ def main():
     arguments = parser.parse_args()
     if arguments.replay is not None:
         return replay(arguments.replay)
+    state_needs("faults", Needs(memory_gb=0.3))
     counts, failures, began = Counter(), 0, time.process_time()
     for seed in range(arguments.first, arguments.first + arguments.seeds):
         try:
@@ -30,7 +32,7 @@ def main():
         except Exception as error:
             failures += 1
             print(f"--replay {seed}: {error!r:.200}", flush=True)
-    faults = sum(counts[fault.__name__] for fault in set(World.FAULTS))
+    faults = sum(counts[fault.__name__] for fault in {*World.FAULTS, *World.ELECTION_FAULTS})
     print(", ".join(f"{name} {count:,}" for name, count in sorted(counts.items()) if count))
     print(
         f"{arguments.seeds:,} seeds, {faults:,} faults, {failures:,} failures, "

@@ -1,4 +1,4 @@
-"""A model of a box around its real slot table and lease checks. Its copies are only sizes."""
+"""A model of a box around its real slot table and lease checks. Its copies are only layouts."""
 
 from collections import deque
 
@@ -16,8 +16,9 @@ def address(grant):
 class Read:
     """One HTTP request. Its reader hears `failed(location)` if it is refused, redirected or cut."""
 
-    def __init__(self, reader, box_url, token, failed, name=""):
+    def __init__(self, reader, box_url, token, failed, name="", extent=0):
         self.reader, self.token, self.name, self._failed = reader, token, name, failed
+        self.extent = extent
         self.box = reader.world.boxes_by_url[box_url]
         self.open, self.served, self.slot, self.lease = True, False, None, None
         self.box.after(reader.clock.delay(), self.box.accept, self)
@@ -59,17 +60,19 @@ class Reader(Dialer):
 class Box(Reader):
     reads, writes = messages.read_to_box, messages.read_from_box
 
-    def __init__(self, world, name, slots, storage):
+    def __init__(self, world, name, upload, storage):
         super().__init__(world, name)
-        self.url, self.capacity, self.quota = f"http://{name}", slots, storage
+        self.url, self.upload, self.quota = f"http://{name}", upload, storage
         self.key = self.rng.randbytes(32)
-        self.signer, self.copies = Signer(self.key), {}
+        self.signer, self.copies, self.partial = Signer(self.key), {}, set()
         self.slots, self.serving = Slots(0), {}
 
     def start(self):
         self.alive, self.welcomed, self.leaving = True, False, False
         self.skew = self.rng.uniform(0, 2e9)
-        self.slots, self.offer = Slots(self.capacity * self.world.parts), self.quota
+        self.slots, self.offer = Slots(*self.upload), self.quota
+        self.newest_term = 0  # kept apart from the slot table's, to check that
+        self.slots.parts = self.world.parts
         self.fills, self.questions = {}, deque()
         self.after(self.rng.random(), self._beat)
         self.dial()
@@ -84,21 +87,23 @@ class Box(Reader):
         super().crash()
 
     def linked(self, far):
-        self.world.tracker.accept_box(far)
+        far.host.accept_box(far)
         for key, source in list(self.fills.items()):
-            if isinstance(source, Read):
+            if isinstance(source, Read) and key not in self.partial:
                 self._remove(key)
-        copies = [(*key, self.world.parts) for key in self.copies]
+        copies = [messages.Held.of(layout, key not in self.partial) for key, layout in self.copies.items()]
         self.tell(
             messages.Join(
                 self.key,
                 self.name,
                 self.url,
-                self.capacity,
+                self.upload[0],
                 *self.offer,
                 self.time(),
                 copies,
                 self.slots.running(),
+                self.upload[1],
+                term=self.slots.term,
             )
         )
 
@@ -109,17 +114,23 @@ class Box(Reader):
             self._claim(self.questions.popleft(), alone=True)
 
     def hear(self, batch):
-        match message := batch[0]:
+        message = batch[0]
+        if isinstance(message, messages.Welcome) and not self.slots.enter_term(message.term):
+            self.world.counts["stale_welcomes"] += 1
+            self.hang_up()
+            return
+        assert self.link_term >= self.newest_term, f"{self.name} obeys a tracker of an older term"
+        match message:
             case messages.Welcome():
-                self.welcomed = True
+                self.welcomed, self.newest_term = True, max(self.newest_term, message.term)
                 if self.leaving:
                     self.tell(messages.Leaving())
             case messages.Drop():
                 self._drop(message)
-            case messages.Fill():
+            case messages.FillOrder():
                 self._fill(message)
-            case messages.Evict():
-                self._remove((message.title, message.part))
+            case messages.EvictOrder():
+                self._remove((message.chunk, message.part))
             case messages.Resumed():
                 self._resumed(self.questions.popleft(), message)
 
@@ -132,27 +143,42 @@ class Box(Reader):
         self.after(limits.BEAT_S, self._beat)
 
     def check(self):
-        assert len(self.slots.held) <= self.slots.capacity, f"{self.name} has overbooked its slots"
-        titles, size = self.quota
-        used = len(self.copies) / self.world.parts if size is None else sum(self.copies.values())
-        assert used <= (titles if size is None else size), f"{self.name} was told to pass its quota"
+        slots, uplink = self.upload
+        leases = [slot.lease for slot in self.slots.held.values()]
+        booked = sum(lease.rate for lease in leases) if uplink else len(leases) / self.world.parts
+        assert booked <= (uplink or slots), f"{self.name} has overbooked its upload"
+        for used, most in zip(self._used(), self.quota, strict=True):
+            assert most is None or used <= most + 1e-6, f"{self.name} was told to pass its quota"
+
+    def _used(self):
+        layouts = self.copies.values()
+        return sum(each.chunk.share / each.parts for each in layouts), sum(each.size for each in layouts)
 
     # Copies
 
     def _fill(self, order):
-        key = order.title.id, order.part
+        """A copy that is filled on demand may never become whole, and outlives its source."""
+        key = order.chunk.id, order.part
+        is_whole = key in self.copies and key not in self.partial and key not in self.fills
+        self.copies[key] = Layout(order.chunk, order.part, self.world.parts)
+        if order.on_demand and is_whole:
+            return
         self._stop_fill(key)
-        self.copies[key] = Layout(order.title, order.part, self.world.parts).size
+        (self.partial.add if order.on_demand else self.partial.discard)(key)
+        self.world.counts["relays" if order.source else "on_demand"] += order.on_demand
         source = self.fills[key] = object()
         if order.source is not None:
             url, _, token = order.source.partition("/v/")
-            source = self.fills[key] = Read(self, url, token, lambda _: self.lose(key))
+            failed = self._stop_fill if order.on_demand else self.lose
+            source = self.fills[key] = Read(self, url, token, lambda _: failed(key))
         self.after(self.rng.uniform(0, 3), self._filled, key, source)
 
     def _filled(self, key, source):
         if self.fills.get(key) is source:
             self._stop_fill(key)
-            self.tell(messages.Filled(*key))
+            if key not in self.partial or self.rng.random() < 0.6:
+                self.partial.discard(key)
+                self.tell(messages.Filled(*key))
 
     def _stop_fill(self, key):
         if isinstance(source := self.fills.pop(key, None), Read):
@@ -167,8 +193,8 @@ class Box(Reader):
         self.tell(messages.Lost(*key))
 
     def resize(self, disk_full):
-        in_use = len(self.copies) // self.world.parts, sum(self.copies.values())
-        shrunk = (in_use[0], None) if self.quota[1] is None else (None, in_use[1])
+        in_use = self._used()
+        shrunk = (int(in_use[0] + 1e-6), None) if self.quota[1] is None else (None, in_use[1])
         self.offer = shrunk if disk_full else self.quota
         self.tell(messages.Resized(*self.offer))
 
@@ -188,6 +214,8 @@ class Box(Reader):
     def _claim(self, read, alone=False):
         if not read.open or read.slot is not None:
             return
+        is_stale = read.lease.term < self.newest_term and read.lease.stream not in self.slots.held
+        self.world.counts["stale_leases"] += is_stale
         slot = self.slots.claim(read.lease, self.time(), alone)
         if slot is NoSlot.FULL:
             self.after(limits.SLOT_WAIT_S / 2, self._claim, read, alone)
@@ -195,9 +223,10 @@ class Box(Reader):
             self._claim(read, alone=True)
         elif slot is NoSlot.LAPSED:
             self.questions.append(read)
-            self.tell(messages.Resume(describe(read.lease), read.name, self._is_pinned(read)))
+            self.tell(messages.Resume(describe(read.lease), read.name, self._is_pinned(read), read.extent))
             self.after(limits.ANSWER_S, lambda: read in self.questions and self._claim(read, alone=True))
         else:
+            assert alone or not is_stale, f"a lease of an older term has booked uplink at {self.name}"
             read.slot, read.served = slot, True
             slot.connections += 1
             slot.sending += 1
@@ -208,7 +237,7 @@ class Box(Reader):
         return read.served and not read.lease.flags & MOVABLE
 
     def _find(self, read):
-        key = read.lease.title, read.lease.part
+        key = read.lease.chunk, read.lease.part
         if read.slot is not None and key not in self.copies:
             self.tell(messages.Lost(*key))
             read.fail()

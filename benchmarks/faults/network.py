@@ -104,14 +104,22 @@ class Dialer(Host):
         self.world, self.link = world, None
 
     def dial(self):
-        tracker = self.world.tracker
-        if not tracker.alive or tracker.frozen_until > self.clock.now:
+        tracker = self.world.any_active()
+        if not tracker.is_active() or tracker.frozen_until > self.clock.now:
             self._dial_later()
             return
         self.link, far = End(self, type(self).reads), End(tracker, type(self).writes)
         self.link.peer, far.peer = far, self.link
         self.link.hear, self.link.lost = self.hear, self.hang_up
+        self.link_term = tracker.fleet.term
         self.linked(far)
+
+    def hear_of_term(self, tracker, term):
+        """The question that it keeps open at the other tracker is answered."""
+        if self.link is not None and self.link.peer.host is not tracker and self.link_term < term:
+            if self.rng.random() < 0.7:  # the old one cannot be reached, and so is not told
+                self.link.sever(self.rng)
+            self.hang_up()
 
     def _dial_later(self):
         self.after(self.rng.uniform(limits.BACKOFF_FIRST_S, limits.BACKOFF_MOST_S), self.dial)

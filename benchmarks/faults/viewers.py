@@ -5,12 +5,16 @@ from urllib.parse import unquote
 
 from benchmarks.faults.box import Read, Reader, address
 from boxfleet_wire import limits, messages
+from boxfleet_wire.lease import MOVABLE, OWNED, SEGMENTED
+from boxfleet_wire.sessions import WATCH
+
+SEGMENTS, SEGMENT_S = 6, 0.7  # of every rendition
 
 
 class Viewing:
     def __init__(self, reads):
         self.reads_anything = reads  # if not, it only sits on its slots
-        self.grants, self.reads, self.title = None, {}, None
+        self.grants, self.reads, self.chunk = None, {}, None
 
 
 class Viewer(Reader):
@@ -26,7 +30,7 @@ class Viewer(Reader):
         self.dial()
 
     def linked(self, far):
-        self.world.tracker.accept_viewer(far, self.name, self.trusted)
+        far.host.accept_viewer(far, self.name, self.trusted)
         running = [
             (ref, part, grant[1])
             for ref, viewing in self.viewings.items()
@@ -40,15 +44,19 @@ class Viewer(Reader):
             return
         self._ref = ref = self._ref + 1
         self.viewings[ref] = viewing = Viewing(self.trusted or self.rng.random() > 0.002)
-        self.tell(messages.Ask(ref, path, hold_s, True, home, None, resume))
+        flags = MOVABLE | OWNED | (SEGMENTED if path.endswith(".ts") and self.rng.random() < 0.5 else 0)
+        viewer_class = self.rng.choice(["premium", "free"])
+        self.tell(
+            messages.Ask(ref, path, hold_s, True, home, None, resume, flags=flags, viewer_class=viewer_class)
+        )
         self.after(limits.ANSWER_S, lambda: viewing.grants is None and self._release(ref))
         if viewing.reads_anything:
             self.after(hold_s, self._end, ref, path, home)
 
     def _end(self, ref, path, home):
         viewing = self._release(ref)
-        if viewing and viewing.title and self.clock.stormy and self.rng.random() < 0.2:
-            self.after(self.rng.uniform(0, 3), self.watch, path, 1.0, home, viewing.title)
+        if viewing and viewing.chunk and self.clock.stormy and self.rng.random() < 0.2:
+            self.after(self.rng.uniform(0, 3), self.watch, path, 1.0, home, viewing.chunk)
 
     def _release(self, ref):
         viewing = self.viewings.pop(ref, None)
@@ -64,8 +72,9 @@ class Viewer(Reader):
         if viewing is None:
             return
         if isinstance(message, messages.Answer):
+            self.world.counts["served_after_waiting"] += bool(message.waited_s and message.grants)
             assert len(message.grants) in (0, self.world.parts), "a viewing was given only some of its parts"
-            viewing.title, viewing.grants = message.title, list(message.grants)
+            viewing.chunk, viewing.grants = message.chunk, list(message.grants)
             for part, grant in enumerate(message.grants):
                 self._go(message.ref, part, grant)
         elif isinstance(message, messages.Moved) and viewing.grants:
@@ -78,7 +87,7 @@ class Viewer(Reader):
         viewing.grants[part] = grant
         if grant is not None and viewing.reads_anything:
             lease = self.world.boxes_by_url[grant[0]].signer.verify(grant[1])
-            assert lease and (lease.title, lease.part) == (viewing.title, part), (
+            assert lease and (lease.chunk, lease.part) == (viewing.chunk, part), (
                 "a lease is for something else"
             )
             viewing.reads[part] = Read(self, *address(grant), partial(self._rehome, ref, part, grant))
@@ -103,18 +112,50 @@ class Players(Reader):
     def watch(self, path, viewer, moves, bursts, method="GET", headers=None):
         query = {"viewer": viewer, "moves": moves}
         again = partial(self.watch, path, viewer, moves, headers={"Range": "bytes=9-"})
-        self.world.tracker.watch(
+        self.world.any_active().watch(
             (method, path, query, headers or {}, self.name),
             lambda url: self.after(self.clock.delay(), self._open, url, bursts, again, 3),
         )
 
+    def _read(self, url, failed):
+        box_url, _, rest = url.partition("/v/")
+        leased, _, name = rest.partition("/")
+        token, extent, _ = leased.split(".")
+        return Read(self, box_url, token, failed, unquote(name), int(extent))
+
+    def open_playlist(self, title):
+        """Plays each segment in turn, switches rendition, asks again when a box fails, and leaves early."""
+
+        def play(session, segment, rendition):
+            if self.rng.random() < 0.15:
+                rendition = 1 - rendition
+            for each in (rendition, *range(2, len(title.renditions))):
+                self._fetch(f"{session}/{each}/{segment}.ts", tries=3)
+            if segment + 1 < SEGMENTS and self.rng.random() < 0.9:
+                pause_s = self.rng.choice([0.05, SEGMENT_S, SEGMENT_S, SEGMENT_S, 4])
+                self.after(pause_s, play, session, segment + 1, rendition)
+
+        self.world.any_active().watch(
+            ("GET", title.front_path, {}, {}, self.name),
+            lambda url: self.after(
+                0, play, url.removeprefix(WATCH).rpartition("/")[0], 0, self.rng.randrange(2)
+            ),
+        )
+
+    def _fetch(self, path, tries):
+        def follow(url):
+            if url is None and tries:
+                self._fetch(path, tries - 1)
+            elif url is not None and "/v/" in url:
+                self.after(self.rng.uniform(0.05, SEGMENT_S), self._read(url, follow).close)
+
+        self.world.any_active().watch(
+            ("GET", path, {}, {}, self.name), lambda url: self.after(self.clock.delay(), follow, url)
+        )
+
     def _open(self, url, bursts, again, redirects):
-        box_url, leased, rest = (url or "").partition("/v/")
-        if leased and redirects:
-            token, _, name = rest.partition("/")
-            read = Read(
-                self, box_url, token, lambda to: self._open(to, bursts, again, redirects - 1), unquote(name)
-            )
+        if "/v/" in (url or "") and redirects:
+            read = self._read(url, lambda to: self._open(to, bursts, again, redirects - 1))
             self.after(self.rng.uniform(0.1, 3), self._rest, read, url, bursts, again)
 
     def _rest(self, read, url, bursts, again):

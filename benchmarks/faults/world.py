@@ -5,17 +5,19 @@ from functools import cache
 from random import Random
 
 from benchmarks.faults.box import Box
+from benchmarks.faults.election import ElectedTracker, Etcd
 from benchmarks.faults.network import Clock, Host
 from benchmarks.faults.tracker import Tracker
-from benchmarks.faults.viewers import Players, Viewer
-from boxfleet.scenario import Scenario
+from benchmarks.faults.viewers import SEGMENT_S, SEGMENTS, Players, Viewer
+from boxfleet import Admission, Scenario, Wait
 from boxfleet_wire import messages, outcomes
-from boxfleet_wire.catalogue import Catalogue, File, Title
+from boxfleet_wire.catalogue import Catalogue, File, Rendition, Segment, Title
 
 STORM_S = 15.0
 CALM_S = 70.0  # at most; longer than any time-out that frees something
 POLICIES = [
-    *[("adaptive", "exact")] * 3,
+    *[("adaptive", "bounded"), ("adaptive", "exact")] * 3,
+    *[("adaptive", "idlest")] * 2,
     ("adaptive", "heuristic"),
     ("demand-driven", "exact"),
     ("demand-driven", "heuristic"),
@@ -25,19 +27,43 @@ POLICIES = [
     ("hot-warm-cold", "exact"),
     ("lru", "exact"),
     ("lru", "hash-ring"),
+    ("adaptive", "trunk-reservation"),
+    *[("adaptive", f"{__name__}:Queueing")] * 3,
+    ("uniform", f"{__name__}:Queueing"),
 ]
 _TITLES = 7
 _PIECE_BYTES = 1000
 
 
+class Queueing(Admission):
+    knows_chunks = True
+
+    def admit(self, part, now):
+        found = self.fleet.shortest_repack(part)
+        if found is None and self.fleet.holders(part):
+            return Wait(1.5, priority=self.request.viewer_class == "premium")
+        return found
+
+
+def _file(path, pieces, version, role="media"):
+    digests = Random(f"{path} {version}").randbytes(32 * pieces)
+    return File(path, pieces * _PIECE_BYTES, _PIECE_BYTES, digests, role)
+
+
 @cache
 def _title(number, version):
-    """Every third is a package, which a stock player can leave between two segments."""
-    pieces = 3 * (1 + (number + version) % 3)
-    size = pieces * _PIECE_BYTES
-    files = tuple(File(name, size // 3) for name in "abc") if number % 3 == 0 else (File("", size),)
-    digests = Random(f"{number} {version}").randbytes(32 * pieces)
-    return Title(f"title-{number}", files, _PIECE_BYTES, digests, 2.0 + number % 2)
+    """Every second is a ladder, some with separate sound. A new version changes only its top rendition."""
+    path = f"title-{number}"
+    if number % 2:
+        return Title(path, (_file(path, 3 * (1 + (number + version) % 3), version),), 2.0 + number % 3)
+    files, renditions = [_file(f"{path}/master.m3u8", 1, version, "playlist")], []
+    for rendition, pieces in enumerate((1, 2 + version, 1)[: 2 + (number % 4 == 0)]):
+        segments = []
+        for segment in range(SEGMENTS):
+            segments.append(Segment(len(files), 0, pieces * _PIECE_BYTES, segment * SEGMENT_S, SEGMENT_S))
+            files.append(_file(f"{path}/{rendition}/{segment}.ts", pieces, version * (rendition == 1)))
+        renditions.append(Rendition(pieces * _PIECE_BYTES / SEGMENT_S, tuple(segments), audio=rendition == 2))
+    return Title(path, tuple(files), SEGMENTS * SEGMENT_S, tuple(renditions))
 
 
 @cache
@@ -47,22 +73,44 @@ def _scenario(placement, admission, segments, p2p):
 
 
 class World(Host):
-    """`World(seed).run()` raises at the first broken invariant, and otherwise counts what happened."""
+    """`World(seed).run()` raises at the first broken invariant, and otherwise counts what happened.
+
+    An odd seed has two trackers.
+    """
 
     def __init__(self, seed, story=None):
         super().__init__(Clock(rng := Random(seed)), "world")
         self.seed, self.clock.story, self.counts = seed, story, Counter()
-        self.parts = rng.choice([1, 1, 1, 2, 3])
+        self.parts = rng.choice([1, 1, 1, 1, 2, 3])
         self.scenario = _scenario(*rng.choice(POLICIES), self.parts, rng.random() < 0.25)
         self.catalogue, self.origin_up = Catalogue(_title(number, 0) for number in range(_TITLES)), True
-        self.tracker, self.players = Tracker(self), Players(self, "players")
+        self.etcd, self.snapshot = Etcd(self.clock) if seed % 2 else None, None
+        self.trackers = (
+            [ElectedTracker(self, f"tracker-{each}") for each in "ab"]
+            if self.etcd
+            else [Tracker(self, "tracker")]
+        )
+        self.tracker = self.trackers[0]  # the last to be elected
+        self.players = Players(self, "players")
         self.boxes = [
-            Box(self, f"box-{number}", rng.randint(1, 3), self._storage())
-            for number in range(rng.randint(2, 4))
+            Box(self, f"box-{number}", self._upload(), self._storage()) for number in range(rng.randint(2, 4))
         ]
         self.boxes_by_url = {box.url: box for box in self.boxes}
         self.viewers = [Viewer(self, "generator", trusted=True), Viewer(self, "gateway", trusted=False)]
         self.strangers = ["gateway", "players"]
+
+    def any_active(self):
+        """A peer may come upon a deposed tracker that says it is active."""
+        return self.rng.choice([each for each in self.trackers if each.is_active()] or [self.tracker])
+
+    def _upload(self):
+        """Slots, or an uplink; a small one cannot carry the highest rates."""
+        slots = self.rng.choice([1, 2, 2, 3, 3, 4])
+        return (
+            (slots, None)
+            if self.rng.random() < 0.5
+            else (None, 3 * _PIECE_BYTES * slots + self.rng.randrange(999))
+        )
 
     def _storage(self):
         titles = self.rng.randint(1, 4)
@@ -70,12 +118,14 @@ class World(Host):
 
     def run(self):
         rng, clock = self.rng, self.clock
-        for host in (self.tracker, *self.boxes, *self.viewers):
+        for host in (*self.trackers, *self.boxes, *self.viewers):
             host.start()
-        for _ in range(int(sum(box.capacity for box in self.boxes) * rng.uniform(2, 6))):
+        for _ in range(int(len(self.boxes) * rng.uniform(4, 12))):
             self.after(rng.uniform(0, STORM_S), self._request)
         for _ in range(rng.randint(2, 14)):
             self.after(rng.uniform(0, STORM_S - 1), self._strike, rng.choice(self.FAULTS))
+        for _ in range(rng.randint(1, 4) if self.etcd else 0):
+            self.after(rng.uniform(0, STORM_S - 1), self._strike, rng.choice(self.ELECTION_FAULTS))
         clock.run(STORM_S)
         clock.stormy = False
         while left_over := self._left_over():
@@ -88,20 +138,26 @@ class World(Host):
     def count(self, statistics):
         self.counts.update(dict(zip(outcomes.NAMES, statistics.outcomes, strict=True)))
         self.counts.update(
-            moves=statistics.moves, interrupted=statistics.interrupted, resumes=statistics.resumes
+            later_chunks=sum(statistics.outcomes) - statistics.viewings,
+            moves=statistics.moves,
+            interrupted=statistics.interrupted,
+            resumes=statistics.resumes,
         )
 
     def _request(self):
         rng = self.rng
         title = _title(int(_TITLES * rng.random() ** 2), 0)
-        path = title.file_path(0)
-        if rng.random() < (0.35 if self.parts == 1 else 0.05):
-            method = "HEAD" if rng.random() < 0.05 else "GET"
-            self.players.watch(path, str(rng.randrange(8)), rng.choice("01"), rng.randrange(4), method)
-        else:
+        path = rng.choice([file.path for file in title.files if file.role == "media"])
+        if rng.random() >= (0.5 if self.parts == 1 else 0.05):
             viewer = rng.choice(self.viewers)
             home = rng.choice(self.boxes).name if self.scenario.mode == "p2p" else ""
-            viewer.after(0, viewer.watch, path, rng.uniform(0.2, 6), home)
+            for _ in range(6 if rng.random() < 0.25 else 1):  # now and then a crowd, which needs relays
+                viewer.after(0, viewer.watch, path, rng.uniform(0.2, 6), home)
+        elif title.is_package:
+            self.players.open_playlist(title)
+        else:
+            method = "HEAD" if rng.random() < 0.05 else "GET"
+            self.players.watch(path, str(rng.randrange(8)), rng.choice("01"), rng.randrange(4), method)
 
     def _left_over(self):
         tracker = self.tracker
@@ -109,7 +165,11 @@ class World(Host):
             host.alive and host.link and not host.link.cable_cut for host in (*self.boxes, *self.viewers)
         ):
             return "a box or a viewer has not come back"
-        if not tracker.alive or tracker.boxes.boxes_up != len(self.boxes):
+        if any(each.is_active() for each in self.trackers if each is not tracker):
+            return "two trackers are active"
+        if not all(box.welcomed and box.link.peer.host is tracker for box in self.boxes):
+            return "a box has not come back to the active tracker"
+        if not tracker.is_active() or tracker.boxes.boxes_up != len(self.boxes):
             return "the tracker has not got its boxes back"
         if tracker.fleet.tickets:
             return f"slots have leaked at the tracker: {list(tracker.fleet.tickets.values())}"
@@ -118,19 +178,17 @@ class World(Host):
         for viewer in tracker.fleet.viewers:
             if viewer.allowance is None and viewer.viewings:
                 return f"viewings have leaked: {list(viewer.viewings)}"
-        entries, parts = tracker.fleet.shelf.entries, self.parts
+        by_part = tracker.fleet.titles.by_part
         for record in tracker.fleet.boxes:
             box = self.boxes_by_url[record.url]
             if box.slots.held or box.serving:
                 return f"slots have leaked at {box.name}"
             if record.filling or box.fills:
                 return f"a fill to {box.name} never ends"
-            believed = [
-                (entries[part // parts], part % parts) for part in tracker.core.holdings(record.index)
-            ]
-            if any(entry.retired for entry, _ in believed):
-                return f"{box.name} keeps a title that has left the catalogue"
-            if {(entry.id, part) for entry, part in believed} != set(box.copies):
+            believed = [(by_part[part], part) for part in tracker.core.holdings(record.index)]
+            if any(chunk.retired for chunk, _ in believed):
+                return f"{box.name} keeps a chunk that has left the catalogue"
+            if {(chunk.id, chunk.parts.index(part)) for chunk, part in believed} != set(box.copies):
                 return f"the tracker is wrong about what {box.name} holds"
         return None
 
@@ -219,6 +277,35 @@ class World(Host):
         others = [title for title in self.catalogue if title.path != f"title-{number}"]
         self.catalogue = Catalogue(others + ([] if version is None else [_title(number, version)]))
 
+    def cut_off_tracker(self, _):
+        self.tracker.cut_until = self.clock.now + 8 * self.rng.random()
+
+    def ignore_deposal(self, box):
+        """As if its clock had stopped while it was cut off. Only the boxes can fence it then."""
+        if self.tracker.is_active():
+            self.tracker.heedless_until = self.clock.now + self.rng.uniform(5, 10)
+            self.after(3, self.cut_link, box)  # so that somebody dials again meanwhile
+            for _ in range(4):
+                self.after(self.rng.uniform(2, 5), self._request)
+
+    def stop_etcd(self, _):
+        self.etcd.down_until = self.clock.now + self._a_while()
+
+    def rebuild_etcd(self, _):
+        self.etcd.rebuild()
+        self.snapshot = None
+        for tracker in self.trackers if self.rng.random() < 0.5 else ():
+            self._restart(tracker)
+
+    ELECTION_FAULTS = (
+        crash_tracker,
+        freeze_tracker,
+        cut_off_tracker,
+        ignore_deposal,
+        ignore_deposal,
+        stop_etcd,
+        rebuild_etcd,
+    )
     FAULTS = (
         *(crash_box, wipe_box, stop_box, freeze_box, cut_link, cut_link, lose_copy, fill_disk, crash_tracker),
         *(freeze_tracker, crash_viewer, complain, drain_box, preheat, stop_origin, change_catalogue),

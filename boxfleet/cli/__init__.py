@@ -1,5 +1,6 @@
 """The command line. A command's module is imported only when that command runs."""
 
+import contextlib
 import difflib
 import importlib
 import os
@@ -28,7 +29,7 @@ _GROUPS = {
     "One role, for containers and real hosts": {
         "tracker": ("roles:tracker", "Decide what boxes store and serve"),
         "box": ("roles:box", "Store titles and upload streams"),
-        "origin": ("roles:origin", "Serve every title"),
+        "origin": ("origin:origin", "Serve every title"),
         "gateway": ("roles:gateway", "Let a stock player survive moves and faults"),
         "load": ("load:load", "Play a workload through a running fleet"),
         "merge": ("load:merge", "Add up the results of several load generators"),
@@ -66,6 +67,9 @@ def invoke(arguments: Sequence[str]) -> int:
 
 def _fail(message: str, status: int) -> int:
     print(f"boxfleet: {message}", file=sys.stderr)
+    if file := os.environ.get("BOXFLEET_FAILURE_FILE"):  # for a supervisor that does not show the log
+        with contextlib.suppress(OSError), open(file, "w", errors="backslashreplace") as failure:
+            print(message, file=failure)
     return status
 
 

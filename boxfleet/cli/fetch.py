@@ -11,15 +11,16 @@ from urllib.parse import quote, urlencode
 
 import typer
 
-from boxfleet import summary
 from boxfleet.cli import options
 from boxfleet.live.process import run_loop
-from boxfleet_wire.errors import InputError
+from boxfleet.results import summary
+from boxfleet_wire.errors import Denial, InputError
+from boxfleet_wire.labels import LABEL_RULE, is_label
 from boxfleet_wire.network import explain
+from boxfleet_wire.sessions import WATCH
 from boxfleet_wire.signing import signature
 from boxfleet_wire.units import parse_seconds, show_bytes
-from client.link import Denied
-from client.viewer import WATCH, Viewer, split_watch_url
+from client.viewer import Viewer, split_watch_url
 
 Url = Annotated[str, typer.Argument(metavar="URL", help="Such as http://127.0.0.1:8080/watch/film.mp4")]
 
@@ -75,7 +76,7 @@ def fetch(
 
     try:
         run_loop(main(output))
-    except Denied as denied:
+    except Denial as denied:
         if denied.status in (403, 404):
             raise InputError(str(denied)) from None
         raise
@@ -84,6 +85,15 @@ def fetch(
 def sign(
     url: Url,
     valid: Annotated[str, typer.Option("--valid", metavar="TIME", help="For how long.")] = "12h",
+    viewer_class: Annotated[
+        str,
+        typer.Option(
+            "--viewer-class",
+            metavar="NAME",
+            help="Such as premium, for the policies to see.",
+            show_default=False,
+        ),
+    ] = "",
     viewer_secret_file: options.ViewerSecretFile = None,
 ) -> None:
     """Sign a watch URL, for a tracker that has a viewer secret."""
@@ -92,5 +102,10 @@ def sign(
         raise InputError("signing needs the tracker's viewer secret; set BOXFLEET_VIEWER_SECRET")
     tracker, path, query = split_watch_url(url)
     expires = str(int(time.time() + parse_seconds(valid)))
-    query |= {"expires": expires, "signature": signature(secret, path, expires)}
+    query.pop("viewer_class", None)
+    if viewer_class:
+        if not is_label(viewer_class):
+            raise InputError(f"--viewer-class must be {LABEL_RULE}, not {viewer_class!r}")
+        query["viewer_class"] = viewer_class
+    query |= {"expires": expires, "signature": signature(secret, path, expires, viewer_class)}
     print(f"{tracker}{WATCH}{quote(path)}?{urlencode(query)}")

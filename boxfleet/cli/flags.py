@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import msgspec
 import typer
 
-from boxfleet.scenario import load_scenario
+from boxfleet.scenario import load_scenario, values
 from boxfleet.scenario.rules import flag
 from boxfleet.scenario.settings import DEFAULTS, SETTINGS
 
@@ -96,5 +96,5 @@ def _flags(env: bool) -> Iterator[inspect.Parameter]:
             envvar="BOXFLEET_" + flag(name)[2:].upper().replace("-", "_") if env else None,
             rich_help_panel=panel,
         )
-        kind = list[str] | None if default == {} else str | None
+        kind = list[str] | None if default == {} or setting.read is values.paths else str | None
         yield inspect.Parameter(name, _FILE.kind, default=None, annotation=Annotated[kind, option])

@@ -7,24 +7,26 @@ from typing import Annotated
 
 import typer
 
-from boxfleet import summary
-from boxfleet.origin.index import Indexer
-from boxfleet.origin.scan import list_titles
+from boxfleet.results import summary
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue import CATALOGUE_FILE
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.files import write_whole
 from boxfleet_wire.network import explain
 from boxfleet_wire.units import show_bytes
+from origin_server.catalogue_folder import CatalogueFolder
+from origin_server.index import Indexer
+from origin_server.scan import scan
 
 
 def index(
     media: Annotated[Path, typer.Argument(metavar="MEDIA_DIR")],
     watch: Annotated[bool, typer.Option("--watch", help="Keep running, and follow changes.")] = False,
 ) -> None:
-    """Write boxfleet.json into a media folder. With it, any static HTTP server can be the origin."""
+    """Write the catalogue into a media folder. With it, any static HTTP server can be the origin."""
     file = media / CATALOGUE_FILE
-    total = sum(size for _, size in list_titles(media)) if not (watch or file.exists()) else 0
+    total = 0
+    if not (watch or file.exists()) and not (total := sum(each.size for each in scan(media).values())):
+        raise InputError(f"the media folder {media} holds no files")
     done = 0
 
     def hashed(length: int) -> None:
@@ -32,16 +34,16 @@ def index(
         done += length
         update(done, show_bytes(done))
 
-    def skip(path: str, reason: str) -> None:
-        print(f"left out {summary.printable(path)}: {reason}", file=sys.stderr)
+    def warn(path: str, cause: str) -> None:
+        print(summary.printable(f"{path}: {cause}"), file=sys.stderr)
 
-    indexer = Indexer(media, skip, hashed)
+    indexer, written = Indexer(media, warn, hashed), CatalogueFolder(media)
     with summary.progress("Hashing", total) as update:
         changed = indexer.refresh()
     while True:
         if changed:
             try:
-                write_whole(file, indexer.catalogue.encode())
+                written.write(indexer.catalogue)
             except OSError as error:
                 raise InputError(f"cannot write {file}: {explain(error)}") from None
             size = show_bytes(sum(title.size for title in indexer.catalogue))

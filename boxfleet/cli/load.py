@@ -1,5 +1,7 @@
 """boxfleet load and boxfleet merge"""
 
+import asyncio
+import itertools
 import json
 import os
 import re
@@ -12,17 +14,17 @@ from typing import Annotated, Final
 import msgspec
 import typer
 
-from boxfleet import summary
 from boxfleet.cli import options
 from boxfleet.cli.flags import JsonFlag, with_scenario
 from boxfleet.cli.options import option
 from boxfleet.cli.run import finish
-from boxfleet.result import Result, merge_results
+from boxfleet.results import summary
+from boxfleet.results.result import Result, merge_results
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import READING
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.files import write_whole
-from boxfleet_wire.network import check_url, explain
+from boxfleet_wire.network import check_url, check_urls, explain
 from boxfleet_wire.units import parse_seconds
 
 _Share = tuple[int, int]  # (2, 3) is the second of three
@@ -30,7 +32,7 @@ _Share = tuple[int, int]  # (2, 3) is the second of three
 _FARTHEST_START_S: Final = 24 * 3600
 _WORKLOAD_FLAGS: Final = (
     *("load", "zipf", "zipf_shift", "drift", "trace", "popularity", "mode", "duration", "holding"),
-    *("length", "warmup", "runs", "seed", "speedup", *READING),
+    *("length", "warmup", "runs", "seed", "speedup", "viewer_classes", *READING),
 )
 
 
@@ -45,8 +47,11 @@ def load(
         float | None,
         option("--start-at", "Start at this Unix time, so that hosts start together.", "TIME", min=0),
     ] = None,
+    gateway: Annotated[
+        str | None, option("--gateway", "Players of ladders watch at this redirecting gateway.", "URL")
+    ] = None,
     buffer: Annotated[
-        str, option("--buffer", "A player's buffer, against which stalls are judged.", "TIME")
+        str, option("--buffer", "How far ahead a player fetches; also judges stalls.", "TIME")
     ] = "2s",
     min_boxes: Annotated[
         int, option("--min-boxes", "Start only when this many boxes are up.", "N", min=1)
@@ -55,6 +60,9 @@ def load(
         str, option("--wait", "How long to wait for the tracker and those boxes.", "TIME")
     ] = "5s",
     out: Annotated[Path | None, option("--out", "Also write the result to this JSON file.", "FILE")] = None,
+    keep_results: Annotated[
+        bool, option("--keep-results", "First rename an existing --out file, by the time it was written.")
+    ] = False,
     processes: options.Processes = None,
     admin_token_file: options.AdminTokenFile = None,
     tls_ca: options.TlsCa = None,
@@ -62,6 +70,7 @@ def load(
 ) -> None:
     """Play a workload through a running fleet. The admin token lifts the limits on one viewer's address."""
     from boxfleet.live import remote
+    from boxfleet.live.survey import Target, survey
 
     match = re.fullmatch(r"([0-9]{1,6})/([0-9]{1,6})", share)
     if match is None or not 1 <= int(match[1]) <= int(match[2]):
@@ -71,26 +80,38 @@ def load(
     if start_at is not None and not abs(start_at - time.time()) < _FARTHEST_START_S:
         raise InputError(f"--start-at must be within a day of now, which is {time.time():.0f} in Unix time")
     buffer_s, wait_s = parse_seconds(buffer), parse_seconds(wait)
-    target = remote.Target(
-        check_url(tracker, "--tracker"), options.read_secret("admin token", admin_token_file), tls_ca
+    target = Target(
+        check_urls(tracker, "--tracker"), options.read_secret("admin token", admin_token_file), tls_ca
     )
+    remote.refuse_faults(scenario)
+    fleet = asyncio.run(survey(target, min_boxes, wait_s))
     with summary.progress("Loading", 1.0) as update:
         result = remote.load(
             scenario,
             target,
+            fleet,
             update,
             share=(int(match[1]), int(match[2])),
             processes=processes,
             buffer_s=buffer_s,
             start_at=start_at,
-            least_boxes=min_boxes,
-            wait_s=wait_s,
+            gateway=gateway and check_url(gateway, "--gateway"),
         )
     try:
         finish(result, as_json)
     finally:
         if out is not None:
+            if keep_results and out.exists():
+                _set_aside(out)
             write_whole(out, json.dumps(result.to_dict(), indent=2).encode() + b"\n")
+
+
+def _set_aside(file: Path) -> None:
+    written = time.strftime("%Y%m%d-%H%M%S", time.gmtime(file.stat().st_mtime))
+    names = (
+        file.with_stem(f"{file.stem}-{written}" + f"-{count}" * (count > 1)) for count in itertools.count(1)
+    )
+    file.rename(next(name for name in names if not name.exists()))
 
 
 def merge(

@@ -1,14 +1,19 @@
 """The flags that the roles share. Each is also read from BOXFLEET_<NAME>."""
 
 import os
+import re
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any, Final
 
 import typer
 
+from boxfleet_wire import limits
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.network import explain, is_loopback
+from boxfleet_wire.labels import is_label
+from boxfleet_wire.network import check_url, explain, is_loopback
+from boxfleet_wire.units import parse_seconds
+from origin_server.upstream.settings import UpstreamSettings
 
 _LEAST_SECRET_CHARS: Final = 8
 
@@ -25,7 +30,7 @@ def option(flag: str, text: str, metavar: str | None = None, **more: Any) -> Any
     return typer.Option(flag, help=text, metavar=metavar, envvar=variable, **more)
 
 
-def _secret_file(name: str) -> Any:
+def secret_file(name: str) -> Any:
     variable = "BOXFLEET_" + name.upper().replace(" ", "_")
     return option(
         f"--{name.replace(' ', '-')}-file", f"A file that holds the {name}; or set {variable}.", "FILE"
@@ -36,7 +41,7 @@ Host = Annotated[str, option("--host", "The address to listen on; 0.0.0.0 or :: 
 Port = Annotated[
     int, option("--port", "The port to listen on; 0 for any free one.", "PORT", min=0, max=65535)
 ]
-TrackerUrl = Annotated[str, option("--tracker", "The tracker's URL.", "URL")]
+TrackerUrl = Annotated[str, option("--tracker", "The tracker's URL, and those of its standbys.", "URL[,URL]")]
 SpareOrigin = Annotated[
     str | None, option("--origin", "The origin's URL, to start while the tracker is down.", "URL")
 ]
@@ -44,6 +49,17 @@ SlotRate = Annotated[
     str | None,
     option("--slot-rate", "What one slot uploads, such as 8Mbit. Default: the highest bit rate.", "RATE"),
 ]
+TrustedProxies = Annotated[
+    list[str] | None,
+    option("--trusted-proxy", "Believe Forwarded and X-Forwarded-* from these peers; repeatable.", "CIDR"),
+]
+ClassHeader = Annotated[
+    str | None, option("--class-header", "The header in which those proxies name a viewer's class.", "NAME")
+]
+AllowExperiments = Annotated[
+    bool, option("--allow-experiments", "Let `compare --tracker` change policies and empty the caches.")
+]
+PolicyDir = Annotated[Path | None, option("--policy-dir", "Policy files that experiments may use.", "DIR")]
 Public = Annotated[bool, option("--public", "Listen beyond loopback, although anyone there can then use it.")]
 TlsCert = Annotated[Path | None, option("--tls-cert", "Serve HTTPS with this PEM certificate.", "FILE")]
 TlsKey = Annotated[Path | None, option("--tls-key", "Its key, if that is in another file.", "FILE")]
@@ -52,12 +68,38 @@ LogLevel = Annotated[Level, option("--log-level", "The least that is logged.")]
 Processes = Annotated[
     int | None, option("--processes", "Load generators. Default: as many as it takes.", "N", min=1, max=64)
 ]
-JoinSecretFile = Annotated[Path | None, _secret_file("join secret")]
-AdminTokenFile = Annotated[Path | None, _secret_file("admin token")]
-ViewerSecretFile = Annotated[Path | None, _secret_file("viewer secret")]
+JoinSecretFile = Annotated[Path | None, secret_file("join secret")]
+AdminTokenFile = Annotated[Path | None, secret_file("admin token")]
+ViewerSecretFile = Annotated[Path | None, secret_file("viewer secret")]
+UpstreamHeaderFile = Annotated[Path | None, secret_file("upstream header")]
+S3Endpoint = Annotated[str | None, option("--endpoint-url", "The S3 server, if that is not Amazon's.", "URL")]
+AllowedHosts = Annotated[
+    list[str] | None, option("--allow-host", "Follow the upstream's redirects there; repeatable.", "HOST")
+]
+Recheck = Annotated[str, option("--recheck", "How soon a file replaced upstream is noticed.", "TIME")]
+RECHECK: Final = f"{limits.RECHECK_S:g}s"
 
 
-def read_secret(name: str, file: Path | None) -> str | None:
+def upstream_settings(
+    url: str,
+    header_file: Path | None,
+    endpoint: str | None,
+    allowed_hosts: list[str] | None,
+    recheck: str,
+    state_dir: Path | None,
+    tls_ca: Path | None,
+) -> UpstreamSettings:
+    if (recheck_s := parse_seconds(recheck)) < 1:
+        raise InputError(f"--recheck must be at least 1s, not {recheck}")
+    for host in allowed_hosts or ():
+        if not re.fullmatch(r"[\w.:-]+", host):
+            raise InputError(f"--allow-host takes a name like cdn.example.org, not {host!r}")
+    endpoint = check_url(endpoint, "--endpoint-url") if endpoint else None
+    header = read_secret("upstream header", header_file)
+    return UpstreamSettings(url, header, endpoint, allowed_hosts or (), recheck_s, state_dir, tls_ca)
+
+
+def read_secret(name: str, file: Path | None, least_chars: int = _LEAST_SECRET_CHARS) -> str | None:
     """From a file or the environment; never from a flag, which any user of the machine could read."""
     source = "BOXFLEET_" + name.upper().replace(" ", "_")
     secret = os.environ.get(source) or None
@@ -73,9 +115,9 @@ def read_secret(name: str, file: Path | None) -> str | None:
     if secret is None:
         return None
     secret = secret.strip()
-    if len(secret) < _LEAST_SECRET_CHARS or not (secret.isascii() and secret.isprintable()):
+    if len(secret) < least_chars or not (secret.isascii() and secret.isprintable()):
         raise InputError(
-            f"the {name} in {source} must be one line of at least {_LEAST_SECRET_CHARS} ASCII characters"
+            f"the {name} in {source} must be one line of at least {least_chars} ASCII characters"
         )
     return secret
 
@@ -95,3 +137,17 @@ def guard_open_role(host: str, role: str, public: bool) -> None:
         raise InputError(
             f"{role} has no secret, so anyone who can reach {host} could use it; --public allows that"
         )
+
+
+def checked_class_header(name: str | None, proxies: object) -> str | None:
+    if name and not is_label(name):
+        raise InputError(f"--class-header must be a header's name, like X-Viewer-Class, not {name!r}")
+    if name and not proxies:
+        raise InputError("--class-header is believed only from a proxy; add --trusted-proxy")
+    return name or None
+
+
+def experiment_settings(allowed: bool, policy_dir: Path | None) -> dict[str, Any]:
+    if policy_dir is not None and not policy_dir.is_dir():
+        raise InputError(f"--policy-dir {policy_dir} is not a folder")
+    return {"allow_experiments": allowed, "policy_dir": policy_dir and policy_dir.absolute()}

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from boxfleet import summary
+from boxfleet.results import summary
 from boxfleet_wire.errors import BoxfleetError, InputError
 
 _RUNS, _QUICK_RUNS = 10, 3

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from boxfleet import summary
 from boxfleet.cli.flags import JsonFlag, with_scenario
+from boxfleet.results import summary
+from boxfleet.results.summary import Row, percent
 from boxfleet.scenario import Scenario
-from boxfleet.summary import Row, percent
 from boxfleet_wire.units import show_bytes
 
 if TYPE_CHECKING:
     from boxfleet.planning import Plan
-    from boxfleet.planning.search import Answer
+    from boxfleet.planning.search import Sizing
 
 _FLOORS = {
     "slots": ("  slots", "lost by any policy for want of a free slot"),
@@ -23,6 +23,11 @@ _FLOORS = {
     "fixed_placement": ("  fixed placement", "lost by any placement that never changes"),
     "large_catalogue": ("  large catalogue", "stays however far fleet and catalogue grow together (Lemma 1)"),
     "limit": ("  overload", "stays however far fleet and demand grow together: (1 - 1/load)+"),
+}
+_ORIGIN_FLOORS = {
+    "origin_storage": ("  storage", "of the bytes are of what the fleet has no room for"),
+    "origin_slots": ("  streams", "of the bytes are wanted while no box can take another stream"),
+    "origin_uplink": ("  uplink", "of the bytes are more than the boxes can send"),
 }
 _NAMED_TITLES = 5
 _GAP = ("", "", "")
@@ -59,10 +64,12 @@ def plan(
 
 def _rows(found: "Plan") -> Iterator[Row]:
     yield "Offload, at most", percent(found.bounds["offload"]), "of the bytes watched, with this fleet"
-    yield "Loss, at least", percent(found.bounds["loss"]), "of the requests need the origin"
-    for key, (name, meaning) in _FLOORS.items():
-        if key in found.bounds:
-            yield name, percent(found.bounds[key]), meaning
+    if by_bytes := _floors(found, _ORIGIN_FLOORS):
+        yield "Origin load, at least", percent(1 - found.bounds["offload"]), "of the bytes watched"
+        yield from by_bytes
+    if (by_requests := _floors(found, _FLOORS)) or not by_bytes:
+        yield "Loss, at least", percent(found.bounds["loss"]), "of the requests need the origin"
+        yield from by_requests
     if found.placement:
         yield _GAP
         yield from _placement(found.placement, found.scenario.placement)
@@ -75,6 +82,14 @@ def _rows(found: "Plan") -> Iterator[Row]:
         yield from _answer(
             "Storage", f"on each of {found.scenario.boxes:,} boxes", found.storage, found.scenario
         )
+
+
+def _floors(found: "Plan", meanings: dict[str, tuple[str, str]]) -> list[Row]:
+    return [
+        (name, percent(found.bounds[key]), meaning)
+        for key, (name, meaning) in meanings.items()
+        if key in found.bounds
+    ]
 
 
 def _placement(report: dict[str, Any], name: str) -> Iterator[Row]:
@@ -93,7 +108,7 @@ def _placement(report: dict[str, Any], name: str) -> Iterator[Row]:
         yield "  overloaded titles", "0", "every set of titles has the slots for its mean demand (Hall)"
 
 
-def _answer(name: str, where: str, answer: "Answer", scenario: Scenario) -> Iterator[Row]:
+def _answer(name: str, where: str, answer: "Sizing", scenario: Scenario) -> Iterator[Row]:
     def show(value: int) -> str:
         if answer.unit == "bytes":
             return show_bytes(value)
@@ -103,7 +118,7 @@ def _answer(name: str, where: str, answer: "Answer", scenario: Scenario) -> Iter
         yield name, "cannot reach it", answer.unreachable or ""
         return
     yield f"{name}, at least", show(answer.at_least), f"{where}; the bounds rule out less"
-    policies = f"{scenario.placement} and {scenario.admission}"
+    policies = f"{scenario.placement} and {scenario.admission_in_use}"
     if trial := answer.simulated:
         spread = f" ± {percent(trial.ci95)}" if trial.ci95 is not None else ""
         meaning = f"offload {100 * trial.offload:.2f}%{spread} with {policies}, at a load of {trial.load:.3g}"

@@ -6,23 +6,24 @@ from pathlib import Path
 from typing import Annotated, Final
 from urllib.parse import urlsplit
 
-import typer
-
-from boxfleet.cli import options
+from boxfleet.cli import etcd, options
 from boxfleet.cli.flags import with_scenario
 from boxfleet.cli.options import Level, option, read_secret
 from boxfleet.live.process import run_loop, serve
 from boxfleet.scenario import Scenario
+from boxfleet.scenario.settings import DEFAULT_SLOTS
 from boxfleet_wire import limits
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.logs import start_logging
-from boxfleet_wire.network import check_url, is_loopback, is_wildcard, open_session, server_tls
-from boxfleet_wire.units import parse_bytes, parse_rate, parse_seconds, parse_storage
+from boxfleet_wire.network import check_url, check_urls, is_loopback, is_wildcard, open_session, server_tls
+from boxfleet_wire.proxies import read_networks
+from boxfleet_wire.units import parse_rate, parse_storage
 
 LOOPBACK: Final = "127.0.0.1"
 POLICY_FLAGS: Final = (
     *("placement", "admission", "placement_options", "admission_options", "max_moves", "push_probability"),
     *("counter_boxes", "sampler", "segments", "seed", "popularity", "zipf", "zipf_shift", "mode", "load"),
+    "chunk",
 )
 
 
@@ -44,6 +45,19 @@ def tracker(
     viewer_streams: Annotated[
         int, option("--viewer-streams", "Viewings at once from one address.", "N", min=1)
     ] = limits.VIEWINGS_PER_ADDRESS,
+    trusted_proxy: options.TrustedProxies = None,
+    class_header: options.ClassHeader = None,
+    allow_experiments: options.AllowExperiments = False,
+    policy_dir: options.PolicyDir = None,
+    etcd_urls: etcd.Urls = None,
+    advertise: etcd.Advertise = None,
+    etcd_prefix: etcd.Prefix = None,
+    etcd_ttl: etcd.Ttl = None,
+    etcd_user: etcd.User = None,
+    etcd_password_file: etcd.PasswordFile = None,
+    etcd_ca: etcd.Ca = None,
+    etcd_cert: etcd.Cert = None,
+    etcd_key: etcd.Key = None,
     join_secret_file: options.JoinSecretFile = None,
     admin_token_file: options.AdminTokenFile = None,
     viewer_secret_file: options.ViewerSecretFile = None,
@@ -54,7 +68,7 @@ def tracker(
 ) -> None:
     """Decide what boxes store and which box serves each request. A viewer secret makes URLs signed."""
     from boxfleet.live.tracker_role import tracker_settings
-    from boxfleet.policies import check_policies
+    from boxfleet.policies.loading import check_policies
     from tracker.shell.server import Tracker
 
     join_secret = read_secret("join secret", join_secret_file)
@@ -73,10 +87,25 @@ def tracker(
         player_url=check_url(player_url, "--player-url") if player_url else None,
         viewer_rate=viewer_rate,
         viewer_streams=viewer_streams,
+        trusted_proxies=read_networks(trusted_proxy or ()),
+        class_header=options.checked_class_header(class_header, trusted_proxy),
+        **options.experiment_settings(allow_experiments, policy_dir),
         join_secret=join_secret,
         admin_token=read_secret("admin token", admin_token_file),
         viewer_secret=read_secret("viewer secret", viewer_secret_file),
         tls=server_tls(tls_cert, tls_key),
+        etcd=etcd.etcd_settings(
+            etcd_urls,
+            host,
+            advertise,
+            prefix=etcd_prefix,
+            ttl=etcd_ttl,
+            user=etcd_user,
+            password_file=etcd_password_file,
+            ca=etcd_ca,
+            cert=etcd_cert,
+            key=etcd_key,
+        ),
     )
 
     async def main() -> None:
@@ -96,8 +125,18 @@ def box(
         str, option("--storage", "A count of titles, or bytes such as 50GB.", "SIZE")
     ] = "10GB",
     slots: Annotated[
-        int, option("--slots", "Streams that it uploads at once.", "N", min=1, max=limits.SLOTS_PER_BOX)
-    ] = 4,
+        int | None,
+        option(
+            "--slots",
+            f"Streams that it uploads at once. Default: {DEFAULT_SLOTS}.",
+            "N",
+            min=1,
+            max=limits.SLOTS_PER_BOX,
+        ),
+    ] = None,
+    uplink: Annotated[
+        str | None, option("--uplink", "What it uploads, such as 20Mbit, in place of --slots.", "RATE")
+    ] = None,
     name: Annotated[
         str,
         option("--name", "Its name in the dashboard. Default: host and port.", "TEXT", show_default=False),
@@ -129,16 +168,17 @@ def box(
     from box_agent.agent import Agent, BoxSettings
 
     join_secret = read_secret("join secret", join_secret_file)
-    tracker = check_url(tracker, "--tracker")
+    tracker = check_urls(tracker, "--tracker")
     if host is None:
         host = LOOPBACK if join_secret is None else _host_for(tracker)
     options.guard(host, "a box", join_secret=join_secret)
     if len(name) > limits.NAME_CHARS or not name.isprintable():
         raise InputError(f"--name must be printable text of at most {limits.NAME_CHARS} characters")
+    upload = Scenario.from_dict({"slots": slots, "uplink": uplink})
     settings = BoxSettings(
         tracker,
         cache_dir,
-        slots,
+        upload.slots,
         *parse_storage(storage),
         name,
         host,
@@ -146,6 +186,7 @@ def box(
         _advertised(advertise, tls_cert is not None) if advertise else None,
         join_secret,
         server_tls(tls_cert, tls_key),
+        upload.uplink,
     )
 
     async def main() -> None:
@@ -157,9 +198,9 @@ def box(
     run_loop(main())
 
 
-def _host_for(tracker: str) -> str:
-    """Where a box must listen for this tracker to reach it."""
-    if is_loopback(urlsplit(tracker).hostname or ""):
+def _host_for(trackers: str) -> str:
+    """Where a box must listen for these trackers to reach it."""
+    if all(is_loopback(urlsplit(url).hostname or "") for url in trackers.split(",")):
         return LOOPBACK
     return "::" if socket.has_dualstack_ipv6() else "0.0.0.0"
 
@@ -175,45 +216,15 @@ def _advertised(text: str, tls: bool) -> str:
     return text
 
 
-def origin(
-    media: Annotated[
-        Path | None,
-        typer.Argument(metavar="MEDIA_DIR", envvar="BOXFLEET_MEDIA", help="Without it, titles are made up."),
-    ] = None,
-    titles: Annotated[
-        int, option("--titles", "How many titles to make up.", "N", min=1, max=1_000_000)
-    ] = 100,
-    title_size: Annotated[str, option("--title-size", "The size of each.", "SIZE")] = "256KiB",
-    duration: Annotated[str, option("--duration", "How long each plays.", "TIME")] = "2s",
-    seed: Annotated[int, option("--seed", "What they are made from.", "N")] = 0,
-    host: options.Host = LOOPBACK,
-    port: options.Port = 8081,
-    public: options.Public = False,
-    tls_cert: options.TlsCert = None,
-    tls_key: options.TlsKey = None,
-    log_level: options.LogLevel = Level.info,
-) -> None:
-    """Serve a media folder, or made-up titles, with their catalogue. It notices files that change."""
-    from boxfleet.origin.library import Folder, Synthetic
-    from boxfleet.origin.server import Origin
-
-    options.guard_open_role(host, "an origin", public)
-    size, play_s = parse_bytes(title_size), parse_seconds(duration)
-    if not (0 < size <= limits.PIECES_PER_TITLE * limits.MIB and 1e-3 <= play_s <= 1e9):
-        raise InputError("--title-size must be from 1 byte to 100GB, and --duration at least 1ms")
-    library = Folder(media) if media else Synthetic([size] * titles, [play_s] * titles, seed)
-    tls = server_tls(tls_cert, tls_key)
-
-    async def main() -> None:
-        await serve(Origin(library).run(host, port, tls))
-
-    start_logging(log_level)
-    run_loop(main())
-
-
 def gateway(
     tracker: options.TrackerUrl,
     origin: options.SpareOrigin = None,
+    redirect: Annotated[
+        bool, option("--redirect", "Send players to the boxes, instead of carrying their bytes.")
+    ] = False,
+    trusted_proxy: options.TrustedProxies = None,
+    class_header: options.ClassHeader = None,
+    viewer_secret_file: options.ViewerSecretFile = None,
     host: options.Host = LOOPBACK,
     port: options.Port = 8090,
     public: options.Public = False,
@@ -223,15 +234,22 @@ def gateway(
     log_level: options.LogLevel = Level.info,
 ) -> None:
     """Serve /watch/PATH to any player, following moves and faults for it."""
-    from client.gateway import Gateway
+    from client.gateway import Gateway, GatewaySettings
 
     options.guard_open_role(host, "a gateway", public)
-    urls = check_url(tracker, "--tracker"), check_url(origin, "--origin") if origin else None
+    settings = GatewaySettings(
+        check_urls(tracker, "--tracker"),
+        check_url(origin, "--origin") if origin else None,
+        redirect,
+        read_networks(trusted_proxy or ()),
+        read_secret("viewer secret", viewer_secret_file),
+        options.checked_class_header(class_header, trusted_proxy),
+    )
     tls = server_tls(tls_cert, tls_key)
 
     async def main() -> None:
         async with open_session(tls_ca) as session:
-            await serve(Gateway(session, *urls).run(host, port, tls))
+            await serve(Gateway(settings, session).run(host, port, tls))
 
     start_logging(log_level)
     run_loop(main())

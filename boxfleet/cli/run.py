@@ -5,17 +5,17 @@ import sys
 
 import typer
 
-from boxfleet import summary
 from boxfleet.cli import options
 from boxfleet.cli.flags import JsonFlag, with_scenario
-from boxfleet.result import Result
+from boxfleet.results import summary
+from boxfleet.results.result import Result, failure_of
 from boxfleet.scenario import Scenario
 
 
 def finish(result: Result, as_json: bool) -> None:
     summary.emit(result, as_json)
-    if result.failed or result.corrupt:
-        print(f"boxfleet: {result.failed:,} viewers got missing or wrong bytes", file=sys.stderr)
+    if failure := failure_of(result):
+        print(f"boxfleet: {summary.printable(failure)}", file=sys.stderr)
         raise typer.Exit(1)
 
 

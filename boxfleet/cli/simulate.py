@@ -3,8 +3,8 @@
 import contextlib
 import sys
 
-from boxfleet import summary
 from boxfleet.cli.flags import JsonFlag, with_scenario
+from boxfleet.results import summary
 from boxfleet.scenario import Scenario
 
 

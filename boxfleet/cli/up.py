@@ -4,45 +4,68 @@ import json
 import signal
 import sys
 from contextlib import redirect_stdout, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Final
+from typing import Annotated, Any, Final
 from urllib.parse import quote
 
 import typer
 
-from boxfleet import summary
 from boxfleet.cli import options
 from boxfleet.cli.flags import with_scenario
 from boxfleet.cli.options import Level, option
 from boxfleet.cli.roles import POLICY_FLAGS
 from boxfleet.live.children import Child, Children
 from boxfleet.live.fleet import LocalFleet, share_out
-from boxfleet.live.jobs import HOST, OriginFigures, OriginJob, TrackerJob
-from boxfleet.origin.demo import make_demo
-from boxfleet.origin.scan import scan
-from boxfleet.policies import check_policies
+from boxfleet.live.jobs import HOST, OriginJob, OriginStatus, TrackerJob
+from boxfleet.policies.loading import check_policies
+from boxfleet.results import summary
 from boxfleet.scenario import Scenario
-from boxfleet.scenario.fleet import box_specs
+from boxfleet.scenario.boxes import box_specs
 from boxfleet.scenario.settings import DEFAULTS
+from boxfleet_wire.errors import InputError
 from boxfleet_wire.listener import bind
-from boxfleet_wire.units import parse_rate
+from boxfleet_wire.proxies import read_networks
+from boxfleet_wire.units import parse_rate, show_rate
+from origin_server.demo import make_demo
+from origin_server.scan import scan
+from origin_server.upstream.settings import UpstreamSettings
 
-_FLEET_FLAGS: Final = (*POLICY_FLAGS, "boxes", "slots", "storage", "titles", "title_size", "duration")
+_FLEET_FLAGS: Final = (
+    *POLICY_FLAGS,
+    "boxes",
+    "slots",
+    "uplink",
+    "storage",
+    "titles",
+    "title_size",
+    "duration",
+)
 _SYNTHETIC_BYTES: Final = 256 << 10
 
 
 @with_scenario(only=_FLEET_FLAGS, file=False)
 def up(
     scenario: Scenario,
-    media: Annotated[
-        Path | None, typer.Argument(metavar="MEDIA_DIR", help="Without it, a demo catalogue.")
+    source: Annotated[
+        str | None,
+        typer.Argument(metavar="MEDIA", help="A folder, or an http(s):// or s3:// URL. Without it, a demo."),
     ] = None,
     port: options.Port = 8080,
     slot_rate: options.SlotRate = None,
     state_dir: Annotated[
         Path | None, option("--state-dir", "Keep the boxes' caches here between starts.", "DIR")
     ] = None,
+    trusted_proxy: options.TrustedProxies = None,
+    class_header: options.ClassHeader = None,
+    allow_experiments: options.AllowExperiments = False,
+    policy_dir: options.PolicyDir = None,
+    upstream_header_file: options.UpstreamHeaderFile = None,
+    endpoint_url: options.S3Endpoint = None,
+    allow_host: options.AllowedHosts = None,
+    recheck: options.Recheck = options.RECHECK,
+    tls_ca: options.TlsCa = None,
     log_level: options.LogLevel = Level.warning,
     as_json: Annotated[
         bool, typer.Option("--json", help="One line of JSON when the fleet is ready.")
@@ -53,20 +76,38 @@ def up(
         check_policies(scenario)
     boxes = box_specs(scenario)
     groups = share_out(boxes, scenario.segments, ())
-    settings = {"port": port, "slot_rate": parse_rate(slot_rate) if slot_rate else None}
-    bind(HOST, port).close()  # a taken port is better found before a large folder is hashed
+    settings: dict[str, Any] = {"port": port, "slot_rate": parse_rate(slot_rate) if slot_rate else None}
+    settings["trusted_proxies"] = read_networks(trusted_proxy or ())
+    settings["class_header"] = options.checked_class_header(class_header, trusted_proxy)
+    settings |= options.experiment_settings(allow_experiments, policy_dir)
+    media, upstream = None, None
+    if source is not None and "://" in source:
+        given = upstream_header_file, endpoint_url, allow_host, recheck, None, tls_ca
+        upstream = options.upstream_settings(source, *given)
+    elif source is not None:
+        media = Path(source)
     if media is not None and not scan(media):
         print(f"{media} holds no titles yet; files are picked up as they are added.", file=sys.stderr)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt), Children(log_level) as children:
+    with suppress(KeyboardInterrupt), bind(HOST, port) as listening, Children(log_level) as children:
         with summary.progress("Starting", 3) as update:
-            fleet = LocalFleet(children, groups, boxes, state_dir or children.scratch)
-            origin = fleet.open_origin(
-                _origin_job(scenario, media, children.scratch), partial(update, 1, "indexing")
-            )
+            folder = state_dir or children.scratch
+            fleet = LocalFleet(children, groups, boxes, folder, listening.fileno())
+            if upstream is None:
+                origin_job = _origin_job(scenario, media, children.scratch)
+            else:
+                origin_job = OriginJob(
+                    None, [], [], 0, 1, upstream=replace(upstream, state_dir=folder / "origin")
+                )
+            origin = fleet.open_origin(origin_job, partial(update, 1, "the origin"))
+            if scenario.uplink and scenario.uplink < origin.least_rate:
+                raise InputError(
+                    f"--uplink {show_rate(scenario.uplink)} is below the lowest bit rate of any title, "
+                    f"{show_rate(origin.least_rate)}, so no box could serve anybody"
+                )
             job = TrackerJob(scenario.to_dict(), scenario.seed, None, False, settings)
             fleet.open_tracker(job, partial(update, 2, f"{len(boxes):,} boxes"))
-        print(_as_json(fleet) if as_json else _in_words(fleet, origin, len(boxes)), flush=True)
+        print(_as_json(fleet) if as_json else _in_words(fleet, origin, len(boxes), upstream), flush=True)
         children.on_end = partial(_carry_on, fleet)
         while True:
             children.listen(60)
@@ -99,13 +140,15 @@ def _as_json(fleet: LocalFleet) -> str:
     )
 
 
-def _in_words(fleet: LocalFleet, origin: OriginFigures, boxes: int) -> str:
-    paths = sorted(
-        (path for path, _ in origin.titles), key=lambda path: not path.lower().endswith((".mp4", ".webm"))
-    )
-    example = quote(paths[0]) if paths and paths[0].lower().endswith((".mp4", ".webm", "title-1")) else "PATH"
+def _counted(count: int, one: str, many: str) -> str:
+    return f"{count:,} {one if count == 1 else many}"
+
+
+def _in_words(fleet: LocalFleet, origin: OriginStatus, boxes: int, upstream: UpstreamSettings | None) -> str:
+    example = quote(origin.example or "PATH")
+    served = upstream.url if upstream else _counted(len(origin.titles), "title", "titles")
     return (
-        f"{boxes:,} boxes are serving {len(paths):,} titles. Ctrl-C stops them.\n\n"
+        f"{_counted(boxes, 'box is', 'boxes are')} serving {served}. Ctrl-C stops them.\n\n"
         f"  Dashboard    {fleet.tracker_url}/\n"
         f"  Watch        {fleet.tracker_url}/watch/{example}\n"
         f"  Admin token  {fleet.admin_token}\n"

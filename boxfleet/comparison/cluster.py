@@ -5,7 +5,7 @@ import importlib.metadata
 from collections.abc import Generator, Sequence
 from typing import Any
 
-from boxfleet.comparison.jobs import Baggage, Job, run_elsewhere
+from boxfleet.comparison.jobs import Inputs, Job, run_elsewhere
 from boxfleet_wire.errors import BoxfleetError, InputError
 from boxfleet_wire.tally import Tally
 
@@ -14,7 +14,7 @@ _FIRST_WORKER_S = 60
 
 
 def map_on_cluster(
-    address: str, baggage: Baggage, jobs: Sequence[Job]
+    address: str, inputs: Inputs, jobs: Sequence[Job]
 ) -> Generator[tuple[int, Tally], None, None]:
     """Yields (position, tally) as jobs end. Closing it cancels the rest."""
     if not jobs:
@@ -30,7 +30,7 @@ def map_on_cluster(
     with client:
         try:
             _check_workers(client, address)
-            [shipped] = client.scatter([baggage], broadcast=True, hash=False)
+            [shipped] = client.scatter([inputs], broadcast=True, hash=False)
             futures = {
                 client.submit(run_elsewhere, shipped, job, pure=False): position
                 for position, job in enumerate(jobs)

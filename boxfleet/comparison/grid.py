@@ -1,23 +1,22 @@
 """From settings that have several values to the scenarios that they span."""
 
-import dataclasses
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from boxfleet.policies import check_policies, load_policy
+from boxfleet.policies.loading import check_policies, option_names
 from boxfleet.scenario import Scenario, values
 from boxfleet.scenario.file import merge
-from boxfleet.scenario.rules import AUDIENCES, flag
+from boxfleet.scenario.rules import SCOPES, flag
 from boxfleet.scenario.settings import DEFAULTS, SETTINGS
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.units import show_bytes, show_seconds
-from tracker.policy import Admission, Placement
+from boxfleet_wire.units import show_bytes, show_rate, show_seconds
 
 MOST_CELLS = 10_000
-_ROLES: dict[str, Any] = {"placement": Placement, "admission": Admission}
+ROLES = ("placement", "admission")
+OptionsOf = Callable[[str, str], list[str]]  # by role and policy
 
 Point = dict[
     str, Any
@@ -36,11 +35,21 @@ class Grid:
     left_out: list[str]  # combinations that make no sense, with the reason
 
 
+def is_policy_axis(axis: str) -> bool:
+    return axis in (*ROLES, *SCOPES) or "." in axis
+
+
 def show_value(axis: str, value: Any) -> str:
     if value is None:
         return "none"
-    if axis in ("duration", "viewing_gap"):
+    if axis in ("duration", "chunk", "viewing_gap"):
         return show_seconds(value)
+    if isinstance(value, dict):
+        return " ".join(f"{name}={share:g}" for name, share in value.items())
+    if isinstance(value, tuple):
+        return " + ".join(map(str, value))
+    if axis in ("uplink", "rate"):
+        return show_rate(value)
     if axis == "title_size":
         return show_bytes(value)
     return f"{value:g}" if isinstance(value, float) else str(value)
@@ -50,8 +59,23 @@ def show_point(point: Point) -> str:
     return ", ".join(f"{axis.replace('_', ' ')} {show_value(axis, value)}" for axis, value in point.items())
 
 
-def build_grid(base: Mapping[str, Any], settings: Mapping[str, Any]) -> Grid:
-    """`settings` go on top of `base`, and each one that is a list becomes an axis."""
+def show_series(point: Point) -> str:
+    """A policy goes by its name alone."""
+    names = [str(point[role]).rpartition("/")[2] for role in ROLES if role in point]
+    rest = show_point({axis: value for axis, value in point.items() if axis not in ROLES})
+    return ", ".join(filter(None, [" + ".join(names), rest]))
+
+
+def build_grid(
+    base: Mapping[str, Any],
+    settings: Mapping[str, Any],
+    check: Callable[[Scenario], None] = check_policies,
+    options_of: OptionsOf = option_names,
+) -> Grid:
+    """`settings` go on top of `base`, and each one that is a list becomes an axis.
+
+    `check` and `options_of` are to be given if the policies are on another host.
+    """
     choices = _choices(values.known_keys(settings, SETTINGS))
     axes = {name: options for name, options in choices.items() if len(options) > 1}
     if (count := math.prod(map(len, axes.values()))) > MOST_CELLS:
@@ -63,10 +87,10 @@ def build_grid(base: Mapping[str, Any], settings: Mapping[str, Any]) -> Grid:
     for combination in itertools.product(*choices.values()):
         chosen = dict(zip(choices, combination, strict=True))
         given = merge(base, _nested(chosen))
-        idle = _drop_what_does_not_apply(given, axes)
+        idle = _drop_what_does_not_apply(given, axes, options_of)
         point = {axis: chosen[axis] for axis in axes if axis not in idle}
         try:
-            check_policies(scenario := Scenario.from_dict(given))
+            check(scenario := Scenario.from_dict(given))
         except InputError as error:
             refused.append((point, error))
         else:
@@ -131,20 +155,15 @@ def _nested(chosen: Mapping[str, Any]) -> dict[str, Any]:
     return settings
 
 
-def _drop_what_does_not_apply(given: dict[str, Any], axes: Mapping[str, Any]) -> set[str]:
+def _drop_what_does_not_apply(
+    given: dict[str, Any], axes: Mapping[str, Any], options_of: OptionsOf
+) -> set[str]:
     """Where policies are compared, each gets only the settings that it has a use for. Returns the others."""
     idle = set()
-    for role in filter(axes.__contains__, _ROLES):
-        options = load_policy(given[role], _ROLES[role]).Options
-        if not dataclasses.is_dataclass(options):
-            continue
-        known = {field.name for field in dataclasses.fields(options)}
-        for name, audience in AUDIENCES.items():
-            if (
-                audience.role == role
-                and name in given
-                and (name not in known or audience.excludes(given[role]))
-            ):
+    for role in filter(axes.__contains__, ROLES):
+        known = options_of(role, given[role])
+        for name, scope in SCOPES.items():
+            if scope.role == role and name in given and (name not in known or scope.excludes(given[role])):
                 idle.add(name)
                 del given[name]
         own = given[f"{role}_options"]

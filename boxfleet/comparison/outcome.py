@@ -10,9 +10,19 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from boxfleet.comparison.grid import Point, show_value
-from boxfleet.result import COUNTS, Result
-from boxfleet.summary import percent, ratio
+from boxfleet.comparison.cells import (
+    MOST_CLASSES,
+    CellResults,
+    floor_texts,
+    labels,
+    moves_per_request,
+    shown_floors,
+)
+from boxfleet.comparison.contests import from_first
+from boxfleet.comparison.grid import Point
+from boxfleet.results.result import COUNTS, Result
+from boxfleet.results.summary import class_loss, ratio
+from boxfleet_wire import outcomes
 from boxfleet_wire.files import write_whole
 
 SCHEMA = 1
@@ -25,26 +35,34 @@ _NOT_TEXT_TO_A_SPREADSHEET = re.compile(
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(CellResults):
     """One result for each point of the grid. A point lacks an axis that its policies have no use for."""
 
-    axes: dict[str, list[Any]]
-    points: list[Point]
-    results: list[Result]
-    left_out: list[str]
     resumed: int = field(default=0, compare=False)  # runs taken from an earlier attempt
 
     def rows(self) -> list[dict[str, Any]]:
         """One flat row a cell, as in results.csv; `pandas.DataFrame` takes them as they are."""
-        return [self._place(point) | _measures(result) for point, result in self._cells()]
+        rows = [
+            self._place(point) | _measures(result) | gaps | _admissions(result)
+            for (point, result), gaps in zip(self._cells(), self._differences(), strict=True)
+        ]
+        columns = dict.fromkeys(column for row in rows for column in row)
+        return [columns | row for row in rows]
 
     def to_dict(self) -> dict[str, Any]:
         """The document in results.json."""
-        cells = [{"point": point, **result.to_dict()} for point, result in self._cells()]
-        return {"schema": SCHEMA, "axes": self.axes, "results": cells, "left_out": self.left_out}
+        cells = [
+            {"point": point, **result.to_dict(), **gaps}
+            for (point, result), gaps in zip(self._cells(), self._differences(), strict=True)
+        ]
+        deployed = {"tracker": self.tracker, "caches": self.caches} if self.tracker else {}
+        return {"schema": SCHEMA, "axes": self.axes, "results": cells, "left_out": self.left_out, **deployed}
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Writes results.csv, titles.csv, results.json and report.html."""
+        """Writes results.csv, titles.csv, results.json and report.html.
+
+        Results that have origin load by rendition and by position add renditions.csv and positions.csv.
+        """
         from boxfleet.comparison.report import render
 
         titles = [
@@ -54,24 +72,50 @@ class Comparison:
         write_whole(Path(folder, "results.json"), json.dumps(self.to_dict(), indent=2).encode() + b"\n")
         write_whole(Path(folder, "results.csv"), _csv(self.rows()))
         write_whole(Path(folder, "titles.csv"), _csv(titles))
+        for name in ("rendition", "position"):
+            if rows := [
+                self._place(point) | row
+                for point, each in self._cells()
+                for row in getattr(each, f"by_{name}")
+            ]:
+                write_whole(Path(folder, f"{name}s.csv"), _csv(rows))
         write_whole(Path(folder, "report.html"), render(self).encode(errors="replace"))
 
     def _cells(self) -> Iterator[tuple[Point, Result]]:
         return zip(self.points, self.results, strict=True)
 
+    def _differences(self) -> list[dict[str, float | None]]:
+        """By cell, from the first policy that met the same requests."""
+        rows: list[dict[str, float | None]] = [{} for _ in self.results]
+        for measure in ("origin_load", "loss"):
+            gaps = from_first(self, measure)
+            for cell, row in enumerate(rows):
+                row[f"{measure}_difference"], row[f"{measure}_difference_ci95"] = gaps.get(cell, (None, None))
+        return rows
+
     def _place(self, point: Point) -> dict[str, Any]:
         return {axis: point.get(axis) for axis in self.axes}
 
     def __repr__(self) -> str:
-        rows = [[*self.axes, "origin load", "loss", "floor", "moves/request"]]
-        for point, result in self._cells():
-            floor = "-" if result.floor is None else percent(result.floor)
-            rows.append(
-                [*labels(self.axes, point), ratio(result, "origin_load"), ratio(result, "loss"), floor]
-            )
-            rows[-1].append(f"{moves_per_request(result):.2f}")
+        floors, gaps = shown_floors(self), from_first(self, "origin_load")
+        classes = list(dict.fromkeys(name for result in self.results for name in result.by_class))[
+            :MOST_CLASSES
+        ]
+        headings = ["origin load", *["against first"] * bool(gaps), "loss", *classes, *floors.values()]
+        rows = [[*self.axes, *headings, "moves/request"]]
+        for cell, (point, result) in enumerate(self._cells()):
+            figures = [
+                ratio(result, "origin_load"),
+                *[str(gaps.get(cell, ""))] * bool(gaps),
+                ratio(result, "loss"),
+            ]
+            figures += [
+                class_loss(result.by_class[name]) if name in result.by_class else "-" for name in classes
+            ]
+            figures += [*floor_texts(result, floors), f"{moves_per_request(result):.2f}"]
+            rows.append([*labels(self.axes, point), *figures])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        aligns = "<" * len(self.axes) + ">>>>"
+        aligns = "<" * len(self.axes) + ">" * (len(headings) + 1)
         return "\n".join(
             "   ".join(
                 f"{text:{align}{width}}" for text, align, width in zip(row, aligns, widths, strict=True)
@@ -85,14 +129,6 @@ class Comparison:
         return render_in_frame(self)
 
 
-def labels(axes: Mapping[str, Any], point: Point) -> list[str]:
-    return [show_value(axis, point[axis]) if axis in point else "-" for axis in axes]
-
-
-def moves_per_request(result: Result) -> float:
-    return result.moves / max(result.requests, 1)
-
-
 def _measures(result: Result) -> dict[str, Any]:
     ci95 = result.ci95 or {}
     return {
@@ -104,7 +140,27 @@ def _measures(result: Result) -> dict[str, Any]:
         "slot_use": result.slot_use,
         **{name: getattr(result, name) for name in COUNTS},
         **{f"bytes_{name}": count for name, count in result.bytes.items()},
+        "viewings": result.viewings,
+        "origin_floor": result.origin_floor,
+        "late_share": (result.live or {}).get("late_share"),
     }
+
+
+def _admissions(result: Result) -> dict[str, Any]:
+    def waits(prefix: str, found: Mapping[str, Any] | None) -> dict[str, Any]:
+        times = {f"{prefix}wait_{name}": (found or {}).get(name) for name in ("mean_s", "p99_s")}
+        return {f"{prefix}waited": found["requests"] if found else 0, **times}
+
+    columns: dict[str, Any] = {
+        f"rejected_{cause}": result.rejections.get(cause, 0) for cause in outcomes.NAMES[outcomes.NO_COPY :]
+    }
+    columns |= waits("", result.waits)
+    for name, entry in result.by_class.items():
+        columns |= {f"class_{name}_{key}": entry[key] for key in ("requests", "rejected", "loss")}
+        columns |= {f"class_{name}_loss_ci95": (entry["ci95"] or {}).get("loss")} | waits(
+            f"class_{name}_", entry["waits"]
+        )
+    return columns | {f"counter_{name}": count for name, count in result.counters.items()}
 
 
 def _csv(rows: Sequence[Mapping[str, Any]]) -> bytes:

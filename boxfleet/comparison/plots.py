@@ -3,8 +3,9 @@
 import contextlib
 import io
 import itertools
+import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import matplotlib
@@ -12,17 +13,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from boxfleet.comparison.grid import Point, show_point, show_value
-from boxfleet.comparison.outcome import Comparison
-from boxfleet.result import Result
-from boxfleet.summary import percent
+from boxfleet.comparison.cells import MOST_CLASSES, CellResults
+from boxfleet.comparison.grid import Point, is_policy_axis, show_point, show_series, show_value
+from boxfleet.results.result import Result
+from boxfleet.results.summary import percent
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.units import parse_bytes
 
-POLICY_AXES = ("placement", "admission", "max_moves", "push_probability", "counter_boxes", "sampler")
 MOST_PLOTS = 12
-_ROLES = ("placement", "admission")
-_MEASURES = {"origin_load": "Origin load", "loss": "Loss"}
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6b4c9a")  # colour-blind safe
 _MARKERS = "os^Dv"
 _INK = "#3b4252"
@@ -51,18 +49,37 @@ class Plot(NamedTuple):
     svg: str
 
 
-def is_policy_axis(axis: str) -> bool:
-    return axis in POLICY_AXES or "." in axis
+class Measure(NamedTuple):
+    """What is drawn of each result: a value, half its confidence interval, and its floor."""
+
+    title: str
+    read: Callable[[Result], tuple[float, float, float | None]]
 
 
-def show_series(point: Point) -> str:
-    """A policy goes by its name alone."""
-    names = [str(point[role]).rpartition("/")[2] for role in _ROLES if role in point]
-    rest = show_point({axis: value for axis, value in point.items() if axis not in _ROLES})
-    return ", ".join(filter(None, [" + ".join(names), rest]))
+def _overall(title: str, measure: str, floor: str) -> Measure:
+    return Measure(
+        title,
+        lambda result: (
+            getattr(result, measure),
+            (result.ci95 or {}).get(measure, 0.0),
+            getattr(result, floor),
+        ),
+    )
 
 
-def plots(comparison: Comparison) -> Iterator[Plot]:
+def _of_class(name: str) -> Measure:
+    def read(result: Result) -> tuple[float, float, None]:
+        entry = result.by_class.get(name, {})
+        return (
+            math.nan if entry.get("loss") is None else entry["loss"],
+            (entry.get("ci95") or {}).get("loss", 0.0),
+            None,
+        )
+
+    return Measure(f"Loss of {name}", read)
+
+
+def plots(comparison: CellResults) -> Iterator[Plot]:
     """A line for each policy along the numeric axis with most values; bars if there is no such axis."""
     axes = comparison.axes
     cells = list(zip(comparison.points, comparison.results, strict=True))
@@ -73,14 +90,19 @@ def plots(comparison: Comparison) -> Iterator[Plot]:
     others = [axis for axis in axes if axis != across]
     within = [axis for axis in others if is_policy_axis(axis)] or others[:1]
     apart = [axis for axis in others if axis not in within]
+    classes = list(dict.fromkeys(name for result in comparison.results for name in result.by_class))
+    sets = [[_overall("Origin load", "origin_load", "origin_floor"), _overall("Loss", "loss", "floor")]]
+    sets += [list(map(_of_class, classes[:MOST_CLASSES]))] * bool(classes)
     for facet, members in _grouped(cells, apart):
         series = _grouped(members, within)
         step = _MOST_LINES if across else _MOST_BARS
-        for start in range(0, len(series), step):
+        for start, panels in itertools.product(range(0, len(series), step), sets):
             with matplotlib.rc_context(_STYLE):
                 shown = series[start : start + step]
                 figure = (
-                    _lines(shown, across, axes[across]) if across else _bars(shown, comparison.results[0])
+                    _lines(shown, panels, across, axes[across])
+                    if across
+                    else _bars(shown, panels, comparison.results[0])
                 )
                 svg = _svg(figure)
             yield Plot(show_point(facet), svg)
@@ -90,7 +112,7 @@ def _number(value: Any) -> float | None:
     """Where a value lies on its axis, if anywhere. A storage may be written like 50GB."""
     for read in (float, parse_bytes):
         with contextlib.suppress(TypeError, ValueError, InputError):
-            return float(read(value))
+            return number if math.isfinite(number := float(read(value))) else None
     return None
 
 
@@ -106,29 +128,27 @@ def _as_percent(share: float, position: int | None) -> str:
     return f"{round(100 * share, 6):g}%"
 
 
-def _error(result: Result, measure: str) -> float:
-    return result.ci95[measure] if result.ci95 else 0.0
-
-
-def _lines(series: Sequence[tuple[Point, Cells]], across: str, values: Sequence[Any]) -> Figure:
+def _lines(
+    series: Sequence[tuple[Point, Cells]], panels: Sequence[Measure], across: str, values: Sequence[Any]
+) -> Figure:
     figure = Figure(figsize=(9.6, 3.7 + 0.25 * (len(series) // 4)), layout="constrained")
     ticks = {_number(value) or 0.0: value for value in values}
-    for panel, (measure, title) in zip(figure.subplots(1, 2), _MEASURES.items(), strict=True):
+    for panel, (title, read) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
         floors: dict[float, list[float | None]] = {}
         for (name, cells), colour, marker in zip(
             series, itertools.cycle(_COLOURS), itertools.cycle(_MARKERS)
         ):
             # A policy that has no use for this axis has one result, which holds all along it.
             along = [
-                (float(x), result)
+                (x, read(result))
                 for x in sorted(ticks)
                 for point, result in cells
-                if point.get(across, x) == x
+                if _number(point.get(across, x)) == x
             ]
-            errors = [_error(result, measure) for _, result in along]
+            errors = [error for _, (_, error, _) in along]
             panel.errorbar(
                 [x for x, _ in along],
-                [getattr(result, measure) for _, result in along],
+                [value for _, (value, _, _) in along],
                 errors if any(errors) else None,
                 label=show_series(name) or None,
                 color=colour,
@@ -137,22 +157,26 @@ def _lines(series: Sequence[tuple[Point, Cells]], across: str, values: Sequence[
                 markerfacecolor="none",  # so that lines that coincide still show
                 capsize=2.5,
             )
-            for x, result in along:
-                floors.setdefault(x, []).append(result.floor)
+            for x, (_, _, floor) in along:
+                floors.setdefault(x, []).append(floor)
         lowest = {
             x: min(floor or 0.0 for floor in own) for x, own in sorted(floors.items()) if None not in own
         }
-        if measure == "loss" and lowest:
+        if lowest:
             panel.plot(list(lowest), list(lowest.values()), "--", color=_INK, linewidth=1, label="floor")
         _along(panel, across, ticks)
         panel.set_title(title)
         panel.set_ylim(bottom=0)
         panel.yaxis.set_major_formatter(_as_percent)
         panel.grid(axis="y")
-    handles, names = panel.get_legend_handles_labels()
-    if handles:
+    entries = {
+        name: handle
+        for each in figure.axes
+        for handle, name in zip(*each.get_legend_handles_labels(), strict=True)
+    }
+    if names := list(entries):
         columns = max(1, min(len(names), 110 // (max(map(len, names)) + 6)))
-        figure.legend(handles, names, loc="outside lower center", ncols=columns, frameon=False)
+        figure.legend(entries.values(), names, loc="outside lower center", ncols=columns, frameon=False)
     return figure
 
 
@@ -162,23 +186,23 @@ def _along(panel: Axes, across: str, ticks: dict[float, Any]) -> None:
         panel.xaxis.set_minor_locator(NullLocator())
     marked = sorted(ticks)[:: len(ticks) // 10 + 1]
     panel.set_xticks(marked, [show_value(across, ticks[x]) for x in marked])
-    panel.set_xlabel(across.replace("_", " "))
+    panel.set_xlabel(across.replace("_", " ").replace(".", " option "))
 
 
-def _bars(series: Sequence[tuple[Point, Cells]], first: Result) -> Figure:
+def _bars(series: Sequence[tuple[Point, Cells]], panels: Sequence[Measure], first: Result) -> Figure:
     figure = Figure(figsize=(9.6, 1.1 + 0.36 * len(series)), layout="constrained")
     names = [show_series(name)[-48:] or first.scenario.placement for name, _ in series]
     results = [cells[0][1] for _, cells in series]
     rows = range(len(results))
-    for panel, (measure, title) in zip(figure.subplots(1, 2, sharey=True), _MEASURES.items(), strict=True):
-        values = [getattr(result, measure) for result in results]
-        errors = [_error(result, measure) for result in results]
+    drawn = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+    for panel, (title, read) in zip(drawn, panels, strict=True):
+        values, errors, lowest = zip(*map(read, results), strict=True)
         bars = panel.barh(
             rows, values, 0.62, xerr=errors if any(errors) else None, color="#5b9bd0", ecolor=_INK
         )
-        panel.bar_label(bars, list(map(percent, values)), padding=5)
-        floors = {row: result.floor for row, result in enumerate(results) if result.floor is not None}
-        if measure == "loss" and floors:
+        panel.bar_label(bars, ["" if math.isnan(value) else percent(value) for value in values], padding=5)
+        floors = {row: floor for row, floor in enumerate(lowest) if floor is not None}
+        if floors:
             panel.plot(
                 list(floors.values()),
                 list(floors),
@@ -188,7 +212,8 @@ def _bars(series: Sequence[tuple[Point, Cells]], first: Result) -> Figure:
                 label="floor",
                 clip_on=False,
             )
-            figure.legend(loc="outside lower right", frameon=False)
+            if not figure.legends:
+                figure.legend(loc="outside lower right", frameon=False)
         panel.set_title(title)
         panel.set_yticks(rows, names)
         panel.set_ylim(len(results) - 0.5, -0.5)

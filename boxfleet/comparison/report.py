@@ -6,18 +6,26 @@ import importlib.resources
 import itertools
 import json
 import shlex
-from collections import Counter
 from typing import Any
 
 import jinja2
 
+from boxfleet.comparison.cells import CellResults, floor_texts, labels, moves_per_request, shown_floors
+from boxfleet.comparison.contests import contests, findings, from_first
 from boxfleet.comparison.grid import show_point, show_value
-from boxfleet.comparison.outcome import Comparison, labels, moves_per_request
-from boxfleet.comparison.plots import MOST_PLOTS, is_policy_axis, plots, show_series
-from boxfleet.result import Result
+from boxfleet.comparison.plots import MOST_PLOTS, plots
+from boxfleet.comparison.tables import tables
+from boxfleet.results.result import Result, failure_of
+from boxfleet.results.summary import percent, ratio
 from boxfleet.scenario.rules import flag
-from boxfleet.scenario.settings import DEFAULT_LENGTH, DEFAULT_LOAD, DEFAULTS, SETTINGS
-from boxfleet.summary import percent, ratio
+from boxfleet.scenario.settings import (
+    DEFAULT_LENGTH,
+    DEFAULT_LOAD,
+    DEFAULT_SLOTS,
+    DEFAULTS,
+    OF_THE_FLEET,
+    SETTINGS,
+)
 
 _ALWAYS_SHOWN = (
     "boxes storage slots mode titles duration load holding placement admission length warmup runs seed"
@@ -25,19 +33,20 @@ _ALWAYS_SHOWN = (
 _OUTCOMES = ("local", "served", "pulled", "rejected")
 
 
-def render(comparison: Comparison) -> str:
+def render(comparison: CellResults) -> str:
     source = importlib.resources.files("boxfleet.comparison").joinpath("report.html").read_text("utf-8")
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     results = comparison.results
     drawn = list(itertools.islice(plots(comparison), MOST_PLOTS + 1))
-    contests = _contests(comparison)
+    groups, gaps = contests(comparison), from_first(comparison, "origin_load")
+    lowest = [min(results[cell].origin_load for cell in cells) for cells in groups]
     winners = {
         cell
-        for cells in contests
+        for cells, least in zip(groups, lowest, strict=True)
         for cell in cells
-        if results[cell].origin_load == results[cells[0]].origin_load
+        if results[cell].origin_load == least
     }
     return environment.from_string(source).render(
         title=_title(comparison),
@@ -45,13 +54,23 @@ def render(comparison: Comparison) -> str:
         version=importlib.metadata.version("boxfleet"),
         runs=sorted({result.scenario.runs for result in results}),
         requests=sum(result.requests for result in results),
-        findings=_findings(comparison, contests),
+        findings=findings(comparison),
         warnings=_warnings(results),
         plots=drawn[:MOST_PLOTS],
         more_plots=len(drawn) > MOST_PLOTS,
-        axes=[axis.replace("_", " ") for axis in comparison.axes],
-        rows=[_row(comparison, cell) | {"best": cell in winners} for cell in range(len(results))],
-        contested=bool(contests),
+        axes=[axis.replace("_", " ").replace(".", " ") for axis in comparison.axes],
+        rows=[
+            _row(comparison, cell) | {"best": cell in winners, "gap": str(gaps.get(cell, "")).partition(" ")}
+            for cell in range(len(results))
+        ],
+        floors=list(shown_floors(comparison).values()),
+        use="Uplink use" if results[0].scenario.has_uplinks else "Slot use",
+        late=any((result.live or {}).get("segments") for result in results),
+        tables=list(tables(comparison)),
+        contested=bool(groups),
+        waited=any(result.waits for result in results),
+        tracker=comparison.tracker,
+        caches=comparison.caches,
         outcomes=[name for name in _OUTCOMES if any(getattr(result, name) for result in results)],
         settings=_settings(comparison),
         notes=[*notes_of(comparison), *comparison.left_out],
@@ -59,13 +78,13 @@ def render(comparison: Comparison) -> str:
     )
 
 
-def render_in_frame(comparison: Comparison) -> str:
+def render_in_frame(comparison: CellResults) -> str:
     """For a notebook, whose own styles the page must not touch."""
     page = html.escape(render(comparison))
     return f'<iframe srcdoc="{page}" style="width:100%;height:700px;border:0"></iframe>'
 
 
-def notes_of(comparison: Comparison) -> list[str]:
+def notes_of(comparison: CellResults) -> list[str]:
     """Each note once, saying which cells it is about unless that is all of them."""
     cells_of: dict[str, list[int]] = {}
     for cell, result in enumerate(comparison.results):
@@ -82,69 +101,17 @@ def notes_of(comparison: Comparison) -> list[str]:
     return notes
 
 
-def _title(comparison: Comparison) -> str:
+def _title(comparison: CellResults) -> str:
     names = [axis.replace("_", " ").replace(".", " ") for axis in comparison.axes]
     if not names:
         return "Origin load and loss"
     return "Origin load by " + " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def _contests(comparison: Comparison) -> list[list[int]]:
-    """For each fleet and workload that several policies faced, their cells from the lowest origin load up."""
-    groups: dict[str, list[int]] = {}
-    for cell, point in enumerate(comparison.points):
-        groups.setdefault(
-            repr([value for axis, value in point.items() if not is_policy_axis(axis)]), []
-        ).append(cell)
-    return [
-        sorted(cells, key=lambda cell: comparison.results[cell].origin_load)
-        for cells in groups.values()
-        if len(cells) > 1
-    ]
-
-
-def _findings(comparison: Comparison, contests: list[list[int]]) -> list[str]:
-    results, points = comparison.results, comparison.points
-
-    def policy(cell: int) -> str:
-        return show_series({axis: value for axis, value in points[cell].items() if is_policy_axis(axis)})
-
-    def close(one: Result, other: Result) -> bool:
-        margin = sum(result.ci95["origin_load"] for result in (one, other) if result.ci95)
-        return other.origin_load - one.origin_load <= margin
-
-    findings = []
-    if len(contests) == 1:
-        best, second = contests[0][:2]
-        tie = " That is too close to call." * close(results[best], results[second])
-        return [
-            f"{policy(best)} has the lowest origin load, {ratio(results[best], 'origin_load')}. "
-            f"Next is {policy(second)}, with {ratio(results[second], 'origin_load')}.{tie}"
-        ]
-    if contests:
-        clear = Counter(
-            policy(cells[0]) for cells in contests if not close(results[cells[0]], results[cells[1]])
-        )
-        findings += [
-            f"{name} has the lowest origin load in {wins} of {len(contests)} settings."
-            for name, wins in clear.most_common(3)
-        ]
-        if ties := len(contests) - clear.total():
-            findings.append(f"In {ties} of {len(contests)} settings the two best are too close to call.")
-    low, *_, high = sorted([*range(len(results)), 0], key=lambda cell: results[cell].origin_load)
-    if len(results) == 1:
-        return [f"The origin sends {ratio(results[0], 'origin_load')} of the bytes that viewers watch."]
-    return [
-        *findings,
-        f"Origin load ranges from {percent(results[low].origin_load)} ({show_series(points[low])}) "
-        f"to {percent(results[high].origin_load)} ({show_series(points[high])}).",
-    ]
-
-
 def _warnings(results: list[Result]) -> list[str]:
-    warnings = []
-    if harmed := sum(result.failed + result.corrupt for result in results):
-        warnings.append(f"{harmed:,} viewers got missing or wrong bytes.")
+    warnings = [
+        f"A cell failed: {failure}." for failure in dict.fromkeys(map(failure_of, results)) if failure
+    ]
     if late := sum((result.live or {}).get("on_time") is False for result in results):
         warnings.append(
             f"In {late} of {len(results)} cells the machine could not keep up, so their figures are off."
@@ -152,38 +119,41 @@ def _warnings(results: list[Result]) -> list[str]:
     return warnings
 
 
-def _row(comparison: Comparison, cell: int) -> dict[str, Any]:
+def _row(comparison: CellResults, cell: int) -> dict[str, Any]:
     result = comparison.results[cell]
     requests = max(result.requests, 1)
     return {
         "labels": labels(comparison.axes, comparison.points[cell]),
         "ratios": [ratio(result, name).partition(" ") for name in ("origin_load", "loss")],
-        "floor": "-" if result.floor is None else percent(result.floor),
+        "floors": floor_texts(result, shown_floors(comparison)),
         "moves": f"{moves_per_request(result):.2f}",
         "interrupted": percent(result.interrupted / requests),
+        "late": "-" if (late := (result.live or {}).get("late_share")) is None else percent(late),
         "slot_use": percent(result.slot_use),
         "shares": {name: getattr(result, name) / requests for name in _OUTCOMES},
     }
 
 
-def _common(comparison: Comparison) -> dict[str, Any]:
+def _common(comparison: CellResults) -> dict[str, Any]:
     """The settings that are not axes and differ from their defaults in some cell."""
     common: dict[str, Any] = {}
     for result in comparison.results:
         for name, value in result.scenario.to_dict().items():
             if name.endswith("_options"):
                 common |= {f"{name.removesuffix('_options')}.{key}": option for key, option in value.items()}
-            elif value not in (DEFAULTS[name], []):
+            elif value not in (DEFAULTS[name], []) and (name, value) != ("slots", DEFAULT_SLOTS):
                 common[name] = value
     if "classes" in common:
         common.pop("titles", None)
     return {name: value for name, value in common.items() if name not in comparison.axes}
 
 
-def _settings(comparison: Comparison) -> list[tuple[str, str, bool]]:
+def _settings(comparison: CellResults) -> list[tuple[str, str, bool]]:
     """Name, value, and whether it is an axis."""
     first = comparison.results[0].scenario
     shown = {name: getattr(first, name) for name in _ALWAYS_SHOWN.split()}
+    if first.uplink:
+        del shown["slots"]
     shown |= {
         "titles": ", ".join(
             f"{count:,}" for count in sorted({result.titles for result in comparison.results})
@@ -209,21 +179,28 @@ def _settings(comparison: Comparison) -> list[tuple[str, str, bool]]:
 def _in_words(name: str, value: Any) -> str:
     if isinstance(value, dict):
         return show_point({key: inner for key, inner in value.items() if inner is not None})
+    if name == "retention":
+        return ", ".join(f"{100 * share:g}% at {position:g}" for position, share in value)
     if isinstance(value, list):
         return "; ".join(_in_words(name, item) for item in value)
     unit = {"storage": " titles", "length": " title durations"}.get(name, "") * isinstance(value, int | float)
     return show_value(name, value) + unit
 
 
-def _command(comparison: Comparison) -> dict[str, Any]:
+def _command(comparison: CellResults) -> dict[str, Any]:
     """A command that gives this grid again, and the scenario file that it needs, if any."""
-    words, tables = [], []
+    words, lines = [], []
     for name, options in (
         {name: [value] for name, value in _common(comparison).items()} | comparison.axes
     ).items():
         role, dot, key = name.partition(".")
+        if comparison.tracker and name in OF_THE_FLEET:
+            continue
+        if name == "viewer_classes":
+            words += [f"{flag(name)} {show_value(name, shares).replace(' ', ',')}" for shares in options]
+            continue
         if not dot and not SETTINGS[name].metavar:
-            tables.append(f"{name} = {_toml(options[0])}")
+            lines.append(f"{name} = {_toml(options[0])}")
             continue
         listed = ",".join("none" if option is None else str(option).removesuffix(".0") for option in options)
         words.append(
@@ -231,10 +208,13 @@ def _command(comparison: Comparison) -> dict[str, Any]:
             if dot
             else f"{flag(name)} {shlex.quote(listed)}"
         )
-    words += ["--live"] * (comparison.results[0].live is not None)
+    if comparison.tracker:
+        words += [f"--tracker {shlex.quote(comparison.tracker)}", f"--caches {comparison.caches}"]
+    elif comparison.results[0].live is not None:
+        words.append("--live")
     return {
-        "words": ["boxfleet compare", *["scenario.toml"] * bool(tables), *words, "--out report"],
-        "file": "\n".join(tables),
+        "words": ["boxfleet compare", *["scenario.toml"] * bool(lines), *words, "--out report"],
+        "file": "\n".join(lines),
     }
 
 

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from boxfleet.comparison.cluster import map_on_cluster
-from boxfleet.comparison.grid import Grid, Point, build_grid, show_point
-from boxfleet.comparison.jobs import Baggage, Job, run_here
-from boxfleet.comparison.journal import Journal
+from boxfleet.comparison.grid import Grid, build_grid, show_point
+from boxfleet.comparison.jobs import Inputs, Job, run_here
 from boxfleet.comparison.outcome import Comparison
-from boxfleet.parallel import map_unordered
-from boxfleet.prepare import prepare
-from boxfleet.result import Result, make_result
+from boxfleet.comparison.run_cache import RunCache
+from boxfleet.results.result import Result, make_result
 from boxfleet.scenario import Scenario
+from boxfleet.simulator.parallel import map_unordered
+from boxfleet.workload.prepare import prepare
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.tally import Tally
 
@@ -59,13 +59,13 @@ def run_grid(
         )
     if scheduler and workers:
         raise InputError("--workers counts local processes, and --scheduler uses the cluster's; keep one")
-    baggage = Baggage.pack(cell.scenario for cell in grid.cells)
-    journal = Journal(None if out is None else Path(out))
+    inputs = Inputs.read(cell.scenario for cell in grid.cells)
+    cache = RunCache(None if out is None else Path(out))
     report = progress or (lambda share, text: None)
     if live:
-        results, resumed = _run_live(grid, baggage, journal, report)
+        results, resumed = _run_live(grid, inputs, cache, report)
     else:
-        results, resumed = _simulate(grid, baggage, journal, workers, scheduler, report)
+        results, resumed = _simulate(grid, inputs, cache, workers, scheduler, report)
     comparison = Comparison(grid.axes, [cell.point for cell in grid.cells], results, grid.left_out, resumed)
     if out is not None:
         comparison.save(out)
@@ -74,28 +74,25 @@ def run_grid(
 
 def _simulate(
     grid: Grid,
-    baggage: Baggage,
-    journal: Journal,
+    inputs: Inputs,
+    cache: RunCache,
     workers: int | None,
     scheduler: str | None,
     report: Progress,
 ) -> tuple[list[Result], int]:
     runs = [
-        {
-            baggage.fingerprint(cell.scenario, run): Job(cell.scenario, run)
-            for run in range(cell.scenario.runs)
-        }
+        {inputs.fingerprint(cell.scenario, run): Job(cell.scenario, run) for run in range(cell.scenario.runs)}
         for cell in grid.cells
     ]
     jobs = {key: job for own in runs for key, job in own.items()}
-    tallies = {key: tally for key in jobs if (tally := journal.get(key, Tally))}
+    tallies = {key: tally for key in jobs if (tally := cache.get(key, Tally))}
     resumed = len(tallies)
     keys = [key for key in jobs if key not in tallies]
     left = [jobs[key] for key in keys]
     if scheduler:
-        finished = map_on_cluster(scheduler, baggage, left)
+        finished = map_on_cluster(scheduler, inputs, left)
     else:
-        finished = map_unordered(functools.partial(run_here, baggage), left, workers)
+        finished = map_unordered(functools.partial(run_here, inputs), left, workers)
 
     def tell() -> None:
         report(len(tallies) / len(jobs), f"{len(tallies):,} of {len(jobs):,} runs")
@@ -103,37 +100,36 @@ def _simulate(
     tell()
     with contextlib.closing(finished):
         for position, tally in finished:
-            journal.put(keys[position], tally)
+            cache.put(keys[position], tally)
             tallies[keys[position]] = tally
             tell()
     results = [
         make_result(
-            scenario, [tallies[key] for key in own], prepare(scenario, sources=baggage.sources_of(scenario))
+            scenario, [tallies[key] for key in own], prepare(scenario, sources=inputs.sources_of(scenario))
         )
         for (_, scenario), own in zip(grid.cells, runs, strict=True)
     ]
     return results, resumed
 
 
-def _run_live(grid: Grid, baggage: Baggage, journal: Journal, report: Progress) -> tuple[list[Result], int]:
+def cell_progress(report: Progress, grid: Grid, position: int) -> Progress:
+    words = f"cell {position + 1} of {len(grid.cells)}: {show_point(grid.cells[position].point)}"
+    return lambda done, _: report((position + done) / len(grid.cells), words)
+
+
+def _run_live(grid: Grid, inputs: Inputs, cache: RunCache, report: Progress) -> tuple[list[Result], int]:
     from boxfleet.live.run import run
 
     results: list[Result] = []
     resumed = 0
 
-    def tell(position: int, point: Point, done: float, text: str = "") -> None:
-        report(
-            (position + done) / len(grid.cells),
-            f"cell {position + 1} of {len(grid.cells)}: {show_point(point)}",
-        )
-
-    for position, (point, scenario) in enumerate(grid.cells):
-        key = baggage.fingerprint(scenario, None)
-        if saved := journal.get(key, dict):
+    for position, (_, scenario) in enumerate(grid.cells):
+        key = inputs.fingerprint(scenario, None)
+        if saved := cache.get(key, dict):
             results.append(Result.from_dict(saved))
             resumed += scenario.runs
         else:
-            results.append(result := run(scenario, progress=functools.partial(tell, position, point)))
+            results.append(result := run(scenario, progress=cell_progress(report, grid, position)))
             if not (result.failed or result.corrupt) and (result.live or {}).get("on_time", True):
-                journal.put(key, result.to_dict())
+                cache.put(key, result.to_dict())
     return results, resumed

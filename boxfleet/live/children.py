@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
@@ -20,13 +20,27 @@ _START = "import json, sys; sys.path[:] = json.loads(sys.argv[2]); import boxfle
 _LEAN = {"OPENBLAS_NUM_THREADS": "1"}
 # aiohttp reads the system's certificates as it is imported, which is a third of a box's start-up.
 _NO_TLS = {"SSL_CERT_FILE": os.devnull}
+_UPSTREAM_SECRETS = ("AWS_", "BOXFLEET_UPSTREAM_HEADER")
+
+
+def _environment(role: str) -> dict[str, str]:
+    if role == "origin":
+        return {**os.environ, **_LEAN}
+    shared = {name: value for name, value in os.environ.items() if not name.startswith(_UPSTREAM_SECRETS)}
+    return shared | _LEAN | ({} if role == "load" else _NO_TLS)
 
 
 class Child:
     """It imports its role at once, and starts work when it is told what to do."""
 
     def __init__(
-        self, name: str, role: str, group: int, log_level: str, news: "queue.Queue[tuple[Child, Any]]"
+        self,
+        name: str,
+        role: str,
+        group: int,
+        log_level: str,
+        news: "queue.Queue[tuple[Child, Any]]",
+        inherits: Sequence[int],
     ) -> None:
         self.name = name
         self.inbox: deque[Any] = deque()
@@ -35,8 +49,9 @@ class Child:
             [sys.executable, "-P", "-c", _START, role, json.dumps(list(map(str, sys.path))), log_level],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
+            pass_fds=inherits,
             process_group=group,
-            env={**os.environ, **_LEAN, **({} if role == "load" else _NO_TLS)},
+            env=_environment(role),
         )
         threading.Thread(target=self._listen, args=(news,), daemon=True).start()
 
@@ -74,15 +89,15 @@ class Children:
         self.on_end: Callable[[Child], None] = self.fail
 
     def __enter__(self) -> Self:
-        script = Path(__file__).with_name("janitor.py")
-        self._janitor = subprocess.Popen(
+        script = Path(__file__).with_name("cleanup.py")
+        self._cleanup = subprocess.Popen(
             [sys.executable, "-P", "-S", script],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             process_group=0,
         )
-        assert self._janitor.stdout is not None
-        with self._janitor.stdout as pipe:
+        assert self._cleanup.stdout is not None
+        with self._cleanup.stdout as pipe:
             scratch = os.fsdecode(pipe.read())
         if not scratch:
             raise BoxfleetError("cannot make a scratch folder; check TMPDIR")
@@ -90,18 +105,18 @@ class Children:
         return self
 
     def __exit__(self, *_: object) -> None:
-        assert self._janitor.stdin is not None
+        assert self._cleanup.stdin is not None
         try:
             for child in self._all:
                 child.kill()
             for child in self._all:
                 child.reap()
         finally:
-            self._janitor.stdin.close()
-            self._janitor.wait()
+            self._cleanup.stdin.close()
+            self._cleanup.wait()
 
-    def start(self, name: str, role: str) -> Child:
-        self._all.append(Child(name, role, self._janitor.pid, self._log_level, self._news))
+    def start(self, name: str, role: str, inherits: Sequence[int] = ()) -> Child:
+        self._all.append(Child(name, role, self._cleanup.pid, self._log_level, self._news, inherits))
         return self._all[-1]
 
     @staticmethod
@@ -142,6 +157,6 @@ class Children:
         return child.inbox.popleft()
 
     def ask(self, child: Child) -> Any:
-        """A running role's figures."""
+        """A running role's status."""
         child.tell(None)
         return self.hear(child)

@@ -9,15 +9,16 @@ from pathlib import Path
 from typing import Final
 
 from boxfleet.live.children import Child, Children
-from boxfleet.live.jobs import HOST, BoxesJob, BoxJob, OriginFigures, OriginJob, TrackerFigures, TrackerJob
+from boxfleet.live.jobs import HOST, BoxesJob, BoxJob, OriginJob, OriginStatus, TrackerJob, TrackerStatus
 from boxfleet.live.process import raise_descriptor_limit
-from boxfleet.scenario.fleet import BoxSpec
 from boxfleet_wire import limits
 from boxfleet_wire.errors import BoxfleetError, InputError
+from tracker.core import Capacity
 
 _ALONE_UP_TO: Final = 24  # boxes; a larger fleet shares a few processes
 _SHARED_PROCESSES: Final = 2
 _MOST_PROCESSES: Final = 200
+_STREAMS_ON_AN_UPLINK: Final = 32  # a guess, for counting descriptors
 _JOIN_S: Final = 180.0
 
 
@@ -30,14 +31,15 @@ def need_descriptors(count: int, who: str) -> None:
         )
 
 
-def share_out(boxes: Sequence[BoxSpec], parts: int, alone: Collection[int]) -> list[list[int]]:
+def share_out(boxes: Sequence[Capacity], parts: int, alone: Collection[int]) -> list[list[int]]:
     """Which boxes each process runs. A box that a fault will strike needs a process of its own."""
     # A listener, a link and a lock; a socket and a file for each stream and each fill.
-    each = 3 + 2 * (max(box.slots for box in boxes) * parts + limits.FILLS_PER_BOX)
+    each = 3 + 2 * (max(box.slots or _STREAMS_ON_AN_UPLINK for box in boxes) * parts + limits.FILLS_PER_BOX)
     spare = 2 * limits.SPARE_DESCRIPTORS
     need_descriptors(each + spare, "a box")
     need_descriptors(
-        2 * len(boxes) + spare + sum(box.slots for box in boxes) // 8, "the tracker or the origin"
+        2 * len(boxes) + spare + sum(box.slots or _STREAMS_ON_AN_UPLINK for box in boxes) // 8,
+        "the tracker or the origin",
     )
     rest = [box for box in range(len(boxes)) if box not in alone]
     count = -(-len(rest) // ((raise_descriptor_limit() - spare) // each))
@@ -57,39 +59,51 @@ def box_name(box: int, boxes: int) -> str:
 
 class LocalFleet:
     def __init__(
-        self, children: Children, groups: list[list[int]], boxes: Sequence[BoxSpec], folder: Path
+        self,
+        children: Children,
+        groups: list[list[int]],
+        boxes: Sequence[Capacity],
+        folder: Path,
+        tracker_socket: int | None = None,
     ) -> None:
+        """A `tracker_socket` outlives each tracker, so that connections wait through a restart."""
+        self._tracker_socket = tracker_socket
         self._children, self._groups, self._specs, self._folder = children, groups, boxes, folder
         self.admin_token, self._join_secret = secrets.token_urlsafe(24), secrets.token_urlsafe(24)
         self.origin = children.start("the origin", "origin")
-        self.tracker = children.start("the tracker", "tracker")
+        self.tracker = self._start_tracker()
         self.boxes = {box: child for group in groups for child in [self._start_boxes(group)] for box in group}
         self._stopped: set[Child] = set()  # frozen, or waiting to take a killed one's place
         self._restarted: set[Child] = set()
+
+    def _start_tracker(self) -> Child:
+        kept = self._tracker_socket
+        return self._children.start("the tracker", "tracker", () if kept is None else (kept,))
 
     def _start_boxes(self, group: list[int]) -> Child:
         name = box_name(group[0], len(self._specs))
         return self._children.start(name if len(group) == 1 else f"the process of {name} and others", "box")
 
-    def open_origin(self, job: OriginJob, waiting: Callable[[], None]) -> OriginFigures:
+    def open_origin(self, job: OriginJob, waiting: Callable[[], None]) -> OriginStatus:
         self.origin.tell(job)
-        figures: OriginFigures = self._children.hear(self.origin, waiting)
-        self.origin_url, self._origin_job = figures.url, job._replace(port=figures.port)
-        return figures
+        status: OriginStatus = self._children.hear(self.origin, waiting)
+        self.origin_url, self._origin_job = status.url, job._replace(port=status.port)
+        return status
 
     def open_tracker(self, job: TrackerJob, waiting: Callable[[], None]) -> None:
         """Start the tracker and the boxes, and wait until the first copies are in place."""
         settings = job.settings | {
             "origin": self.origin_url,
             "host": HOST,
+            "inherited_socket": self._tracker_socket,
             "state_dir": self._folder / "tracker",
             "join_secret": self._join_secret,
             "admin_token": self.admin_token,
         }
         self.tracker.tell(job._replace(settings=settings | {"expected_boxes": len(self._specs)}))
-        figures: TrackerFigures = self._children.hear(self.tracker, waiting)
-        self.tracker_url = figures.url
-        self._tracker_job = job._replace(settings=settings | {"port": figures.port})
+        status: TrackerStatus = self._children.hear(self.tracker, waiting)
+        self.tracker_url = status.url
+        self._tracker_job = job._replace(settings=settings | {"port": status.port})
         for group in self._groups:
             self._set_to_work(group)
         deadline = time.monotonic() + _JOIN_S
@@ -123,8 +137,8 @@ class LocalFleet:
         """Wait for the fills from the origin to end."""
         deadline = time.monotonic() + timeout_s
         while self.tracker not in self._stopped and time.monotonic() < deadline:
-            figures = self._ask(self.tracker)
-            if isinstance(figures, TrackerFigures) and figures.settled:
+            status = self._ask(self.tracker)
+            if isinstance(status, TrackerStatus) and status.settled:
                 return
             self._children.pause(0.05)
             waiting()
@@ -145,7 +159,7 @@ class LocalFleet:
         if kind in ("kill", "kill-tracker"):
             child.kill()
             if box < 0:
-                child = self.tracker = self._children.start("the tracker", "tracker")
+                child = self.tracker = self._start_tracker()
             else:
                 child = self.boxes[box] = self._start_boxes([box])
         elif kind in ("start", "start-tracker"):

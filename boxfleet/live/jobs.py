@@ -1,10 +1,12 @@
 """What the launcher tells each kind of child, and what they answer."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
-    from client.load import Request
+    from client.schedule import Scheduled
+    from origin_server.upstream.settings import UpstreamSettings
 
 HOST = "127.0.0.1"
 
@@ -15,14 +17,18 @@ class OriginJob(NamedTuple):
     durations: list[float]
     seed: int
     parts: int
+    ladders: Sequence[tuple[Sequence[float], Sequence[float], float]] = ()  # video, audio and segment_s
     port: int = 0
+    upstream: "UpstreamSettings | None" = None
 
 
-class OriginFigures(NamedTuple):
+class OriginStatus(NamedTuple):
     url: str
     port: int
     sent_bytes: int
     titles: list[tuple[str, int]]  # each one's path and size
+    least_rate: float  # bytes a second, of any viewing
+    example: str | None  # a path to play
 
 
 class TrackerJob(NamedTuple):
@@ -33,7 +39,7 @@ class TrackerJob(NamedTuple):
     settings: dict[str, Any]  # the rest of TrackerSettings
 
 
-class TrackerFigures(NamedTuple):
+class TrackerStatus(NamedTuple):
     url: str
     port: int
     settled: bool
@@ -42,7 +48,8 @@ class TrackerFigures(NamedTuple):
 class BoxJob(NamedTuple):
     name: str
     cache_dir: Path
-    slots: int
+    slots: int | None
+    uplink: int | None
     storage_titles: int | None
     storage_bytes: int | None
 
@@ -58,10 +65,14 @@ class LoadJob(NamedTuple):
     admin_token: str | None
     tls_ca: Path | None
     paths: list[str]  # of the titles, by the number that requests use
-    requests: "list[Request]"
+    requests: "list[Scheduled]"
     span_s: float
+    closes_s: float  # after which a viewing asks for no more segments
     warmup_s: float
     buffer_s: float
+    counted_share: float  # of the tracker's counts, the share that is this load's
+    has_players: bool  # stock ones, whose fills and moves only the tracker can count
+    gateway: str | None = None  # where players watch, in place of the tracker
 
 
 class LoadProgress(NamedTuple):

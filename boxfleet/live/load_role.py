@@ -3,14 +3,18 @@
 import asyncio
 from contextlib import suppress
 
+from boxfleet.live.counters import TrackerCounters
 from boxfleet.live.jobs import LoadJob, LoadProgress
 from boxfleet.live.worker import Parent
 from boxfleet_wire import messages
-from boxfleet_wire.errors import BoxfleetError
+from boxfleet_wire.errors import BoxfleetError, Denial
 from boxfleet_wire.fetching import read_catalogue
 from boxfleet_wire.network import NETWORK_ERRORS, explain, open_session
-from client.link import Denied, TrackerLink
+from boxfleet_wire.sessions import WATCH
+from client.link import TrackerLink
 from client.load import Generator
+from client.player import Site
+from client.schedule import Scoreboard
 
 
 async def work(job: LoadJob, parent: Parent) -> None:
@@ -18,17 +22,29 @@ async def work(job: LoadJob, parent: Parent) -> None:
         link = TrackerLink(session, job.tracker, job.admin_token)
         await link.open(required=True)
         try:
-            catalogue = await read_catalogue(session, f"{job.tracker}/api/v1/catalogue")
-            generator = Generator(
-                link, [catalogue.by_path[path] for path in job.paths], job.warmup_s, job.buffer_s
-            )
+            catalogue = await read_catalogue(session, f"{link.tracker}/api/v1/catalogue")
+            titles = [catalogue.by_path[path] for path in job.paths]
         except KeyError as error:
             raise BoxfleetError(f"{error} has just left the catalogue") from None
         except NETWORK_ERRORS as error:
             raise BoxfleetError(f"cannot get the catalogue from the tracker: {explain(error)}") from None
         parent.say("ready")
-        playing = asyncio.create_task(generator.play(job.requests, await parent.hear(), job.span_s))
-        tally = generator.tally
+        zero = await parent.hear()
+        assert link.welcome is not None
+        board = Scoreboard(zero, zero + job.warmup_s, zero + job.span_s, job.buffer_s, zero + job.closes_s)
+        site = Site(
+            session,
+            lambda: (job.gateway or link.tracker) + WATCH,
+            link.welcome.origin,
+            catalogue,
+            job.admin_token,
+        )
+        generator, tally = Generator(site, link, titles, board), board.tally
+        playing = asyncio.create_task(generator.play(job.requests))
+        counters = TrackerCounters(session, link, board)
+        following = (
+            asyncio.create_task(counters.follow(playing)) if job.counted_share or job.has_players else None
+        )
         while not playing.done():
             await asyncio.wait([playing], timeout=0.25)
             lost = tally.pulled + tally.rejected + tally.interrupted
@@ -36,11 +52,14 @@ async def work(job: LoadJob, parent: Parent) -> None:
                 LoadProgress(generator.started, len(generator.viewers), tally.requests, lost, playing.done())
             )
         playing.result()
+        if following is not None:
+            await following
 
         await parent.hear()  # the fills have ended, and one round trip brings in their last bytes
-        with suppress(Denied):
+        with suppress(Denial):
             await link.question(messages.Describe(next(link.refs), job.paths[0], None))
         tally.origin_fill_bytes, tally.box_fill_bytes = link.charged.origin_bytes, link.charged.box_bytes
+        counters.write(tally, job.counted_share, traffic=job.has_players)
         await link.close()
-        parent.say((tally, generator.problems))
+        parent.say((tally, board.problems))
         await parent.hear()

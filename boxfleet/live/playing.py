@@ -10,10 +10,10 @@ from boxfleet.live.children import Children
 from boxfleet.live.fleet import need_descriptors
 from boxfleet.live.jobs import LoadJob, LoadProgress
 from boxfleet.live.process import raise_descriptor_limit
-from boxfleet.live.staging import Stage
-from boxfleet.result import Result, make_result
+from boxfleet.live.staging import StagedRun
+from boxfleet.results.result import Result, make_result
 from boxfleet_wire import limits
-from boxfleet_wire.tally import Tally
+from boxfleet_wire.tally import Breakdown, Tally
 from boxfleet_wire.units import show_seconds
 
 Progress = Callable[[float, str], None]  # the share that is done, and a few words
@@ -36,13 +36,13 @@ class Played:
     problems: Counter[str] = field(default_factory=Counter)
 
 
-def processes_for(stage: Stage, shares: int, asked: int | None) -> int:
+def processes_for(stage: StagedRun, shares: int, asked: int | None) -> int:
     workload, parts = stage.prepared.workload, stage.prepared.scenario.segments
     span = max(workload.span, 1e-9)
     sockets = (
         int(1.5 * parts * min(len(workload), workload.holds.sum() / span) / shares) + limits.SPARE_DESCRIPTORS
     )
-    by_rate = round(parts * len(workload) * stage.speedup / span / shares / _REQUESTS_PER_PROCESS_S)
+    by_rate = round(parts * stage.fetches * stage.speedup / span / shares / _REQUESTS_PER_PROCESS_S)
     count = asked or max(1, min(4, by_rate), min(_MOST_PROCESSES, -(-sockets // raise_descriptor_limit())))
     need_descriptors(sockets // count, "a load generator")
     return count
@@ -64,7 +64,8 @@ class Players:
         """`events` are things to do at set times; `start_at` is in Unix time."""
         children, workers, due = self._children, self._workers, deque(events)
         for number, worker in enumerate(workers):
-            worker.tell(job._replace(requests=job.requests[number :: len(workers)]))
+            share = job.counted_share * (number == 0)
+            worker.tell(job._replace(requests=job.requests[number :: len(workers)], counted_share=share))
         for worker in workers:
             children.hear(worker)
         zero = time.monotonic() + max(_LEAD_S, 0.0 if start_at is None else start_at - time.time())
@@ -78,8 +79,8 @@ class Players:
             for worker in workers:
                 while worker.inbox:
                     latest[worker] = worker.inbox.popleft()
-            share = (time.monotonic() - zero) / max(job.span_s, 1e-9)
-            progress(min(1.0, max(0.0, share)), _in_words(*map(sum, zip(*latest.values(), strict=True))))
+            done = (time.monotonic() - zero) / max(job.span_s, 1e-9)
+            progress(min(1.0, max(0.0, done)), _in_words(*map(sum, zip(*latest.values(), strict=True))))
         played = Played(Tally(), time.monotonic() - zero)
         settle()
         for worker in workers:
@@ -90,15 +91,37 @@ class Players:
 
 
 def _in_words(started: int, watching: int, requests: int, lost: int, done: int) -> str:
-    return f"{started:,} requests, {watching:,} watching, " + (
+    return f"{started:,} viewings, {watching:,} watching, " + (
         f"loss {lost / requests:.1%}" if requests else "warming up"
     )
 
 
-def live_result(stage: Stage, runs: Sequence[Played], notes: Sequence[str] = (), **live: Any) -> Result:
+def _complete(tally: Tally, stage: StagedRun) -> None:
+    """Work out what no viewer could count alone."""
+    tally.slot_seconds *= stage.speedup
+    for each in (tally, *tally.by_class.values()):
+        each.waits, each.waited_s = each.waits.scaled(stage.speedup), each.waited_s * stage.speedup
+    if stage.prepared.scenario.has_uplinks:
+        tally.slot_seconds = tally.uplink_bytes / (stage.prepared.stream_rate * stage.scale)
+    if stage.prepared.is_watched_in_part:
+        # Boxes report their fills in sum, so these are shared out as the bytes that pulling viewers watched.
+        pulled = tally.pulled_through if tally.pulled_through.positions else tally.watched
+        tally.from_origin.add(pulled.scaled_to(tally.origin_fill_bytes))
+    else:
+        tally.watched, tally.from_origin = Breakdown(), Breakdown()
+    tally.pulled_through = Breakdown()
+
+
+def live_result(
+    stage: StagedRun,
+    runs: Sequence[Played],
+    notes: Sequence[str] = (),
+    chunked: bool | None = None,
+    **live: Any,
+) -> Result:
     total, problems = Tally(), Counter[str]()
     for run in runs:
-        run.tally.slot_seconds *= stage.speedup
+        _complete(run.tally, stage)
         total.add(run.tally)
         problems.update(run.problems)
     play_s, notes = float(stage.durations.mean()), [*stage.notes, *notes]
@@ -124,5 +147,10 @@ def live_result(stage: Stage, runs: Sequence[Played], notes: Sequence[str] = (),
         **live,
     }
     return make_result(
-        stage.prepared.scenario, [run.tally for run in runs], stage.prepared, live=live, notes=notes
+        stage.prepared.scenario,
+        [run.tally for run in runs],
+        stage.prepared,
+        live=live,
+        notes=notes,
+        chunked=chunked,
     )

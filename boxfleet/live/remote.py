@@ -3,133 +3,123 @@
 import asyncio
 import time
 from collections import Counter
-from pathlib import Path
-from typing import Any, Final, NamedTuple
+from collections.abc import Callable
+from typing import Any, Final
 
-import aiohttp
 import msgspec
 
 from boxfleet.live.children import Children
+from boxfleet.live.conditions import Conditions
 from boxfleet.live.jobs import LoadJob
-from boxfleet.live.playing import Played, Players, Progress, live_result, processes_for
-from boxfleet.live.staging import Stage, stage
-from boxfleet.prepare import prepare
-from boxfleet.result import Result
+from boxfleet.live.playing import BUFFER_S, Played, Players, Progress, live_result, processes_for
+from boxfleet.live.staging import StagedRun, stage
+from boxfleet.live.survey import Survey, Target, check_gateway, settle, summary_of
+from boxfleet.policies.offered import POLICY_SETTINGS
+from boxfleet.results.result import Result
 from boxfleet.scenario import Scenario
-from boxfleet.scenario.sources import read_sources
-from boxfleet_wire import limits
-from boxfleet_wire.catalogue import Catalogue
-from boxfleet_wire.errors import BoxfleetError, InputError
-from boxfleet_wire.fetching import read_catalogue
-from boxfleet_wire.network import NETWORK_ERRORS, explain, open_session
+from boxfleet.scenario.settings import DEFAULT_LENGTH, OF_THE_FLEET
+from boxfleet.workload.demand import time_scale
+from boxfleet.workload.prepare import prepare
+from boxfleet.workload.real import RealTitles, real_titles
+from boxfleet.workload.sources import read_sources
+from boxfleet_wire.errors import InputError
+from boxfleet_wire.media import CLASS_HEADER
 from boxfleet_wire.units import show_seconds
 
 _LONGEST_UNASKED_VIEWING_S: Final = 10.0
-_SETTLE_S: Final = 30.0
+_NEARLY_ALL: Final = 0.98  # a duration this near the titles' own was meant to be theirs
 _TOLERATED_LATE_START_S: Final = 1.0
-_POLICIES: Final = ("placement", "admission", "segments")
-# What a scenario file says of these gives way to the running fleet.
-_OF_THE_FLEET: Final = {
-    *("boxes", "slots", "storage", "box_groups", "titles", "media", "title_size", *_POLICIES),
-    *("placement_options", "admission_options", "max_moves", "push_probability", "counter_boxes", "sampler"),
-}
+_AS_REPORTED: Final = ("placement", "admission", "placement_options", "admission_options", "segments")
 
 
-class Target(NamedTuple):
-    tracker: str
-    admin_token: str | None
-    tls_ca: Path | None
+def _upload(box: dict[str, Any]) -> tuple[str, int]:
+    return ("uplink", box["uplink"]) if box.get("uplink") else ("slots", box["slots"])
 
 
-class _Fleet(NamedTuple):
-    summary: dict[str, Any]
-    boxes: list[dict[str, Any]]
-    catalogue: Catalogue
-
-
-async def _get(session: aiohttp.ClientSession, url: str) -> Any:
-    async with asyncio.timeout(limits.REQUEST_HEAD_S), session.get(url, raise_for_status=True) as response:
-        return await response.json()
-
-
-async def _boxes_up(session: aiohttp.ClientSession, api: str) -> list[dict[str, Any]]:
-    boxes: list[dict[str, Any]] = []
-    while page := (await _get(session, f"{api}/boxes?state=up&limit=1000&offset={len(boxes)}"))["boxes"]:
-        boxes += page
-    return sorted(boxes, key=lambda box: box["name"])
-
-
-async def _survey(target: Target, least_boxes: int, wait_s: float) -> _Fleet:
-    api, deadline = f"{target.tracker}/api/v1", time.monotonic() + wait_s
-    async with open_session(target.tls_ca) as session:
-        while True:
-            try:
-                summary = await _get(session, f"{api}/fleet")
-                count = summary["boxes_up"] - summary["boxes_draining"]
-                trouble = f"its boxes in service are {count}, and --min-boxes is {least_boxes}"
-                if count >= least_boxes and (boxes := await _boxes_up(session, api)):
-                    return _Fleet(summary, boxes, await read_catalogue(session, f"{api}/catalogue"))
-            except NETWORK_ERRORS as error:
-                trouble = explain(error)
-            except (KeyError, TypeError, ValueError):
-                trouble = "it does not answer as a boxfleet tracker does"
-            if time.monotonic() > deadline:
-                raise BoxfleetError(f"cannot use the tracker at {target.tracker}: {trouble}")
-            await asyncio.sleep(0.25)
-
-
-async def _settle(target: Target) -> None:
-    async with open_session(target.tls_ca) as session:
-        try:
-            async with asyncio.timeout(_SETTLE_S):
-                while not (await _get(session, f"{target.tracker}/api/v1/fleet"))["settled"]:
-                    await asyncio.sleep(0.1)
-        except NETWORK_ERRORS:
-            pass  # the fills that have ended are counted all the same
-
-
-def _as_found(scenario: Scenario, fleet: _Fleet) -> Scenario:
+def _as_found(scenario: Scenario, fleet: Survey, titles: RealTitles) -> Scenario:
     """The scenario's workload, with the fleet's own boxes and policies."""
     kinds = Counter(
-        (box["slots"], box["storage_titles"] or f"{max(1, box['storage_bytes'] or 0)}B")
+        (_upload(box), box["storage_titles"] or f"{max(1, box['storage_bytes'] or 0)}B")
         for box in fleet.boxes
     )
     groups = [
-        {"count": count, "slots": slots, "storage": storage} for (slots, storage), count in kinds.items()
+        {"count": count, **dict([upload]), "storage": storage} for (upload, storage), count in kinds.items()
     ]
     shape = {"boxes": groups[0].pop("count"), **groups[0]} if len(groups) == 1 else {"box_groups": groups}
-    kept = {key: value for key, value in scenario.to_dict().items() if key not in _OF_THE_FLEET}
+    kept = {
+        key: value
+        for key, value in scenario.to_dict().items()
+        if key not in (*OF_THE_FLEET, *POLICY_SETTINGS)
+    }
+    policies = {key: fleet.summary[key] for key in _AS_REPORTED}
+    found = Scenario.from_dict(kept | shape | policies | {"titles": len(titles)})
+    if any(title.ladder.segment_s for title in titles):
+        found = found.replace(chunk=fleet.summary.get("chunk_s"))
+    if scale := time_scale(found, titles):
+        return _in_real_time(found, found.duration_s / scale)
     if scenario.duration is None and not scenario.trace:
-        longest_s = max(title.size for title in fleet.catalogue) / fleet.summary["slot_rate"]
-        kept["duration"] = min(longest_s, _LONGEST_UNASKED_VIEWING_S)
-    policies = {key: fleet.summary[key] for key in _POLICIES}
-    return Scenario.from_dict(kept | shape | policies | {"titles": len(fleet.catalogue)})
+        longest_s = max(title.size for title in titles) / fleet.summary["slot_rate"]
+        return found.replace(duration=min(longest_s, _LONGEST_UNASKED_VIEWING_S))
+    return found
+
+
+def _in_real_time(scenario: Scenario, true_s: float) -> Scenario:
+    """A fleet sends at the titles' true rates, so a shorter `duration` plays only their beginnings."""
+    asked_s = scenario.duration or (
+        true_s if scenario.retention or scenario.trace else _LONGEST_UNASKED_VIEWING_S
+    )
+    share = min(asked_s / true_s, 1.0)
+    if scenario.trace or share > _NEARLY_ALL:
+        return scenario.replace(duration=true_s, speedup=scenario.speedup or 1)
+    asked, curve = scenario.replace(duration=asked_s), scenario.retention or ((0, 1), (1, 1))
+
+    def in_seconds(table: Any, *names: str) -> Any:
+        return msgspec.structs.replace(
+            table, **{name: f"{asked.seconds(getattr(table, name))}s" for name in names}
+        )
+
+    return scenario.replace(
+        duration=true_s,
+        holding="fixed",
+        retention=[*((position * share, staying) for position, staying in curve), (share, 0)],
+        length=(scenario.length or DEFAULT_LENGTH) * share,
+        drift=min(scenario.drift / share, 1000),
+        flash_crowds=[in_seconds(crowd, "at", "length") for crowd in scenario.flash_crowds],
+        daily_cycle=scenario.daily_cycle and in_seconds(scenario.daily_cycle, "period"),
+    )
+
+
+def refuse_faults(scenario: Scenario) -> None:
+    if scenario.faults or scenario.churn:
+        raise InputError("faults need a fleet that boxfleet has started itself; use `boxfleet run`")
 
 
 def load(
     scenario: Scenario,
     target: Target,
+    fleet: Survey,
     progress: Progress,
     *,
-    share: tuple[int, int],
-    processes: int | None,
-    buffer_s: float,
-    start_at: float | None,
-    least_boxes: int,
-    wait_s: float,
+    share: tuple[int, int] = (1, 1),
+    processes: int | None = None,
+    buffer_s: float = BUFFER_S,
+    start_at: float | None = None,
+    gateway: str | None = None,
+    before_run: Callable[[Scenario, int], None] | None = None,
+    emptied: bool = False,
 ) -> Result:
-    if scenario.faults or scenario.churn:
-        raise InputError("faults need a fleet that boxfleet has started itself; use `boxfleet run`")
-    fleet = asyncio.run(_survey(target, least_boxes, wait_s))
+    """`before_run` may reset the fleet, and has `emptied` its caches if so."""
     if fleet.summary["signed_urls"] and target.admin_token is None:
         raise InputError("this fleet admits only signed URLs, so a load needs BOXFLEET_ADMIN_TOKEN")
-    if not len(fleet.catalogue):
+    if not (titles := real_titles(fleet.catalogue)):
         raise InputError(f"the catalogue of the fleet at {target.tracker} is empty")
-    scenario, slot_rate = _as_found(scenario, fleet), fleet.summary["slot_rate"]
+    if gateway is not None:
+        asyncio.run(check_gateway(gateway, target, fleet.catalogue))
+    asked, slot_rate = scenario, fleet.summary["slot_rate"]
+    scenario = _as_found(scenario, fleet, titles)
     sources = read_sources(scenario, with_media=False)
-    titles = [(title.path, title.size) for title in fleet.catalogue]
-    stages, runs, notes = list[Stage](), list[Played](), list[str]()
-    began_at = 0.0
+    stages, runs, notes = list[StagedRun](), list[Played](), list[str]()
+    began_at, conditions = 0.0, Conditions(fleet.summary)
 
     def report(done: float, text: str) -> None:
         nonlocal began_at
@@ -142,21 +132,32 @@ def load(
         requests = staged.requests(
             slice(share[0] - 1, None, share[1]), slot_rate, [box["name"] for box in fleet.boxes]
         )
-        job = LoadJob(
-            *target, [path for path, _ in titles], requests, staged.span_s, staged.warmup_s, buffer_s
-        )
+        counted = 1 / share[1], staged.prepared.ladders.is_segmented
+        times = staged.span_s, staged.closes_s, staged.warmup_s, buffer_s
+        job = LoadJob(*target, [title.path for title in titles], requests, *times, *counted, gateway)
         with Children("error") as children:
             players = Players(children, processes_for(staged, share[1], processes))
-            runs.append(players.play(job, report, lambda: asyncio.run(_settle(target)), start_at=start_at))
-    first = stages[0]
+            if before_run is not None:
+                before_run(scenario, number)
+            before = asyncio.run(summary_of(target)) or conditions.last
+            runs.append(players.play(job, report, lambda: asyncio.run(settle(target)), start_at=start_at))
+        after = asyncio.run(summary_of(target))
+        conditions.add_run(before, after, runs[-1].elapsed_s, len(staged.prepared.workload))
+    first, chunked = stages[0], conditions.last["chunked"]
+    notes += conditions.notes(emptied=emptied)
+    if gateway is not None and scenario.viewer_classes:
+        notes.append(f"Classes reach the policies only if the gateway has --class-header {CLASS_HEADER}.")
     if start_at and (late_s := began_at - start_at) > _TOLERATED_LATE_START_S:
         notes.append(f"Share {share[0]}/{share[1]} began {show_seconds(late_s)} after --start-at.")
-    if (first.sizes / first.durations).max() > slot_rate * 1.001:
+    if scenario.retention != asked.retention:
+        seconds = scenario.retention[-1][0] * scenario.duration_s
+        notes.append(f"Viewers leave within {show_seconds(seconds)}, before the titles end (--duration).")
+    if not chunked and first.prepared.ladders.top_rates.max() * first.speedup > slot_rate * 1.001:
         notes.append(
             f"Viewers leave after {show_seconds(first.durations[0])}, before the longer titles end, "
             "while a fill is of a whole title: origin load comes out high. Raise --duration."
         )
-    result = live_result(first, runs, notes)
+    result = live_result(first, runs, notes, chunked=chunked, **conditions.facts())
     assert result.live is not None
     result.live["shares"] = [list(share)]
     result.live["tallies"] = msgspec.to_builtins([run.tally for run in runs], str_keys=True)

@@ -9,12 +9,14 @@ from boxfleet.live.children import Children
 from boxfleet.live.fleet import LocalFleet, share_out
 from boxfleet.live.jobs import LoadJob, OriginJob, TrackerJob
 from boxfleet.live.playing import BUFFER_S, Played, Players, Progress, live_result, processes_for
-from boxfleet.live.staging import Stage, stage
-from boxfleet.policies import check_policies
-from boxfleet.prepare import prepare
-from boxfleet.result import Result
+from boxfleet.live.staging import StagedRun, stage
+from boxfleet.policies.loading import check_policies
+from boxfleet.results.result import Result
 from boxfleet.scenario import Scenario
-from boxfleet.scenario.sources import read_sources
+from boxfleet.workload.demand import time_scale
+from boxfleet.workload.prepare import prepare
+from boxfleet.workload.sources import InputFiles, read_sources
+from boxfleet_wire import limits
 from boxfleet_wire.errors import InputError
 
 _SETTLE_S: Final = 30.0
@@ -36,7 +38,7 @@ def run(
     scenario = scenario.replace(**settings) if scenario else Scenario.from_dict(settings)
     check_policies(scenario)
     sources = read_sources(scenario)
-    stages, runs, audit = list[Stage](), list[Played](), Counter[str]()
+    stages, runs, audit = list[StagedRun](), list[Played](), Counter[str]()
 
     def report(done: float, text: str) -> None:
         if progress:
@@ -45,11 +47,25 @@ def run(
     for number in range(scenario.runs):
         staged = stage(prepare(scenario, number, sources=sources), synthetic=not scenario.media)
         stages += [staged] * (number == 0)
-        runs.append(_run_once(staged, report, processes, audit))
-    return live_result(stages[0], runs, (), **({"origin_count": dict(audit)} if audit else {}))
+        runs.append(_run_once(staged, sources, report, processes, audit))
+    return live_result(stages[0], runs, (), None, **({"origin_count": dict(audit)} if audit else {}))
 
 
-def _run_once(staged: Stage, progress: Progress, processes: int | None, audit: Counter[str]) -> Played:
+def _pacing(staged: StagedRun, sources: InputFiles) -> dict[str, float | None]:
+    """What makes the tracker play and cut the titles as the workload has them."""
+    scenario, real = staged.prepared.scenario, sources.media
+    are_long = staged.prepared.durations.mean() > limits.CHUNKS_PER_TITLE * limits.CHUNK_S
+    chunk_s = scenario.chunk or (limits.CHUNK_S if are_long else None)
+    if not real:
+        return {"chunk_s": chunk_s and chunk_s / staged.speedup}
+    if scale := time_scale(scenario, real):
+        return {"chunk_s": chunk_s and chunk_s / scale, "speedup": staged.speedup / scale}
+    return {"play_s": float(staged.durations[0])}
+
+
+def _run_once(
+    staged: StagedRun, sources: InputFiles, progress: Progress, processes: int | None, audit: Counter[str]
+) -> Played:
     prepared, scenario = staged.prepared, staged.prepared.scenario
     groups = share_out(
         staged.boxes, scenario.segments, {fault.box for fault in prepared.faults if fault.box >= 0}
@@ -60,13 +76,14 @@ def _run_once(staged: Stage, progress: Progress, processes: int | None, audit: C
         staged.check_disk(children.scratch)
         fleet = LocalFleet(children, groups, staged.boxes, children.scratch)
         players = Players(children, processes)
+        ladders = staged.ladders() if prepared.ladders.is_segmented and not media else ()
         origin = OriginJob(
-            media, staged.sizes.tolist(), staged.durations.tolist(), scenario.seed, scenario.segments
+            media, staged.sizes.tolist(), staged.durations.tolist(), scenario.seed, scenario.segments, ladders
         )
         titles = fleet.open_origin(origin, partial(progress, 0.0, "starting the origin")).titles
-        if media and (odd := set(titles) ^ set(zip(prepared.names, prepared.sizes.tolist(), strict=True))):
+        if media and (odd := set(titles) ^ {title[:2] for title in sources.media or ()}):
             raise InputError(f"{media / min(odd)[0]} cannot be read, or is changing")
-        settings = {"play_s": float(staged.durations[0])} if media else {}
+        settings = _pacing(staged, sources)
         tracker = TrackerJob(scenario.to_dict(), prepared.seed, prepared.popularity.tolist(), True, settings)
         fleet.open_tracker(tracker, partial(progress, 0.0, f"starting {len(staged.boxes):,} boxes"))
         preload_bytes = fleet.origin_sent()
@@ -79,8 +96,11 @@ def _run_once(staged: Stage, progress: Progress, processes: int | None, audit: C
             paths,
             requests,
             staged.span_s,
+            staged.closes_s,
             staged.warmup_s,
             BUFFER_S,
+            1.0,
+            prepared.ladders.is_segmented,
         )
         faults = [
             (fault.time / staged.speedup, partial(fleet.strike, fault.kind, fault.box))

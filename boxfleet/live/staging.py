@@ -1,19 +1,24 @@
 """Fitting a prepared run to a real machine: how fast its time passes, and how large its titles are."""
 
+import math
 import shutil
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Final
 
 import numpy as np
 
+from boxfleet.arrays import Floats, Ints
+from boxfleet.ladders import Ladder
 from boxfleet.live.fleet import box_name
-from boxfleet.prepare import BoxSpec, Prepared
+from boxfleet.workload.prepare import Prepared
+from boxfleet.workload.reads import last_request_s, reads_of
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.units import show_bytes, show_seconds
-from client.load import Request
-from client.workload import Floats, Ints
+from client.schedule import Scheduled, Stretch
+from tracker.core import Capacity
 
 _TRACE_S: Final = 40.0  # that a trace should take
 _SHORTEST_PLAY_S: Final = 0.5  # any shorter, and connecting takes a telling share of a viewing
@@ -24,17 +29,20 @@ _LEAST_MEAN_BYTES: Final = 4096
 _MEDIA_BYTES_S: Final = 60e6
 _LONGEST_UNASKED_S: Final = 600.0
 _MOST_REQUESTS: Final = 5_000_000
+_MOST_SEGMENTS: Final = 200_000  # the origin hashes them all first, and each role keeps the catalogue
+_ROUNDING_ROOM: Final = (
+    1.002  # scaled sizes are rounded, and streams that just fitted an uplink must still fit
+)
 
 
 @dataclass(frozen=True)
-class Stage:
+class StagedRun:
     """A prepared run in real seconds and real bytes."""
 
     prepared: Prepared
     speedup: float
-    sizes: Ints
-    durations: Floats
-    boxes: Sequence[BoxSpec]
+    scale: float  # real bytes for each one of the workload
+    fetches: float  # how many times its viewers ask for a file or a segment
     notes: Sequence[str]
 
     @property
@@ -45,7 +53,37 @@ class Stage:
     def warmup_s(self) -> float:
         return self.prepared.warmup_s / self.speedup
 
-    def requests(self, rows: slice, most_rate: float = np.inf, homes: Sequence[str] = ()) -> list[Request]:
+    @property
+    def closes_s(self) -> float:
+        return last_request_s(self.prepared) / self.speedup
+
+    @cached_property
+    def sizes(self) -> Ints:
+        return np.asarray(np.maximum(1, self.prepared.sizes * self.scale), np.int64)
+
+    @cached_property
+    def durations(self) -> Floats:
+        return self.prepared.durations / self.speedup
+
+    @cached_property
+    def boxes(self) -> Sequence[Capacity]:
+        faster = self.scale * self.speedup
+        faster *= 1 if faster == 1 else _ROUNDING_ROOM
+        return [
+            box._replace(
+                uplink=box.uplink and math.ceil(box.uplink * faster),
+                storage_bytes=box.storage_bytes and int(box.storage_bytes * self.scale),
+            )
+            for box in self.prepared.boxes
+        ]
+
+    def ladders(self) -> list[Ladder]:
+        """For the origin to make up; one with no renditions for each single file."""
+        ladders = self.prepared.ladders.stretched(1 / self.speedup)
+        ladders = replace(ladders, rates=ladders.rates * self.scale)
+        return [ladders[title] if ladders.segment_s[title] else Ladder() for title in range(len(ladders))]
+
+    def requests(self, rows: slice, most_rate: float = np.inf, homes: Sequence[str] = ()) -> list[Scheduled]:
         workload, boxes = self.prepared.workload, len(self.boxes)
         titles = workload.titles[rows]
         rates = np.minimum(self.sizes / self.durations, most_rate)[titles]
@@ -53,7 +91,31 @@ class Stage:
         if workload.homes is not None:
             at = [homes[box] if homes else box_name(box, boxes) for box in workload.homes[rows].tolist()]
         times, holds = workload.times[rows] / self.speedup, workload.holds[rows] / self.speedup
-        return list(map(Request, times.tolist(), titles.tolist(), holds.tolist(), rates.tolist(), at))
+        columns = times.tolist(), titles.tolist(), holds.tolist(), rates.tolist()
+        names, classes = list(self.prepared.scenario.viewer_classes), [""] * len(titles)
+        if workload.classes is not None:
+            classes = [names[place] for place in workload.classes[rows].tolist()]
+        return list(map(Scheduled, *columns, at, self._stretches()[rows], classes))
+
+    def _stretches(self) -> Sequence[Sequence[Stretch]]:
+        """By viewing."""
+        prepared, ladders, workload = self.prepared, self.prepared.ladders, self.prepared.workload
+        if workload.stretches is None:
+            return [()] * len(workload)
+        reads = reads_of(prepared)
+        durations = prepared.durations[ladders.titles[reads.rows]]
+        columns = (
+            *(column[reads.rows] for column in (ladders.places, ladders.kinds, ladders.is_audio)),
+            reads.starts / durations,
+            reads.stops / durations,
+            np.maximum(reads.times - workload.times[reads.viewings], 0) / self.speedup,
+            (reads.stops - reads.starts) / self.speedup,
+        )
+        stretches: list[list[Stretch]] = [[] for _ in range(len(workload))]
+        for viewing, *row in zip(reads.viewings.tolist(), *(each.tolist() for each in columns), strict=True):
+            if (stretch := Stretch(*row)).hold_s > 0:
+                stretches[viewing].append(stretch)
+        return stretches
 
     def check_disk(self, folder: Path) -> None:
         whole, largest = int(self.sizes.sum()), np.sort(self.sizes)[::-1].cumsum()
@@ -68,46 +130,63 @@ class Stage:
             )
 
 
-def stage(prepared: Prepared, synthetic: bool) -> Stage:
-    scenario, workload = prepared.scenario, prepared.workload
+def stage(prepared: Prepared, synthetic: bool) -> StagedRun:
+    scenario, workload, ladders = prepared.scenario, prepared.workload, prepared.ladders
     if len(workload) > _MOST_REQUESTS:
         raise InputError(
             f"{len(workload):,} requests are too many to play live; lower --length, or simulate it"
         )
-    watched = float(
-        (prepared.sizes[workload.titles] * workload.holds / prepared.durations[workload.titles]).sum()
-    )
+    reads = reads_of(prepared)
+    watched, lengths = float(reads.sizes(ladders).sum()), reads.stops - reads.starts
+    segment_s = ladders.segment_s[ladders.titles[reads.rows]]
+    fetches = float(np.divide(lengths, segment_s, out=np.ones(len(reads)), where=segment_s > 0).sum())
     span = max(workload.span, float(workload.holds.mean()) if len(workload) else 0.0)
-    speedup, notes = scenario.speedup or 1.0, []
-    if scenario.speedup is None:
-        if scenario.trace and len(workload):
-            most = float(workload.holds.mean()) / _SHORTEST_PLAY_S, _MOST_REQUESTS_S * span / len(workload)
-            speedup = max(1.0, min(span / _TRACE_S, *most))
-        if (
-            scenario.media
-            and watched * speedup / span > _MEDIA_BYTES_S
-            and (scenario.trace or not scenario.duration)
-        ):
-            speedup = _MEDIA_BYTES_S * span / watched
-            if span / speedup > _LONGEST_UNASKED_S:
-                raise InputError(
-                    f"this run would move {show_bytes(watched)} of video, which takes about "
-                    f"{show_seconds(span / speedup)}; lower --length, --boxes or --load, or set --speedup"
-                )
-    if speedup != 1:
-        notes.append(f"Time ran {speedup:.3g} times as fast as in the workload (--speedup).")
+    speedup = scenario.speedup or _speedup(prepared, span, watched, fetches, float(lengths.sum()))
+    notes = [f"Time ran {float(format(speedup, '.3g')):g} times as fast as in the workload (--speedup)."] * (
+        speedup != 1
+    )
 
-    sizes, boxes = prepared.sizes, prepared.boxes
-    if synthetic and scenario.title_size is None and watched:
-        scale = min(_SYNTHETIC_BYTES / float(sizes.sum()), _SYNTHETIC_BYTES_S * span / speedup / watched)
-        scale = max(scale, _LEAST_MEAN_BYTES / float(sizes.mean()))
-        if scale < 1:
-            sizes = np.maximum(1, sizes * scale).astype(np.int64)
-            boxes = [
-                box._replace(storage_bytes=box.storage_bytes and int(box.storage_bytes * scale))
-                for box in boxes
-            ]
-            notes.append(
-                f"Titles, and storage in bytes, were shrunk to {scale:.3g} of their size (--title-size)."
+    scale = 1.0
+    if synthetic:
+        files = _count_files(prepared)
+        if scenario.title_size is None and watched:
+            total = float(prepared.sizes.sum())
+            scale = min(_SYNTHETIC_BYTES / total, _SYNTHETIC_BYTES_S * span / speedup / watched)
+            scale = min(1.0, max(scale, _LEAST_MEAN_BYTES * files / total))
+    if scale < 1:
+        cause = "" if scenario.renditions else " (--title-size)"
+        notes.append(f"Titles, uplinks and storage in bytes were shrunk to {scale:.3g} of their size{cause}.")
+    return StagedRun(prepared, speedup, scale, fetches, notes)
+
+
+def _speedup(prepared: Prepared, span: float, watched: float, fetches: float, watched_s: float) -> float:
+    """A trace is played quickly, and real files slowly enough for this machine."""
+    scenario, speedup = prepared.scenario, 1.0
+    if not fetches:
+        return speedup
+    fastest = min(watched_s / fetches / _SHORTEST_PLAY_S, _MOST_REQUESTS_S * span / fetches)
+    if scenario.trace:
+        speedup = max(1.0, min(span / _TRACE_S, fastest))
+    most = min(_MEDIA_BYTES_S * span / watched, fastest if prepared.ladders.is_segmented else math.inf)
+    if scenario.media and most < speedup and (scenario.trace or not scenario.duration):
+        speedup = most
+        if span / speedup > _LONGEST_UNASKED_S:
+            raise InputError(
+                f"this run would move {show_bytes(watched)} of video, which takes about "
+                f"{show_seconds(span / speedup)}; lower --length, --boxes or --load, or set --speedup"
             )
-    return Stage(prepared, speedup, sizes, prepared.durations / speedup, boxes, notes)
+    return speedup
+
+
+def _count_files(prepared: Prepared) -> float:
+    """That the origin has to make up, playlists aside."""
+    ladders = prepared.ladders
+    each = np.divide(
+        prepared.durations, ladders.segment_s, out=np.zeros(len(ladders)), where=ladders.segment_s > 0
+    )
+    if (segments := float(np.ceil(each) @ ladders.counts)) > _MOST_SEGMENTS:
+        raise InputError(
+            f"these titles have {segments:,.0f} segments, and a live run can make up {_MOST_SEGMENTS:,}; "
+            "lower --titles or --duration, or simulate it"
+        )
+    return segments + float((each == 0).sum())

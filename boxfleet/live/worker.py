@@ -42,15 +42,15 @@ class Parent:
         self,
         work: Coroutine[Any, Any, None],
         ready: Callable[[], Awaitable[object]],
-        figures: Callable[[], object],
+        status: Callable[[], object],
         before_stop: Callable[[], Awaitable[object]] | None = None,
     ) -> None:
-        """Run a role. Say its figures when it is ready, and again whenever the launcher asks."""
+        """Run a role. Say its status when it is ready, and again whenever the launcher asks."""
 
         async def answer() -> None:
             await ready()
             while True:
-                self.say(figures())
+                self.say(status())
                 await self.hear()
 
         answering = asyncio.create_task(answer())

@@ -8,11 +8,11 @@ import numpy as np
 
 from boxfleet.paper.data import SCHEMA, Data, Figure, Panel, Point, Series
 from boxfleet.paper.experiments import Curve, Experiment, Settings
-from boxfleet.parallel import map_unordered
-from boxfleet.prepare import prepare
-from boxfleet.result import half_width
+from boxfleet.results.intervals import half_width
 from boxfleet.scenario import Scenario
 from boxfleet.simulator import simulate_run
+from boxfleet.simulator.parallel import map_unordered
+from boxfleet.workload.prepare import prepare
 
 _TITLE_GROUPS = 10
 

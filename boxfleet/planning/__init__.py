@@ -2,18 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 from boxfleet.planning.bounds import bounds_of, placement_report
-from boxfleet.planning.resize import Knob
-from boxfleet.planning.search import Answer, answer
-from boxfleet.policies import check_policies
-from boxfleet.prepare import prepare
+from boxfleet.planning.resize import Dimension
+from boxfleet.planning.search import Sizing, answer
+from boxfleet.policies.loading import check_policies
 from boxfleet.scenario import Scenario, values
-from boxfleet.scenario.fleet import box_specs
-from boxfleet.scenario.settings import DEFAULT_LENGTH, DEFAULT_LOAD
-from boxfleet.scenario.sources import read_sources
+from boxfleet.scenario.boxes import box_specs, slots_at
+from boxfleet.scenario.settings import ADMISSIONS, DEFAULT_LENGTH, DEFAULT_LOAD, PLACEMENTS
 from boxfleet.theory.floors import is_steady, offered_streams
+from boxfleet.workload.prepare import Prepared, prepare, with_true_duration
+from boxfleet.workload.sources import read_sources
 from boxfleet_wire.errors import InputError
 
 SCHEMA = 1
@@ -23,6 +24,8 @@ QUESTIONS = ("boxes", "storage")
 _REQUESTS_A_TITLE = 50
 _FEWEST_REQUESTS = 30_000
 _MOST_REQUESTS = 400_000
+_WORTH_A_PROCESS = 20_000  # viewings in each trial
+_HIGH_RATE = 1e6  # bytes a second; only for a first guess at how many streams an uplink carries
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,8 +38,8 @@ class Plan:
     bounds: dict[str, float]
     placement: dict[str, Any] | None
     target_offload: float | None
-    boxes: Answer | None
-    storage: Answer | None
+    boxes: Sizing | None
+    storage: Sizing | None
     notes: list[str]
 
     def to_dict(self) -> dict[str, Any]:
@@ -63,31 +66,24 @@ def plan(
     target, questions = _questions(scenario, offload, vary)
     check_policies(scenario)
     sources = read_sources(scenario)
+    scenario = with_true_duration(scenario, sources.media or ())
     first = prepare(_briefly(scenario), sources=sources)
     notes = list(first.notes)
 
     runs = []
     if questions and simulate:
         if is_steady(scenario) and scenario.length is None:
-            scenario = scenario.replace(length=_length(len(first.names), offered_streams(first)))
+            scenario = scenario.replace(length=_length(first))
             notes.append(f"Each simulation lasts {scenario.length:g} title durations (--length).")
         runs = [prepare(scenario, run, sources=sources) for run in range(scenario.runs)]
 
-    answers = {}
-    for position, question in enumerate(questions):
-
-        def report(done: float, position: int = position) -> None:
-            if progress:
-                progress((position + done) / len(questions))
-
-        answers[question] = answer(Knob(question, first), target or 0, runs, report)
-
+    answers = _answers([Dimension(name, first) for name in questions], target or 0, runs, progress)
     offered = offered_streams(first)
     return Plan(
         scenario=scenario,
         titles=len(first.names),
         offered_streams=offered,
-        load=offered / sum(box.slots for box in first.boxes),
+        load=offered / first.slots,
         bounds=bounds_of(first),
         placement=placement_report(first),
         target_offload=target,
@@ -95,6 +91,29 @@ def plan(
         storage=answers.get("storage"),
         notes=notes,
     )
+
+
+def _answers(
+    dimensions: list[Dimension], target: float, runs: list[Prepared], progress: Callable[[float], None] | None
+) -> dict[str, Sizing]:
+    """Long searches get a core each. A user's policy stays in this process, which may have defined it."""
+    answers: dict[str, Sizing] = {}
+
+    def report(done: float) -> None:
+        if progress:
+            progress((len(answers) + done) / len(dimensions))
+
+    is_long = len(dimensions) > 1 and sum(len(run.workload) for run in runs) >= _WORTH_A_PROCESS
+    if is_long and runs[0].scenario.placement in PLACEMENTS and runs[0].scenario.admission in ADMISSIONS:
+        from boxfleet.simulator.parallel import map_unordered
+
+        for position, sizing in map_unordered(partial(answer, target=target, runs=runs), dimensions):
+            answers[dimensions[position].name] = sizing
+            report(0)
+    else:
+        for dimension in dimensions:
+            answers[dimension.name] = answer(dimension, target, runs, report)
+    return answers
 
 
 def _questions(scenario: Scenario, offload: Any, vary: str | None) -> tuple[float | None, tuple[str, ...]]:
@@ -120,10 +139,13 @@ def _briefly(scenario: Scenario) -> Scenario:
     """The bounds for steady demand never look at the requests, so a few will do however large the fleet."""
     if not is_steady(scenario) or scenario.faults or scenario.churn:
         return scenario
-    streams = (scenario.load or DEFAULT_LOAD) * sum(box.slots for box in box_specs(scenario))
-    return scenario.replace(length=min(1000 / streams, 1e6), warmup=0)
+    streams = (scenario.load or DEFAULT_LOAD) * slots_at(box_specs(scenario), _HIGH_RATE)
+    return scenario.replace(length=min(1000 / streams, 1e6 if scenario.slots else DEFAULT_LENGTH), warmup=0)
 
 
-def _length(titles: int, streams: float) -> int:
-    requests = min(max(_REQUESTS_A_TITLE * titles, _FEWEST_REQUESTS), _MOST_REQUESTS)
+def _length(prepared: Prepared) -> int:
+    streams = offered_streams(prepared)
+    requests = min(max(_REQUESTS_A_TITLE * len(prepared.names), _FEWEST_REQUESTS), _MOST_REQUESTS)
+    if prepared.ladders.is_segmented:  # each viewing is many requests
+        requests //= 4
     return round(min(max(DEFAULT_LENGTH, requests / streams), 1e6))

@@ -7,28 +7,34 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from boxfleet.prepare import Prepared
-from boxfleet.scenario.fleet import box_specs
+from boxfleet.scenario.boxes import box_specs, slots_at
 from boxfleet.scenario.tables import MOST_LOAD
 from boxfleet.theory.floors import offered_streams
+from boxfleet.workload.prepare import Prepared
 
 _MOST_BOXES = 1_000_000
+_STEPS_A_LADDER = 20
 
 
-class Knob:
+class Dimension:
     """The number of boxes, or the storage of every box, as a whole number of steps.
 
-    A step of storage is a title; where storage is in bytes, one of mean size.
+    A step of storage is a title; where storage is in bytes, one of mean size, or a share of a ladder.
     """
 
     def __init__(self, name: str, base: Prepared) -> None:
         self.name, self.base = name, base
         scenario = base.scenario
         self.in_bytes = name == "storage" and all(box.storage_bytes for box in base.boxes)
-        self._unit = math.ceil(base.sizes.mean()) if self.in_bytes else 1
-        self.least, self.most = 1, len(base.names)
+        self.steps_a_title = _STEPS_A_LADDER if self.in_bytes and base.ladders.is_segmented else 1
+        self._unit = math.ceil(base.sizes.mean() / self.steps_a_title) if self.in_bytes else 1
+        self.least, self.most = 1, len(base.names) * self.steps_a_title
         if name == "boxes":
-            overloaded = offered_streams(base) / MOST_LOAD / min(box.slots for box in base.boxes)
+            overloaded = (
+                offered_streams(base)
+                / MOST_LOAD
+                / min(slots_at([box], base.stream_rate) for box in set(base.boxes))
+            )
             self.least = max(int(overloaded) + 1, len(scenario.box_groups), scenario.counter_boxes or 1)
             self.most = max(_MOST_BOXES, self.least, scenario.boxes)
 
@@ -36,7 +42,7 @@ class Knob:
         """Boxes, titles or bytes."""
         return steps * self._unit
 
-    def turned(self, prepared: Prepared, steps: int) -> Prepared:
+    def resized(self, prepared: Prepared, steps: int) -> Prepared:
         scenario = prepared.scenario
         changes: dict[str, Any] = {"boxes": steps}
         if self.name == "storage":
@@ -48,7 +54,7 @@ class Knob:
         scenario = scenario.replace(classes=(), **changes)
         boxes = box_specs(scenario)
         scenario = scenario.replace(
-            load=min(offered_streams(prepared) / sum(b.slots for b in boxes), MOST_LOAD)
+            load=min(offered_streams(prepared) / slots_at(boxes, prepared.stream_rate), MOST_LOAD)
         )
         workload = prepared.workload
         if workload.homes is not None and len(boxes) != len(prepared.boxes):

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from boxfleet.scenario import values
-from boxfleet.scenario.settings import SETTINGS, Scenario
+from boxfleet.scenario.scenario import Scenario
+from boxfleet.scenario.settings import SETTINGS, overlay
 from boxfleet_wire.errors import InputError
 
 SCHEMA = 1
@@ -26,7 +27,7 @@ def load_scenario(
 def merge(settings: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """`overrides` on top of `settings`. A policy's options add up, unless the policy itself is replaced."""
     overrides = values.known_keys(overrides, SETTINGS)
-    merged = {**settings, **overrides}
+    merged = overlay(settings, overrides)
     for role in ("placement", "admission"):
         key = f"{role}_options"
         replaced = role in settings and merged[role] != settings[role]
@@ -106,8 +107,9 @@ def _checked(document: dict[str, Any]) -> dict[str, Any]:
 
 def _rooted(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
     for name in ("trace", "popularity", "media"):
-        if settings.get(name, "-") != "-":
-            settings[name] = str(folder / settings[name])
+        if given := settings.get(name):
+            paths = [given] if isinstance(given, str) else given
+            settings[name] = values.paths([path if path == "-" else folder / path for path in paths])
     for name in ("placement", "admission"):
         if ".py:" in settings.get(name, ""):
             settings[name] = str(folder / settings[name])

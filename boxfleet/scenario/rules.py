@@ -1,20 +1,16 @@
 """Combinations of settings that make no sense."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-from boxfleet.scenario.tables import MOST_TITLES
-from boxfleet.scenario.values import defaults_of
+from boxfleet.scenario.settings import ADMISSIONS, DEFAULTS, PLACEMENTS, Settings
+from boxfleet.scenario.tables import MOST_RENDITIONS, MOST_TITLES
+from boxfleet.scenario.values import SHARES_SLACK
 from boxfleet_wire.errors import InputError
-
-if TYPE_CHECKING:
-    from boxfleet.scenario.settings import Scenario
-
-PLACEMENTS = ("adaptive", "demand-driven", "proportional", "uniform", "independent", "hot-warm-cold", "lru")
-ADMISSIONS = ("exact", "heuristic", "idlest", "counter", "hash-ring")
+from boxfleet_wire.units import show_rate
 
 
-class Audience(NamedTuple):
+class Scope(NamedTuple):
     """The built-in policies that a setting means something to."""
 
     role: str
@@ -24,11 +20,11 @@ class Audience(NamedTuple):
         return policy in PLACEMENTS + ADMISSIONS and policy not in self.policies
 
 
-AUDIENCES = {
-    "max_moves": Audience("admission", ("exact", "heuristic")),
-    "counter_boxes": Audience("admission", ("counter",)),
-    "push_probability": Audience("placement", ("demand-driven",)),
-    "sampler": Audience("placement", ("proportional",)),
+SCOPES = {
+    "max_moves": Scope("admission", ("exact", "heuristic", "auto")),
+    "counter_boxes": Scope("admission", ("counter",)),
+    "push_probability": Scope("placement", ("demand-driven",)),
+    "sampler": Scope("placement", ("proportional",)),
 }
 
 
@@ -37,25 +33,31 @@ def flag(name: str) -> str:
     return "--" + name.replace("_options", "_option").replace("_", "-")
 
 
-def check(scenario: "Scenario") -> None:
-    for problems in (_policy_problems, _workload_problems, _fleet_problems):
+def check(scenario: Settings) -> None:
+    for problems in (
+        _policy_problems,
+        _workload_problems,
+        _viewing_problems,
+        _upload_problems,
+        _fleet_problems,
+    ):
         for problem in problems(scenario):
             raise InputError(problem)
 
 
-def _policy_problems(scenario: "Scenario") -> Iterator[str]:
-    for name, audience in AUDIENCES.items():
-        policy = getattr(scenario, audience.role)
-        if getattr(scenario, name) != defaults_of(type(scenario))[name] and audience.excludes(policy):
+def _policy_problems(scenario: Settings) -> Iterator[str]:
+    for name, scope in SCOPES.items():
+        policy = getattr(scenario, scope.role)
+        if getattr(scenario, name) != DEFAULTS[name] and scope.excludes(policy):
             yield (
-                f"{flag(name)} has no effect on the {audience.role} {policy}; "
-                f"leave it out, or use --{audience.role} {' or '.join(audience.policies)}"
+                f"{flag(name)} has no effect on the {scope.role} {policy}; "
+                f"leave it out, or use --{scope.role} {' or '.join(scope.policies)}"
             )
     if (scenario.counter_boxes or 0) > scenario.boxes:
         yield f"--counter-boxes {scenario.counter_boxes} is more than the fleet's {scenario.boxes} boxes"
 
 
-def _workload_problems(scenario: "Scenario") -> Iterator[str]:
+def _workload_problems(scenario: Settings) -> Iterator[str]:
     sources = {
         "--trace": scenario.trace,
         "--popularity": scenario.popularity,
@@ -82,7 +84,43 @@ def _workload_problems(scenario: "Scenario") -> Iterator[str]:
         yield "flash_crowds: length must be above 0"
 
 
-def _fleet_problems(scenario: "Scenario") -> Iterator[str]:
+def _viewing_problems(scenario: Settings) -> Iterator[str]:
+    rates = [rendition.rate for rendition in scenario.renditions]
+    shares = sum(rendition.share for rendition in scenario.renditions)
+    if len(rates) > MOST_RENDITIONS:
+        yield f"renditions: there are {len(rates)}, and the most is {MOST_RENDITIONS}"
+    if rates and abs(shares - 1) > SHARES_SLACK + 1e-9:
+        yield f"renditions: the shares add up to {shares:g}, and must add up to 1"
+    if twice := [rate for rate in rates if rates.count(rate) > 1]:
+        yield f"renditions: the rate {show_rate(twice[0])} is given twice"
+    if rates and scenario.title_size:
+        yield "--title-size and [[renditions]] both say how large a title is; keep one"
+    if scenario.retention and scenario.holding != "fixed":
+        yield f"retention and --holding {scenario.holding} both say how long viewers stay; keep one"
+    for name in ("renditions", "retention", "switching"):
+        if scenario.trace and getattr(scenario, name):
+            yield f"{name} is for made-up viewings, and those of a --trace are as they happened; keep one"
+
+
+def _upload_problems(scenario: Settings) -> Iterator[str]:
+    if scenario.slots and scenario.uplink:
+        yield "--uplink and --slots both say what a box can upload; keep one"
+    uplinks = {"--uplink": scenario.uplink}
+    for number, group in enumerate(scenario.box_groups, start=1):
+        if group.slots and group.uplink:
+            yield f"box_groups: entry {number} has both uplink and slots; keep one"
+        uplinks[f"box_groups: entry {number}: uplink"] = group.uplink
+    if scenario.renditions and not scenario.media:
+        lowest = min(rendition.rate for rendition in scenario.renditions)
+        for name, uplink in uplinks.items():
+            if uplink and uplink < lowest:
+                yield (
+                    f"{name} {show_rate(uplink)} is below the lowest of the renditions, {show_rate(lowest)}, "
+                    "so such a box could serve nobody"
+                )
+
+
+def _fleet_problems(scenario: Settings) -> Iterator[str]:
     if scenario.boxes < len(scenario.box_groups):
         yield f"--boxes {scenario.boxes} is too few for {len(scenario.box_groups)} [[box_groups]]"
     for fault in scenario.faults:

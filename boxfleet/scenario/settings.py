@@ -6,24 +6,33 @@ from typing import Annotated, Any, cast
 import msgspec
 from msgspec.structs import force_setattr
 
-from boxfleet.scenario import rules, tables, values
+from boxfleet.log_formats import LOG_FORMATS
+from boxfleet.scenario import tables, values
 from boxfleet.scenario.tables import MOST_BOXES, MOST_LOAD, MOST_SLOTS, MOST_TITLES
 from boxfleet.scenario.values import Setting, Table, choice, number, whole
 from boxfleet_wire.units import parse_seconds
 
+PLACEMENTS = ("adaptive", "demand-driven", "proportional", "uniform", "independent", "hot-warm-cold", "lru")
+ADMISSIONS = ("auto", "bounded", "exact", "heuristic", "idlest", "counter", "hash-ring", "trunk-reservation")
+TRACE_FORMATS: tuple[str, ...] = ("csv", "tsv", "text", "jsonl", "w3c", "cloudfront", "oracle-general")
+TRACE_FORMATS += tuple(format.name for format in LOG_FORMATS)
+UPLOADS = ("slots", "uplink")
+# A fleet that is already running has its own, whatever a scenario says.
+OF_THE_FLEET = (
+    *("boxes", "slots", "uplink", "storage", "box_groups", "segments"),
+    *("titles", "media", "title_size", "chunk"),
+)
+
 DEFAULT_BOXES = 16
+DEFAULT_SLOTS = 4
 DEFAULT_LOAD = 0.8
 DEFAULT_LENGTH = 15.0
 DEFAULT_DURATION_S = 2.0
 DEFAULT_TRACE_DURATION_S = 1200.0
 
 
-class Scenario(Table, frozen=True, kw_only=True):
-    """One experiment: the fleet, the workload and the policies. Checked when it is made.
-
-    Fields are the command line's flags with underscores, and take the same spellings:
-    `Scenario(boxes=40, storage="50GB", duration="20m")`.
-    """
+class Settings(Table, frozen=True, kw_only=True):
+    """The values of a scenario, each checked alone. `Scenario` also checks them against each other."""
 
     boxes: Annotated[
         int, Setting(whole(1, MOST_BOXES), "N", f"Boxes in the fleet. Default: {DEFAULT_BOXES}.")
@@ -31,7 +40,14 @@ class Scenario(Table, frozen=True, kw_only=True):
     storage: Annotated[
         int | str, Setting(values.storage, "N|SIZE", "What a box stores: titles, or bytes like 50GB.")
     ] = 8
-    slots: Annotated[int, Setting(whole(1, MOST_SLOTS), "N", "Streams that a box uploads at once.")] = 4
+    slots: Annotated[
+        int | None,
+        Setting(whole(1, MOST_SLOTS), "N", f"Streams that a box uploads at once. Default: {DEFAULT_SLOTS}."),
+    ] = None
+    uplink: Annotated[
+        int | None,
+        Setting(values.rate, "RATE", "What a box uploads, like 20Mbit, in place of --slots."),
+    ] = None
     mode: Annotated[
         str, Setting(choice("dsn", "p2p"), "dsn|p2p", "dsn: outside viewers. p2p: the boxes are the viewers.")
     ] = "dsn"
@@ -47,6 +63,14 @@ class Scenario(Table, frozen=True, kw_only=True):
     duration: Annotated[
         float | None, Setting(values.seconds, "TIME", "A title's play time. Default: 2s; 20m with a trace.")
     ] = None
+    chunk: Annotated[
+        float | None,
+        Setting(
+            values.seconds,
+            "TIME",
+            "The stretch of a rendition that is placed as one. Default: a twentieth of the title, up to 1m.",
+        ),
+    ] = None
     media: Annotated[str | None, Setting(values.path, "DIR", "Real files to serve.")] = None
 
     load: Annotated[
@@ -54,7 +78,7 @@ class Scenario(Table, frozen=True, kw_only=True):
         Setting(
             number(0, MOST_LOAD, above=True),
             "X",
-            f"Offered streams over all slots. Default: {DEFAULT_LOAD}; a trace keeps its own pace.",
+            f"Demand over what the fleet can upload. Default: {DEFAULT_LOAD}; a trace keeps its own pace.",
         ),
     ] = None
     zipf: Annotated[float, Setting(number(0, 20), "X", "Skew of popularity; 0 is even.")] = 0.8
@@ -65,25 +89,38 @@ class Scenario(Table, frozen=True, kw_only=True):
     holding: Annotated[
         str, Setting(choice("fixed", "exponential"), "NAME", "Viewing time: fixed or exponential.")
     ] = "fixed"
-    trace: Annotated[str | None, Setting(values.path, "FILE", "Real requests; - is standard input.")] = None
-    popularity: Annotated[str | None, Setting(values.path, "FILE", "A table of titles and views.")] = None
+    viewer_classes: Annotated[
+        dict[str, float],
+        Setting(values.class_shares, "NAME=SHARE,...", "Kinds of viewer, like premium=20%,free=80%."),
+    ] = {}  # noqa: RUF012
+    trace: Annotated[
+        str | tuple[str, ...] | None,
+        Setting(
+            values.paths, "FILE", "Real requests: a file, a folder, or - for standard input; repeatable."
+        ),
+    ] = None
+    popularity: Annotated[
+        str | tuple[str, ...] | None,
+        Setting(values.paths, "FILE", "A table of titles and views; repeatable."),
+    ] = None
 
     placement: Annotated[
         str,
         Setting(
-            values.policy(rules.PLACEMENTS),
+            values.policy(PLACEMENTS),
             "NAME",
-            f"Which box stores what: {', '.join(rules.PLACEMENTS)} or file.py:Class.",
+            f"Which box stores what: {', '.join(PLACEMENTS)} or file.py:Class.",
         ),
     ] = "adaptive"
     admission: Annotated[
         str,
         Setting(
-            values.policy(rules.ADMISSIONS),
+            values.policy(ADMISSIONS),
             "NAME",
-            f"Which box serves a request: {', '.join(rules.ADMISSIONS)} or file.py:Class.",
+            f"Which box serves a request: {', '.join(ADMISSIONS)} or file.py:Class. "
+            "auto is bounded under the adaptive placement, and otherwise exact.",
         ),
-    ] = "exact"
+    ] = "auto"
     max_moves: Annotated[
         int | None, Setting(whole(0, 10**9), "N", "Most streams moved to admit one request.")
     ] = None
@@ -123,18 +160,21 @@ class Scenario(Table, frozen=True, kw_only=True):
     ] = None
 
     trace_format: Annotated[
-        str | None,
-        Setting(
-            choice("csv", "tsv", "jsonl", "combined", "cloudfront", "text", "oracle-general"),
-            "NAME",
-            "csv, tsv, jsonl, combined, cloudfront, text or oracle-general.",
-        ),
+        str | None, Setting(choice(*TRACE_FORMATS), "NAME", f"One of {', '.join(TRACE_FORMATS)}.")
     ] = None
+    log_format: Annotated[
+        str | None,
+        Setting(values.text, "TEXT", "The lines of any other log, as nginx's log_format has them."),
+    ] = None
+    sheet: Annotated[str | None, Setting(values.text, "NAME", "Of a workbook. Default: the first.")] = None
     time_column: Annotated[str | None, Setting(values.text, "NAME|N", "Column of request times.")] = None
     title_column: Annotated[str | None, Setting(values.text, "NAME|N", "Column of titles.")] = None
     size_column: Annotated[str | None, Setting(values.text, "NAME|N", "Column of sizes, or none.")] = None
     duration_column: Annotated[
         str | None, Setting(values.text, "NAME|N", "Column of play times, or none.")
+    ] = None
+    runtime_column: Annotated[
+        str | None, Setting(values.text, "NAME|N", "Column of the titles' lengths, or none.")
     ] = None
     views_column: Annotated[
         str | None, Setting(values.text, "NAME|N", "Column of views, in a popularity table.")
@@ -153,15 +193,44 @@ class Scenario(Table, frozen=True, kw_only=True):
         str | None,
         Setting(choice("s", "ms", "us", "ns", "days"), "UNIT", "Of bare times: s, ms, us, ns, days."),
     ] = None
+    duration_unit: Annotated[
+        str | None,
+        Setting(
+            choice("s", "ms", "us", "min", "h"), "UNIT", "Of bare play times and lengths: s, ms, us, min, h."
+        ),
+    ] = None
     viewing_gap: Annotated[
         float | None,
         Setting(values.seconds, "TIME", "Access logs: the pause that ends a viewing. Default: 30m."),
+    ] = None
+    segment_duration: Annotated[
+        float | None, Setting(values.seconds, "TIME", "Access logs: the play time of an HLS or DASH segment.")
+    ] = None
+    drop_from_path: Annotated[
+        str | None,
+        Setting(
+            values.text, "N|REGEX", "Access logs: a token to leave out, as its folder's number or a pattern."
+        ),
+    ] = None
+    keep_query: Annotated[
+        str | None, Setting(values.text, "KEY[,KEY]", "Access logs: the query's key that names the title.")
+    ] = None
+    page_assets: Annotated[
+        str | None,
+        Setting(
+            choice("skip", "keep"), "skip|keep", "Access logs: scripts, images and pages. Default: skip."
+        ),
     ] = None
     max_broken: Annotated[
         float | None, Setting(number(0, 1), "SHARE", "Share of broken rows to put up with. Default: 0.1.")
     ] = None
 
     box_groups: Annotated[tuple[tables.BoxGroup, ...], Setting(values.tables(tables.BoxGroup))] = ()
+    renditions: Annotated[
+        tuple[tables.RenditionShare, ...], Setting(values.tables(tables.RenditionShare))
+    ] = ()
+    retention: Annotated[tuple[tuple[float, float], ...], Setting(values.retention)] = ()
+    switching: Annotated[float, Setting(number(0, 1))] = 0.0
     classes: Annotated[tuple[tables.TitleClass, ...], Setting(values.tables(tables.TitleClass))] = ()
     flash_crowds: Annotated[tuple[tables.FlashCrowd, ...], Setting(values.tables(tables.FlashCrowd))] = ()
     daily_cycle: Annotated[tables.DailyCycle | None, Setting(values.table(tables.DailyCycle))] = None
@@ -172,14 +241,37 @@ class Scenario(Table, frozen=True, kw_only=True):
         super().__post_init__()
         if cast(object, self.boxes) is msgspec.UNSET:
             force_setattr(self, "boxes", sum(group.count for group in self.box_groups) or DEFAULT_BOXES)
+        if self.slots is None and self.uplink is None:
+            force_setattr(self, "slots", DEFAULT_SLOTS)
         if self.classes:
             force_setattr(self, "titles", sum(self.class_sizes))
-        rules.check(self)
 
     @property
     def duration_s(self) -> float:
         """`duration`, or its default."""
         return self.duration or (DEFAULT_TRACE_DURATION_S if self.trace else DEFAULT_DURATION_S)
+
+    @property
+    def admission_in_use(self) -> str:
+        """What `auto` stands for."""
+        if self.admission != "auto":
+            return self.admission
+        is_default = self.placement == "adaptive" and self.max_moves is None and not self.admission_options
+        return "bounded" if is_default else "exact"
+
+    @property
+    def has_uplinks(self) -> bool:
+        groups = self.box_groups
+        return (
+            any(group.uplink or (self.uplink and not group.slots) for group in groups)
+            if groups
+            else bool(self.uplink)
+        )
+
+    @property
+    def uses_rates(self) -> bool:
+        """Whether it speaks of true bit rates and play times, and not only of slots and titles."""
+        return bool(self.has_uplinks or self.chunk or self.renditions or self.switching)
 
     @property
     def class_sizes(self) -> list[int]:
@@ -193,21 +285,15 @@ class Scenario(Table, frozen=True, kw_only=True):
         """Every setting as JSON-safe values, which `Scenario.from_dict` reads back."""
         return dict(msgspec.json.decode(msgspec.json.encode(self)))
 
-    def replace(self, **changes: Any) -> "Scenario":
-        """A checked copy with other values."""
-        changes = values.known_keys(changes, SETTINGS)
-        kept = msgspec.structs.asdict(self)
-        if changes.get("box_groups"):
-            del kept["boxes"]
-        return Scenario(**(kept | changes))
 
-    def __repr__(self) -> str:
-        changed = {key: value for key, value in self.to_dict().items() if value not in (DEFAULTS[key], [])}
-        return f"Scenario({', '.join(f'{key}={value!r}' for key, value in changed.items())})"
+def overlay(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`changes` on top of `settings`. Slots and an uplink say the same thing, so one replaces the other."""
+    replaced = UPLOADS if any(changes.get(name) is not None for name in UPLOADS) else ()
+    return {**{name: value for name, value in settings.items() if name not in replaced}, **changes}
 
 
-SETTINGS: Mapping[str, Setting] = values.settings_of(Scenario)
-DEFAULTS: Mapping[str, Any] = values.defaults_of(Scenario)
+SETTINGS: Mapping[str, Setting] = values.settings_of(Settings)
+DEFAULTS: Mapping[str, Any] = values.defaults_of(Settings)
 _NAMES = list(SETTINGS)
 READING = tuple(
     _NAMES[_NAMES.index("trace_format") : _NAMES.index("box_groups")]

@@ -10,6 +10,7 @@ MOST_BOXES = 10_000_000
 MOST_TITLES = 10_000_000
 MOST_SLOTS = 100_000
 MOST_LOAD = 1000
+MOST_RENDITIONS = 32
 
 
 class BoxGroup(Table, frozen=True, kw_only=True):
@@ -17,7 +18,15 @@ class BoxGroup(Table, frozen=True, kw_only=True):
 
     count: Annotated[int, Setting(whole(1, MOST_BOXES))]
     slots: Annotated[int | None, Setting(whole(1, MOST_SLOTS))] = None
+    uplink: Annotated[int | None, Setting(values.rate)] = None
     storage: Annotated[int | str | None, Setting(values.storage)] = None
+
+
+class RenditionShare(Table, frozen=True, kw_only=True):
+    """One bit rate of every title, and the share of viewers who draw it."""
+
+    rate: Annotated[int, Setting(values.rate)]
+    share: Annotated[float, Setting(number(0, 1))]
 
 
 class TitleClass(Table, frozen=True, kw_only=True):

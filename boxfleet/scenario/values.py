@@ -2,6 +2,7 @@
 
 import difflib
 import functools
+import itertools
 import math
 import numbers
 import os
@@ -13,11 +14,14 @@ from typing import Any, Self
 
 import msgspec
 
+from boxfleet_wire import limits
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.units import parse_bytes, parse_seconds, parse_storage
+from boxfleet_wire.labels import LABEL_RULE, is_label
+from boxfleet_wire.units import parse_bytes, parse_rate, parse_seconds, parse_storage
 
 Reader = Callable[[Any], Any]
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:[, '\u00a0\u202f]\d{3})+")
+SHARES_SLACK = 0.02  # shares that were rounded, like 0.33 three times, still count as 1
 
 
 @dataclass(frozen=True)
@@ -132,6 +136,12 @@ def path(value: Any) -> str:
     return os.path.expanduser(text(os.fspath(value) if isinstance(value, os.PathLike) else value))
 
 
+def paths(value: Any) -> str | tuple[str, ...]:
+    """One path, or several to be read as one."""
+    found = tuple(map(path, value if isinstance(value, list | tuple) and value else [value]))
+    return found[0] if len(found) == 1 else found
+
+
 def choice(*names: str) -> Reader:
     def read(value: Any) -> str:
         word = str(value).strip().lower().replace("_", "-")
@@ -176,6 +186,40 @@ def size(value: Any) -> int:
     return found
 
 
+def rate(value: Any) -> int:
+    """In bytes a second."""
+    found = round(parse_rate(value))
+    if not 125 <= found <= 125 * 10**9:
+        raise InputError(f"{value!r} is not a rate from 1kbit to 1Tbit; give it with its unit, like 20Mbit")
+    return found
+
+
+def retention(value: Any) -> tuple[tuple[float, float], ...]:
+    """Points of (position, share still watching), from the title's start to where the last viewer leaves."""
+    is_list = isinstance(value, list | tuple)
+    if not is_list or not all(isinstance(point, list | tuple) and len(point) == 2 for point in value):
+        raise InputError("write it as pairs of [position, share still watching], like [[0, 1], [1, 0.3]]")
+    fraction = number(0, 1)
+    try:
+        points = tuple((fraction(position), fraction(share)) for position, share in value)
+    except InputError as error:
+        raise InputError(f"{error}; a position is a share of the title, and both run from 0 to 1") from None
+    if not points:
+        return ()
+    if points[0] != (0, 1):
+        raise InputError("the first point must be [0, 1], since everyone is watching at the start")
+    for (position, share), (later, later_share) in itertools.pairwise(points):
+        if later < position:
+            raise InputError(f"positions must be in order, and {later:g} comes after {position:g}")
+        if later_share > share:
+            raise InputError(f"the share still watching cannot rise, as from {share:g} to {later_share:g}")
+    if points[-1][0] < 1 and points[-1][1] > 0:
+        raise InputError(f"it stops at position {points[-1][0]:g}; add a point for the title's end, at 1")
+    if not any(share and later > at for (at, share), (later, _) in itertools.pairwise(points)):
+        raise InputError("everyone leaves at position 0, so nothing is watched")
+    return points
+
+
 def storage(value: Any) -> int | str:
     """A count of titles as a number; a size stays as it was written."""
     titles, size_bytes = parse_storage(value)
@@ -198,6 +242,34 @@ def options(value: Any) -> dict[str, Any]:
             raise InputError(f"{item!r} is not KEY=VALUE")
         found[key.strip().replace("-", "_")] = written.strip()
     return found
+
+
+def class_shares(value: Any) -> dict[str, float]:
+    """A table of names and shares, or NAME=SHARE with commas between."""
+    if isinstance(value, Mapping):
+        pairs = list(value.items())
+    else:
+        texts = value if isinstance(value, list | tuple) else [value]
+        if not all(isinstance(each, str) and "=" in each for each in texts):
+            raise InputError(
+                'give each class its share, like { premium = 0.2, free = 0.8 } or "premium=20%,free=80%"'
+            )
+        pairs = [item.partition("=")[::2] for each in texts for item in each.split(",") if item.strip()]
+    shares: dict[str, float] = {}
+    for written, share in pairs:
+        if not is_label(name := str(written).strip()):
+            raise InputError(f"a class's name must be {LABEL_RULE}, not {written!r}")
+        if name in shares:
+            raise InputError(f"{name!r} is given twice")
+        try:
+            shares[name] = number(0, 1)(share)
+        except InputError as error:
+            raise InputError(f"the share of {name}: {error}") from None
+    if len(shares) > limits.VIEWER_CLASSES:
+        raise InputError(f"there are {len(shares)}, and the most is {limits.VIEWER_CLASSES}")
+    if shares and abs(sum(shares.values()) - 1) > SHARES_SLACK + 1e-9:
+        raise InputError(f"the shares add up to {sum(shares.values()):g}, and must add up to 1")
+    return shares
 
 
 def table(kind: type[Table]) -> Reader:

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from boxfleet.policies import check_policies
-from boxfleet.prepare import Prepared, prepare
-from boxfleet.result import Result, make_result
+from boxfleet.policies.loading import check_policies
+from boxfleet.results.result import Result, make_result
 from boxfleet.scenario import Scenario
-from boxfleet.scenario.sources import read_sources
 from boxfleet.simulator.run import Run
+from boxfleet.workload.prepare import Prepared, prepare
+from boxfleet.workload.sources import read_sources
 from boxfleet_wire.tally import Tally
 
 __all__ = ["simulate", "simulate_run"]
@@ -41,5 +41,5 @@ def simulate(
 
 def simulate_run(prepared: Prepared, progress: Progress | None = None) -> Tally:
     run = Run(prepared)
-    run.play(prepared.workload.span, progress)
+    run.play(run.span, progress)
     return run.tally()

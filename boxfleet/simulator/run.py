@@ -4,21 +4,30 @@ import contextlib
 import gc
 import heapq
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
-from boxfleet.policies import build_core
-from boxfleet.prepare import Prepared
-from boxfleet.simulator.ledger import Ledger
-from boxfleet_wire.outcomes import TRACKER_DOWN
+from boxfleet.arrays import Ints
+from boxfleet.policies.loading import build_core
+from boxfleet.simulator.accounting import Accounts
+from boxfleet.simulator.delays import Event, ViewingDelays
+from boxfleet.simulator.fills import FillTraffic
+from boxfleet.simulator.parts import UNKNOWN, Parts, RequestTable
+from boxfleet.workload.prepare import Prepared
+from boxfleet_wire.outcomes import LOCAL, TRACKER_DOWN, WAITING
 from boxfleet_wire.tally import Tally
-from tracker.core import ORIGIN, Core, Fill, Move, Stream
+from tracker.core import ORIGIN, Core, Decision, Fill, Instructions, Move, Stream, Waiter
 
-_CHUNK = 1 << 14  # events turned into Python objects at a time
+_BATCH = 1 << 14  # events turned into Python objects at a time
+_OBJECTS_PER_COLLECTION = 1_000_000
 _TICKS_PER_DURATION = 10
 _MOST_TICKS = 100_000
+_Details = tuple[
+    int, float, int, bool, str
+]  # of an arrival: what it asks for, its end, home, continues, class
 
 
 class Run:
@@ -31,97 +40,200 @@ class Run:
             popularity=prepared.popularity.tolist(),
             strict=True,
         )
-        workload = prepared.workload
-        self._ledger = Ledger(prepared)
-        self._viewings: list[Sequence[Stream]] = [()] * len(workload.times)
+        self.core = self._new_core()
+        self._parts = Parts(prepared, chunked=self.core.chunked)
+        self.requests = requests = RequestTable(prepared, self._parts.chunks)
+        self._accounts = Accounts(prepared, self._parts, requests)
+        self._fills = FillTraffic(prepared, self._parts, requests, self._accounts)
+        self._streams: list[Sequence[Stream]] = [()] * len(requests)  # by request
+        self._classes = np.array(list(prepared.scenario.viewer_classes), object)
+        self._delays: ViewingDelays | None = None  # until a request waits
+        self._wake_at = math.inf
         self._tracker_up = True
         self._learnt: dict[int, object] = {}
         self._disks: dict[int, list[int]] = {}  # what each box that is down has stored
-        self._slot_rate = float((prepared.sizes / prepared.durations).max())
 
         # Departures are known in advance, so one sort stands in for an event queue. Event i < n is the end
         # of request i, and n + i its arrival: at equal times slots are freed first.
-        self._ends = np.maximum(workload.times + workload.holds, np.nextafter(workload.times, np.inf))
-        times = np.concatenate([self._ends, workload.times])
-        self._events = np.argsort(times, kind="stable")
-        self._times = times[self._events]
+        self._events = np.argsort(np.concatenate([requests.ends, requests.times]), kind="stable")
         self._played = 0
+        self.span = float(requests.times.max(initial=prepared.workload.span))
 
         # The few events that are not known in advance, or are not requests.
         self._timers: list[tuple[float, int, Callable[[float], None]]] = []
         self._order = itertools.count()
-        self._tick_s = max(
-            float(prepared.durations.mean()) / _TICKS_PER_DURATION, workload.span / _MOST_TICKS
-        )
+        self._tick_s = max(float(prepared.durations.mean()) / _TICKS_PER_DURATION, self.span / _MOST_TICKS)
         for fault in prepared.faults:
             self._at(fault.time, partial(self._strike, fault.kind, fault.box))
         self._at(self._tick_s, self._tick)
+        self._at(prepared.warmup_s, lambda now: self._accounts.start_counters(self.core.counters))
 
-        with _rare_collections():
-            self.core = self._core_with_titles()
-            for box in prepared.boxes:
-                self.core.add_box(*box, 0.0)
-            self.core.preload(0.0)
-            self._ledger.preloaded(step.part for step in self.core.out if isinstance(step, Fill))
-            self.core.out.clear()
+        with _collector_paused():
+            self._parts.introduce(self.core)
+            for box in self._parts.boxes:
+                self.core.add_box(box, 0.0)
+            self._accounts.preloaded(step.part for step in self.core.preload(0.0) if isinstance(step, Fill))
 
     def play(self, until: float, progress: Callable[[float], None] | None = None) -> None:
-        last = int(np.searchsorted(self._times, until, side="right"))
-        with _rare_collections():
+        last = int((self.requests.times <= until).sum() + (self.requests.ends <= until).sum())
+        with _collector_paused():
             while self._played < last:
-                stop = min(self._played + _CHUNK, last)
-                self._play_events(self._played, stop)
-                self._played = stop
+                self._play_batch(self._events[self._played : min(self._played + _BATCH, last)])
+                if gc.get_count()[0] > _OBJECTS_PER_COLLECTION:
+                    gc.collect(0)
                 if progress:
-                    progress(stop / last)
-            self._fire_timers(until)
+                    progress(self._played / last)
+            self._catch_up(until)
 
     def tally(self) -> Tally:
-        return self._ledger.tally()
+        """Ends the run. Requests that wait are decided, and those still being read are counted in full."""
+        while self._delays is not None and self._delays.has_undecided:
+            self.play(min(self.core.next_deadline(), self._delays.next_time))
+        for box in range(len(self._parts.boxes)) if self._fills.partial else ():
+            self._fills.read_so_far(self.core.streams_on(box))
+        self._accounts.add_counters(self.core.counters)
+        return self._accounts.tally()
 
-    def _play_events(self, start: int, stop: int) -> None:
-        workload, viewings, outcomes = self.prepared.workload, self._viewings, self._ledger.outcomes
-        events = self._events[start:stop]
-        arriving = events >= len(viewings)
-        requests = events % len(viewings)
-        arrivals = requests[arriving]
-        homes = itertools.repeat(-1) if workload.homes is None else workload.homes[arrivals].tolist()
-        details = zip(workload.titles[arrivals].tolist(), self._ends[arrivals].tolist(), homes, strict=False)
-        core, timers = self.core, self._timers
-        for now, request, arrives in zip(
-            self._times[start:stop].tolist(), requests.tolist(), arriving.tolist(), strict=True
-        ):
+    def _play_batch(self, events: Ints) -> None:
+        """Until the first request waits, events come just as they were sorted."""
+        requests, count = self.requests, len(self.requests)
+        arriving, numbers = events >= count, events % count
+        times = np.where(arriving, requests.times[numbers], requests.ends[numbers])
+        batch = zip(times.tolist(), numbers.tolist(), arriving.tolist(), strict=True)
+        self._played += len(events)
+        if self._delays is None:
+            self._play_events(batch, self._details(numbers[arriving]))
+        for event in batch:
+            self._catch_up(event[0])
+            self._play_if_due(event)
+
+    def _details(self, arrivals: Ints) -> Iterator[_Details]:
+        requests = self.requests
+        ends = requests.ends[arrivals]
+        return zip(
+            requests.asked[arrivals].tolist(),
+            (ends if self._delays is None else ends + self._delays.of_requests[arrivals]).tolist(),
+            itertools.repeat(-1) if requests.homes is None else requests.homes[arrivals].tolist(),
+            requests.continues[arrivals].tolist(),
+            itertools.repeat("") if requests.classes is None else self._classes[requests.classes[arrivals]],
+            strict=False,
+        )
+
+    def _play_events(self, events: Iterable[Event], details: Iterator[_Details]) -> None:
+        """Stops after a request that has to wait."""
+        running, outcomes = self._streams, self._accounts.outcomes
+        core, timers, parts, fills = self.core, self._timers, self._parts.numbers, self._fills
+        is_striped, unfinished = self.prepared.scenario.segments > 1, fills.partial
+        for now, request, arrives in events:
             if now >= timers[0][0]:
                 self._fire_timers(now)
                 core = self.core
             if not arrives:
-                for stream in viewings[request]:
-                    core.release(stream, now)
-                viewings[request] = ()
+                for stream in running[request]:
+                    if stream.part in unfinished and stream.box in unfinished[stream.part]:
+                        fills.read(request, stream.box, stream.part)
+                        self._carry_out((), now)
+                    if instructions := core.release(stream, now):
+                        self._carry_out(instructions, now)
+                running[request] = ()
                 continue
-            title, ends, home = next(details)
+            asked, ends, home, continues, viewer_class = next(details)
             if not self._tracker_up:
                 outcomes[request] = TRACKER_DOWN
                 continue
-            streams = viewings[request] = core.request(title, now, ends, True, home)
-            outcomes[request] = core.outcome
-            for stream in streams:
+            if is_striped:
+                decision = core.request(asked, now, ends, True, home, viewer_class)
+                if 0 < len(decision.streams) < self.prepared.scenario.segments:
+                    self._accounts.partly_local(request, len(decision.streams))
+            else:
+                part = parts[asked] if parts else asked
+                if part == UNKNOWN:
+                    part = self._parts.add(core, asked)
+                decision = core.request_part(part, now, ends, True, home, continues, viewer_class)
+                if decision.outcome == LOCAL:
+                    fills.read(request, home, part)
+            running[request] = decision.streams
+            outcomes[request] = decision.outcome
+            for stream in decision.streams:
                 stream.tag = request
-            if len(streams) != core.parts and streams:
-                self._ledger.partly_local(request, len(streams))
-            if core.out:
-                self._carry_out(now)
+            if decision.instructions or fills.whole:
+                self._carry_out(decision.instructions, now)
+            if decision.waiter is not None:
+                self._begin_wait(decision.waiter, request)
+                return
 
-    def _carry_out(self, now: float) -> None:
-        for step in self.core.out:
-            if type(step) is Move:
-                if step.stream.tag is not None:  # else it fed a fill, which is now cancelled
-                    self._ledger.moved(step.stream, step.target == ORIGIN, now)
-            elif type(step) is Fill:
-                size = self._ledger.filled(step.part, step.source is not None, now)
-                if step.source is not None:
-                    self._at(now + size * self.core.parts / self._slot_rate, partial(self._finish_fill, step))
-        self.core.out.clear()
+    def _begin_wait(self, waiter: Waiter, request: int) -> None:
+        waiter.tag = request
+        self._delays = self._delays or ViewingDelays(self.requests)
+        self._delays.begin_wait(request)
+
+    def _end_wait(self, waiter: Waiter, decision: Decision, now: float) -> None:
+        assert self._delays is not None
+        request, (part, home, *_) = waiter.tag, waiter.asked
+        self._delays.end_wait(request, now)
+        self._accounts.waited(request, now - waiter.since)
+        self._streams[request], self._accounts.outcomes[request] = decision.streams, decision.outcome
+        if 0 < len(decision.streams) < self.prepared.scenario.segments:
+            self._accounts.partly_local(request, len(decision.streams))
+        if decision.outcome == LOCAL:
+            self._fills.read(request, home, part)
+        for stream in decision.streams:
+            stream.tag = request
+        self._carry_out(decision.instructions, now)
+
+    def _play_if_due(self, event: Event) -> None:
+        assert self._delays is not None
+        now, request, arrives = event
+        if self._delays.is_due(*event):
+            self._play_events([event], self._details(np.array([request])) if arrives else iter(()))
+            if not (arrives and self._accounts.outcomes[request] == WAITING):
+                self._wake_at = now
+
+    def _catch_up(self, until: float) -> None:
+        """Play the timers, deadlines and delayed events up to a time.
+
+        The queue is served after all else of an instant, so a viewer keeps its room from chunk to chunk.
+        """
+        if (delays := self._delays) is None:
+            self._fire_timers(until)
+            return
+        while True:
+            now = min(delays.next_time, self._timers[0][0], self.core.next_deadline())
+            if self._wake_at < min(now, until):
+                self._wake(self._wake_at)
+            elif now > until:
+                return
+            elif now == self._timers[0][0]:
+                self._fire_timers(now)
+                self._wake_at = now
+            elif now == delays.next_time:
+                self._play_if_due(delays.pop())
+            else:
+                self._wake(now)
+
+    def _wake(self, now: float) -> None:
+        self._wake_at = math.inf
+        for waiter, decision in self.core.wake(now) if self.core.waiters else ():
+            self._end_wait(waiter, decision, now)
+
+    def _carry_out(self, instructions: Instructions, now: float) -> None:
+        fills = self._fills
+        for step in instructions:
+            if isinstance(step, Move):
+                if step.stream.tag is None:
+                    fills.feed_moved(step, self.core, now)
+                    continue
+                self._accounts.moved(step.stream, now, to_origin=step.target == ORIGIN)
+                if fills.partial:
+                    fills.read(step.stream.tag, step.source, step.stream.part, now)
+            elif isinstance(step, Fill):
+                fills.order(step, now)
+                if step.source is not None and not step.on_demand:
+                    self._at(now + self._parts.copying_s(step.part), partial(self._finish_fill, step))
+            elif fills.partial:
+                fills.forget(step.box, step.part)
+        while fills.whole:
+            self._carry_out(self.core.filled(*fills.whole.pop(), now), now)
 
     def _at(self, time: float, action: Callable[[float], None]) -> None:
         heapq.heappush(self._timers, (time, next(self._order), action))
@@ -130,71 +242,78 @@ class Run:
         while self._timers[0][0] <= until:
             now, _, action = heapq.heappop(self._timers)
             action(now)
-            self._carry_out(now)
 
     def _tick(self, now: float) -> None:
         if self._tracker_up:
-            self.core.tick(now)
+            self._carry_out(self.core.tick(now), now)
         self._at(now + self._tick_s, self._tick)
 
     def _finish_fill(self, fill: Fill, now: float) -> None:
         if fill.source is not None and fill.source.box != ORIGIN:
-            self.core.filled(fill.box, fill.part, now)
+            self._carry_out(self.core.filled(fill.box, fill.part, now), now)
 
     def _strike(self, kind: str, box: int, now: float) -> None:
         """A frozen box counts as a killed one: the seconds that it takes to notice either are left out."""
         core = self.core
         if kind in ("kill", "freeze"):
-            self._disks[box] = [part for part in core.holdings(box) if box in core.holders(part)]
+            self._disks[box] = self._usable(box)
             for stream in core.streams_on(box):
                 stream.movable &= self._tracker_up  # with no tracker to ask, a viewer goes to the origin
-            core.box_down(box, now)
+            self._carry_out(core.box_down(box, now), now)
         elif kind in ("start", "thaw"):
-            core.box_up(box, *self.prepared.boxes[box], now, self._disks.pop(box))
+            self._carry_out(
+                core.box_up(box, self._parts.boxes[box], now, *self._report(box, self._disks.pop(box))), now
+            )
         elif kind == "kill-tracker":
             self._tracker_up = False
+            for waiter in list(core.waiters):
+                self._end_wait(waiter, core.leave(waiter, now, TRACKER_DOWN), now)
             self._learnt = core.learnt(now)
         else:
             self._restart_tracker(now)
 
+    def _usable(self, box: int) -> list[int]:
+        return [part for part in self.core.holdings(box) if box in self.core.holders(part)]
+
+    def _report(self, box: int, parts: list[int]) -> tuple[list[int], list[int]]:
+        """What a box says when it joins: the parts that it has, and those of them that are partial."""
+        return parts, [part for part in parts if self._fills.is_partial(box, part)]
+
     def _restart_tracker(self, now: float) -> None:
         """A new core learns the fleet from the boxes. The old one has stood in for them meanwhile."""
-        old, core = self.core, self._core_with_titles()
+        old, core = self.core, self._new_core()
+        self._accounts.add_counters(old.counters)
+        self._parts.introduce(core)
         core.restore(self._learnt, now)
-        requests = set()
-        adopted = {}
-        for box, spec in enumerate(self.prepared.boxes):
-            core.add_box(*spec, now, [part for part in old.holdings(box) if box in old.holders(part)])
+        running = [(stream, box) for box in range(len(self._parts.boxes)) for stream in old.streams_on(box)]
+        for stream, box in running:
+            if stream.tag is None:
+                self._fills.feed_moved(Move(stream, box, ORIGIN), old, now)
+        for box, capacity in enumerate(self._parts.boxes):
+            core.add_box(capacity, now, *self._report(box, self._usable(box)))
             if box in self._disks:
                 core.box_down(box, now)
-            for stream in list(old.streams_on(box)):
-                if stream.tag is not None and (new := core.adopt(stream.part, box, now, stream.ends, True)):
-                    new.tag = stream.tag
-                    adopted[stream] = new
-                    requests.add(stream.tag)
-                stream.box = ORIGIN  # which also abandons an unfinished box-to-box fill
-        for request in requests:
-            self._viewings[request] = [
-                adopted[stream] for stream in self._viewings[request] if stream in adopted
+        adopted = {}
+        for stream, box in running:
+            if stream.tag is not None and (new := core.adopt(stream.part, box, now, stream.ends, True)):
+                new.tag, adopted[stream] = stream.tag, new
+            stream.box = ORIGIN  # which also abandons an unfinished box-to-box fill
+        for request in {stream.tag for stream in adopted}:
+            self._streams[request] = [
+                adopted[stream] for stream in self._streams[request] if stream in adopted
             ]
+        self._fills.whole.clear()
         self.core = core
         self._tracker_up = True
 
-    def _core_with_titles(self) -> Core:
-        core = self._new_core()
-        for size, duration in zip(
-            self.prepared.sizes.tolist(), self.prepared.durations.tolist(), strict=True
-        ):
-            core.add_title(size, duration)
-        return core
-
 
 @contextlib.contextmanager
-def _rare_collections() -> Iterator[None]:
-    """Keep the cycle collector from walking a large fleet again and again; it still runs, rarely."""
-    thresholds = gc.get_threshold()
-    gc.set_threshold(1_000_000, *thresholds[1:])
+def _collector_paused() -> Iterator[None]:
+    """Keep the cycle collector from walking a large fleet again and again. It is run between batches."""
+    was_enabled = gc.isenabled()
+    gc.disable()
     try:
         yield
     finally:
-        gc.set_threshold(*thresholds)
+        if was_enabled:
+            gc.enable()

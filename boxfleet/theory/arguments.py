@@ -6,11 +6,11 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from boxfleet.arrays import Floats
 from boxfleet_wire.errors import InputError
 
-Floats = NDArray[np.float64]
 Holdings = Iterable[Collection[int]]
 
 

@@ -5,16 +5,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from boxfleet.arrays import Floats
 from boxfleet.scenario.settings import DEFAULT_LOAD
-from boxfleet.theory.arguments import Floats
 from boxfleet.theory.erlang import erlang_loss
+from boxfleet.theory.ladders import ladder_floors, uplink_floor
 from boxfleet.theory.p2p import p2p_optimum
 from boxfleet.theory.recorded import excess_seconds, unavoidable_fetches, unavoidable_losses
 from boxfleet.theory.storage import best_value, shared_copies_floor
 
 if TYPE_CHECKING:
-    from boxfleet.prepare import Prepared
     from boxfleet.scenario import Scenario
+    from boxfleet.workload.prepare import Prepared
 
 FIXED_PLACEMENTS = frozenset({"uniform", "proportional", "independent", "hot-warm-cold"})
 
@@ -33,6 +34,16 @@ def is_steady(scenario: "Scenario") -> bool:
     return scenario.trace is None and not scenario.flash_crowds and scenario.daily_cycle is None
 
 
+def origin_floor(prepared: "Prepared") -> float | None:
+    """The best lower bound on origin load, where viewers or bit rates make that differ from the loss."""
+    scenario = prepared.scenario
+    if not (prepared.is_watched_in_part or scenario.has_uplinks):
+        return None
+    if not (is_steady(scenario) or scenario.runs == 1 or scenario.trace):
+        return None
+    return max(floors(prepared, by_bytes=True).values(), default=None)
+
+
 def is_fixed(prepared: "Prepared") -> bool:
     """Whether the copies stay where they were first put."""
     return prepared.scenario.placement in FIXED_PLACEMENTS and not prepared.faults
@@ -41,7 +52,7 @@ def is_fixed(prepared: "Prepared") -> bool:
 def offered_streams(prepared: "Prepared") -> float:
     """The mean number of streams that would be playing if none were turned away."""
     if is_steady(prepared.scenario):
-        return (prepared.scenario.load or DEFAULT_LOAD) * sum(box.slots for box in prepared.boxes)
+        return (prepared.scenario.load or DEFAULT_LOAD) * prepared.slots
     return float(prepared.workload.holds.sum() / prepared.workload.span)
 
 
@@ -50,6 +61,8 @@ def floors(prepared: "Prepared", *, by_bytes: bool = False) -> dict[str, float]:
 
     `slots` and `storage` hold for any policy; `fixed_placement` only because this scenario has one.
     """
+    if prepared.workload.stretches is not None:
+        return ladder_floors(prepared, is_steady(prepared.scenario)) if by_bytes else {}
     if is_steady(prepared.scenario):
         return {cause: round(floor, 12) for cause, floor in _steady_floors(prepared, by_bytes).items()}
     return {cause: floor for cause, floor in _recorded_floors(prepared, by_bytes).items() if floor > 1e-12}
@@ -60,7 +73,8 @@ def _steady_floors(prepared: "Prepared", by_bytes: bool) -> dict[str, float]:
     popularity = np.asarray(prepared.popularity, dtype=float)
     weights = popularity * prepared.sizes if by_bytes else popularity
     weights = weights / weights.sum()
-    slots, offered = sum(box.slots for box in boxes), offered_streams(prepared)
+    box_slots, offered = _most_streams(prepared), offered_streams(prepared)
+    slots = sum(box_slots)
     demand = popularity * prepared.durations
     demand *= offered / demand.sum()
     alike = bool(np.allclose(weights * offered, demand, rtol=1e-9, atol=0))  # no title is worth more a slot
@@ -80,9 +94,11 @@ def _steady_floors(prepared: "Prepared", by_bytes: bool) -> dict[str, float]:
             found["slots"] = max(0.0, 1 - carried - best_value(weights, costs, room / len(boxes)))
         return found
     found["slots"] = erlang_loss(offered, slots) if alike else max(0.0, 1 - carried)
+    if by_bytes and scenario.has_uplinks:
+        found["uplink"] = uplink_floor(prepared)
     if is_fixed(prepared) and not scenario.drift:
         # A copy of a part can fill all its box's subslots, so each counts K times.
-        slots_a_copy = max(box.slots for box in boxes) * scenario.segments
+        slots_a_copy = max(box_slots) * scenario.segments
         found["fixed_placement"] = shared_copies_floor(weights, demand, costs, room, slots_a_copy)
     return found
 
@@ -106,15 +122,22 @@ def _recorded_floors(prepared: "Prepared", by_bytes: bool) -> dict[str, float]:
         found["storage"] = unavoidable_fetches(titles, math.ceil(room)) / len(titles)
     elif by_bytes:
         # What the fleet lacks when the warm-up ends leaves the origin at least once.
-        once = np.minimum(weights, sizes)
+        once = np.zeros(len(sizes))
+        np.maximum.at(once, titles, np.minimum(rates[titles] * holds, sizes[titles]))
         found["storage"] = (float(once.sum()) - best_value(once, costs, room)) / total
     if prepared.scenario.mode == "dsn":
-        slots = sum(box.slots for box in prepared.boxes)
+        slots = sum(_most_streams(prepared))
         if by_bytes:
             found["slots"] = excess_seconds(times, holds, slots) * float(rates[titles].min()) / total
         else:
             found["slots"] = unavoidable_losses(times, holds, slots) / total
     return found
+
+
+def _most_streams(prepared: "Prepared") -> list[int]:
+    """By box, how many streams it could upload if all had the lowest bit rate."""
+    lowest = max(math.floor(prepared.ladders.rates.min()), 1)
+    return [box.slots or (box.uplink or 0) // lowest for box in prepared.boxes]
 
 
 def fleet_room(prepared: "Prepared") -> tuple[Floats, float]:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from boxfleet.theory.arguments import Floats, Holdings, amounts, slots_by_holding
+from boxfleet.arrays import Floats
+from boxfleet.theory.arguments import Holdings, amounts, slots_by_holding
 
 _Boxes = list[tuple[frozenset[int], float]]  # what each holds, and its slots
 _ROUNDING = 1e-11  # of a title's demand or a box's slots

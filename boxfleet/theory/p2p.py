@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from boxfleet.theory.arguments import Floats, amount, count, shares
+from boxfleet.arrays import Floats
+from boxfleet.theory.arguments import amount, count, shares
 from tracker.placement.shares import hot_warm_cold_shares
 
 

@@ -6,9 +6,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from boxfleet.theory.arguments import Floats, amount, count, shares
+from boxfleet.arrays import Floats
+from boxfleet.theory.arguments import amount, count, shares
+from boxfleet.workload.requests import zipf_shares
 from boxfleet_wire.errors import InputError
-from client.workload import zipf_shares
 
 _MOST_HOLDINGS = 200_000  # each is a Python set
 

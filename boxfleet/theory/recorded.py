@@ -5,7 +5,7 @@ from bisect import bisect_right, insort
 import numpy as np
 from numpy.typing import NDArray
 
-from boxfleet.theory.arguments import Floats
+from boxfleet.arrays import Floats
 
 
 def unavoidable_losses(times: Floats, holds: Floats, slots: int) -> int:

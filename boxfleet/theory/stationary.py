@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from boxfleet.theory.arguments import Floats, Holdings, amounts, slots_by_holding
+from boxfleet.arrays import Floats
+from boxfleet.theory.arguments import Holdings, amounts, slots_by_holding
 from boxfleet_wire.errors import InputError
 
 # Every state is checked against every set of titles. These keep that to a second or two.

@@ -5,7 +5,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from boxfleet.theory.arguments import Floats, amount, amounts, count, shares
+from boxfleet.arrays import Floats
+from boxfleet.theory.arguments import amount, amounts, count, shares
 from boxfleet.theory.erlang import erlang_loss
 from boxfleet_wire.errors import InputError
 

@@ -1,4 +1,4 @@
-"""Make what a stack needs before it starts. Whatever is already there stays as it is."""
+"""Make what a stack needs before it starts. Secrets and titles that are already there stay as they are."""
 
 import argparse
 import os
@@ -41,9 +41,16 @@ def share_folder(folder: Path) -> None:
         print(f"left {folder} as it is: {error.strerror}")
 
 
+def clear_folder(folder: Path) -> None:
+    """Forget how the last start went."""
+    for file in folder.iterdir():
+        file.unlink()
+    os.chown(folder, USER, USER)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    steps = {"secret": make_secret, "demo": make_demo, "share": share_folder}
+    steps = {"secret": make_secret, "demo": make_demo, "share": share_folder, "clear": clear_folder}
     for name in steps:
         parser.add_argument(f"--{name}", type=Path, action="append", default=[], metavar="PATH")
     for name, paths in vars(parser.parse_args()).items():

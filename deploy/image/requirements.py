@@ -1,9 +1,7 @@
-"""Print what the image installs: the package's dependencies, less the one that only draws figures."""
+"""Print what the image installs: the package's dependencies."""
 
 import sys
 import tomllib
 
 with open(sys.argv[1], "rb") as file:
-    for requirement in tomllib.load(file)["project"]["dependencies"]:
-        if not requirement.startswith("matplotlib"):  # with what it brings, half of the installed size
-            print(requirement)
+    print(*tomllib.load(file)["project"]["dependencies"], sep="\n")

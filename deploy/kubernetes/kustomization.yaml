@@ -1,4 +1,4 @@
-# Needs the Secret `boxfleet`, with the keys join-secret and admin-token: see docs/deploy.md.
+# Needs the Secret `boxfleet`, with the keys join-secret and admin-token: see docs/reference/deploy.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: boxfleet

@@ -13,7 +13,7 @@ metadata:
   name: tracker
 spec:
   serviceName: tracker
-  replicas: 1 # a fleet has one tracker; its boxes rebuild its state after a restart
+  replicas: 1 # more need etcd: see ../kubernetes-standby
   selector:
     matchLabels: { app.kubernetes.io/name: boxfleet, app.kubernetes.io/component: tracker }
   template:

@@ -5,6 +5,10 @@ scrape_configs:
   - job_name: tracker
     static_configs:
       - targets: ["tracker:8080"]
+    dns_sd_configs: # found only while its profile runs
+      - names: [standby]
+        type: A
+        port: 8080
   - job_name: origin
     static_configs:
       - targets: ["origin:8081"]

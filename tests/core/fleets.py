@@ -1,6 +1,6 @@
 from boxfleet import Scenario
-from boxfleet.policies import build_core, factory, load_policy, typed_options
-from tracker.core import Core
+from boxfleet.policies.loading import build_core, factory, load_policy, typed_options
+from tracker.core import Capacity, Core
 from tracker.policy import Admission, Placement
 
 
@@ -27,19 +27,19 @@ def populate(core, caches, slots=1, storage=None, titles=None):
         core.add_title(1000, 1.0)
     for box, cache in enumerate(caches):
         room = storage or max(1, -(-len(cache) // core.parts))
-        core.add_box(slots[box] if isinstance(slots, list) else slots, room, None, 0.0, cache)
+        core.add_box(Capacity(slots[box] if isinstance(slots, list) else slots, None, room), 0.0, cache)
     return core
 
 
 def watch(core, title, now=0.0, ends=1.0, **how):
     """The request's one stream, or None."""
-    streams = core.request(title, now, ends, **how)
+    streams = core.request(title, now, ends, **how).streams
     assert len(streams) <= 1
     return streams[0] if streams else None
 
 
-def instructions(core):
+def ask(core, title, now=0.0, ends=1.0, **how):
+    """The request's outcome, the boxes that serve it, and its instructions."""
+    decision = core.request(title, now, ends, **how)
     core.check()
-    out = list(core.out)
-    core.out.clear()
-    return out
+    return decision.outcome, [stream.box for stream in decision.streams], list(decision.instructions)

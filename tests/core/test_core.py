@@ -2,8 +2,8 @@
 
 from boxfleet import Copy, Placement
 from boxfleet_wire import outcomes
-from tests.core.fleets import core_with, instructions, make_core, populate, watch
-from tracker.core import ORIGIN, Evict, Fill, Move
+from tests.core.fleets import ask, core_with, make_core, populate, watch
+from tracker.core import ORIGIN, Capacity, Evict, Fill, Move
 
 
 class Scripted(Placement):
@@ -19,13 +19,14 @@ class Scripted(Placement):
 
 def push(core, *copies):
     core.placement.script += copies
-    core.tick(0)
-    return instructions(core)
+    steps = core.tick(0)
+    core.check()
+    return steps
 
 
 def test_a_rejection_names_its_cause():
     core = make_core([[0], [1]])
-    causes = [(watch(core, title), core.outcome)[1] for title in (0, 0, 2)]
+    causes = [core.request(title, 0, 1).outcome for title in (0, 0, 2)]
     assert causes == [outcomes.SERVED, outcomes.HOLDERS_FULL, outcomes.NO_COPY]
 
 
@@ -39,21 +40,22 @@ def test_releasing_twice_frees_one_slot():
 
 def test_a_title_at_home_takes_no_slot():
     core = make_core([[0], [1]])
-    assert (watch(core, 0, home=0), core.outcome, core.free_slots(0)) == (None, outcomes.LOCAL, 1)
+    assert (ask(core, 0, home=0), core.free_slots(0)) == ((outcomes.LOCAL, [], []), 1)
     assert watch(core, 0, home=1).box == 0
 
 
 def test_only_the_parts_that_are_not_at_home_are_streamed():
     core = make_core([[0], [1]], segments=2)
-    assert [(s.part, s.box) for s in core.request(0, 0, 1, home=0)] == [(1, 1)]
-    assert (core.outcome, core.free_slots(1)) == (outcomes.SERVED, 1)
+    decision = core.request(0, 0, 1, home=0)
+    assert [(s.part, s.box) for s in decision.streams] == [(1, 1)]
+    assert (decision.outcome, core.free_slots(1)) == (outcomes.SERVED, 1)
 
 
 def test_a_pull_for_one_part_is_taken_back_if_another_part_fails():
     core = make_core([[4, 5]], placement="lru", segments=2)
     core.adopt(4, 0, 0, 1, True)
-    assert not core.request(0, 0, 1)
-    assert (instructions(core), set(core.holdings(0)), core.free_slots(0)) == ([], {4, 5}, 1)
+    assert ask(core, 0) == (outcomes.NO_COPY, [], [])
+    assert (set(core.holdings(0)), core.free_slots(0)) == ({4, 5}, 1)
 
 
 def test_an_eviction_repacks_the_soonest_to_end_and_interrupts_the_rest():
@@ -67,8 +69,7 @@ def test_under_idlest_an_eviction_interrupts_but_a_fault_moves():
     core = populate(core_with(Scripted, "idlest"), [[0], [0], [0]])
     evicted, orphaned = core.adopt(0, 0, 0, 1, True), core.adopt(0, 1, 0, 1, True)
     assert push(core, Copy(0, 1, evict=[0]))[0] == Move(evicted, 0, ORIGIN)
-    core.box_down(1, 0)
-    assert instructions(core) == [Move(orphaned, 1, 2)]
+    assert core.box_down(1, 0) == [Move(orphaned, 1, 2)]
 
 
 def test_a_pinned_stream_is_neither_moved_nor_evicted():
@@ -90,26 +91,25 @@ def test_a_box_to_box_copy_is_cancelled_when_either_end_dies():
     for dead, evictions in ((0, [Evict(1, 0)]), (1, [])):
         core = populate(core_with(Scripted), [[0], []])
         (fill,) = push(core, Copy(1, 0, source=0))
-        core.box_down(dead, 0)
-        assert instructions(core) == [Move(fill.source, 0, ORIGIN), *evictions]
+        assert core.box_down(dead, 0) == [Move(fill.source, 0, ORIGIN), *evictions]
         assert not core.holdings(1) and not core.streams_on(0)
 
 
 def test_a_dead_box_returns_with_what_fits():
     core = make_core([[0, 1], [0]], 2)
     movable, pinned = core.adopt(0, 0, 0, 1, True), core.adopt(0, 0, 0, 2, False)
-    core.box_down(0, 0)
-    assert instructions(core) == [Move(movable, 0, 1), Move(pinned, 0, ORIGIN)]
+    assert core.box_down(0, 0) == [Move(movable, 0, 1), Move(pinned, 0, ORIGIN)]
     assert watch(core, 1) is None
-    core.box_up(0, 2, None, 1500, 1, [1, 0])
-    assert (instructions(core), watch(core, 1).box) == ([Evict(0, 0)], 0)
+    assert (core.box_up(0, Capacity(2, storage_bytes=1500), 1, [1, 0]), watch(core, 1).box) == (
+        [Evict(0, 0)],
+        0,
+    )
 
 
 def test_a_draining_box_keeps_its_pinned_streams_and_its_copies():
     core = make_core([[0, 1], [0]], 2)
     movable, pinned = core.adopt(0, 0, 0, 1, True), core.adopt(0, 0, 0, 1, False)
-    core.drain(0, 0)
-    assert (instructions(core), pinned.box, watch(core, 1)) == ([Move(movable, 0, 1)], 0, None)
+    assert (core.drain(0, 0), pinned.box, watch(core, 1)) == ([Move(movable, 0, 1)], 0, None)
     core.undrain(0, 0)
     assert (watch(core, 1).box, core.free_slots(0)) == (0, 0)
 
@@ -117,52 +117,50 @@ def test_a_draining_box_keeps_its_pinned_streams_and_its_copies():
 def test_a_shrinking_box_drops_idle_copies_first():
     core = make_core([[0, 1, 2]], 2)
     watch(core, 0)
-    core.resize_box(0, None, 1000, 0)
-    assert instructions(core) == [Evict(0, 1), Evict(0, 2)]
+    assert core.resize_box(0, None, 1000, 0) == [Evict(0, 1), Evict(0, 2)]
 
 
 def test_a_retired_title_goes_when_its_last_viewer_does():
     core = make_core([[0], [0]])
     stream = core.adopt(0, 1, 0, 1, True)
-    core.retire_title(0, 0)
-    assert instructions(core) == [Evict(0, 0)]
-    core.release(stream, 1)
-    assert instructions(core) == [Evict(1, 0)]
+    assert core.retire_title(0, 0) == [Evict(0, 0)]
+    assert core.release(stream, 1) == [Evict(1, 0)]
 
 
 def test_rehome_never_picks_the_same_box():
     core = make_core([[0], [0], [1]], [4, 1, 4])
     first, second = watch(core, 0), watch(core, 1)
-    core.rehome(first, 0)
-    core.rehome(second, 0)
-    assert instructions(core) == [Move(first, 0, 1), Move(second, 2, ORIGIN)]
+    assert core.rehome(first, 0) == [Move(first, 0, 1)]
+    assert core.rehome(second, 0) == [Move(second, 2, ORIGIN)]
 
 
 def test_a_paused_viewer_gets_its_box_back():
     core = make_core([[0, 1], [0, 1]])
     other = core.adopt(1, 0, 0, 1, True)
-    assert core.readmit(0, 0, 1, False, prefer=0).box == 0
-    assert instructions(core) == [Move(other, 0, 1)]
+    decision = core.readmit(0, 0, 1, False, prefer=0)
+    assert decision.streams[0].box == 0
+    assert decision.instructions == [Move(other, 0, 1)]
 
 
 def test_a_pinned_viewer_gets_its_copy_back_and_a_movable_one_does_not():
     core = make_core([[1]])
-    assert core.readmit(0, 0, 1, True, prefer=0) is None
-    assert core.readmit(0, 0, 1, False, prefer=0).box == 0
-    assert instructions(core) == [Evict(0, 1), Fill(0, 0, None)]
+    assert core.readmit(0, 0, 1, True, prefer=0).outcome == outcomes.HOLDERS_FULL
+    decision = core.readmit(0, 0, 1, False, prefer=0)
+    assert decision.streams[0].box == 0
+    assert decision.instructions == [Evict(0, 1), Fill(0, 0, None)]
 
 
 def test_preheating_spares_copies_in_use_and_takes_the_most_plentiful():
     core = make_core([[1], [2, 1]])
     core.adopt(1, 0, 0, 1, True)
-    assert core.preheat(0, 2, 0) == 1
-    assert instructions(core) == [Evict(1, 1), Fill(1, 0, None)]
+    assert core.preheat(0, 2, 0) == [Evict(1, 1), Fill(1, 0, None)]
+    assert core.copies_of(0) == 1
 
 
 def test_nothing_is_filled_while_fills_are_off():
     core = make_core([[]], placement="lru")
     core.fills_allowed = False
-    assert (watch(core, 0), core.preheat(0, 1, 0), instructions(core)) == (None, 0, [])
+    assert (ask(core, 0), core.preheat(0, 1, 0)) == ((outcomes.NO_COPY, [], []), [])
 
 
 def test_adoption_needs_a_copy_and_a_slot():

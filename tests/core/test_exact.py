@@ -10,7 +10,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.core.fleets import instructions, make_core, watch
+from boxfleet import Scenario, simulate
+from tests.core.fleets import ask, make_core, watch
 from tracker.core import ORIGIN, Move
 
 TITLES = 5
@@ -27,10 +28,10 @@ def hall_holds(core, slots, movable, pinned):
     return True
 
 
-def churn(core, slots, random, steps, titles):
+def churn(core, slots, random, rounds, titles):
     """Requests, releases and new copies at random. Each answer must be Hall's."""
     running = []
-    for _ in range(steps):
+    for _ in range(rounds):
         title = random.randrange(titles)
         if running and random.random() < 0.3:
             for stream in running.pop(random.randrange(len(running))):
@@ -43,13 +44,15 @@ def churn(core, slots, random, steps, titles):
             movable.update(range(title * core.parts, (title + 1) * core.parts))
             pinned = Counter(stream.box for stream in streams if not stream.movable)
             before = [stream.box for stream in streams]
-            admitted = core.request(title, 0, 1, movable=core.parts > 1 or random.random() < 0.85)
+            decision = core.request(title, 0, 1, movable=core.parts > 1 or random.random() < 0.85)
+            admitted, steps = decision.streams, decision.instructions
             assert bool(admitted) == hall_holds(core, slots, movable, pinned)
             if admitted:
                 running.append(admitted)
             else:
-                assert [stream.box for stream in streams] == before and not core.out
-        assert all(step.target != ORIGIN for step in instructions(core) if isinstance(step, Move))
+                assert [stream.box for stream in streams] == before and not steps
+            assert all(step.target != ORIGIN for step in steps if isinstance(step, Move))
+        core.check()
 
 
 @settings(max_examples=120)
@@ -100,13 +103,42 @@ def ladder(**settings):
 
 def test_a_chain_is_carried_out_from_its_far_end():
     core, streams = ladder()
-    assert watch(core, 0).box == 0
-    assert instructions(core) == [Move(streams[2], 2, 3), Move(streams[1], 1, 2), Move(streams[0], 0, 1)]
+    assert ask(core, 0)[1:] == ([0], [Move(streams[2], 2, 3), Move(streams[1], 1, 2), Move(streams[0], 0, 1)])
 
 
 @pytest.mark.parametrize(("limit", "accepted"), [(0, False), (2, False), (3, True)])
 def test_max_moves_bounds_the_chain(limit, accepted):
     assert bool(watch(ladder(max_moves=limit)[0], 0)) == accepted
+
+
+def chain_of(length, **settings):
+    """Title 0 can be served only by this many moves."""
+    core = make_core([[box, box + 1] for box in range(length)] + [[length]], **settings)
+    for box in range(length):
+        core.adopt(box + 1, box, 0, 1, True)
+    return len(core.request(0, 0, 1).instructions)
+
+
+@pytest.mark.parametrize(
+    ("settings", "is_exact"),
+    [
+        ({"placement": "adaptive"}, False),
+        ({"placement": "adaptive", "admission": "exact"}, True),
+        ({"placement": "adaptive", "max_moves": 9}, True),
+        ({"placement": "lru"}, True),
+        ({"admission": "bounded"}, False),
+    ],
+)
+def test_only_the_default_pair_or_bounded_by_name_gives_up_on_a_long_chain(settings, is_exact):
+    assert chain_of(3, **settings) == 3
+    assert (chain_of(8, **settings) == 8) == is_exact
+
+
+def test_the_defaults_move_fewer_streams_in_a_full_fleet_and_lose_little_by_it():
+    full = Scenario(boxes=400, titles=100, storage=10, load=1, holding="exponential", length=10, warmup=0.5)
+    default, exact = simulate(full), simulate(full, admission="exact")
+    assert default.moves < 0.8 * exact.moves
+    assert default.origin_load < exact.origin_load + 0.02
 
 
 def fewest_moves(core, part):
@@ -130,12 +162,11 @@ def test_chains_are_the_shortest_in_a_sparse_fleet(limit):
     for _ in range(4000):
         title = int(60 * random.random() ** 1.5)
         needed = fewest_moves(core, title)
-        stream = watch(core, title)
-        assert bool(stream) == (needed is not None and needed <= (limit or needed))
-        assert len(core.out) == (needed if stream else 0)
-        longest = max(longest, len(core.out))
-        core.out.clear()
-        running += [stream] if stream else []
+        decision = core.request(title, 0, 1)
+        assert bool(decision.streams) == (needed is not None and needed <= (limit or needed))
+        assert len(decision.instructions) == (needed if decision.streams else 0)
+        longest = max(longest, len(decision.instructions))
+        running += decision.streams
         if len(running) > 280 and random.random() < 0.7:
             core.release(running.pop(random.randrange(len(running))), 0)
     core.check()
@@ -145,8 +176,7 @@ def test_chains_are_the_shortest_in_a_sparse_fleet(limit):
 def test_the_shortest_chain_wins():
     core = make_core([[0, 1], [1, 2], [2], [0, 3], [3]])
     streams = [core.adopt(part, box, 0, 1, True) for part, box in [(1, 0), (2, 1), (3, 3)]]
-    watch(core, 0)
-    assert instructions(core) == [Move(streams[2], 3, 4)]
+    assert core.request(0, 0, 1).instructions == [Move(streams[2], 3, 4)]
 
 
 @pytest.mark.parametrize(
@@ -169,5 +199,4 @@ def test_a_long_run_meets_the_stationary_loss(caches, slots, rates, losses):
         lost.append(stream is None)
         if stream:
             heapq.heappush(running, (end, stream))
-        core.out.clear()
     assert np.bincount(titles, lost) / np.bincount(titles) == pytest.approx(losses, abs=0.008)

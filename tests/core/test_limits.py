@@ -5,82 +5,101 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from boxfleet import Admission, Copy, Placement, Repack, Scenario
-from boxfleet.conformance import Ordeal
-from boxfleet.policies import build_core
+from boxfleet.policies.loading import build_core
+from boxfleet.policies.random_driver import RandomDriver
 from tests.core.fleets import core_with
-from tracker.core import ORIGIN, Evict, Fill
+from tracker.core import ORIGIN, Evict, Fill, Move
 
 FIXED = ("uniform", "proportional", "independent", "hot-warm-cold")
 PAIRS = [
     *((p, a) for p in (*FIXED, "demand-driven", "lru", "adaptive") for a in ("exact", "heuristic", "idlest")),
     *((p, "counter") for p in FIXED),
     *((p, "hash-ring") for p in ("lru", "adaptive")),
+    *((p, "bounded") for p in ("lru", "adaptive")),
 ]
 
 
-class Watched(Ordeal):
+class Watched(RandomDriver):
     """Keeps what each box stores and where each stream is, from the instructions and the faults alone."""
 
     def __init__(self, new_core, seed):
-        self.stored, self.places = {}, {}
+        self.stored, self.places, self.preloading = {}, {}, False
         super().__init__(new_core, seed)
-        self.carry_out()
 
-    def carry_out(self):
-        for step in self.core.out:
+    def step(self):
+        super().step()
+        self.compare()
+
+    def carry_out(self, instructions):
+        moved = {step.stream for step in instructions if isinstance(step, Move)}
+        for step in instructions:
             if isinstance(step, Fill):
-                assert step.part not in self.stored.setdefault(step.box, set())
+                assert self.core.fills_allowed or self.preloading
+                assert step.part not in self.stored.setdefault(step.box, set()) or self.core.chunked
                 self.stored[step.box].add(step.part)
                 assert self.fits(step.box), "a fill came before its eviction"
                 if step.source:
                     self.places[step.source] = step.source.box
             elif isinstance(step, Evict):
                 assert all(
-                    (stream.part, box) != (step.part, step.box) for stream, box in self.running_places()
+                    (stream.part, box) != (step.part, step.box) for stream, box in self.running_places(moved)
                 ), "an eviction came before its streams' moves"
                 self.stored[step.box].remove(step.part)
             else:
                 assert self.places[step.stream] == step.source
                 self.places[step.stream] = step.target
-        super().carry_out()
+        super().carry_out(instructions)
+
+    def compare(self):
         for stream in self.streams:
             assert self.places.setdefault(stream, stream.box) == stream.box or stream.box == ORIGIN
         self.places = {stream: box for stream, box in self.places.items() if stream.box != ORIGIN}
-        for box, (slots, *_) in enumerate(self.boxes):
+        for box, (slots, uplink, *_) in enumerate(self.boxes):
             assert self.stored.setdefault(box, set()) == set(self.core.holdings(box)) and self.fits(box)
-            assert sum(place == box for place in self.places.values()) <= slots * self.core.parts
+            rates = [self.core.rate_of(stream.part) for stream, place in self.places.items() if place == box]
+            assert sum(rates) <= uplink if uplink else len(rates) <= slots * self.core.parts
 
-    def running_places(self):
-        moved = {step.stream for step in self.core.out if hasattr(step, "stream")}
+    def running_places(self, moved):
         return [
             (stream, box) for stream, box in self.places.items() if stream.box != ORIGIN or stream in moved
         ]
 
     def fits(self, box):
-        _, titles, size = self.boxes[box]
-        parts = self.core.parts
+        *_, titles, size = self.boxes[box]
+        stripes, parts = self.core.parts, []  # the size and the share of each part
+        for method, arguments in self.additions:
+            if method == "add_title":
+                parts += [(-(-arguments[0] // stripes), 1 / stripes)] * stripes
+            elif method == "add_chunk":
+                parts.append(arguments[-2:])
         if titles is not None:
-            return len(self.stored[box]) <= titles * parts
-        return sum(-(-self.titles[part // parts][0] // parts) for part in self.stored[box]) <= size
+            return sum(parts[part][1] for part in self.stored[box]) <= titles + 1e-4
+        return sum(parts[part][0] for part in self.stored[box]) <= size
 
     def request(self):
         pinned = {stream: stream.box for stream in self.streams if not stream.movable}
         super().request()
         assert all(stream.box == box for stream, box in pinned.items()), "a decision touched a pinned stream"
-        assert self.core.fills_allowed or not any(isinstance(step, Fill) for step in self.core.out)
 
-    def toggle_box(self):
-        before = dict(self.disks)
-        super().toggle_box()
-        for box in before.keys() ^ self.disks.keys():
-            self.stored[box] = set(before.get(box, ()))
+    def add_box(self):
+        self.preloading = True
+        super().add_box()
+        self.preloading = False
+
+    def start_box(self, box):
+        self.stored[box] = set(self.disks[box])
+        super().start_box(box)
+
+    def stop_box(self, box):
+        super().stop_box(box)
+        self.stored[box] = set()
 
     def lose_copy(self):
         box = self.random.randrange(len(self.boxes))
-        if self.stored[box]:
+        if self.stored.get(box):
             part = self.random.choice(sorted(self.stored[box]))
             self.stored[box].remove(part)
-            self.core.copy_lost(box, part, self.now)
+            self.carry_out(self.core.copy_lost(box, part, self.now))
 
     def restart(self):
         self.places.clear()
@@ -88,16 +107,16 @@ class Watched(Ordeal):
 
 
 def endure(new_core, seed, steps):
-    ordeal = Watched(new_core, seed)
+    driver = Watched(new_core, seed)
     for _ in range(steps):
-        ordeal.step()
-        ordeal.core.check()
-    while ordeal.fills:
-        ordeal.finish_fill()
-    for stream in ordeal.streams:
-        ordeal.core.release(stream, ordeal.now)
-    assert not any(ordeal.core.streams_on(box) for box in range(len(ordeal.boxes))), "a slot has leaked"
-    return ordeal
+        driver.step()
+        driver.core.check()
+    while driver.fills:
+        driver.finish_fill()
+    for stream in driver.streams:
+        driver.core.release(stream, driver.now)
+    assert not any(driver.core.streams_on(box) for box in range(len(driver.boxes))), "a slot has leaked"
+    return driver
 
 
 @pytest.mark.parametrize(("placement", "admission"), PAIRS)
@@ -113,6 +132,8 @@ def test_built_in_policies(placement, admission, seed):
 
 class Wild:
     """Decisions at random: some possible, most not."""
+
+    knows_chunks = True
 
     def any_box(self):
         return self.random.choice([*self.fleet.boxes()] * 5 + [-1, 0, 99, None, "0", 1.0])
@@ -145,6 +166,9 @@ class WildPlacement(Wild, Placement):
 
     def pull(self, part, box, now):
         return self.random.choice([self.any_copy(part)] * 5 + [7, "here"])
+
+    def relay(self, part, box, now):
+        return self.random.choice([None, self.any_copy(part), self.any_copy(part)._replace(source=box)])
 
     def after_request(self, part, box, home, now):
         for _ in range(self.random.randrange(3)):

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from boxfleet import InputError, Scenario
-from boxfleet.policies import build_core, check_policies
+from boxfleet.policies.loading import build_core, check_policies
 from boxfleet_wire import outcomes
-from tests.core.fleets import instructions, make_core, watch
-from tracker.core import ORIGIN, Evict, Fill, Move
+from tests.core.fleets import ask, make_core, watch
+from tracker.core import ORIGIN, Capacity, Evict, Fill, Move
 from tracker.placement.sampling import inclusion_probabilities, sample_exact
 
 
@@ -18,7 +18,7 @@ def preloaded(boxes, popularity, storage, *, one_by_one=False, sizes=None, **set
     for size in sizes or [1000] * len(popularity):
         core.add_title(size, 1.0)
     for _ in range(boxes):
-        core.add_box(4, *storage, 0)
+        core.add_box(Capacity(4, None, *storage), 0)
         if one_by_one:
             core.preload(0)
     core.preload(0)
@@ -81,15 +81,15 @@ def test_lru_drops_the_least_recently_used_title_that_is_idle():
     watch(core, 0)
     for title in (2, 1):
         core.release(watch(core, title), 0)
-    assert (watch(core, 3).box, core.outcome) == (0, outcomes.PULLED)
-    assert instructions(core) == [Evict(0, 2), Fill(0, 3, None)]
+    assert ask(core, 3) == (outcomes.PULLED, [0], [Evict(0, 2), Fill(0, 3, None)])
 
 
 def test_the_ring_keeps_a_title_on_one_box_until_it_is_full():
     core = make_core([[]] * 8, 2, storage=4, placement="lru", admission="hash-ring")
-    boxes = [watch(core, 5).box for _ in range(4)]
+    decisions = [core.request(5, 0, 1) for _ in range(4)]
+    boxes = [decision.streams[0].box for decision in decisions]
     assert boxes[0] == boxes[1] != boxes[2] == boxes[3]
-    assert [step.box for step in instructions(core)] == [boxes[0], boxes[2]]
+    assert [step.box for decision in decisions for step in decision.instructions] == [boxes[0], boxes[2]]
 
 
 def test_a_box_that_leaves_the_ring_displaces_only_its_own_titles():
@@ -105,19 +105,19 @@ def test_a_box_that_leaves_the_ring_displaces_only_its_own_titles():
 def test_the_heuristic_moves_a_busier_title_aside():
     core = make_core([[0, 1], [1]], admission="heuristic")
     stream = core.adopt(1, 0, 0, 1, True)
-    assert (watch(core, 0).box, instructions(core)) == (0, [Move(stream, 0, 1)])
+    assert ask(core, 0) == (outcomes.SERVED, [0], [Move(stream, 0, 1)])
 
 
 def test_the_heuristic_interrupts_its_last_orphan_and_spares_quieter_titles():
     core = make_core([[0, 1]], admission="heuristic")
     stream = watch(core, 1)
-    assert (watch(core, 0).box, instructions(core)) == (0, [Move(stream, 0, ORIGIN)])
+    assert ask(core, 0) == (outcomes.SERVED, [0], [Move(stream, 0, ORIGIN)])
     assert watch(core, 0) is None
 
 
 def test_the_counter_rule_turns_down_a_title_with_too_few_copies():
     core = make_core([[0, 1, 2, 3], [0, 1, 4, 5], [0, 6, 7, 8]], admission="counter", counter_boxes=1)
-    assert (watch(core, 1), core.outcome) == (None, outcomes.DECLINED)  # 2 < 4 ** 0.75 < 3
+    assert ask(core, 1) == (outcomes.DECLINED, [], [])  # 2 < 4 ** 0.75 < 3
     assert watch(core, 0)
 
 

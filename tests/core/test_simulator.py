@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from boxfleet import Scenario, simulate
-from boxfleet.prepare import FaultEvent, prepare
 from boxfleet.simulator import simulate_run
 from boxfleet.simulator.run import Run
-from client.workload import Workload
+from boxfleet.workload.prepare import FaultEvent, prepare
+from boxfleet.workload.requests import Workload
 from tests.core.fleets import core_with
 from tracker.policy import Copy, Placement
 

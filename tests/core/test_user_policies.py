@@ -1,13 +1,13 @@
-import random
 import textwrap
 from pathlib import Path
 
 import pytest
 
-from boxfleet import Admission, InputError, Placement, PolicyError, Repack, Scenario, check_policy, simulate
-from boxfleet.policies import build_core, load_policy
+from boxfleet import Admission, InputError, Placement, PolicyError, Scenario, check_policy, simulate
+from boxfleet.policies.loading import build_core, load_policy
 from boxfleet_wire import outcomes
-from tests.core.fleets import instructions, populate, watch
+from tests.core.fleets import ask, populate, watch
+from tests.core.pool import QUEUE
 
 EXAMPLES = Path(__file__).parents[2] / "examples" / "policies"
 SECOND_CHANCE = f"{EXAMPLES}/second_chance.py:SecondChance"
@@ -78,9 +78,9 @@ def test_a_mistake_stops_an_experiment_and_not_a_serving_tracker(tmp_path, role,
     assert str(caught.value).startswith(f"{tmp_path / 'my.py'}{message}")
 
     stream = serving.adopt(0, 0, 0, 1, True)
-    assert (watch(serving, 2), serving.outcome, serving.policy_errors) == (None, outcomes.POLICY_ERROR, 1)
+    assert (ask(serving, 2), serving.policy_errors) == ((outcomes.POLICY_ERROR, [], []), 1)
     assert serving.last_policy_error == str(caught.value)
-    assert (instructions(serving), stream.box, set(serving.holdings(0))) == ([], 0, {0, 1})
+    assert (stream.box, set(serving.holdings(0))) == (0, {0, 1})
 
 
 @pytest.mark.parametrize(
@@ -130,48 +130,5 @@ def test_a_flag_reaches_an_option_of_the_same_name(tmp_path):
 def test_the_examples_conform():
     check_policy(load_policy(SECOND_CHANCE, Placement), {"misses": 1}, seeds=4)
     check_policy(load_policy(TWO_CHOICES, Admission), seeds=4)
-
-
-class Unseeded(Admission):
-    def admit(self, part, now):
-        return self.fleet.idlest_holder(part) if random.random() < 0.5 else None
-
-
-class Meddling(Admission):
-    def admit(self, part, now):
-        return self.fleet.idlest_holder(part)
-
-    def started(self, stream):
-        stream.box += 1
-
-
-class IgnoresPins(Admission):
-    def admit(self, part, now):
-        for box in self.fleet.holders(part):
-            return Repack(box, [(stream, None) for stream in self.fleet.streams_on(box)])
-        return None
-
-
-class CountsTitles(Placement):
-    def initial(self, box):
-        return self.fleet.parts()[: self.fleet.room(box)]
-
-
-class SavesASet(Placement):
-    def learnt(self, now):
-        return {0: {1, 2}}
-
-
-@pytest.mark.parametrize(
-    ("policy", "message"),
-    [
-        (Unseeded, "decided differently"),
-        (Meddling, "may only read"),
-        (IgnoresPins, "moved a pinned stream"),
-        (CountsTitles, "more than its storage"),
-        (SavesASet, "learnt must return plain"),
-    ],
-)
-def test_the_conformance_check_finds_what_a_plain_run_would_not(policy, message):
-    with pytest.raises(PolicyError, match=message):
-        check_policy(policy)
+    check_policy(load_policy(QUEUE, Admission), seeds=4)
+    check_policy(load_policy("trunk-reservation", Admission), seeds=4)

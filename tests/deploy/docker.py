@@ -72,7 +72,7 @@ class Stack:
 
     def __init__(self, compose, folder, wheels):
         self._compose, self.folder = compose, folder / "deploy"
-        ignored = shutil.ignore_patterns(".git", ".venv*", ".*_cache", "__pycache__", "*.whl", "result.json")
+        ignored = shutil.ignore_patterns(".git", ".venv*", ".*_cache", "__pycache__", "*.whl", "result*.json")
         shutil.copytree(CHECKOUT, folder, ignore=ignored, symlinks=True)
         shutil.copytree(wheels, self.folder / "wheels", dirs_exist_ok=True)
         self.name = f"boxfleet-test-{uuid.uuid4().hex[:8]}"
@@ -90,6 +90,17 @@ class Stack:
     def compose(self, *arguments, **variables):
         environment = clean_environment(**self.variables | variables)
         return run(*self._compose, *arguments, cwd=self.folder, env=environment)
+
+    def attempt(self, *arguments, **variables):
+        """For a command that may fail: all that it prints. It must end."""
+        options = {"cwd": self.folder, "env": clean_environment(**self.variables | variables), "timeout": 120}
+        return subprocess.run(
+            [*self._compose, *arguments],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            **options,
+        ).stdout
 
     def keep_dependencies(self):
         """Tag the stages that hold no source of ours, so that the next run finds them in the build cache."""
@@ -119,10 +130,7 @@ class Stack:
         """Wait for the load generator to end, and take its result from the host's folder."""
         (container,) = self.containers("load")
         assert docker("wait", container) == "0", self.compose("logs", "--no-color", "--tail=40")
-        file = self.folder / "results/result.json"
-        result = json.loads(file.read_text())
-        file.unlink()
-        return result
+        return json.loads((self.folder / "results/result.json").read_text())
 
     def remove(self):
         self.compose("down", "--volumes", "--timeout", "1")

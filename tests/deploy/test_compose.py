@@ -12,7 +12,7 @@ from tests.support.tools import need
 pytestmark = pytest.mark.xdist_group("compose")
 
 POLICY = """
-from boxfleet import Admission
+from boxfleet import Admission, Reject
 
 class Loud(Admission):
     def admit(self, part, now):
@@ -21,6 +21,10 @@ class Loud(Admission):
 
     def rescue(self, part, now):
         return self.fleet.shortest_repack(part)
+
+class PremiumOnly(Admission):
+    def admit(self, part, now):
+        return self.fleet.shortest_repack(part) if self.request.viewer_class == "premium" else Reject()
 """
 
 
@@ -85,6 +89,19 @@ def test_a_demo_title_plays_on_the_host_through_a_box(stack):
     assert b"\nboxfleet_gateway_origin_bytes_total 0.0\n" in get(f"{url}/metrics")
 
 
+def test_one_command_compares_a_mounted_policy_with_exact_and_writes_the_report(stack):
+    flags = "--viewer-classes=premium=0.5,free=0.5", "--duration=0.5", "--length=8", "--out=report"
+    table = stack.compose("run", "--rm", "-T", "compare", "--admission=exact,mine.py:PremiumOnly", *flags)
+    folder = stack.folder / "results/report"
+    exact, mine = json.loads((folder / "results.json").read_text())["results"]
+    assert exact["requests"] == mine["requests"] and exact["failed"] == mine["failed"] == 0
+    assert exact["by_class"]["free"]["rejected"] < mine["by_class"]["free"]["rejected"]
+    assert mine["rejections"]["declined"] == mine["by_class"]["free"]["requests"]
+    assert "mine.py:PremiumOnly" in table and "<svg" in (folder / "report.html").read_text()
+    fleet = api(stack.tracker, "fleet")
+    assert (fleet["admission"], fleet["experiment"]) == ("mine.py:Loud", False)
+
+
 def test_viewers_lose_nothing_when_boxes_are_added_killed_and_cut_off(stack):
     stack.compose("up", "--detach", "--no-deps", "--scale", "box=5", "box")
     wait_for(lambda: len(boxes(stack)) == 5)
@@ -107,7 +124,9 @@ def test_viewers_lose_nothing_when_boxes_are_added_killed_and_cut_off(stack):
     docker("network", "disconnect", *stack.networks(), cut_off := busy_container())
     result = stack.result()
     assert (result["failed"], result["corrupt"]) == (0, 0)
-    assert result["scenario"]["boxes"] == 5
+    assert result["scenario"]["boxes"] == 5 and result["live"]["fleet"]["boxes_lost"] == 2
+    (earlier,) = stack.folder.glob("results/result-*.json")
+    assert json.loads(earlier.read_text())["scenario"]["boxes"] == 2
     assert result["interrupted"] > 0 and result["live"]["handover_gap_s"]["median"] is not None
     assert {box["name"].partition(":")[0] for box in boxes(stack, "down")} == {killed, cut_off}
 
@@ -122,6 +141,18 @@ def test_a_mounted_media_folder_is_served(stack, tmp_path):
     assert wait_for(lambda: get(f"{stack.gateway}/watch/my%20film.bin")) == film
 
 
+def test_one_variable_puts_the_fleet_in_front_of_a_web_server(stack, tmp_path):
+    film = write_noise(tmp_path / "site/online.bin", 40_000)
+    name, (network,) = f"{stack.name}-site", stack.networks()
+    options = f"--name={name}", f"--network={network}", f"--volume={tmp_path / 'site'}:/data:ro"
+    docker("run", "--detach", *options, "--entrypoint=python3", stack.name, "-m", "http.server")
+    try:
+        stack.compose("up", "--detach", "--no-deps", "origin", BOXFLEET_UPSTREAM=f"http://{name}:8000/")
+        assert wait_for(lambda: get(f"{stack.gateway}/watch/online.bin")) == film
+    finally:
+        docker("rm", "--force", name)
+
+
 def test_down_leaves_nothing_behind(stack):
     mounted = {
         mount["Name"] for each in stack.inspect() for mount in each["Mounts"] if mount["Type"] == "volume"
@@ -130,3 +161,11 @@ def test_down_leaves_nothing_behind(stack):
     stack.compose("down", "--volumes")
     assert stack.containers() == stack.networks() == stack.volumes() == []
     assert not mounted & set(docker("volume", "ls", "--quiet").split())
+
+
+def test_a_service_that_cannot_start_ends_the_command_and_stops_the_rest(stack):
+    printed = stack.attempt("up", BOXFLEET_ADMISSION="mine.py:Lod")
+    wait_for(lambda: not any(each["State"]["Running"] for each in stack.inspect()))
+    if "is unhealthy" in printed:  # which is all that docker-compose 1.29 says, if it sees the exit
+        printed = stack.compose("logs", "--no-color")
+    assert "Lod in mine.py does not exist; its admissions: Loud, PremiumOnly" in printed

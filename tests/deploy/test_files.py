@@ -13,7 +13,7 @@ import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from boxfleet.cli import load, roles
+from boxfleet.cli import load, origin, roles
 from boxfleet_wire import limits
 from tests.deploy.shell import CHECKOUT
 from tests.support.fleet import write_noise
@@ -32,8 +32,8 @@ MANIFESTS = [
 PODS = {
     each["metadata"]["name"]: each["spec"]["template"] for each in MANIFESTS if "template" in each["spec"]
 }
-COMMANDS = {"load": load.load} | {
-    role: getattr(roles, role) for role in ("origin", "tracker", "box", "gateway")
+COMMANDS = {"load": load.load, "origin": origin.origin} | {
+    role: getattr(roles, role) for role in ("tracker", "box", "gateway")
 }
 
 
@@ -41,7 +41,7 @@ def variables_of(role):
     """Those that its command reads."""
     parameters = inspect.signature(COMMANDS[role]).parameters.values()
     names = {typing.get_args(each.annotation)[1].envvar for each in parameters} - {None}
-    return names | {name.removesuffix("_FILE") for name in names}
+    return names | {"BOXFLEET_FAILURE_FILE"} | {name.removesuffix("_FILE") for name in names}
 
 
 def check(*command):
@@ -64,7 +64,8 @@ def test_a_role_is_given_only_variables_that_it_reads(role):
     (container,) = PODS[role]["spec"]["containers"]
     assert container["args"] == [role]
     assert {variable["name"] for variable in container["env"]} <= variables_of(role)
-    assert set(COMPOSE[role]["environment"]) <= variables_of(role)
+    ours = {name for name in COMPOSE[role]["environment"] if not name.startswith("AWS_")}
+    assert ours <= variables_of(role)
     assert PODS[role]["spec"]["enableServiceLinks"] is False
     assert container["resources"]["limits"].keys() == {"cpu", "memory"}
 
@@ -81,6 +82,33 @@ def test_services_and_urls_lead_to_the_ports_that_roles_listen_on():
         ports[role] = str(port["port"])
     urls = set(re.findall(r"http://([a-z]+):(\d+)", json.dumps(MANIFESTS)))
     assert urls and urls <= ports.items()
+
+
+def test_the_standby_overlay_fits_the_schema_and_patches_what_exists():
+    def read(name):
+        return list(yaml.safe_load_all((DEPLOY / "kubernetes-standby" / name).read_text()))
+
+    (overlay,) = read("kustomization.yaml")
+    for manifest in (each for name in overlay["resources"][1:] for each in read(name)):
+        kubernetes_validate.validate(manifest, "1.33", strict=True)
+    bases = {(each["kind"], each["metadata"]["name"]): each for each in MANIFESTS}
+    for patch in read(overlay["patches"][0]["path"]):
+        role = patch["metadata"]["name"]
+        base = bases[patch["kind"], role]
+        kubernetes_validate.validate(base | {"spec": base["spec"] | patch["spec"]}, "1.33", strict=True)
+        (container,) = patch["spec"]["template"]["spec"]["containers"]
+        assert container["name"] == role
+        assert {variable["name"] for variable in container["env"]} - {"POD_NAME"} <= variables_of(role)
+
+
+def test_the_standby_profile_and_its_variables_name_the_same_services():
+    given = dict(re.findall(r"^(\w+)=(.*)", (DEPLOY / "standby.env").read_text(), re.MULTILINE))
+    environments = [COMPOSE[name]["environment"] for name in ("tracker", "standby")]
+    assert given["BOXFLEET_TRACKERS"].split(",") == [each["BOXFLEET_ADVERTISE"] for each in environments]
+    assert given["BOXFLEET_ETCD"] == COMPOSE["etcd"]["environment"]["ETCD_ADVERTISE_CLIENT_URLS"]
+    assert COMPOSE["etcd"]["profiles"] == COMPOSE["standby"]["profiles"] == [given["COMPOSE_PROFILES"]]
+    assert environments[1].keys() <= variables_of("tracker")
+    assert all("${BOXFLEET_TRACKERS" in str(COMPOSE[role]) for role in ("box", "gateway", "load"))
 
 
 def test_a_stopping_box_is_given_time_to_drain():
@@ -104,7 +132,7 @@ def test_prometheus_scrapes_every_role_at_its_port():
     for job in yaml.safe_load(file.read_text())["scrape_configs"]:
         targets |= {target for each in job.get("static_configs", ()) for target in each["targets"]}
         targets |= {f"{each['names'][0]}:{each['port']}" for each in job.get("dns_sd_configs", ())}
-    servers = COMMANDS.keys() - {"load"}
+    servers = COMMANDS.keys() - {"load"} | {"standby"}
     assert targets == {f"{role}:{COMPOSE[role]['environment']['BOXFLEET_PORT']}" for role in servers}
 
 

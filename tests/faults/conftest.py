@@ -27,7 +27,9 @@ async def watch(fleet):
         if watch.link is None:
             watch.link = TrackerLink(fleet.session, fleet.url)
             await watch.link.open(required=True)
-        begun.append(watching := Watching(watch.link, fleet.origin_url, fleet.desk.shelf.by_path[path].title))
+        begun.append(
+            watching := Watching(watch.link, fleet.origin_url, fleet.dispatcher.titles.by_path[path].title)
+        )
         await watching.begin()
         return watching
 
@@ -58,8 +60,8 @@ async def spawn_box(fleet):
         )
         command = [sys.executable, "-m", "boxfleet", "box", *flags]
         processes.append(subprocess.Popen(command, env=os.environ | {"BOXFLEET_JOIN_SECRET": JOIN_SECRET}))
-        await until(lambda: any(box.up and box.name == "real" for box in fleet.desk.boxes), 60)
-        return processes[-1], fleet.desk.boxes_by_name["real"]
+        await until(lambda: any(box.up and box.name == "real" for box in fleet.dispatcher.boxes), 60)
+        return processes[-1], fleet.dispatcher.boxes_by_name["real"]
 
     yield spawn
     for process in processes:

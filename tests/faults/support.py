@@ -4,9 +4,10 @@ import asyncio
 from contextlib import aclosing, suppress
 
 from boxfleet_wire import messages
+from boxfleet_wire.chunks import Chunking
 from boxfleet_wire.link import PROTOCOL_HEADER
 from client.reader import Watcher
-from client.viewing import Viewing
+from client.reservation import Reservation
 
 LONG = 8_000_000  # more than sockets buffer, so a viewer that waits keeps its box in mid-title
 FAST = 1e9  # a slot rate at which nothing waits for its pace
@@ -15,7 +16,7 @@ SPEAKS = {PROTOCOL_HEADER: str(messages.PROTOCOL)}
 
 class Watching(Watcher):
     def __init__(self, link, origin, title):
-        self.viewing = Viewing(link, origin, title, self)
+        self.viewing = Reservation(link, origin, Chunking(title, False).chunks[0], self)
         self.moves, self.from_origin, self.refused = [], 0, 0
 
     def moved(self, to_origin):
@@ -28,9 +29,9 @@ class Watching(Watcher):
         self.refused += 1
 
     async def begin(self):
-        title = self.viewing.title
-        await self.viewing.ask(messages.Ask(0, title.path))
-        self.pieces = self.viewing.pieces(0, title.pieces)
+        chunk = self.viewing.chunk
+        await self.viewing.ask(messages.Ask(0, chunk.path))
+        self.pieces = self.viewing.pieces(0, chunk.pieces)
         self._first = await anext(self.pieces)
 
     async def finish(self):

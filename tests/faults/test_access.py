@@ -12,11 +12,10 @@ from yarl import URL
 from box_agent import agent
 from boxfleet.cli import invoke
 from boxfleet_wire import limits, listener, messages
-from boxfleet_wire.errors import PeerError
-from boxfleet_wire.lease import MOVABLE, SLOTLESS, Signer, leased_url
+from boxfleet_wire.errors import Denial, PeerError
+from boxfleet_wire.lease import MOVABLE, SLOTLESS, Signer, player_url
 from boxfleet_wire.link import BOX_ROUTE, VIEWER_ROUTE
 from boxfleet_wire.signing import signature
-from client.link import Denied
 from client.viewer import Viewer
 from tests.faults.support import FAST, SPEAKS, hear, play, redirect, status
 from tests.support.fleet import ADMIN_TOKEN, JOIN_SECRET, until, write_noise
@@ -30,7 +29,7 @@ def film(fleet):
 
 
 def lease_in(url, box):
-    return box.uploads.signer.verify_token(url.split("/")[4])
+    return box.uploads.signer.verify_token(url.split("/")[4].partition(".")[0])
 
 
 @pytest.mark.parametrize("secret", [None, "not-the-join-secret", ADMIN_TOKEN])
@@ -38,7 +37,7 @@ async def test_a_box_needs_the_join_secret(fleet, film, secret):
     await fleet.start(boxes=0)
     with pytest.raises(PeerError, match="join secret is wrong or missing"):
         await fleet.add_box(join_secret=secret)
-    assert not fleet.desk.boxes
+    assert not fleet.dispatcher.boxes
 
 
 async def test_the_join_secret_is_no_admin_token(fleet, film):
@@ -51,7 +50,7 @@ async def test_the_join_secret_is_no_admin_token(fleet, film):
             assert answer.status == 401
     async with fleet.session.get(fleet.url + VIEWER_ROUTE, headers=SPEAKS | bearer) as answer:
         assert answer.status == 401
-    assert not fleet.tracker.office.boxes.drained
+    assert not fleet.tracker.control.boxes.drained
 
 
 async def test_a_lease_is_good_for_one_title_at_one_box(fleet, film):
@@ -61,39 +60,39 @@ async def test_a_lease_is_good_for_one_title_at_one_box(fleet, film):
         await fleet.preheat(path, 2)
     url = await redirect(fleet, "film.mp4")
     box, other_box = sorted(fleet.boxes, key=lambda box: lease_in(url, box) is None)
-    lease, other_title = lease_in(url, box), fleet.desk.shelf.by_path["other.mp4"].id
+    lease, other_title = lease_in(url, box), fleet.dispatcher.titles.by_path["other.mp4"].whole.id
 
     signed = box.uploads.signer.sign(*lease)
-    altered = signed.replace(lease.title, other_title)
+    altered = signed.replace(lease.chunk, other_title)
     forged = other_box.uploads.signer.sign(*lease)
     from_join_secret = Signer(JOIN_SECRET.encode().ljust(32)).sign(*lease)
     for bad in altered, forged, from_join_secret, signed[:-1], b"":
-        assert await status(fleet, leased_url(box.listener.url, bad, "film.mp4")) == 403
-    assert await status(fleet, leased_url(other_box.listener.url, signed, "film.mp4")) == 403
+        assert await status(fleet, player_url(box.listener.url, bad, 0, "film.mp4")) == 403
+    assert await status(fleet, player_url(other_box.listener.url, signed, 0, "film.mp4")) == 403
     assert await status(fleet, f"{box.listener.url}/film.mp4") == 404
-    async with fleet.session.get(leased_url(box.listener.url, signed, "other.mp4")) as response:
+    async with fleet.session.get(player_url(box.listener.url, signed, 0, "other.mp4")) as response:
         assert await response.read() == film
     old = box.uploads.signer.sign(*lease._replace(stream=1, expires=lease.expires - 2 * limits.RESUME_S))
-    assert await status(fleet, leased_url(box.listener.url, old, "film.mp4")) == 410
+    assert await status(fleet, player_url(box.listener.url, old, 0, "film.mp4")) == 410
 
 
 async def test_a_box_cannot_speak_for_another(fleet, film):
     await fleet.start(boxes=1, slot_rate=FAST)
-    (honest,), (record,) = fleet.boxes, fleet.desk.boxes
+    (honest,), (record,) = fleet.boxes, fleet.dispatcher.boxes
     lease = lease_in(await redirect(fleet, "film.mp4", moves=1), honest)
     await until(lambda: not record.filling)
     rogue = await fleet.add_box(name=honest.name, cache_dir=fleet.folder / "rogue")
-    running = messages.Running(lease.stream, lease.title, 0, MOVABLE)
+    running = messages.Running(lease.stream, lease.chunk, 0, MOVABLE)
 
     rogue._tell(messages.Ended(lease.stream, lease.serial))
-    rogue._tell(messages.Lost(lease.title, 0))
+    rogue._tell(messages.Lost(lease.chunk, 0))
     answer = await rogue._ask(messages.Resume(running, "film.mp4", False))
     assert not answer.lease and answer.location.startswith(fleet.origin_url)
-    assert fleet.desk.tickets[lease.stream].stream.box == record.index
-    assert list(fleet.desk.core.holders(0)) == [record.index]
-    assert fleet.desk.boxes_by_name[honest.name] is record
+    assert fleet.dispatcher.tickets[lease.stream].stream.box == record.index
+    assert list(fleet.dispatcher.core.holders(0)) == [record.index]
+    assert fleet.dispatcher.boxes_by_name[honest.name] is record
 
-    free_ride = messages.Running(1, lease.title, 0, MOVABLE | SLOTLESS)
+    free_ride = messages.Running(1, lease.chunk, 0, MOVABLE | SLOTLESS)
     answer = await rogue._ask(messages.Resume(free_ride, "film.mp4", False))
     assert lease_in(answer.location, honest).flags == MOVABLE
 
@@ -105,7 +104,7 @@ async def test_a_box_cannot_claim_anothers_address(fleet, film):
     async with fleet.session.ws_connect(fleet.url + BOX_ROUTE, headers=headers) as link:
         await link.send_bytes(messages.encode([join]))
         assert "something else answers" in (await hear(link, messages.Refused, messages.read_to_box)).reason
-    assert len(fleet.desk.boxes) == 1
+    assert len(fleet.dispatcher.boxes) == 1
 
 
 @pytest.mark.parametrize("skew_s", [-1e9, 1e9])
@@ -130,9 +129,9 @@ async def test_viewers_can_be_made_to_show_a_signed_url(fleet, film):
         extended = proof() | {"expires": "9999999999"}
         for bad in {}, proof("other.mp4"), proof(valid_s=-60), proof(secret="another-secret"), extended:
             assert await status(fleet, URL(f"{fleet.url}/watch/film.mp4").with_query(bad)) == 403
-            with pytest.raises(Denied, match="signed URL"):
+            with pytest.raises(Denial, match="signed URL"):
                 await anext(viewer.stream("film.mp4", query=bad))
-        assert not fleet.desk.tickets
+        assert not fleet.dispatcher.tickets
         assert b"".join([chunk async for chunk in viewer.stream("film.mp4", query=proof())]) == film
     assert await play(fleet, "film.mp4", **proof()) == (film, False)
 
@@ -176,7 +175,7 @@ async def test_secrets_stay_out_of_logs_and_arguments(fleet, film, spawn_box, ca
         psutil.Process(process.pid).cmdline(),
     ]
     said = str(
-        [*said, fleet.tracker.office.settings, (fleet.folder / "state" / "snapshot.msgpack").read_bytes()]
+        [*said, fleet.tracker.control.settings, (fleet.folder / "state" / "snapshot.msgpack").read_bytes()]
     )
     assert "box refused" in said and "joined" in said
     key = json.loads(identity.read_bytes())["key"]
@@ -200,5 +199,4 @@ async def test_no_path_leads_out_of_the_media_or_the_cache(fleet, film):
         for front in fleet.origin_url, f"{fleet.url}/watch", fleet.boxes[0].listener.url, leased:
             async with fleet.session.get(URL(f"{front}/{path}", encoded=True)) as response:
                 body = await response.read()
-            # A lease names its title, so for a single file the name after it is only a label.
-            assert body != private and (body == film if front == leased else response.status == 404)
+            assert body != private and response.status == 404

@@ -1,7 +1,12 @@
 """Damaged files, a full disk, the quota, and other people's files."""
 
+import asyncio
 import errno
+import logging
 import os
+import subprocess
+import threading
+from contextlib import suppress
 
 import pytest
 
@@ -9,7 +14,10 @@ from box_agent.store import Store
 from boxfleet_wire import limits, messages
 from boxfleet_wire.errors import InputError
 from tests.faults.support import FAST, copy_file, flip, play
+from tests.players.support import get, watch_url
 from tests.support.fleet import until, write_noise
+from tests.support.ladders import ADAPTIVE, FRONTS, Player, front, write_ladder
+from tests.support.tools import lacking, need
 
 SIZE = 300_000
 DAMAGE = {
@@ -34,7 +42,11 @@ async def test_damage_is_never_served_and_is_fetched_again(fleet, damage):
     assert await play(fleet, "film.mp4", viewer=2) == (film, False)
     await until(lambda: holds(path.parent, film))
     again = fleet.origin.sent_bytes - SIZE
-    assert again == fleet.desk.shelf.entries[0].title.piece_size if damage == "flipped" else 0 < again <= SIZE
+    assert (
+        again == fleet.dispatcher.titles.entries[0].title.files[0].piece_size
+        if damage == "flipped"
+        else 0 < again <= SIZE
+    )
 
 
 async def test_damage_is_found_where_nobody_reads(fleet):
@@ -52,7 +64,7 @@ async def test_a_full_disk_costs_only_the_new_copy(fleet, watch, monkeypatch):
     old, new = (write_noise(fleet.media / name, SIZE) for name in ("old.mp4", "new.mp4"))
     await fleet.start(boxes=1, slot_rate=FAST)
     await fleet.preheat("old.mp4", 1)
-    (record,) = fleet.desk.boxes
+    (record,) = fleet.dispatcher.boxes
 
     def no_space(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -70,7 +82,10 @@ async def test_a_full_disk_costs_only_the_new_copy(fleet, watch, monkeypatch):
 async def test_the_quota_holds_and_other_files_are_left_alone(fleet):
     films = {f"{number}.mp4": write_noise(fleet.media / f"{number}.mp4", SIZE) for number in range(5)}
     await fleet.start(boxes=0, slot_rate=FAST)
-    copies, titles = fleet.folder / "box-0" / "copies", [entry.title for entry in fleet.desk.shelf.entries]
+    copies, titles = (
+        fleet.folder / "box-0" / "copies",
+        [entry.whole.chunk for entry in fleet.dispatcher.titles.entries],
+    )
     others = {path: write_noise(path, 100) for path in (copies / "notes.copy", copies.parent / "photo.jpg")}
     (copies / f"{'0' * 32}-0.copy").symlink_to(copies.parent / "photo.jpg")
     box = await fleet.add_box(slots=8, storage_titles=None, storage_bytes=int(2.5 * SIZE))
@@ -81,10 +96,11 @@ async def test_the_quota_holds_and_other_files_are_left_alone(fleet):
     for path, film in films.items():
         assert await play(fleet, path) == (film, False)
         release_all(fleet)
+        box.cache.store._disk.flush()
         assert sum(path.stat().st_size for path in stored()) <= 2.5 * SIZE
     unheld = next(title for title in titles if (title.id, 0) not in box.cache.store.copies)
-    box.cache.fill(messages.Fill(unheld, 0, 0, None))  # as a tracker that miscounts would order
-    assert len(stored()) == 2
+    box.cache.fill(messages.FillOrder(unheld, 0, 0, None))  # as a tracker that miscounts would order
+    assert len(box.cache.store.copies) == len(stored()) == 2
 
     await fleet.stop(box)
     await fleet.add_box(name="box-0", storage_titles=None, storage_bytes=SIZE)
@@ -94,8 +110,8 @@ async def test_the_quota_holds_and_other_files_are_left_alone(fleet):
 
 def release_all(fleet):
     """Spare the test the wait for players' slots to lapse."""
-    for ticket in list(fleet.desk.tickets.values()):
-        fleet.desk.release(ticket, fleet.tracker.office.now())
+    for ticket in list(fleet.dispatcher.tickets.values()):
+        fleet.dispatcher.release(ticket, fleet.tracker.control.now())
 
 
 def test_two_boxes_cannot_share_a_cache(tmp_path):
@@ -103,3 +119,75 @@ def test_two_boxes_cannot_share_a_cache(tmp_path):
     with pytest.raises(InputError, match="another box is using"):
         Store(tmp_path, 1, None)
     store.close()
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    folder = tmp_path / "small"
+    folder.mkdir()
+    mounting = [need("mount"), "-t", "tmpfs", "-o", "size=512k", "tmpfs", folder]
+    if subprocess.run(mounting, capture_output=True).returncode:
+        lacking("mounting a small file system needs root")
+    yield folder
+    subprocess.run([need("umount"), "--lazy", folder], check=True)
+
+
+@pytest.mark.parametrize("through", FRONTS)
+@pytest.mark.parametrize("full", ["in mid-file", "from the start"])
+async def test_a_disk_that_is_really_full_costs_no_viewer_a_byte(small_disk, fleet, caplog, through, full):
+    segments = write_ladder(fleet.media / "show", rates=[70_000], segments=12)
+    films = {name: write_noise(fleet.media / name, 1_500_000) for name in ("a.mp4", "b.mp4")}
+    await fleet.start(boxes=0, scenario=ADAPTIVE | {"chunk": "4s"})
+    box = await fleet.add_box(cache_dir=small_disk, slots=None, uplink=10**9)
+    if full == "from the start":
+        with suppress(OSError):
+            (small_disk / "photos").write_bytes(bytes(limits.MIB))
+    server = await front(fleet, through)
+
+    async def watch_film(name, viewer):
+        return (await get(fleet, watch_url(server, name, f"?viewer={viewer}"))).body == films[name]
+
+    async def watch_show():
+        player = await Player(fleet).open(watch_url(server, "show/master.m3u8"))
+        return {name: (await player.get(name)).body for name in segments} == segments
+
+    for turn in range(3):
+        viewings = [watch_film(name, f"{turn}-{viewer}") for name in films for viewer in range(2)]
+        assert all(await asyncio.gather(*viewings, watch_show(), watch_show()))
+    assert box.uploads.sent_bytes > 512 * limits.KIB
+    warnings = [record.getMessage() for record in caplog.records if record.levelno >= logging.WARNING]
+    assert warnings == ["cannot write to the cache; offering less storage"]
+
+
+@pytest.mark.parametrize("call", ["open", "pwrite", "rename", "unlink", "preadv", "close"])
+async def test_a_slow_disk_stalls_neither_other_streams_nor_the_heartbeat(fleet, monkeypatch, call):
+    monkeypatch.setattr(limits, "BEAT_S", 0.05)
+    monkeypatch.setattr(limits, "MISSED_BEATS", 1000)
+    films = {name: write_noise(fleet.media / name, SIZE) for name in ("quick.mp4", "slow.mp4")}
+    await fleet.start(boxes=1, slot_rate=FAST)
+    await fleet.preheat("quick.mp4", 1)
+    slow = fleet.dispatcher.titles.by_path["slow.mp4"].whole.id
+    real, blocked, freed = getattr(os, call), threading.Event(), threading.Event()
+
+    def stalling(file, *rest, **options):
+        if slow.hex() in (os.readlink(f"/proc/self/fd/{file}") if isinstance(file, int) else str(file)):
+            if call == "preadv" and rest[-1]:  # it was told not to wait for the disk
+                raise BlockingIOError
+            assert threading.current_thread() is not threading.main_thread()
+            blocked.set()
+            freed.wait(60)
+        return real(file, *rest, **options)
+
+    monkeypatch.setattr(os, call, stalling)
+    try:
+        watching = asyncio.create_task(play(fleet, "slow.mp4"))
+        if call == "unlink":
+            await watching
+            fleet.boxes[0].cache.evict(slow, 0)
+        await until(blocked.is_set)
+        (record,), now = fleet.dispatcher.boxes, fleet.tracker.control.now()
+        assert await play(fleet, "quick.mp4") == (films["quick.mp4"], False)
+        await until(lambda: record.heard_at > now + 5 * limits.BEAT_S)
+    finally:
+        freed.set()
+    assert await watching == (films["slow.mp4"], False)

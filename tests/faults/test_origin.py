@@ -1,6 +1,9 @@
 """While the origin is down or slow."""
 
+import asyncio
 import time
+
+import pytest
 
 from boxfleet_wire import limits
 from boxfleet_wire.media import Unavailable
@@ -19,8 +22,9 @@ async def test_cached_titles_play_without_the_origin_even_across_a_tracker_resta
     await fleet.start(boxes=1, slots=8, storage=2, slot_rate=FAST, state_dir=state)
     await fleet.preheat("film.mp4", 1)
     await fleet.preheat("show", 1)
+    await until(lambda: any((state / "documents").glob("[0-9a-f]*")))
     await fleet.stop(fleet.origin)
-    await until(lambda: not fleet.desk.core.fills_allowed)
+    await until(lambda: not fleet.dispatcher.core.fills_allowed)
 
     assert (await redirect(fleet, "cold.mp4")).startswith(fleet.origin_url)  # and evicts nothing
     for path, data in files.items():
@@ -28,7 +32,7 @@ async def test_cached_titles_play_without_the_origin_even_across_a_tracker_resta
 
     await fleet.stop(fleet.tracker)
     await fleet.start_tracker(port=fleet.tracker.listener.port, slot_rate=FAST, state_dir=state)
-    await until(lambda: fleet.tracker.office.boxes.boxes_up)
+    await until(lambda: fleet.tracker.control.boxes.boxes_up)
     for path, data in files.items():
         assert await play(fleet, path) == (data, False)
 
@@ -37,15 +41,14 @@ async def test_a_slow_origin_gets_few_fills_at_once_and_delays_no_cached_title(f
     films = {f"{number}.mp4": write_noise(fleet.media / f"{number}.mp4", 50_000) for number in range(12)}
     await fleet.start(boxes=1, storage=12, slot_rate=FAST)
     await fleet.preheat("0.mp4", 1)
-    tap, desk, now = Tap(fleet.origin), fleet.desk, fleet.tracker.office.now()
-    for entry in desk.shelf.entries:
-        desk.core.preheat(entry.index, 1, now)
-    desk.carry_out(now)
+    tap, dispatcher, now = Tap(fleet.origin), fleet.dispatcher, fleet.tracker.control.now()
+    for entry in dispatcher.titles.entries:
+        dispatcher.carry_out(dispatcher.core.preheat(entry.index, 1, now), now)
     await until(lambda: tap.waiting >= limits.FILLS_PER_BOX)
     assert await play(fleet, "0.mp4") == (films["0.mp4"], False)
     assert tap.most_waiting == limits.FILLS_PER_BOX
     tap.open()
-    await until(lambda: not desk.boxes[0].filling)
+    await until(lambda: not dispatcher.boxes[0].filling)
     assert fleet.origin.sent_bytes == 12 * 50_000
 
 
@@ -66,3 +69,24 @@ async def test_a_failing_fill_is_retried_ever_more_slowly(fleet):
     await fleet.preheat("film.mp4", 1)
     assert len(attempts) == 4 and attempts[3] - attempts[2] > 1.9 * limits.BACKOFF_FIRST_S
     assert await play(fleet, "film.mp4") == (film, False)
+
+
+@pytest.mark.parametrize("status", [429, 503])
+async def test_no_fill_asks_a_busy_origin_before_the_time_that_it_names(fleet, status):
+    for name in "first.mp4", "second.mp4":
+        write_noise(fleet.media / name, 50_000)
+    await fleet.start(boxes=1, slot_rate=FAST)
+    library, attempts = fleet.origin._library, []
+    sound_read = library.read
+
+    def read(*where):
+        attempts.append(time.monotonic())
+        if len(attempts) == 1:
+            raise Unavailable(status, "overloaded", retry_s=1)
+        return sound_read(*where)
+
+    library.read = read
+    first = asyncio.create_task(fleet.preheat("first.mp4", 1))
+    await until(lambda: fleet.boxes[0].cache.sources._origin_busy_until)
+    await asyncio.gather(first, fleet.preheat("second.mp4", 1))
+    assert len(attempts) == 3 and attempts[1] - attempts[0] >= 1

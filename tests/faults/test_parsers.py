@@ -1,4 +1,4 @@
-"""Any bytes give a message, a lease or a refusal, and no message that parses can upset the desk."""
+"""Any bytes give a message, a lease or a refusal, and no message that parses can upset the dispatcher."""
 
 from contextlib import suppress
 
@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 
 from benchmarks.faults import World
 from boxfleet_wire import messages
+from boxfleet_wire.chunks import Chunking
 from boxfleet_wire.errors import PeerError
+from boxfleet_wire.layout import Layout
 from boxfleet_wire.lease import LEASE_BYTES, Lease, Signer, to_token
 from boxfleet_wire.signing import is_signed
 
@@ -23,7 +25,15 @@ values = st.recursive(
 )
 counts, octets = st.integers(0, 2**63 - 1), st.integers(0, 255)
 leases = st.builds(
-    Lease, counts, counts, st.binary(min_size=16, max_size=16), octets, octets, st.floats(0, 1e12)
+    Lease,
+    counts,
+    counts,
+    st.binary(min_size=16, max_size=16),
+    octets,
+    octets,
+    st.floats(0, 1e12),
+    st.integers(0, 2**32 - 1),
+    st.integers(0, 2**32 - 1),
 )
 
 
@@ -46,13 +56,23 @@ def test_any_fields(tag, fields):
 @given(st.data())
 @settings(max_examples=200)
 def test_real_messages_with_a_few_bytes_changed(data):
-    title = next(iter(World(0).catalogue))
-    running = messages.Running(1, title.id, 0, 1)
+    chunk = Chunking(next(iter(World(0).catalogue)), by_rendition=True).chunks[0]
+    running = messages.Running(1, chunk.id, 0, 1)
     samples = [
-        messages.Join(bytes(32), "box", "http://box", 4, 8, None, 1.0, [(title.id, 0, 1)], [running]),
-        messages.Fill(title, 0, 1, None),
-        messages.Ask(1, "film", 2.0, True, "box", ("1", "2"), title.id),
-        messages.Answer(1, 1, title.id, [("http://box", bytes(LEASE_BYTES))]),
+        messages.Join(
+            bytes(32),
+            "box",
+            "http://box",
+            4,
+            8,
+            None,
+            1.0,
+            [messages.Held.of(Layout(chunk), True)],
+            [running],
+        ),
+        messages.FillOrder(chunk, 0, 1, None),
+        messages.Ask(1, "film", 2.0, True, "box", ("1", "2"), chunk.id),
+        messages.Answer(1, 1, chunk.id, [("http://box", bytes(LEASE_BYTES))]),
     ]
     frame = bytearray(messages.encode([data.draw(st.sampled_from(samples))]))
     for at, byte in data.draw(st.lists(st.tuples(st.integers(0, len(frame) - 1), octets), max_size=3)):
@@ -78,27 +98,35 @@ def test_a_lease_is_read_back_and_any_changed_bit_voids_it(lease, bit):
 
 @given(st.text(), st.text() | st.integers().map(str), st.text(st.characters()))
 def test_no_text_passes_for_a_signature(path, expires, signature):
-    assert not is_signed("a-long-secret", path, {"expires": expires, "signature": signature}, 0.0)
+    assert not is_signed("a-long-secret", path, (expires, signature, ""), 0.0)
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_a_box_and_a_viewer_that_talk_nonsense_break_no_invariant(seed):
+def test_a_box_and_a_viewer_that_talk_nonsense_break_no_invariant(seed, monkeypatch):
+    monkeypatch.undo()  # time is virtual here, so the limits need no patience
     world = World(seed)
     rng, tracker, box, viewer = world.rng, world.tracker, world.boxes[0], world.viewers[1]
 
     def babble():
-        if not tracker.alive:
+        if not tracker.is_active():
             return
         title, part, ref = rng.choice(list(world.catalogue)), rng.choice([0, 0, 1, 255]), rng.randrange(4)
+        chunk = rng.choice(tracker.fleet.titles.chunking(title).chunks)
         stream = rng.choice([0, 1, tracker.fleet.serial + rng.randrange(4), *tracker.fleet.tickets])
-        running = messages.Running(stream, title.id, part, rng.randrange(256))
-        lease = box.signer.sign(stream, stream, title.id, part, 5, 0.0)
+        running = messages.Running(stream, chunk.id, part, rng.randrange(256))
+        lease = box.signer.sign(stream, stream, chunk.id, part, 5, 0.0, 1, 0)
         lies = [
             messages.Beat(0.0, [running]),
             messages.Ended(stream, 2**62),
-            messages.Filled(title.id, part),
-            messages.Lost(title.id, part),
-            messages.Resume(running, rng.choice(["", "a", ".."]), rng.random() < 0.5),
+            messages.Filled(chunk.id, part),
+            messages.Lost(chunk.id, part),
+            messages.Resume(
+                running,
+                rng.choice(["", "a", ".."]),
+                rng.random() < 0.5,
+                rng.choice([0, 0, 9]),
+                rng.random() < 0.2,
+            ),
         ]
         for caller in list(tracker.boxes._callers):
             if caller.address == box.name:
@@ -106,12 +134,15 @@ def test_a_box_and_a_viewer_that_talk_nonsense_break_no_invariant(seed):
         nonsense = [
             messages.Ask(
                 ref,
-                title.path,
+                chunk.path,
                 rng.choice([0, 1e-9, 1e12]),
                 True,
                 box.name,
                 None,
-                rng.choice([None, title.id]),
+                rng.choice([None, chunk.id]),
+                rng.choice([0, 2**62]),
+                session=rng.choice(["", "", "nonsense"]),
+                flags=rng.randrange(256),
             ),
             messages.Release(ref),
             messages.Rehome(ref, part, lease),
@@ -120,8 +151,7 @@ def test_a_box_and_a_viewer_that_talk_nonsense_break_no_invariant(seed):
         stranger = tracker.viewers.connect(lambda message: None, viewer.name, False, tracker.now())
         with suppress(PeerError):
             tracker.viewers.receive(stranger, rng.choices(nonsense, k=4), tracker.now())
-        tracker.viewers.hang_up(stranger)
-        tracker.fleet.carry_out(tracker.now())
+        tracker.viewers.hang_up(stranger, tracker.now())
         tracker.check()
 
     hear = box.hear

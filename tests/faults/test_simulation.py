@@ -7,19 +7,42 @@ import pytest
 from benchmarks.faults import World
 from benchmarks.soak import Sample, is_flat
 from box_agent.slots import Slots
-from tracker.core import Core
-from tracker.desk import BoxDesk, Fleet, ViewerDesk
+from tracker.control import BoxHandler, Dispatcher, ViewerHandler
+from tracker.control.held import HeldRequests
+from tracker.control.segments import SegmentStreams
+from tracker.core.copies import Copies
+from tracker.shell.term import Term
+
+
+@pytest.fixture(autouse=True)
+def patient():
+    """Time is virtual here, so the limits stay as they are in a replay."""
 
 
 def test_the_quick_set():
     counts = Counter()
-    for seed in range(100):
+    for seed in range(150):
         try:
             counts.update(World(seed).run())
         except Exception as error:
             raise AssertionError(f"python -m benchmarks.faults --replay {seed}") from error
-    happenings = "local", "served", "pulled", "moves", "interrupted", "resumes"
+    happenings = (
+        "local",
+        "served",
+        "pulled",
+        "moves",
+        "interrupted",
+        "resumes",
+        "later_chunks",
+        "on_demand",
+        "relays",
+        "terms",
+        "served_after_waiting",
+        "timed_out",
+        "left",
+    )
     assert all(counts[name] > 10 for name in (*happenings, *(fault.__name__ for fault in World.FAULTS)))
+    assert all(counts[fault.__name__] > 5 for fault in World.ELECTION_FAULTS)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -34,26 +57,35 @@ def nothing(*_):
     return None
 
 
-def forget_but_not_the_allowance(self, ticket, forget=Fleet.forget):
+def forget_but_not_the_allowance(self, ticket, forget=Dispatcher.forget):
     ticket.allowance = None
     forget(self, ticket)
 
 
 def claim_without_counting(self, lease, now, alone=False, claim=Slots.claim):
-    self.capacity += 1
-    slot = claim(self, lease, now, alone)
-    self.capacity -= 1
-    return slot
+    self.used = 0
+    return claim(self, lease, now, alone)
+
+
+def enter_any_term(self, term):
+    self.term = term
+    return True
+
+
+def claim_in_any_term(self, lease, now, alone=False, claim=Slots.claim):
+    return claim(self, lease._replace(term=self.term), now, alone)
 
 
 @pytest.mark.parametrize(
     ("owner", "method", "bug", "caught_as"),
     [
-        (BoxDesk, "_reconcile", nothing, "slots have leaked at the tracker"),
-        (ViewerDesk, "hang_up", nothing, "leaked|old link"),
-        (Fleet, "_evict", nothing, "quota|wrong about|outlived"),
-        (Fleet, "forget", forget_but_not_the_allowance, "allowance"),
-        (Core, "filled", nothing, "a stream has no ticket"),
+        (BoxHandler, "_reconcile", nothing, "slots have leaked at the tracker"),
+        (ViewerHandler, "hang_up", nothing, "leaked|old link"),
+        (Dispatcher, "_evict", nothing, "quota|wrong about|outlived"),
+        (Dispatcher, "forget", forget_but_not_the_allowance, "allowance"),
+        (Copies, "filled", lambda *given: (), "a stream has no ticket"),
+        (SegmentStreams, "tick", nothing, "slots have leaked at the tracker"),
+        (HeldRequests, "wake", nothing, "outlasts its deadline"),
         (Slots, "claim", claim_without_counting, "overbooked"),
     ],
 )
@@ -61,6 +93,22 @@ def test_a_planted_bug_is_caught(monkeypatch, owner, method, bug, caught_as):
     monkeypatch.setattr(owner, method, bug)
     with pytest.raises(AssertionError, match=caught_as):
         for seed in range(150):
+            World(seed).run()
+
+
+@pytest.mark.parametrize(
+    ("owner", "method", "bug", "caught_as"),
+    [
+        (Slots, "enter_term", enter_any_term, "older term"),
+        (Slots, "claim", claim_in_any_term, "older term has booked uplink"),
+        (Term, "is_over", lambda self: self.has_ended, "outlasts the lease"),
+        (Term, "meet", nothing, "has not come back"),
+    ],
+)
+def test_a_planted_fencing_bug_is_caught(monkeypatch, owner, method, bug, caught_as):
+    monkeypatch.setattr(owner, method, bug)
+    with pytest.raises(AssertionError, match=caught_as):
+        for seed in range(1, 1000, 2):
             World(seed).run()
 
 

@@ -6,8 +6,9 @@ from itertools import pairwise
 
 import pytest
 
-from boxfleet_wire import limits, outcomes
+from boxfleet_wire import limits, messages, outcomes
 from boxfleet_wire.backoff import Backoff
+from boxfleet_wire.lease import leased_url
 from client.link import TrackerLink
 from client.viewer import Viewer
 from tests.faults.support import FAST, LONG, play
@@ -45,12 +46,12 @@ async def test_a_restarted_tracker_overbooks_nothing_and_refetches_nothing(
     first, second = await watch("film.mp4"), await watch("film.mp4")
 
     await restart(fleet, **state)
-    await until(lambda: sum(ticket.viewer is not None for ticket in fleet.desk.tickets.values()) == 2)
+    await until(lambda: sum(ticket.viewer is not None for ticket in fleet.dispatcher.tickets.values()) == 2)
     third = await watch("film.mp4")
     assert third.viewing.outcome == outcomes.HOLDERS_FULL
 
     assert await first.finish() == film
-    await until(lambda: len(fleet.desk.tickets) == len(fleet.busy_boxes()) == 1)
+    await until(lambda: len(fleet.dispatcher.tickets) == len(fleet.busy_boxes()) == 1)
     fleet.drain(*fleet.busy_boxes())  # a stream from before the restart can still be moved
     assert await second.finish() == film
     assert second.moves == ["box"] and second.from_origin == 0
@@ -77,7 +78,7 @@ async def test_no_fill_is_ordered_while_boxes_may_still_return(fleet, monkeypatc
     if snapshot != "names both":
         (state / "snapshot.msgpack").write_bytes(old)
     await fleet.start_tracker(port=port, slot_rate=FAST, state_dir=state)
-    await until(lambda: fleet.tracker.office.boxes.boxes_up == 1)
+    await until(lambda: fleet.tracker.control.boxes.boxes_up == 1)
     assert await play(fleet, "early.mp4") == (early, False)
     assert await play(fleet, "late.mp4") == (late, True)
     await fleet.add_box(name=slow.name)
@@ -94,9 +95,10 @@ async def test_what_was_learnt_of_popularity_survives_a_restart(fleet, watch, mo
         await (await watch("b.mp4")).finish()
 
     def learnt():
-        office = fleet.tracker.office
+        control = fleet.tracker.control
         return {
-            fleet.desk.shelf.entries[title].title.path for title in office.fleet.core.learnt(office.now())
+            fleet.dispatcher.titles.entries[title].title.path
+            for title in control.dispatcher.core.learnt(control.now())
         }
 
     await until(lambda: "b.mp4" in learnt())
@@ -119,10 +121,10 @@ async def test_a_damaged_snapshot_is_set_aside(fleet):
 async def test_leases_stay_in_order_when_the_trackers_clock_is_set_back(fleet, monkeypatch):
     write_noise(fleet.media / "film.mp4", 1000)
     await fleet.start(boxes=0, state_dir=fleet.folder / "state")
-    serial = fleet.desk.serial
+    serial = fleet.dispatcher.serial
     monkeypatch.setattr(time, "time_ns", lambda: 1)
     await restart(fleet, state_dir=fleet.folder / "state")
-    assert fleet.desk.serial > serial
+    assert fleet.dispatcher.serial > serial
 
 
 async def test_reconnects_back_off(fleet, monkeypatch):
@@ -147,3 +149,24 @@ def test_the_waits_are_spread_and_capped():
     rounds = [[backoff.next() for backoff in backoffs] for _ in range(10)]
     assert max(rounds[0]) <= limits.BACKOFF_FIRST_S
     assert len(set(rounds[-1])) == 100 and all(1.5 <= wait <= 3 for wait in rounds[-1])
+
+
+async def test_a_copy_between_boxes_that_a_restart_cuts_costs_the_origin_nothing(fleet):
+    write_noise(fleet.media / "film.mp4", LONG)
+    await fleet.start(boxes=2, slot_rate=LONG / 60)
+    await fleet.preheat("film.mp4", 1)
+    source, target = sorted(fleet.boxes, key=lambda box: not box.cache.store.copies)
+    dispatcher, record = fleet.dispatcher, fleet.dispatcher.titles.by_path["film.mp4"].whole
+    async with fleet.session.get(f"{fleet.url}/watch/film.mp4", allow_redirects=False):
+        (ticket,) = dispatcher.tickets.values()
+    leased = leased_url(*dispatcher.grant(ticket, fleet.tracker.control.now()))
+    target.cache.fill(messages.FillOrder(record.chunk, 0, 0, leased))
+    (copy,) = target.cache.store.copies.values()
+    await until(lambda: 1 in copy.have)
+
+    await restart(fleet)
+    await until(lambda: fleet.tracker.control.boxes.boxes_up == 2 and not target.cache.fills.running)
+    assert copy.gone and not target.cache.origin_bytes
+    dispatcher = fleet.dispatcher
+    (holder,) = dispatcher.core.holders(dispatcher.titles.by_path["film.mp4"].whole.parts[0])
+    assert dispatcher.boxes[holder].name == source.name

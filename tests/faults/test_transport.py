@@ -5,12 +5,12 @@ import socket
 import pytest
 import trustme
 
-from boxfleet.origin.library import Folder
-from boxfleet.origin.server import Origin
 from boxfleet_wire.errors import BoxfleetError, PeerError
 from boxfleet_wire.network import open_session, server_tls
-from client.gateway import Gateway
+from client.gateway import Gateway, GatewaySettings
 from client.viewer import Viewer
+from origin_server.library import Folder
+from origin_server.server import Origin
 from tests.faults.support import FAST, play
 from tests.support.fleet import until, write_noise
 from tracker.policy import Copy
@@ -49,16 +49,17 @@ async def test_every_link(fleet, scheme, host):
     await start(fleet, host, tls, authority)
     first = await fleet.add_box(host=host, tls=tls, slots=4)
     assert await play(fleet, "film.mp4") == (film, False)
-    await until(lambda: not fleet.desk.boxes[0].filling)
+    await until(lambda: not fleet.dispatcher.boxes[0].filling)
 
-    second, now = await fleet.add_box(host=host, tls=tls), fleet.tracker.office.now()
-    fleet.desk.core._push("test", [Copy(1, 0, source=0)], now)
-    fleet.desk.carry_out(now)
+    second, now = await fleet.add_box(host=host, tls=tls), fleet.tracker.control.now()
+    script = [Copy(1, 0, source=0)]
+    fleet.dispatcher.core.placement.tick = lambda now: [script.pop()] if script else []
+    fleet.dispatcher.carry_out(fleet.dispatcher.core.tick(now), now)
     await until(lambda: second.cache.box_bytes == len(film))
 
     async with Viewer(fleet.url, tls_ca=authority) as viewer:
         assert b"".join([chunk async for chunk in viewer.stream("film.mp4")]) == film
-    gateway = Gateway(fleet.session, fleet.url)
+    gateway = Gateway(GatewaySettings(fleet.url), fleet.session)
     await fleet._launch(gateway, gateway.run(host, 0, tls), gateway.ready)
     async with fleet.session.get(f"{gateway.listener.url}/watch/film.mp4") as response:
         assert await response.read() == film

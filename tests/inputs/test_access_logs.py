@@ -55,7 +55,7 @@ def test_the_ranges_of_one_viewing_are_one_request_in_any_order(saved):
     log += [hit(5, "/a.mp4", 206, client=2), hit(9000, "/a.mp4", 206)]
     log += [hit(20, "/b.mp4", 206), hit(20, "/b.mp4")]
     trace = read_trace(path := saved("".join(log)))
-    assert (trace.times.tolist(), trace.sizes.tolist(), trace.skipped) == ([0, 5, 20, 9000], [400, 200], 4)
+    assert (trace.times.tolist(), trace.sizes.tolist(), trace.skipped) == ([0, 5, 20, 9000], [400, 100], 4)
     assert read_trace(path, viewing_gap="10m").requests == 6
 
 

@@ -37,7 +37,7 @@ def test_simulate_prints_a_result_that_repeats_the_run(cli, saved):
         ("simulate missing.toml", "missing.toml: cannot read"),
         ("simulate --trace missing.csv --json", "missing.csv: cannot read it"),
         ("trace", "FILE"),
-        ("trace .", "Is a directory"),
+        ("trace a.log --write-scenario b.log", "ends in .toml"),
         ("compare --boxes 1,000 --out o", "write 1000"),
     ],
 )
@@ -89,8 +89,10 @@ def test_a_users_own_client_py_does_not_shadow_ours(tmp_path):
 
 
 def test_the_docs_name_every_setting():
-    pages = "".join((ROOT / "docs" / name).read_text() for name in ("scenarios.md", "traces.md"))
-    assert [name for name in SETTINGS if flag(name) not in pages and f"[{name}]" not in pages] == []
+    pages = "".join((ROOT / "docs/reference" / name).read_text() for name in ("scenarios.md", "traces.md"))
+    assert [
+        name for name in SETTINGS if not any(form in pages for form in (flag(name), f"[{name}]", f"`{name}`"))
+    ] == []
 
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.toml")), ids=lambda path: path.name)

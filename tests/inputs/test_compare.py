@@ -4,14 +4,18 @@ import json
 import re
 import shlex
 import socket
+import statistics
 import subprocess
 import sys
 
 import pytest
+from matplotlib.axes import Axes
 
 import boxfleet
 from boxfleet import InputError, PolicyError, compare
+from boxfleet.cli import invoke
 from boxfleet.comparison import cluster, jobs
+from boxfleet.comparison.report import render
 
 SMALL = {"boxes": 6, "titles": 30, "length": 6}
 TITLES = ["007", "=1+1", "1-2", "Amélie", "<script>x</script>", "Mar 5", "TRUE", "1917: The Film"]
@@ -33,6 +37,39 @@ class Picky(Admission):
             raise ValueError("negative")
         return self.fleet.idlest_holder(part) if self.random.random() < self.options.share else None
 """
+
+
+def test_policies_are_judged_by_their_paired_differences():
+    fleet = {"boxes": 8, "titles": 30, "load": 1.0, "length": 10, "runs": 6, "placement": "lru"}
+    reserves = {"admission": "trunk-reservation", "admission_options": {"reserve": [0, 0.05]}}
+    comparison = compare(**fleet, **reserves, workers=1)
+    (first, second), row = comparison.results, comparison.rows()[1]
+    assert second.origin_load - first.origin_load < first.ci95["origin_load"] + second.ci95["origin_load"]
+    gaps = [b["origin_load"] - a["origin_load"] for a, b in zip(first.by_run, second.by_run, strict=True)]
+    assert row["origin_load_difference"] == pytest.approx(statistics.fmean(gaps))
+    assert row["origin_load_difference_ci95"] == pytest.approx(2.5706 * statistics.stdev(gaps) / 6**0.5)
+    assert row["origin_load_difference"] > row["origin_load_difference_ci95"]
+    assert "too close to call" not in render(comparison)
+
+
+def test_a_sweep_over_an_option_or_a_size_is_plotted_with_causes_and_classes_in_the_table(
+    tmp_path, monkeypatch
+):
+    drawn, draw = [], Axes.errorbar
+    monkeypatch.setattr(
+        Axes, "errorbar", lambda axes, x, *rest, **more: drawn.append(x) or draw(axes, x, *rest, **more)
+    )
+    flags = ["--placement=lru", "--length=3", "--load=1.2", "--workers=1", f"--out={tmp_path}"]
+    assert invoke(["compare", *flags, "--title-size=1MB", "--storage=2MB,4MB"]) == 0
+    assert drawn == [[2e6, 4e6]] * 2
+    sweep = ["--admission=trunk-reservation", "--admission-option=reserve=0,0.1,0.3"]
+    assert invoke(["compare", *flags, *sweep, "--viewer-classes=premium=0.2,free=0.8"]) == 0
+    assert drawn[2:] == [[0, 0.1, 0.3]] * 4
+    rows = list(csv.DictReader((tmp_path / "results.csv").read_text().splitlines()))
+    for row in rows:
+        causes = [int(count) for name, count in row.items() if name.startswith("rejected_")]
+        assert sum(causes) == int(row["rejected"]) > 0
+    assert float(rows[2]["class_free_loss"]) > float(rows[2]["class_premium_loss"])
 
 
 def test_each_cell_equals_its_own_simulation_on_the_same_requests():

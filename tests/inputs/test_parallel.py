@@ -4,18 +4,32 @@ import signal
 import subprocess
 import sys
 
-import psutil
 import pytest
 
 from boxfleet import BoxfleetError
-from boxfleet.parallel import map_unordered
+from boxfleet.simulator.parallel import map_unordered
 
 # No main guard, and the first job ends at once while the others never would.
-SCRIPT = """
+ENDLESS = """
 import time
-from boxfleet.parallel import map_unordered
-for answer in map_unordered(time.sleep, [0, 600, 600], 2):
-    print("working", flush=True)
+from boxfleet.simulator.parallel import map_unordered
+def job(seconds):
+    print("asleep" if seconds else "awake", flush=True)
+    time.sleep(seconds)
+for answer in map_unordered(job, [0, 600, 600], 2):
+    pass
+"""
+# As in a notebook: the code has no file, a loop is running, and sys.stdout has no descriptor.
+NOTEBOOK = """
+import asyncio, contextlib, io
+from boxfleet.simulator.parallel import map_unordered
+def double(number):
+    print("from a policy")
+    return 2 * number
+async def cell():
+    with contextlib.redirect_stdout(io.StringIO()):
+        return sorted(map_unordered(double, [1, 2], 2))
+print(asyncio.run(cell()))
 """
 
 
@@ -27,16 +41,25 @@ def test_answers_carry_their_positions_and_errors_come_back():
         list(map_unordered(os._exit, [1, 1], 2))
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_it_works_in_a_notebook_and_what_jobs_print_goes_to_stderr():
+    done = subprocess.run([sys.executable, "-c", NOTEBOOK], capture_output=True, text=True)
+    assert (done.stdout, done.stderr) == ("[(0, 2), (1, 4)]\n", "from a policy\n" * 2)
+
+
+@pytest.mark.parametrize("stop", ["Ctrl-C", "kill -9"])
 def test_workers_end_with_their_parent(saved, stop):
     saved("raise SystemExit('the wrong one')", "client.py")
-    script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)" + SCRIPT
-    command = [sys.executable, saved(script, "script.py")]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as parent:
+    command = [sys.executable, saved(ENDLESS, "script.py")]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as parent:
         try:
-            assert parent.stdout.readline() == b"working\n"
-            assert len(psutil.Process(parent.pid).children()) == 2
+            said = ""
+            while said.count("asleep") < 2:
+                said += (line := parent.stderr.readline())
+                assert line, said
         finally:
-            parent.send_signal(stop)
+            if stop == "Ctrl-C":
+                os.killpg(parent.pid, signal.SIGINT)
+            else:
+                parent.kill()
         # The workers share this pipe, so it ends only when they have.
-        assert parent.communicate(timeout=30)[1].count(b"Traceback") == (stop == signal.SIGINT)
+        assert parent.communicate(timeout=30)[1].count("Traceback") == (stop == "Ctrl-C")

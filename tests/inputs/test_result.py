@@ -5,9 +5,11 @@ import msgspec
 import pytest
 from scipy import stats
 
-from boxfleet import InputError, Result, Scenario, summary
-from boxfleet.prepare import prepare
-from boxfleet.result import half_width, make_result, merge_results
+from boxfleet import InputError, Result, Scenario
+from boxfleet.results import summary
+from boxfleet.results.intervals import half_width
+from boxfleet.results.result import make_result, merge_results
+from boxfleet.workload.prepare import prepare
 from boxfleet_wire.tally import Tally
 
 SCENARIO = Scenario(runs=2)

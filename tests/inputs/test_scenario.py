@@ -7,10 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from boxfleet import InputError, Scenario, load_scenario
-from boxfleet.scenario.fleet import box_specs
+from boxfleet.scenario.boxes import box_specs
 from boxfleet.scenario.settings import SETTINGS
 
+LADDER = [{"rate": "1Mbit", "share": 0.25}, {"rate": "4Mbit", "share": "75%"}]
 FULL = {
+    "renditions": LADDER,
+    "retention": [[0, 1], [0.1, 0.5], [1, 0.2]],
     "storage": "50GB",
     "duration": "20m",
     "placement_options": ["half-life=3"],
@@ -39,12 +42,21 @@ def test_a_scenario_survives_json_and_pickle():
     assert [fault.boxes for fault in scenario.faults] == [0.25, 1]
 
 
+def test_an_uplink_and_slots_replace_each_other(saved):
+    assert Scenario().slots == 4
+    by_rate = Scenario(slots=2).replace(uplink="20Mbit")
+    assert (by_rate.slots, by_rate.uplink) == (None, 2_500_000)
+    assert Scenario.from_dict(by_rate.to_dict()) == by_rate
+    assert by_rate.replace(slots=3) == Scenario(slots=3)
+    assert load_scenario(saved("slots = 2"), {"uplink": "20Mbit"}) == by_rate
+
+
 def test_groups_and_classes_scale_with_the_fleet():
     scenario = Scenario(**FULL)
     assert (scenario.boxes, scenario.titles) == (12, 24)
     larger = scenario.replace(boxes=40)
     assert larger.titles == 80
-    assert box_specs(larger) == [(10, None, 50 * 10**9)] * 10 + [(4, 2, None)] * 30
+    assert box_specs(larger) == [(10, None, None, 50 * 10**9)] * 10 + [(4, None, 2, None)] * 30
     assert scenario.replace(box_groups=[{"count": 5}]).boxes == 5
 
 
@@ -68,6 +80,26 @@ def test_groups_and_classes_scale_with_the_fleet():
         ({"trace": "a", "drift": 0.1}, "--drift changes made-up requests"),
         ({"media": "a", "title_size": 9}, "have their own sizes"),
         ({"max_moves": 1, "admission": "idlest"}, "--max-moves has no effect on the admission idlest"),
+        ({"uplink": "20Mbit", "slots": 4}, "--uplink and --slots both say"),
+        ({"uplink": 20}, "uplink: 20 is not a rate from 1kbit"),
+        ({"box_groups": [{"count": 1, "slots": 2, "uplink": "9Mbit"}]}, "entry 1 has both uplink and slots"),
+        ({"uplink": "0.5Mbit", "renditions": LADDER}, "--uplink 500 kbit/s is below the lowest"),
+        ({"box_groups": [{"count": 1, "uplink": "0.5Mbit"}], "renditions": LADDER}, "entry 1: uplink 500"),
+        ({"renditions": LADDER[:1]}, "renditions: the shares add up to 0.25"),
+        ({"renditions": LADDER[:1] * 4}, "renditions: the rate 1 Mbit/s is given twice"),
+        ({"renditions": [{"rate": "1Mbit", "share": -1}]}, "renditions: entry 1: share: -1"),
+        ({"renditions": LADDER, "title_size": "1GB"}, "both say how large"),
+        ({"renditions": LADDER, "trace": "a"}, "renditions is for made-up viewings"),
+        ({"retention": [0, 1]}, "retention: write it as pairs"),
+        ({"retention": [[0, 100], [100, 30]]}, "retention: 100 is not a number"),
+        ({"retention": [[0, 0.9], [1, 0.3]]}, "retention: the first point must be [0, 1]"),
+        ({"retention": [[0, 1], [0.5, 0.2], [1, 0.3]]}, "retention: the share still watching cannot rise"),
+        ({"retention": [[0, 1], [0.5, 0.5], [0.2, 0.3]]}, "retention: positions must be in order"),
+        ({"retention": [[0, 1], [0.5, 0.5]]}, "retention: it stops at position 0.5"),
+        ({"retention": [[0, 1], [0, 0], [1, 0]]}, "retention: everyone leaves at position 0"),
+        ({"retention": [[0, 1], [1, 0]], "holding": "exponential"}, "both say how long"),
+        ({"switching": 2}, "switching: 2 is not a number"),
+        ({"chunk": "0s"}, "chunk:"),
         ({"push_probability": 0.5}, "use --placement demand-driven"),
         ({"admission": "counter", "counter_boxes": 17}, "more than the fleet's 16 boxes"),
         ({"faults": [{"kind": "kill-box", "at": 1, "boxes": 17}]}, "names 17 boxes"),

@@ -1,6 +1,7 @@
 """Nothing is misread in silence: a doubt is a message that names its flag, and a broken row is counted."""
 
 import gzip
+import json
 import re
 import struct
 from pathlib import Path
@@ -12,7 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from boxfleet import InputError, read_trace
-from client.traces import limits
+from boxfleet.traces import limits
+from boxfleet.workload.trace_report import describe
 
 GOOD = "time,title\n" + "".join(f"{1_700_000_000 + at},t{at % 7}\n" for at in range(100))
 
@@ -94,7 +96,7 @@ def test_size_limits_hold_for_packed_files_too(saved, monkeypatch, limit):
 
 
 def test_the_docs_state_the_limits():
-    page = (Path(__file__).parents[2] / "docs/traces.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/reference/traces.md").read_text()
     for figure in (
         limits.LONGEST_LINE,
         limits.MOST_ROWS,
@@ -110,6 +112,11 @@ SAMPLES = [
     b'{"ts":1.5,"request":{"uri":"/a/1.ts"},"status":200}\n' * 3,
     b'::1 - - [01/Mar/2024:10:00:00 +0100] "GET /a/index.m3u8?x HTTP/1.1" 206 5 "-" "p"\n' * 3,
     b"#Fields: date time cs-uri-stem sc-status time-taken\n" + b"2024-03-01\t10:00:00\t/a\t200\t1.5\n" * 3,
+    b"time,ip,url,status,bytes,range\n1,a,/f/a.m3u8,200,9,\n"
+    + b"".join(
+        b"%d,a,/f/hd%d.ts,206,7,bytes=%d-\n%d,b,/g.mp4,206,5,0-4/9\n" % (n, n, n, n) for n in range(4)
+    ),
+    b"1700000000.5 7 ::1 TCP_HIT/200 5 GET http://h/a/1.ts - NONE/- -\n" * 3,
     b"1 2 3\n4 5 6\n7 8 9\n",
     struct.pack("<IQIq", 1, 2, 3, -1) * 12,
     gzip.compress(GOOD.encode(), mtime=0),
@@ -148,3 +155,6 @@ def test_any_bytes_give_a_sound_result_or_a_clear_error(tmp_path_factory, case):
     if trace.times is not None:
         assert trace.times[0] == 0 and np.isfinite(trace.times).all() and (np.diff(trace.times) >= 0).all()
         assert np.bincount(trace.ranks).tolist() == trace.views.tolist()
+        timed = trace.lasting(60)
+        assert (timed.holds > 0).all() and np.isfinite(timed.durations).all()
+        json.dumps(describe(trace, 60), allow_nan=False)

@@ -12,7 +12,7 @@ import pytest
 import zstandard
 
 from boxfleet import read_trace
-from client.traces import stream
+from boxfleet.traces import stream
 
 START = datetime(2024, 3, 10, 22, 30, tzinfo=UTC)
 SIZES = {"Amélie": 1_234_567, "Up Up": 2_500, "007": 800}

@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 from boxfleet import InputError, Scenario
-from boxfleet.prepare import prepare
-from client.workload import drifted, poisson_times
+from boxfleet.workload.prepare import prepare
+from boxfleet.workload.requests import drifted, poisson_times
 
 
 def workload(run=0, **settings):

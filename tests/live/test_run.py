@@ -73,7 +73,7 @@ def test_a_trace_is_played_faster_than_it_was_recorded(tmp_path, capfd):
     result = boxfleet.Result.from_dict(json.loads(capfd.readouterr().out))
     assert_sound(result)
     assert result.requests == 30
-    assert result.live["elapsed_s"] >= (29 * 200 + 1200) / 2400
+    assert result.live["elapsed_s"] >= (29 * 200 + 1200) / 2400 - 0.01  # timers round to 1 ms
 
 
 def test_a_policy_that_fails_stops_the_run_and_is_pointed_at(tmp_path):

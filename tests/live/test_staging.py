@@ -5,7 +5,8 @@ import pytest
 from boxfleet import InputError, Scenario
 from boxfleet.live.fleet import share_out
 from boxfleet.live.staging import stage
-from boxfleet.prepare import BoxSpec, prepare
+from boxfleet.workload.prepare import prepare
+from tracker.core import Capacity
 
 
 def trace_of(tmp_path, gap_s, size=""):
@@ -37,7 +38,7 @@ def test_real_films_that_would_take_hours_are_refused(tmp_path):
 
 
 def test_small_fleets_get_a_process_a_box_and_so_do_the_victims_of_faults():
-    box = BoxSpec(4, 8, None)
+    box = Capacity(slots=4, storage_titles=8)
     assert share_out([box] * 16, 1, ()) == [[number] for number in range(16)]
     groups = share_out([box] * 100, 1, {7, 30})
     assert groups[:2] == [[7], [30]]

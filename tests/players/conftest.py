@@ -56,4 +56,4 @@ def no_lending(monkeypatch):
 @pytest.fixture(autouse=True)
 def no_ffprobe(monkeypatch):
     """Most files here are noise named .mp4, and starting ffprobe for each would take most of the time."""
-    monkeypatch.setattr("boxfleet.origin.duration._by_ffprobe", lambda location: 0.0)
+    monkeypatch.setattr("origin_server.duration._by_ffprobe", lambda location: 0.0)

@@ -1,15 +1,27 @@
 """Asking for media as players do."""
 
 import asyncio
+import time
 from urllib.parse import quote
 
 from yarl import URL
 
+from boxfleet_wire.signing import signature
 from tests.support.fleet import until
+from tests.support.tools import need
+
+VIEWER_SECRET = "a viewer secret"
 
 
 def watch_url(server, path, query=""):
     return URL(f"{server}/watch/{quote(path)}{query}", encoded=True)
+
+
+def signed(server, path):
+    expires = str(int(time.time()) + 600)
+    return watch_url(server, path).with_query(
+        expires=expires, signature=signature(VIEWER_SECRET, path, expires)
+    )
 
 
 async def get(fleet, url, method="GET", headers=None, **options):
@@ -34,6 +46,15 @@ async def output_of(*command, **options):
     return process.returncode, output, errors.decode()
 
 
+async def decode(source, stream="0:v", *options):
+    """The digest of each frame that ffmpeg decodes from one stream."""
+    status, output, errors = await output_of(
+        need("ffmpeg"), "-v", "error", *options, "-i", source, "-map", stream, "-f", "framemd5", "-"
+    )
+    assert status == 0, errors
+    return [line.rpartition(b",")[2] for line in output.splitlines() if not line.startswith(b"#")]
+
+
 async def force_move(fleet, after_bytes):
     """Drain the box that is sending, once it has sent this much more. Gives that box."""
     before = {box: box.uploads.sent_bytes for box in fleet.boxes}
@@ -48,4 +69,4 @@ async def force_move(fleet, after_bytes):
 
 
 def requests(fleet):
-    return sum(fleet.desk.statistics.outcomes)
+    return sum(fleet.dispatcher.statistics.outcomes)

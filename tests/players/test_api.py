@@ -77,7 +77,7 @@ async def test_it_says_who_holds_a_title_and_why_it_was_rejected(fleet, films):
     ]
     assert (await call(fleet, "streams", title="B.mp4"))["total"] == 0
 
-    await until(lambda: fleet.desk.statistics.origin_fill_bytes == 50_000)
+    await until(lambda: fleet.dispatcher.statistics.origin_fill_bytes == 50_000)
     whole = await call(fleet, "fleet")
     assert (whole["requests"], whole["rejected"], whole["loss"], whole["origin_load_estimate"]) == (
         4,
@@ -86,7 +86,7 @@ async def test_it_says_who_holds_a_title_and_why_it_was_rejected(fleet, films):
         1,
     )
     assert whole["bytes"]["origin_streams_estimate"] == 150_000
-    await until(lambda: fleet.desk.statistics.history[-1].requests == 4)
+    await until(lambda: fleet.dispatcher.statistics.history[-1].requests == 4)
     newest, older, *_ = (await call(fleet, "history"))["history"]
     assert (newest["losses"], newest["viewer_bytes_estimate"]) == (4, 200_000)
     assert (await call(fleet, "history", since=older["time"]))["history"][-1] == newest
@@ -103,7 +103,7 @@ async def test_lists_are_paged_searched_and_sorted(fleet, films):
     assert column(await call(fleet, "titles", search="b."), "titles", "watch") == ["watch/B.mp4"]
     assert column(await call(fleet, "titles", sort="demand", limit=1), "titles", "path") == ["shows/c.mp4"]
     await fleet.stop(fleet.boxes[1])
-    await until(lambda: not fleet.desk.boxes[1].up)
+    await until(lambda: not fleet.dispatcher.boxes[1].up)
     assert column(await call(fleet, "boxes", state="down"), "boxes", "name") == ["box-1"]
 
 
@@ -137,6 +137,10 @@ async def test_changes_need_the_admin_token(fleet, films):
         "drain": {"box": "box-0"},
         "undrain": {"box": "box-0"},
         "preheat": {"title": "a.mp4", "copies": 1},
+        "describe_policy": {"role": "admission", "name": "exact"},
+        "start_experiment": {"id": "a", "settings": {}},
+        "renew_experiment": {"id": "a"},
+        "end_experiment": {"id": "a"},
     }
     assert {f"{PREFIX}/{name}" for name in changes} == {
         path for path, methods in DOCUMENT["paths"].items() if set(methods) != {"get"}
@@ -179,7 +183,7 @@ async def test_mistakes_are_named(fleet, films):
         assert response.status == 404
         assert "openapi.json" in (await response.json())["error"]
     await fleet.stop(fleet.origin)
-    await until(lambda: not fleet.desk.core.fills_allowed)
+    await until(lambda: not fleet.dispatcher.core.fills_allowed)
     assert "origin is down" in (await call(fleet, "preheat", {"title": "a.mp4", "copies": 1}, 503))["error"]
 
 

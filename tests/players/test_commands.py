@@ -12,8 +12,8 @@ import psutil
 import pytest
 
 from boxfleet.cli import invoke
-from boxfleet.origin.index import Indexer
-from boxfleet_wire.catalogue import Catalogue
+from origin_server.catalogue_folder import CatalogueFolder
+from origin_server.index import Indexer
 from tests.support.fleet import write_noise
 from tests.support.tools import need
 
@@ -71,7 +71,7 @@ def test_up_without_a_folder_prints_urls_that_work(tmp_path):
 
 def indexed(folder):
     assert invoke(["index", str(folder)]) == 0
-    return Catalogue.decode((folder / "boxfleet.json").read_bytes(), "the file").by_path
+    return {title.path: title for title in CatalogueFolder(folder).titles()}
 
 
 @pytest.mark.xdist_group("videos")
@@ -103,8 +103,8 @@ def test_a_playlist_in_the_media_folder_takes_only_the_files_it_names(tmp_path, 
     (tmp_path / "show.m3u8").write_bytes(saved)
     titles = indexed(tmp_path)
     assert list(titles) == [".", "film.bin"]
-    assert ([file.name for file in titles["."].files], titles["."].duration) == (
-        ["show.m3u8", "v/1.ts", "é 0.ts"],
+    assert ([file.path for file in titles["."].files], titles["."].duration) == (
+        ["show.m3u8", "é 0.ts", "v/1.ts"],
         5.5,
     )
 
@@ -122,7 +122,7 @@ def test_index_says_what_it_leaves_out_and_hashes_nothing_twice(tmp_path, capsys
     os.mkfifo(tmp_path / "pipe.mp4")
     assert list(indexed(tmp_path)) == ["film.bin"]
     errors = capsys.readouterr().err
-    assert all(f"left out {name}.mp4" in errors for name in ("empty", "away", "pipe"))
+    assert all(f"{name}.mp4: left out" in errors for name in ("empty", "away", "pipe"))
     write_noise(tmp_path / "added.bin", 77)
     hashed = []
     Indexer(tmp_path, lambda path, reason: None, hashed.append).refresh()

@@ -11,8 +11,9 @@ from boxfleet_wire import limits, messages
 from boxfleet_wire.signing import signature
 from tests.players.support import force_move, get, requests, watch_url
 from tests.support.fleet import until, write_noise
+from tests.support.ladders import ADAPTIVE, Player, write_ladder, write_playlist
 from tests.support.tools import need
-from tracker.desk.boxes import Caller
+from tracker.control.boxes import Caller
 
 pytestmark = pytest.mark.xdist_group("videos")
 
@@ -70,7 +71,7 @@ async def test_figures_follow_the_load_and_a_video_plays_and_seeks_through_a_mov
 
     for box in fleet.boxes:
         await fleet.stop(box)
-    await until(lambda: not fleet.desk.tickets)
+    await until(lambda: not fleet.dispatcher.tickets)
     targets = [await fleet.add_box(slots=1) for _ in range(2)]
     await fleet.preheat("index-first.mp4", 2)
     # Side by side: on a busy machine the click returns long after the video has begun.
@@ -83,7 +84,7 @@ async def test_figures_follow_the_load_and_a_video_plays_and_seeks_through_a_mov
     (second,) = (box for box in targets if box is not first)
     assert first.uploads.sent_bytes < size / 2
     assert second.uploads.sent_bytes > 0
-    assert (requests(fleet), fleet.desk.statistics.moves) == (6, 1)
+    assert (requests(fleet), fleet.dispatcher.statistics.moves) == (6, 1)
     await expect(page.locator("#moves")).to_contain_text(f"{first.name} → {second.name}")
 
 
@@ -94,13 +95,13 @@ async def test_a_large_signed_fleet_behind_a_gateway(fleet, videos, page, monkey
         write_noise(fleet.media / f"many/{number}.bin", 10)
     await fleet.start(boxes=1, slot_rate=1e8, viewer_secret="a viewer secret")
     await fleet.preheat("index-last.mp4", 1)
-    office = fleet.tracker.office
-    object.__setattr__(office.settings, "player_url", await fleet.start_gateway())  # known only now
+    control = fleet.tracker.control
+    object.__setattr__(control.settings, "player_url", await fleet.start_gateway())  # known only now
     for number in range(1, 4000):
         join = messages.Join(
             number.to_bytes(32), f"far-{number}", "http://127.0.0.1:1", 4, 8, None, 0, [], []
         )
-        office.boxes.join(Caller(lambda message: None, lambda: None, ""), join, office.now())
+        control.boxes.join(Caller(lambda message: None, lambda: None, ""), join, control.now())
 
     await page.set_viewport_size({"width": 375, "height": 700})
     await page.goto(fleet.url)
@@ -123,8 +124,49 @@ async def test_a_large_signed_fleet_behind_a_gateway(fleet, videos, page, monkey
     await page.get_by_label("Signed URL").fill(str(watch_url(fleet.url, "index-last.mp4", proof)))
     await page.get_by_label("Signed URL").press("Enter")
     await until_video(page, "video.currentTime > 0.1")
-    assert (await page.locator("video").get_attribute("src")).startswith(office.settings.player_url)
+    assert (await page.locator("video").get_attribute("src")).startswith(control.settings.player_url)
     assert fleet.boxes[0].uploads.sent_bytes > 0
 
     await fleet.stop(fleet.tracker)
     await expect(page.locator("#alerts")).to_contain_text("does not answer")
+
+
+async def test_a_failing_title_is_shown_with_its_cause(fleet, page):
+    write_noise(fleet.media / "film.mp4", 1000)
+    await fleet.start(boxes=1)
+    entry = fleet.dispatcher.titles.by_path["film.mp4"]
+    fleet.dispatcher.failing.report(entry, MARKUP, fleet.tracker.control.now())
+    await page.goto(fleet.url)
+    await expect(page.locator("#alerts")).to_contain_text(
+        f"Boxes cannot fetch film.mp4 from the origin: {MARKUP}"
+    )
+
+
+async def test_a_ladder_shows_what_is_held_and_plays_from_its_master(fleet, page):
+    write_ladder(fleet.media / MARKUP, segments=5)
+    write_playlist(fleet.media / MARKUP / "audio.m3u8", "#EXTINF:5,\naudio.aac")
+    write_noise(fleet.media / MARKUP / "audio.aac", 5000)
+    with (fleet.media / MARKUP / "master.m3u8").open("a") as master:
+        master.write('#EXT-X-MEDIA:TYPE=AUDIO,GROUP-ID="a",NAME="<b>en</b>",URI="audio.m3u8"\n')
+    await fleet.start(boxes=1, uplink=10**6, scenario=ADAPTIVE | {"chunk": "2s"})
+    await page.goto(fleet.url)
+    await page.locator("[data-ladder]").click()
+    panel = page.locator("#ladder")
+    await expect(panel.locator("h2")).to_have_text(f"What the fleet holds of {MARKUP}")
+    rows = panel.locator(".rows > div:not(.axis)")
+    await expect(rows).to_have_text(["320 kbit/s", "80 kbit/s", "Sound, 8 kbit/s"])
+    await expect(rows.locator("[data-copies='0']")).to_have_count(7)
+
+    player = await Player(fleet).open(watch_url(fleet.url, f"{MARKUP}/master.m3u8"))
+    assert (await player.get("40000/3.ts")).box is fleet.boxes[0]
+    held = rows.first.locator("[data-copies='1']")
+    await expect(held).to_have_attribute("title", "0:02 to 0:04: 1 copy")
+    widths = await rows.first.locator("i").evaluate_all("cells => cells.map(cell => cell.offsetWidth)")
+    assert widths == pytest.approx([2 * widths[2], 2 * widths[2], widths[2]], abs=2)
+    assert await page.locator("#boxes article b").evaluate("name => name.scrollWidth <= name.clientWidth")
+    assert await page.locator("main img").count() == 0
+    await panel.get_by_role("button", name="Close").click()
+    await expect(panel).to_be_hidden()
+
+    await page.locator("[data-play]").click()
+    await expect(page.locator("#address")).to_contain_text("/master.m3u8")

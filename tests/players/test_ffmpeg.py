@@ -4,25 +4,16 @@ import asyncio
 
 import pytest
 
-from tests.players.support import force_move, output_of, requests, watch_url
-from tests.support.tools import need
+from tests.players.support import decode, force_move, requests, watch_url
 
 pytestmark = pytest.mark.xdist_group("videos")
 
 TITLES = ["index-first.mp4", "index-last.mp4", "hls/master.m3u8", "dash/manifest.mpd"]
 
 
-async def frames(source, *options):
-    status, output, errors = await output_of(
-        need("ffmpeg"), "-v", "error", *options, "-i", source, "-map", "0:v", "-f", "framemd5", "-"
-    )
-    assert status == 0, errors
-    return [line.rpartition(b",")[2] for line in output.splitlines() if not line.startswith(b"#")]
-
-
 @pytest.fixture(scope="session")
 def true_frames(made_videos):
-    decoded = asyncio.run(frames(made_videos / "index-first.mp4"))
+    decoded = asyncio.run(decode(made_videos / "index-first.mp4"))
     assert len(set(decoded)) == 120
     return decoded
 
@@ -30,16 +21,16 @@ def true_frames(made_videos):
 @pytest.mark.parametrize("path", TITLES)
 async def test_every_frame_comes_through_watch_on_one_slot(fleet, videos, true_frames, path):
     await fleet.start(boxes=1, slots=1, slot_rate=1e8)
-    assert await frames(watch_url(fleet.url, path)) == true_frames
+    assert await decode(watch_url(fleet.url, path)) == true_frames
     assert requests(fleet) == 1
-    assert fleet.desk.statistics.origin_stream_bytes == 0
+    assert fleet.dispatcher.statistics.origin_stream_bytes == 0
     assert fleet.boxes[0].uploads.sent_bytes >= 0.9 * (videos / "index-first.mp4").stat().st_size
 
 
 @pytest.mark.parametrize("path", TITLES[1:])
 async def test_a_rejected_player_gets_every_frame_from_the_origin(fleet, videos, true_frames, path):
     await fleet.start(boxes=0)
-    assert await frames(watch_url(fleet.url, path)) == true_frames
+    assert await decode(watch_url(fleet.url, path)) == true_frames
     assert requests(fleet) == 1
 
 
@@ -61,11 +52,11 @@ async def test_no_frame_is_lost_across_moves(
     await fleet.start(boxes=2, slots=1, slot_rate=size / 1.5)
     await fleet.preheat(path.partition("/")[0], 2)
     server = await fleet.start_gateway() if through == "gateway" else fleet.url
-    playing = asyncio.create_task(frames(watch_url(server, path, query), *options))
+    playing = asyncio.create_task(decode(watch_url(server, path, query), "0:v", *options))
     first = await force_move(fleet, size // 5)
     assert await force_move(fleet, size // 5) is not first
     assert await playing == true_frames
-    counted = fleet.desk.statistics
+    counted = fleet.dispatcher.statistics
     assert (requests(fleet), counted.moves, counted.interrupted) == (1, 1, 1)
     assert fleet.origin.sent_bytes > counted.origin_fill_bytes
 
@@ -74,7 +65,7 @@ async def test_a_progressive_stream_is_pinned_unless_it_opts_in(fleet, videos, t
     size = (videos / "index-first.mp4").stat().st_size
     await fleet.start(slot_rate=size)
     await fleet.preheat("index-first.mp4", 2)
-    playing = asyncio.create_task(frames(watch_url(fleet.url, "index-first.mp4")))
+    playing = asyncio.create_task(decode(watch_url(fleet.url, "index-first.mp4")))
     drained = await force_move(fleet, size // 5)
     assert await playing == true_frames
-    assert (fleet.desk.statistics.moves, drained.uploads.sent_bytes) == (0, size)
+    assert (fleet.dispatcher.statistics.moves, drained.uploads.sent_bytes) == (0, size)

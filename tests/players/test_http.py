@@ -64,7 +64,7 @@ async def test_ranges_conditions_and_methods(fleet, hop):
     etag = f'"{fleet.origin.catalogue.by_path["film.mp4"].id.hex()}"'
 
     head = await ask("HEAD", Range="bytes=0-9")
-    assert (requests(fleet), fleet.desk.tickets) == (0, {})
+    assert (requests(fleet), fleet.dispatcher.tickets) == (0, {})
     whole = await ask()
     assert (head.body, whole.body) == (b"", film)
     for response in (head, whole):
@@ -145,7 +145,7 @@ async def test_any_file_name_works(fleet, boxes):
         for name, data in files.items():
             direct = await get(fleet, watch_url(fleet.url, name))
             assert (direct.status, direct.body) == (200, data), name
-            assert (direct.url.port == fleet.origin.listener.port) == (boxes == 0)
+            assert (direct.url.port == fleet.origin.listener.port) == (boxes == 0 or name.endswith(".vtt"))
             assert (await get(fleet, watch_url(gateway, name))).body == data, name
             assert b"".join([chunk async for chunk in viewer.stream(name)]) == data, name
 

@@ -1,8 +1,6 @@
 """Origins other than ours, and catalogues that change under running viewers."""
 
 import asyncio
-import socket
-import subprocess
 from contextlib import suppress
 
 import pytest
@@ -12,25 +10,9 @@ from boxfleet.cli import invoke
 from boxfleet_wire.errors import BoxfleetError
 from boxfleet_wire.listener import Listener
 from client.viewer import Viewer
+from tests.origin.servers import web_server
 from tests.players.support import get, watch_url
 from tests.support.fleet import until, write_noise
-from tests.support.tools import need
-
-NGINX = """
-daemon off; master_process off; pid {folder}/nginx.pid; error_log {folder}/nginx.log;
-events {{}}
-http {{
-    log_format sent '$uri $body_bytes_sent';
-    access_log {folder}/access.log sent;
-    client_body_temp_path {folder}; proxy_temp_path {folder}; fastcgi_temp_path {folder};
-    uwsgi_temp_path {folder}; scgi_temp_path {folder};
-    server {{
-        listen 127.0.0.1:{port};
-        root {folder}/media;
-        add_header Access-Control-Allow-Origin * always;
-    }}
-}}
-"""
 
 
 def index(fleet):
@@ -42,21 +24,9 @@ async def read(viewer, *what):
 
 
 @pytest.fixture
-async def nginx(fleet):
-    configuration, pid = fleet.folder / "nginx.conf", fleet.folder / "nginx.pid"
-    for _ in range(3):  # nginx cannot pick a free port, and another test may take the one picked for it
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            port = probe.getsockname()[1]
-        configuration.write_text(NGINX.format(folder=fleet.folder, port=port))
-        with subprocess.Popen([need("nginx"), "-e", "stderr", "-c", configuration]) as process:
-            try:
-                await until(lambda: pid.exists() or process.poll() is not None)
-                if pid.exists():
-                    yield f"http://127.0.0.1:{port}"
-                    return
-            finally:
-                process.kill()
-    pytest.fail("nginx does not start")
+def nginx(fleet):
+    with web_server("nginx", fleet.media, fleet.folder) as server:
+        yield server.settings["url"].rstrip("/")
 
 
 async def test_nginx_as_the_origin(fleet, brisk, nginx):
@@ -67,7 +37,7 @@ async def test_nginx_as_the_origin(fleet, brisk, nginx):
     assert [answer.body for answer in await asyncio.gather(*(get(fleet, url) for url in urls))] == [film] * 8
 
     def sent():
-        lines = (fleet.folder / "access.log").read_text().splitlines()
+        lines = (fleet.folder / "sent.log").read_text().splitlines()
         return sum(int(line.rpartition(" ")[2]) for line in lines if "film" in line)
 
     await until(lambda: sent() >= len(film))
@@ -77,7 +47,7 @@ async def test_nginx_as_the_origin(fleet, brisk, nginx):
         write_noise(fleet.media / name, 900_000, seed=1) for name in ("a film #1.mp4", "added.mp4")
     )
     index(fleet)
-    await until(lambda: "added.mp4" in fleet.desk.shelf.by_path)
+    await until(lambda: "added.mp4" in fleet.dispatcher.titles.by_path)
     assert (await get(fleet, urls[0])).body == newer
     fleet.drain(fleet.boxes[0])
     rejected = await get(fleet, watch_url(fleet.url, "added.mp4"), headers={"Range": "bytes=10-"})
@@ -125,11 +95,13 @@ async def test_an_origin_without_ranges_still_costs_one_copy(fleet, plain_origin
 
 async def change(fleet, path, data):
     """Add, replace or (with None) remove a title, and wait until the tracker knows."""
-    before = fleet.desk.shelf.by_path.get(path)
+    before = fleet.dispatcher.titles.by_path.get(path)
     (fleet.media / path).unlink(missing_ok=True)
     if data is not None:
         (fleet.media / path).write_bytes(data)
-    await until(lambda: (now := fleet.desk.shelf.by_path.get(path)) is not before and bool(now) == bool(data))
+    await until(
+        lambda: (now := fleet.dispatcher.titles.by_path.get(path)) is not before and bool(now) == bool(data)
+    )
 
 
 @pytest.mark.parametrize("through", ["tracker", "gateway"])
@@ -143,7 +115,7 @@ async def test_titles_are_added_replaced_and_removed_without_a_restart(fleet, br
     assert first.body == old
 
     await change(fleet, "film.mp4", new)
-    await until(lambda: not fleet.desk.tickets)
+    await until(lambda: not fleet.dispatcher.tickets)
     for place in (url, first.url):
         assert (await get(fleet, place, headers={"Range": "bytes=500-"})).status == 410
     guarded = await get(fleet, url, headers={"Range": "bytes=500-", "If-Range": first.headers["ETag"]})

@@ -9,24 +9,15 @@ from io import BytesIO
 
 import pytest
 
-from box_agent.slots import Slot
+from box_agent.slots import Slot, Slots
 from box_agent.uplink import Pace, Uplink
 from boxfleet_wire import limits
-from boxfleet_wire.signing import signature
 from tests.players.support import get, requests, watch_url
 from tests.support.fleet import until, write_noise
 
-PLAYLIST = "#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXTINF:1,\n0.ts\n#EXTINF:1,\n1.ts\n#EXT-X-ENDLIST\n"
-
-
-def write_show(fleet):
-    segments = [write_noise(fleet.media / f"show/{number}.ts", 20_000) for number in range(2)]
-    (fleet.media / "show/index.m3u8").write_text(PLAYLIST)
-    return segments
-
 
 def is_idle(fleet):
-    return not fleet.desk.tickets and not fleet.busy_boxes()
+    return not fleet.dispatcher.tickets and not fleet.busy_boxes()
 
 
 @asynccontextmanager
@@ -63,29 +54,21 @@ async def test_probes_seeks_and_parallel_connections_take_one_slot(fleet, throug
         *(get(fleet, at, headers={"Range": f"bytes={start}-"}) for at, start in asked)
     )
     assert [answer.body for answer in answers] == [film[start:] for _, start in asked]
-    assert (requests(fleet), len(fleet.desk.tickets)) == (1, 1)
+    assert (requests(fleet), len(fleet.dispatcher.tickets)) == (1, 1)
 
     await get(fleet, url, headers={"User-Agent": "another player"})
     await get(fleet, url.with_query(viewer="kitchen"))
-    assert (requests(fleet), len(fleet.desk.tickets)) == (3, 3)
+    assert (requests(fleet), len(fleet.dispatcher.tickets)) == (3, 3)
 
 
 @pytest.mark.parametrize("through", ["tracker", "gateway"])
-async def test_segments_belong_to_their_signed_playlists_viewing(fleet, through):
-    segments = write_show(fleet)
-    await fleet.start(slot_rate=1e8, viewer_secret="a viewer secret")
-    server = await server_of(fleet, through)
-    expires = str(int(time.time()) + 600)
-    signed = {"expires": expires, "signature": signature("a viewer secret", "show/index.m3u8", expires)}
-    playlist = watch_url(server, "show/index.m3u8")
-    assert (await get(fleet, watch_url(server, "show/0.ts"))).status == 403
-    assert (await get(fleet, playlist.with_query(signed | {"viewer": "sofa", "moves": "1"}))).status == 200
-    assert [
-        (await get(fleet, watch_url(server, f"show/{number}.ts"))).body for number in range(2)
-    ] == segments
-    assert (requests(fleet), len(fleet.desk.tickets)) == (1, 1)
-    assert (await get(fleet, playlist)).status == 403
-    assert (await get(fleet, watch_url(server, "show/1.ts"))).body == segments[1]
+async def test_two_like_players_of_one_file_behind_one_address_are_two_viewings(fleet, through):
+    film = write_noise(fleet.media / "film.mp4", 12_000_000)
+    await fleet.start(boxes=1, slots=2, slot_rate=1e8)
+    url = watch_url(await server_of(fleet, through), "film.mp4")
+    async with fleet.session.get(url) as first, fleet.session.get(url) as second:
+        assert (requests(fleet), len(fleet.boxes[0].uploads.slots.held)) == (2, 2)
+        assert await first.read() == await second.read() == film
 
 
 @pytest.mark.parametrize("back_to", ["box", "tracker", "gateway"])
@@ -98,7 +81,7 @@ async def test_a_player_that_hung_up_for_a_pause_resumes_past_its_lease(fleet, b
     rest = await get(fleet, first.url if back_to == "box" else url, headers={"Range": "bytes=1000-"})
     assert first.body + rest.body == film
     assert (requests(fleet), fleet.origin.sent_bytes) == (1, len(film))
-    assert fleet.desk.statistics.resumes >= 1
+    assert fleet.dispatcher.statistics.resumes >= 1
 
 
 async def test_a_paused_player_whose_slot_was_taken_resumes_at_the_origin(fleet, brisk):
@@ -119,7 +102,7 @@ async def test_a_player_that_stops_reading_frees_its_slot_and_later_goes_on(flee
         await until(lambda: is_idle(fleet))
         assert await read_on() == film
     assert requests(fleet) == 1
-    assert fleet.desk.statistics.resumes >= 1
+    assert fleet.dispatcher.statistics.resumes >= 1
 
 
 async def test_vanished_viewers_free_their_slots(fleet, brisk):
@@ -132,7 +115,7 @@ async def test_vanished_viewers_free_their_slots(fleet, brisk):
         await get(fleet, watch_url(fleet.url, "film.mp4", "?viewer=never-comes"), allow_redirects=False)
         assert requests(fleet) == 3
     await until(lambda: is_idle(fleet))
-    assert fleet.desk.core.free_slots(0) == 3
+    assert fleet.dispatcher.core.free_slots(0) == 3
 
 
 async def test_a_box_paces_what_it_sends(fleet):
@@ -144,16 +127,16 @@ async def test_a_box_paces_what_it_sends(fleet):
     assert time.monotonic() - began > 1_000_000 / 800_000 - 0.5
 
 
-def bytes_sent(streams, seconds, slots=4, rate=1e6):
+def bytes_sent(streams, seconds, slots=4, rate=1e6, varies=False):
     """What each of several eager streams gets from one uplink, in virtual time."""
-    uplink = Uplink(slots)
+    uplink = Uplink(Slots(slots))
     uplink.slot_rate = rate
-    senders = [[1000.0, Slot(None, 1000.0), Pace(None, rate, 65536), 0] for _ in range(streams)]
+    senders = [[1000.0, Slot(None, 1, 1000.0), Pace(None, rate, 65536, varies), 0] for _ in range(streams)]
     while (sender := min(senders, key=lambda sender: sender[0]))[0] < 1000 + seconds:
         now, slot, pace, _ = sender
-        wait = uplink.take(slot, pace, pace.chunk, now)
+        wait = uplink.take(slot, pace, pace.write_bytes, now)
         sender[0] += max(wait, 0.001)
-        sender[3] += 0 if wait else pace.chunk
+        sender[3] += 0 if wait else pace.write_bytes
     return [sender[3] / rate for sender in senders]
 
 
@@ -164,6 +147,11 @@ def test_idle_uplink_is_lent_to_a_start_but_the_box_keeps_to_its_total():
     assert bytes_sent(4, 20) == [pytest.approx(20, rel=0.06)] * 4
 
 
+def test_a_stream_at_its_titles_mean_rate_can_follow_a_long_peak_on_idle_uplink():
+    assert bytes_sent(1, 100, varies=True) == [pytest.approx(2 * 100 + limits.LEND_S, rel=0.02)]
+    assert sum(bytes_sent(3, 100, varies=True)) == pytest.approx(4 * 100, rel=0.02)
+
+
 @pytest.mark.parametrize("query", ["", "?moves=1"])
 async def test_a_player_sent_to_a_box_that_lost_the_copy_still_gets_it(fleet, monkeypatch, query):
     monkeypatch.setattr(limits, "SLOT_WAIT_S", 0.5)
@@ -171,5 +159,5 @@ async def test_a_player_sent_to_a_box_that_lost_the_copy_still_gets_it(fleet, mo
     film = write_noise(fleet.media / "film.mp4", 1000)
     await fleet.start(boxes=1)
     await fleet.preheat("film.mp4", 1)
-    fleet.boxes[0].cache.evict(fleet.desk.shelf.by_path["film.mp4"].id, 0)
+    fleet.boxes[0].cache.evict(fleet.dispatcher.titles.by_path["film.mp4"].whole.id, 0)
     assert (await get(fleet, watch_url(fleet.url, "film.mp4", query))).body == film

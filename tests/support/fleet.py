@@ -6,11 +6,11 @@ import time
 
 from box_agent.agent import Agent, BoxSettings
 from boxfleet.live.tracker_role import tracker_settings
-from boxfleet.origin.library import Folder
-from boxfleet.origin.server import Origin
 from boxfleet.scenario import Scenario
 from boxfleet_wire.network import open_session
-from client.gateway import Gateway
+from client.gateway import Gateway, GatewaySettings
+from origin_server.library import Folder
+from origin_server.server import Origin
 from tracker.shell.server import Tracker
 
 ADMIN_TOKEN = "admin-token-for-tests"
@@ -48,12 +48,12 @@ class Fleet:
         self.boxes = []
         self._tasks = {}
 
-    async def start(self, boxes=2, slots=2, storage=8, origin=None, scenario=None, **tracker):
+    async def start(self, boxes=2, slots=2, storage=8, origin=None, scenario=None, uplink=None, **tracker):
         """`origin` is another server's URL, `scenario` holds policies, and the rest are TrackerSettings."""
         self.origin_url = origin or await self.start_origin()
         await self.start_tracker(scenario, **tracker)
         for _ in range(boxes):
-            await self.add_box(slots=slots, storage_titles=storage)
+            await self.add_box(slots=None if uplink else slots, uplink=uplink, storage_titles=storage)
         return self
 
     async def _launch(self, role, work, ready):
@@ -66,8 +66,8 @@ class Fleet:
         assert ready.is_set()
         return role
 
-    async def start_origin(self, port=0):
-        self.origin = Origin(Folder(self.media))
+    async def start_origin(self, port=0, library=None):
+        self.origin = Origin(library or Folder(self.media))
         await self._launch(self.origin, self.origin.run("127.0.0.1", port), self.origin.ready)
         return self.origin.listener.url
 
@@ -90,30 +90,29 @@ class Fleet:
         self.boxes.append(await self._launch(box, box.run(), box.joined))
         return box
 
-    async def start_gateway(self):
-        self.gateway = Gateway(self.session, self.url)
+    async def start_gateway(self, **settings):
+        self.gateway = Gateway(GatewaySettings(self.url, **settings), self.session)
         await self._launch(self.gateway, self.gateway.run("127.0.0.1", 0), self.gateway.ready)
         return self.gateway.listener.url
 
     @property
-    def desk(self):
-        return self.tracker.office.fleet
+    def dispatcher(self):
+        return self.tracker.control.dispatcher
 
     def busy_boxes(self):
         return [box for box in self.boxes if box in self._tasks and box.uploads.slots.held]
 
     async def preheat(self, path, copies):
         """Copy a title to this many boxes, and wait until the copies are whole."""
-        office, entry = self.tracker.office, self.desk.shelf.by_path[path]
-        await until(lambda: self.desk.core.fills_allowed)
-        assert self.desk.core.preheat(entry.index, copies, office.now()) == copies
-        self.desk.carry_out(office.now())
-        await until(lambda: not any(box.filling for box in self.desk.boxes))
+        await until(lambda: self.dispatcher.core.fills_allowed)
+        self.dispatcher.preheat(path, copies, self.tracker.control.now())
+        assert self.dispatcher.core.copies_of(self.dispatcher.titles.by_path[path].index) == copies
+        await until(lambda: not any(box.filling for box in self.dispatcher.boxes))
 
     def drain(self, box, drained=True):
         """Force the box's movable streams away."""
-        office = self.tracker.office
-        office.boxes.set_drained(office.boxes.by_id[box.id], drained, office.now())
+        control = self.tracker.control
+        control.boxes.set_drained(control.boxes.by_id[box.id], drained, control.now())
 
     async def stop(self, role):
         """Stop a role at once, without a drain."""
@@ -126,7 +125,7 @@ class Fleet:
     async def close(self):
         try:
             if getattr(self, "tracker", None) in self._tasks:
-                self.desk.core.check()
+                self.dispatcher.core.check()
         finally:
             for role in reversed(list(self._tasks)):
                 await self.stop(role)

@@ -3,8 +3,8 @@
 import pytest
 
 from boxfleet import Scenario, plan, simulate, theory
-from boxfleet.prepare import prepare
 from boxfleet.theory.floors import loss_floor
+from boxfleet.workload.prepare import prepare
 
 TIGHT = Scenario(boxes=10, titles=200, storage=4, load=0.9, length=60)
 POPULARITY = theory.zipf_popularity(200)

@@ -9,9 +9,10 @@ from scipy.optimize import linprog
 from scipy.stats import chisquare
 
 from boxfleet import Scenario, plan, simulate, theory
-from boxfleet.policies import build_core
-from boxfleet.prepare import prepare
+from boxfleet.policies.loading import build_core
 from boxfleet.simulator.run import Run
+from boxfleet.workload.prepare import prepare
+from tracker.core import Capacity
 from tracker.placement.sampling import best_beta, inclusion_probabilities
 
 
@@ -20,7 +21,7 @@ def core_of(holdings, titles, slots, **settings):
     for _ in range(titles):
         core.add_title(1024, 1.0)
     for held in holdings:
-        core.add_box(slots, len(held), None, 0.0, sorted(held))
+        core.add_box(Capacity(slots, storage_titles=len(held)), 0.0, sorted(held))
     return core
 
 
@@ -47,7 +48,7 @@ def arrivals(core, rng, titles, steps, leaving):
             continue
         title = int(rng.integers(titles))
         wanted = np.bincount([title, *(stream.part for stream in running)], minlength=titles)
-        streams = core.request(title, now, steps)
+        streams = core.request(title, now, steps).streams
         running += streams
         yield wanted, bool(streams)
 
@@ -243,8 +244,8 @@ def test_the_counter_rule_never_admits_an_infeasible_set(named, monkeypatch):
 def test_a_title_with_fewer_than_m_to_the_three_quarters_copies_is_never_served():
     holdings = [set(range(2, 17)) | {int(box < 8)} for box in range(15)]  # M=16: 7 copies of 0, and 8 of 1
     core = core_of(holdings, 17, 2, admission="counter", counter_boxes=2)
-    assert not core.request(0, 0, 1)
-    assert core.request(1, 0, 1)
+    assert not core.request(0, 0, 1).streams
+    assert core.request(1, 0, 1).streams
 
 
 def test_theorem_3_the_counter_rules_loss_vanishes_as_storage_grows():

@@ -4,6 +4,7 @@ import pytest
 
 from boxfleet import InputError, Scenario, plan, simulate, theory
 from boxfleet.cli import invoke
+from boxfleet.planning import search
 
 SMALL = Scenario(boxes=8, titles=30, storage=6, placement="lru", length=80)
 
@@ -117,3 +118,25 @@ def test_the_command_answers_in_words_and_in_json(capsys):
         line.startswith(f"Boxes, simulated {document['boxes']['simulated']['value']} ") for line in lines
     )
     assert any(line.startswith("Storage cannot reach it") for line in lines)
+
+
+@pytest.mark.parametrize(
+    "curve",
+    [
+        lambda size: 1 - 30 / size,
+        lambda size: min(0.905, size / 240),
+        lambda size: 0.95 if size >= 333 else 0.5 + size / 1e4,
+    ],
+    ids=["smooth", "plateau", "step"],
+)
+def test_the_search_finds_where_an_offload_crosses_the_target(monkeypatch, curve):
+    monkeypatch.setattr(search, "_simulate", lambda _, size, *rest: search.Trial(size, 0, curve(size), None))
+    answer = plan(titles=2000, offload=0.9, vary="boxes", length=1).boxes
+    exact = least(lambda size: curve(size) >= 0.9)
+    assert exact <= answer.simulated.value <= 1.04 * exact and len(answer.trials) <= 15
+
+
+def test_both_questions_get_the_same_answers_in_processes_of_their_own(monkeypatch):
+    alone = plan(SMALL, offload=0.9, length=20)
+    monkeypatch.setattr("boxfleet.planning._WORTH_A_PROCESS", 1)
+    assert plan(SMALL, offload=0.9, length=20) == alone

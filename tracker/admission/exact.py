@@ -15,8 +15,10 @@ class Exact(Admission):
     """The idlest holder, or else the fewest moves that free a slot on one.
 
     With no limit on moves it accepts just when Hall's condition holds. It never interrupts a stream.
+    Where streams take unequal shares of an uplink, the search is bounded.
     """
 
+    knows_chunks = True
     Options = MoveLimit
 
     def admit(self, part: int, now: float) -> int | Repack | None:

@@ -1,7 +1,37 @@
-"""The decision core: events and the time go in, instructions come out. No socket, clock or global state."""
+"""The decision core: events and the time go in, instructions come out. No socket, clock or global state.
+
+core.py            puts the parts together, and lists what a driver may call
+requests.py        a request's way: admit, else pull, else reject
+queue.py           the requests that the admission has told to wait
+waiting.py         what ends their wait
+membership.py      titles and boxes coming and going
+copies.py          making and evicting copies
+mover.py           starting and moving streams
+journal.py         the instructions of the call in progress, and taking them back
+state.py           who holds and uploads what
+parts.py           the titles and their parts
+search.py          exact repacking of slots
+bounded_search.py  repacking of any rates, with a limit on the effort
+view.py            what policies may read
+checks.py          whether what a policy names exists
+mistakes.py        what happens when a policy is wrong
+"""
 
 from tracker.core.core import Core
-from tracker.core.instructions import ORIGIN, Evict, Fill, Move
+from tracker.core.instructions import ORIGIN, Decision, Evict, Fill, Instructions, Move
+from tracker.core.queue import Waiter
+from tracker.core.state import Capacity
 from tracker.policy import Stream
 
-__all__ = ["ORIGIN", "Core", "Evict", "Fill", "Move", "Stream"]
+__all__ = [
+    "ORIGIN",
+    "Capacity",
+    "Core",
+    "Decision",
+    "Evict",
+    "Fill",
+    "Instructions",
+    "Move",
+    "Stream",
+    "Waiter",
+]

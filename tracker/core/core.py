@@ -1,23 +1,32 @@
-"""A request's way through the core: admit, else pull, else reject; then let the placement push."""
+"""The core as its drivers see it: the simulator and the live tracker make the same calls."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
-from boxfleet_wire.outcomes import DECLINED, HOLDERS_FULL, LOCAL, NO_COPY, POLICY_ERROR, PULLED, SERVED
-from tracker.core.blame import Invalid, overridden
-from tracker.core.fleet import Fleet
-from tracker.core.instructions import ORIGIN, Move
+from boxfleet_wire.outcomes import HOLDERS_FULL, SERVED
+from tracker.core.copies import Copies
+from tracker.core.instructions import ORIGIN, Decision, Instructions
+from tracker.core.journal import Journal
 from tracker.core.membership import Membership
+from tracker.core.mistakes import Mistakes, overridden
+from tracker.core.mover import Mover
+from tracker.core.parts import PartTable
+from tracker.core.queue import Queue
+from tracker.core.requests import Requests
 from tracker.core.search import Search
+from tracker.core.state import Feed, FleetState
 from tracker.core.view import View
+from tracker.core.waiting import Waiting
 from tracker.policy import Admission, Copy, FleetView, Placement, Stream
 
 
-class Core(Membership):
-    """Any call may append to `out`, in the order to carry it out. The driver empties it.
+class Core:
+    """A call that changes the fleet returns the instructions that its driver must carry out.
 
     With `strict`, a policy's mistake raises PolicyError. Otherwise it is counted and has no other effect
     than to send the request to the origin.
+
+    A `chunked` core takes chunks and uplinks: both its policies know them, and it has no stripes.
     """
 
     def __init__(
@@ -29,239 +38,185 @@ class Core(Membership):
         popularity: Sequence[float] | None = None,
         strict: bool = True,
     ) -> None:
-        fleet = Fleet(segments)
-        self._search = Search(fleet)
-        view = View(fleet, self._search, popularity)
-        super().__init__(fleet, placement(view), admission(view), strict)
         self.parts = segments
-        self.outcome = SERVED
-        self._admit = self.admission.admit
-        self._pull = overridden(self.placement, Placement, "pull")
-        self._after_request = overridden(self.placement, Placement, "after_request")
+        self._table = table = PartTable(segments)
+        self.state = state = FleetState(table)
+        self._search = Search(state)
+        queue = Queue()
+        self._view = view = View(state, self._search, queue, popularity)
+        self.placement, self.admission = placement(view), admission(view)
+        self.chunked = segments == 1 and self.placement.knows_chunks and self.admission.knows_chunks
+        if self.chunked:
+            table.allow_chunks()
+        self._mistakes = mistakes = Mistakes(strict)
+        self._journal = journal = Journal(state, self.placement, self.admission, mistakes)
+        self._mover = mover = Mover(state, view, journal, self.admission, mistakes)
+        self._copies = copies = Copies(state, journal, mover, self.placement, mistakes)
+        requests = Requests(
+            state, view, queue, journal, mover, copies, self.placement, self.admission, mistakes
+        )
+        waiting = Waiting(state, queue, requests)
+        membership = Membership(state, journal, mover, copies, self.placement, mistakes)
+        self._hears_ends = overridden(self.admission, Admission, "ended") is not None
 
-    def request(
-        self, title: int, now: float, ends: float, movable: bool = True, home: int = -1
-    ) -> Sequence[Stream]:
-        """Admit all of a title's parts or none, and set `outcome`. A part held at `home` needs no stream."""
-        mark = len(self.out)
-        streams: Sequence[Stream]
-        if self.parts > 1:
-            streams = self._request_parts(title, now, ends, movable, home)
-        else:
-            if home >= 0 and home in self.fleet.holders[title]:
-                self.outcome, box, streams = LOCAL, home, ()
-            elif (box := self._choose_box(title, now)) != ORIGIN:
-                streams = (self._start(title, box, ends, movable),)
-            else:
-                streams = ()
-            if self._after_request:
-                self._learn(title, box, home, now)
-        if streams and len(self.out) > mark:
-            return self._hand_over(streams, mark, now)
-        return streams
+        self.waiters = queue.waiters
+        self.counters = view.counters  # the policies' own
 
-    def _request_parts(self, title: int, now: float, ends: float, movable: bool, home: int) -> list[Stream]:
-        mark = len(self.out)
-        boxes = dict.fromkeys(self.fleet.parts_of(title), home)
-        streams = []
-        outcome = LOCAL
-        for part in boxes:
-            if home not in self.fleet.holders[part]:
-                boxes[part] = self._choose_box(part, now)
-                outcome = max(outcome, self.outcome)
-                if outcome > PULLED:
-                    break
-                streams.append(self._start(part, boxes[part], ends, movable))
-        if outcome <= PULLED and any(stream.box == ORIGIN for stream in streams):
-            outcome = HOLDERS_FULL  # one part was given the slot of another
-        if outcome > PULLED:
-            self._withdraw(streams, mark)
-            self._undo(mark, now)
-            streams = []
-            boxes = dict.fromkeys(boxes, ORIGIN)
-        self.outcome = outcome
-        if self._after_request:
-            for part, box in boxes.items():
-                self._learn(part, box, home, now)
-        return streams
+        # The calls that one part answers alone.
+        self.request = requests.request
+        self.request_part = requests.request_part
+        self.wake, self.leave, self.next_deadline = waiting.wake, waiting.leave, waiting.next_deadline
+        self.add_title = membership.add_title
+        self.add_chunked_title = membership.add_chunked_title
+        self.add_chunk = membership.add_chunk
+        self.retire_part = membership.retire_part
+        self.retire_title = membership.retire_title
+        self.add_box = membership.add_box
+        self.box_up = membership.box_up
+        self.box_down = membership.box_down
+        self.resize_box = membership.resize_box
+        self.drain = membership.drain
+        self.undrain = membership.undrain
+        self.preload = membership.preload
+        self.preheat = membership.preheat
+        self.filled = copies.filled
+        self.copy_lost = membership.copy_lost
+        self.title_of, self.rate_of, self.is_whole = view.title, view.rate, view.is_whole
 
-    def _choose_box(self, part: int, now: float) -> int:
-        """A box that now has the part and a free slot, or ORIGIN. Sets `outcome`."""
-        fleet = self.fleet
-        mark = len(self.out)
-        box = None
-        try:
-            decision = self._admit(part, now)
-            if decision is not None:
-                box = decision if type(decision) is int else self._follow(decision, now)
-                if box in fleet.holders[part] and fleet.free[box]:
-                    self.outcome = SERVED
-                    return box
-                if not fleet.free[self._box(box)]:
-                    raise Invalid(f"chose box {box}, which has no free slot")
-                if not self._pull:
-                    raise Invalid(f"chose box {box}, which lacks part {part}, and the placement never pulls")
-        except Exception as error:
-            return self._fail(False, error, mark, now)
-        if self._pull and self.fills_allowed and (box is None or part not in fleet.holdings[box]):
-            try:
-                copy = self._pull(part, box, now)
-                if copy is not None and self._pull_through(copy, part, box, now):
-                    self.outcome = PULLED
-                    return int(copy.box)
-            except Exception as error:
-                return self._fail(True, error, mark, now)
-        if len(self.out) > mark:
-            self._undo(mark, now)
-        if not fleet.holders[part]:
-            self.outcome = NO_COPY
-        else:
-            self.outcome = (
-                DECLINED if fleet.total_free and fleet.idlest_holder(part) is not None else HOLDERS_FULL
-            )
-        return ORIGIN
+    # Streams that are under way
 
-    def _pull_through(self, copy: Copy, part: int, box: int | None, now: float) -> bool:
-        if isinstance(copy, Copy):
-            if copy.part != part or copy.source is not None or box not in (None, copy.box):
-                where = "" if box is None else f" to box {box}"
-                raise Invalid(f"returned {copy} when asked for part {part} from the origin{where}")
-            if not (self.fleet.free[self._box(copy.box)] or copy.moves or copy.evict):
-                raise Invalid(f"chose box {copy.box}, which has no free slot")
-        had_slot = isinstance(copy, Copy) and self.fleet.free[copy.box] > 0
-        if not self._make_copy(copy, now):
-            return False
-        if not self.fleet.free[copy.box] and not had_slot:
-            raise Invalid(f"chose box {copy.box}, which has no free slot")
-        return self.fleet.free[copy.box] > 0
-
-    def _fail(self, in_pull: bool, error: Exception, mark: int, now: float) -> int:
-        self._undo(mark, now)
-        if in_pull:
-            self._blame(self.placement, "pull", error)
-        else:
-            self._blame(self.admission, "admit", error)
-        self.outcome = POLICY_ERROR
-        return ORIGIN
-
-    def _learn(self, part: int, box: int, home: int, now: float) -> None:
-        try:
-            copies = self.placement.after_request(
-                part, None if box == ORIGIN else box, None if home < 0 else home, now
-            )
-            if not copies:
-                return
-        except Exception as error:
-            self._blame(self.placement, "after_request", error)
-        else:
-            self._push("after_request", copies, now)
-
-    def _hand_over(self, streams: Sequence[Stream], mark: int, now: float) -> Sequence[Stream]:
-        """The viewer has not started, so a move of its own streams is no instruction, and a cut is a no."""
-        for step in self.out[mark:]:
-            if step[0] in streams:
-                break
-        else:
-            return streams
-        if any(stream.box == ORIGIN for stream in streams):
-            self._withdraw(streams, mark)
-            self.outcome = HOLDERS_FULL
+    def release(self, stream: Stream, now: float) -> Instructions:
+        state, box = self.state, stream.box
+        if box == ORIGIN:
             return ()
-        self._forget_moves(streams, mark)
-        return streams
-
-    def _withdraw(self, streams: Sequence[Stream], mark: int) -> None:
-        self._forget_moves(streams, mark)
-        for stream in streams:
-            if stream.box != ORIGIN:
-                self.fleet.detach(stream)
-                self._tell(self.admission, "ended", stream)
-
-    def _forget_moves(self, streams: Sequence[Stream], mark: int) -> None:
-        self.out[mark:] = [
-            step for step in self.out[mark:] if type(step) is not Move or step[0] not in streams
-        ]
-
-    def release(self, stream: Stream, now: float) -> None:
-        if stream.box == ORIGIN:
-            return
-        if stream in self._feeds:
-            self._evict(self._feeds[stream], [stream.part], now)
-            return
-        self.fleet.detach(stream)
-        if self._ended:
-            self._tell(self.admission, "ended", stream)
-        if self._retiring and stream.part in self.fleet.retired:
-            self._evict_retired(now)
+        if not stream.movable and isinstance(stream, Feed):
+            self._mover.cut(stream, now)
+        elif self._hears_ends:
+            self._mover.end(stream)
+        else:
+            state.detach(stream)
+        if state.relays and (box, stream.part) in state.relays:
+            self._copies.end_unread_relay(box, stream.part)
+        if self._copies.retiring and stream.part in self._table.retired:
+            self._copies.evict_retired(now)
+        return self._journal.take() if self._journal.steps else ()
 
     def adopt(self, part: int, box: int, now: float, ends: float, movable: bool) -> Stream | None:
         """Count a stream found running on a box that has rejoined."""
-        if box in self.fleet.holders[part] and self.fleet.free[box]:
-            return self._start(part, box, ends, movable)
+        if box in self.state.holders[part] and self.state.can_send(box, part):
+            self._view.asked = part, -1, True, ""
+            return self._mover.start(part, box, ends, movable)
         return None
 
-    def rehome(self, stream: Stream, now: float) -> None:
+    def rehome(self, stream: Stream, now: float) -> Instructions:
         """Its viewer cannot use its box: move it to another, or to the origin."""
         box, part = stream.box, stream.part
         if box != ORIGIN:
-            self.fleet.withhold(box, part)
-            self._rescue([stream], now)
-            self.fleet.offer(box, part)
+            self.state.withhold(box, part)
+            self._mover.rescue([stream], now)
+            self.state.offer(box, part)
+        return self._journal.take()
 
-    def readmit(self, part: int, now: float, ends: float, movable: bool, prefer: int = -1) -> Stream | None:
+    def readmit(
+        self, part: int, now: float, ends: float, movable: bool, prefer: int = -1, viewer_class: str = ""
+    ) -> Decision:
         """A paused viewer returns, to `prefer` if at all possible. The placement does not hear of it."""
+        self._view.asked = part, -1, True, viewer_class
         box = (
             prefer
             if prefer >= 0 and self._reclaim(prefer, part, movable, now)
-            else self._find_holder(part, now)
+            else self._mover.find_holder(part, viewer_class, now)
         )
-        return None if box is None else self._start(part, box, ends, movable)
+        streams = () if box is None else (self._mover.start(part, box, ends, movable, viewer_class),)
+        return Decision(SERVED if streams else HOLDERS_FULL, streams, self._journal.take())
 
     def _reclaim(self, box: int, part: int, movable: bool, now: float) -> bool:
-        fleet = self.fleet
-        repack = self._search.vacate(box)
+        state = self.state
+        repack = self._search.vacate(box, None, part)
         if repack is None:
             return False
-        if box in fleet.holders[part]:
-            self._make_moves(repack.moves, now)
+        if box in state.holders[part]:
+            self._mover.move(repack.moves, now)
             return True
-        if movable or not self.fills_allowed or part in fleet.holdings[box] or part in fleet.retired:
+        if movable or not self.fills_allowed or part in state.holdings[box] or part in self._table.retired:
             return False
-        victims = self._idle_victims(box, part, lambda victim: -len(fleet.holders[victim]))
-        return victims is not None and self._make_copy(Copy(box, part, victims, None, repack.moves), now)
+        victims = self._copies.idle_victims(box, part, lambda victim: -len(state.holders[victim]))
+        if victims is None:
+            return False
+        return self._copies.make(Copy(box, part, victims, None, repack.moves), now, on_demand=self.chunked)
 
-    def tick(self, now: float) -> None:
-        if self._retiring:
-            self._evict_retired(now)
+    # The placement's own time and memory
+
+    def tick(self, now: float) -> Instructions:
+        for box, part in list(self.state.relays):  # whose last reader was moved away
+            self._copies.end_unread_relay(box, part)
+        self._copies.evict_retired(now)
         try:
             copies = self.placement.tick(now) or ()
         except Exception as error:
-            self._blame(self.placement, "tick", error)
+            self._mistakes.blame(self.placement, "tick", error)
         else:
-            self._push("tick", copies, now)
+            self._copies.push("tick", copies, now)
+        return self._journal.take()
 
     def learnt(self, now: float) -> dict[int, Any]:
         try:
             return dict(self.placement.learnt(now))
         except Exception as error:
-            self._blame(self.placement, "learnt", error)
+            self._mistakes.blame(self.placement, "learnt", error)
             return {}
 
     def restore(self, learnt: Mapping[int, Any], now: float) -> None:
-        self._tell(self.placement, "restore", learnt, now)
+        try:
+            self.placement.restore(learnt, now)
+        except Exception as error:
+            self._mistakes.blame(self.placement, "restore", error)
+
+    # What a driver may ask
+
+    @property
+    def fills_allowed(self) -> bool:
+        """A driver turns this off while the origin is down."""
+        return self._copies.fills_allowed
+
+    @fills_allowed.setter
+    def fills_allowed(self, allowed: bool) -> None:
+        self._copies.fills_allowed = allowed
+
+    def bar_fills(self, title: int, barred: bool) -> None:
+        """No copy of a barred title is made, whatever the placement proposes."""
+        (self._copies.barred.add if barred else self._copies.barred.discard)(title)
+
+    @property
+    def policy_errors(self) -> int:
+        return self._mistakes.count
+
+    @property
+    def last_policy_error(self) -> str | None:
+        return self._mistakes.last
+
+    def parts_of(self, title: int) -> Sequence[int]:
+        """In the order that they were added, retired ones too."""
+        return self._table.parts_of[title]
 
     def holders(self, part: int) -> Collection[int]:
-        return self.fleet.holders[part].keys()
+        return self.state.holders[part].keys()
+
+    def copies_of(self, title: int) -> int:
+        """How many times over the fleet holds all of it."""
+        parts = [part for part in self.parts_of(title) if part not in self._table.retired]
+        return min((len(self.state.holders[part]) for part in parts), default=0)
 
     def holdings(self, box: int) -> Collection[int]:
-        return self.fleet.holdings[box].keys()
+        return self.state.holdings[box].keys()
 
     def streams_on(self, box: int) -> Collection[Stream]:
-        return self.fleet.streams[box].keys()
+        return self.state.streams[box].keys()
 
     def free_slots(self, box: int) -> int:
-        return self.fleet.free[box]
+        """In bytes a second, if the box has an uplink."""
+        return self.state.free[box]
 
     def check(self) -> None:
-        self.fleet.check()
-        assert self._feeds == {feed: box for (box, _), feed in self.fleet.arriving.items()}
+        assert not self._journal.steps, "a call kept instructions back from its driver"
+        self.state.check()

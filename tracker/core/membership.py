@@ -1,109 +1,142 @@
 """Titles, boxes and copies coming and going, and what an operator asks for."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
-from tracker.core.blame import Invalid
-from tracker.core.enforcer import Enforcer
-from tracker.core.fleet import Fleet
-from tracker.core.instructions import Evict, Fill
-from tracker.policy import Admission, Copy, Placement
+from tracker.core.checks import known_part
+from tracker.core.copies import Copies
+from tracker.core.instructions import Evict, Fill, Instructions
+from tracker.core.journal import Journal
+from tracker.core.mistakes import Invalid, Mistakes
+from tracker.core.mover import Mover
+from tracker.core.state import Capacity, FleetState
+from tracker.policy import Copy, Placement
 
 
-class Membership(Enforcer):
-    def __init__(self, fleet: Fleet, placement: Placement, admission: Admission, strict: bool) -> None:
-        super().__init__(fleet, placement, admission, strict)
+class Membership:
+    def __init__(
+        self,
+        fleet: FleetState,
+        journal: Journal,
+        mover: Mover,
+        copies: Copies,
+        placement: Placement,
+        mistakes: Mistakes,
+    ) -> None:
+        self._fleet, self._journal, self._mover, self._copies = fleet, journal, mover, copies
+        self._placement, self._mistakes = placement, mistakes
+        self._preheated = mistakes.notifier(placement, Placement, "preheated")
         self._awaiting_preload: list[int] = []
-        self._retiring: dict[tuple[int, int], None] = {}  # (box, part): retired, but still being read
 
     def add_title(self, size: int, duration: float) -> int:
-        return self.fleet.add_title(size, duration)
+        """A title that is stored whole, or in stripes."""
+        title = self._fleet.table.add_title(size, duration)
+        self._fleet.index_new_parts()
+        return title
 
-    def retire_title(self, title: int, now: float) -> None:
+    def add_chunked_title(self, duration: float) -> int:
+        """A title that has no parts until its chunks are added."""
+        self._need_chunks("chunks")
+        return self._fleet.table.add_chunked_title(duration)
+
+    def add_chunk(
+        self, title: int, rendition: int, position_s: float, duration_s: float, size: int, share: float
+    ) -> int:
+        """Returns its part. It takes `share` of a title on a box whose storage is counted in titles."""
+        part = self._fleet.table.add_chunk(title, rendition, position_s, duration_s, size, share)
+        self._fleet.index_new_parts()
+        return part
+
+    def _need_chunks(self, what: str) -> None:
+        if not self._fleet.table.chunked:
+            raise ValueError(f"only a chunked core can be given {what}")
+
+    def retire_title(self, title: int, now: float) -> Instructions:
         """No more requests will come. Each copy is evicted once its streams have ended."""
-        fleet = self.fleet
-        for part in fleet.parts_of(title):
-            fleet.retire(part)
-            for box in [box for box, held in enumerate(fleet.holdings) if part in held]:
-                if (box, part) in fleet.arriving:
-                    self._evict(box, [part], now)
-                else:
-                    self._retiring[box, part] = None
-        self._evict_retired(now)
+        for part in self._fleet.table.parts_of[title]:
+            self._copies.retire(part, now)
+        self._copies.evict_retired(now)
+        return self._journal.take()
 
-    def _evict_retired(self, now: float) -> None:
-        fleet = self.fleet
-        for box, part in list(self._retiring):
-            if all(stream.part != part for stream in fleet.streams[box]):
-                del self._retiring[box, part]
-                if part in fleet.holdings[box]:
-                    self._evict(box, [part], now)
+    def retire_part(self, part: int, now: float) -> Instructions:
+        self._copies.retire(part, now)
+        self._copies.evict_retired(now)
+        return self._journal.take()
 
     def add_box(
         self,
-        slots: int,
-        storage_titles: int | None,
-        storage_bytes: int | None,
+        capacity: Capacity,
         now: float,
         holdings: Iterable[int] = (),
-    ) -> int:
-        box = self.fleet.add_box()
+        partial: Collection[int] = (),
+    ) -> tuple[int, Instructions]:
+        box = self._fleet.add_box()
         self._awaiting_preload.append(box)
-        self.box_up(box, slots, storage_titles, storage_bytes, now, holdings)
-        return box
+        return box, self.box_up(box, capacity, now, holdings, partial)
 
     def box_up(
         self,
         box: int,
-        slots: int,
-        storage_titles: int | None,
-        storage_bytes: int | None,
+        capacity: Capacity,
         now: float,
         holdings: Iterable[int],
-    ) -> None:
-        """A box returns with these parts. Those that are retired or do not fit are evicted."""
-        fleet = self.fleet
-        self.box_down(box, now)
+        partial: Collection[int] = (),
+    ) -> Instructions:
+        """A box returns with these parts, some of them `partial`. What is retired or too much is evicted."""
+        fleet = self._fleet
+        if capacity.uplink:
+            self._need_chunks("an uplink")
+        self._take_down(box, now)
         fleet.up[box] = True
-        fleet.slots[box] = slots * fleet.segments
-        fleet.set_storage(box, storage_titles, storage_bytes)
+        fleet.set_upload(box, capacity.slots, capacity.uplink)
+        fleet.set_storage(box, capacity.storage_titles, capacity.storage_bytes)
         fleet.enter_service(box)
         for part in dict.fromkeys(holdings):
-            if part in fleet.retired or fleet.footprint(box, part) > fleet.room[box]:
-                self.out.append(Evict(box, part))
+            if part in fleet.table.retired or fleet.footprint(box, part) > fleet.room[box]:
+                self._journal.steps.append(Evict(box, part))
             else:
-                self._store(box, part, now)
+                self._journal.store(box, part, now, whole=not fleet.table.chunked or part not in partial)
+        return self._journal.take()
 
-    def box_down(self, box: int, now: float) -> None:
-        if self.fleet.up[box]:
-            self.fleet.leave_service(box)
-            self.fleet.up[box] = False
-            self._drop(box, list(self.fleet.holdings[box]), now)
+    def box_down(self, box: int, now: float) -> Instructions:
+        self._take_down(box, now)
+        return self._journal.take()
 
-    def resize_box(self, box: int, storage_titles: int | None, storage_bytes: int | None, now: float) -> None:
+    def _take_down(self, box: int, now: float) -> None:
+        fleet = self._fleet
+        if fleet.up[box]:
+            fleet.leave_service(box)
+            fleet.up[box] = False
+            self._copies.drop(box, list(fleet.holdings[box]), now)
+
+    def resize_box(
+        self, box: int, storage_titles: int | None, storage_bytes: int | None, now: float
+    ) -> Instructions:
         """Evict what no longer fits: idle copies first, and those with a pinned stream last."""
-        fleet = self.fleet
+        fleet = self._fleet
         fleet.set_storage(box, storage_titles, storage_bytes)
         busy = {stream.part for stream in fleet.streams[box]}
         pinned = {stream.part for stream in fleet.streams[box] if not stream.movable}
         for part in sorted(fleet.holdings[box], key=lambda part: (part in pinned, part in busy)):
             if fleet.room[box] >= 0:
                 break
-            self._evict(box, [part], now)
+            self._copies.evict(box, [part], now)
+        return self._journal.take()
 
-    def drain(self, box: int, now: float) -> None:
+    def drain(self, box: int, now: float) -> Instructions:
         """The box takes nothing new, and hands over its movable streams."""
-        self.fleet.leave_service(box)
-        self._rescue([stream for stream in self.fleet.streams[box] if stream.movable], now)
+        self._fleet.leave_service(box)
+        self._mover.rescue([stream for stream in self._fleet.streams[box] if stream.movable], now)
+        return self._journal.take()
 
     def undrain(self, box: int, now: float) -> None:
-        if self.fleet.up[box] and not self.fleet.in_service[box]:
-            self.fleet.enter_service(box)
+        if self._fleet.up[box] and not self._fleet.in_service[box]:
+            self._fleet.enter_service(box)
 
-    def preload(self, now: float) -> None:
+    def preload(self, now: float) -> Instructions:
         """Give each new, empty box the placement's initial copies."""
-        fleet = self.fleet
-        if not fleet.parts():
-            return
+        fleet = self._fleet
+        if not fleet.table.current():
+            return ()
         waiting, self._awaiting_preload = self._awaiting_preload, []
         for box in waiting:
             if not fleet.in_service[box]:
@@ -112,44 +145,48 @@ class Membership(Enforcer):
                 try:
                     self._preload_box(box, now)
                 except Exception as error:
-                    self._blame(self.placement, "initial", error)
+                    self._mistakes.blame(self._placement, "initial", error)
+        return self._journal.take()
 
     def _preload_box(self, box: int, now: float) -> None:
-        fleet = self.fleet
-        for value in self.placement.initial(box):
-            part = self._part(value)
-            if part in fleet.retired:
+        fleet = self._fleet
+        for value in self._placement.initial(box):
+            part = known_part(fleet, value)
+            if part in fleet.table.retired:
                 continue
             if part in fleet.holdings[box]:
                 raise Invalid(f"gave box {box} part {part} twice")
             if fleet.footprint(box, part) > fleet.room[box]:
                 raise Invalid(f"gave box {box} more than its storage holds")
-            self._store(box, part, now)
-            self.out.append(Fill(box, part, None))
+            self._journal.store(box, part, now)
+            self._journal.steps.append(Fill(box, part, None))
 
-    def filled(self, box: int, part: int, now: float) -> None:
-        feed = self.fleet.arriving.pop((box, part), None)
-        if feed is not None:
-            del self._feeds[feed]
-            self.fleet.detach(feed)
-            self.fleet.offer(box, part)
+    def copy_lost(self, box: int, part: int, now: float) -> Instructions:
+        if part in self._fleet.holdings[box]:
+            self._copies.drop(box, [part], now)
+        return self._journal.take()
 
-    def copy_lost(self, box: int, part: int, now: float) -> None:
-        if part in self.fleet.holdings[box]:
-            self._drop(box, [part], now)
+    def preheat(self, title: int, copies: int, now: float) -> Instructions:
+        """Bring a title up to that many copies, as far as that interrupts nobody."""
+        fleet = self._fleet
+        parts = [part for part in fleet.table.parts_of[title] if part not in fleet.table.retired]
 
-    def preheat(self, title: int, copies: int, now: float) -> int:
-        """Bring a title up to that many copies without interrupting anyone. Returns how many it has."""
-        fleet = self.fleet
-        parts = fleet.parts_of(title)
-        for part in parts if self.fills_allowed and parts[0] not in fleet.retired else ():
+        def order(victim: int) -> int:
+            return 1 if victim in parts else -len(fleet.holders[victim])
+
+        for part in parts if self._copies.fills_allowed else ():
             others = [box for box in fleet.boxes() if part not in fleet.holdings[box]]
             others.sort(key=lambda box: (fleet.room[box] < fleet.footprint(box, part), -fleet.free[box]))
             for box in others:
                 if len(fleet.holders[part]) >= copies:
                     break
-                victims = self._idle_victims(box, part, lambda p: 1 if p in parts else -len(fleet.holders[p]))
+                victims = self._copies.idle_victims(box, part, order)
                 if victims is not None and not any(victim in parts for victim in victims):
-                    self._make_copy(Copy(box, part, victims), now)
-            self._tell(self.placement, "preheated", part, len(fleet.holders[part]), now)
-        return min(len(fleet.holders[part]) for part in parts)
+                    self._copies.make(Copy(box, part, victims), now)
+            partial = [box for box in fleet.holders[part] if not fleet.holdings[box][part]]
+            lacking = copies - (len(fleet.holders[part]) - len(partial))
+            for box in partial[: max(0, lacking)]:
+                self._copies.make(Copy(box, part), now)
+            if self._preheated:
+                self._preheated(part, len(fleet.holders[part]), now)
+        return self._journal.take()

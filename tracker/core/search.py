@@ -8,20 +8,24 @@ something has changed since. Showing that the jam still stands then costs a look
 from collections.abc import Collection, Iterable
 from itertools import islice
 
-from tracker.core.fleet import Fleet
+from tracker.core.bounded_search import chain_back, find_room
+from tracker.core.state import FleetState
 from tracker.policy import Repack, Stream
 
 # When the boxes with a free slot hold no more than this, listing their parts first spares many look-ups.
 _FEW_COPIES = 130
 _MOST_FREE_IN_JAM = 16  # with more, it is no jam any longer
+_MOST_BOXES = 64  # looked at where rates are unequal; chains that need more are rare
 
 
 class Search:
-    def __init__(self, fleet: Fleet) -> None:
+    def __init__(self, fleet: FleetState) -> None:
         self._fleet = fleet
         self._wasted = 0  # boxes visited by failed searches that the remembered jam did not spare us
 
-    def shortest_repack(self, part: int, max_moves: int | None = None) -> int | Repack | None:
+    def shortest_repack(
+        self, part: int, max_moves: int | None = None, most_boxes: int | None = None
+    ) -> int | Repack | None:
         fleet = self._fleet
         if not fleet.total_free:
             return None
@@ -29,18 +33,28 @@ class Search:
         if box is not None:
             return box
         holders = fleet.holders[part]
+        if fleet.has_uplinks or most_boxes:
+            most_boxes = most_boxes or self._most_boxes()
+            return find_room(fleet, holders, part, max_moves, most_boxes) if holders else None
         idle = self._free_in_jam() if part in fleet.jammed_parts else None
         if not holders or idle == []:
             return None
         return self._explore(holders, {part: None}, max_moves, idle)
 
-    def vacate(self, box: int, max_moves: int | None = None) -> Repack | None:
+    def vacate(self, box: int, max_moves: int | None = None, part: int | None = None) -> Repack | None:
         fleet = self._fleet
-        if fleet.free[box]:
+        if part is None and fleet.uplinks[box]:
+            raise TypeError("to vacate a box that has an uplink, name the part that it is to send")
+        if fleet.free[box] if part is None else fleet.can_send(box, part):
             return Repack(box, ())
         if not fleet.total_free or not fleet.in_service[box]:
             return None
+        if fleet.has_uplinks:
+            return find_room(fleet, (box,), part or 0, max_moves, self._most_boxes())
         return self._explore((box,), {}, max_moves, None)
+
+    def _most_boxes(self) -> int | None:
+        return None if self._fleet.table.equal_rates else _MOST_BOXES
 
     def _explore(
         self,
@@ -70,7 +84,7 @@ class Search:
             if exits and width and exits.narrower_than(width):
                 stream = exits.widen(reached)
                 if stream is not None:
-                    return _chain(exits.moves_for(stream), wanted_by)
+                    return chain_back(exits.moves_for(stream), wanted_by)
                 if not exits.frontier:
                     return None
                 continue
@@ -86,9 +100,9 @@ class Search:
                             continue
                         if exits is None:
                             if (target := idlest_holder(part)) is not None:
-                                return _chain([(stream, target)], wanted_by)
+                                return chain_back([(stream, target)], wanted_by)
                         elif part in exits.target:
-                            return _chain(exits.moves_for(stream), wanted_by)
+                            return chain_back(exits.moves_for(stream), wanted_by)
                         reached[part] = stream
                         frontier.append((stream, holders[part]))
                         width += len(holders[part])
@@ -148,7 +162,7 @@ class _Exits:
 
     __slots__ = ("_fleet", "_leaving", "frontier", "target")
 
-    def __init__(self, fleet: Fleet, idle: Iterable[int]) -> None:
+    def __init__(self, fleet: FleetState, idle: Iterable[int]) -> None:
         self._fleet = fleet
         self._leaving: dict[int, Stream] = {}  # the stream that makes way on each full box
         self.target: dict[int, int] = {}
@@ -195,12 +209,3 @@ class _Exits:
             stream = self._leaving.get(self.target[stream.part])
         moves.reverse()
         return moves
-
-
-def _chain(moves: list[tuple[Stream, int]], wanted_by: dict[int, Stream | None]) -> Repack:
-    """Go on from those moves to the start of the search, each stream taking the slot just left."""
-    box = moves[-1][0].box
-    while (stream := wanted_by[box]) is not None:
-        moves.append((stream, box))
-        box = stream.box
-    return Repack(box, moves)

@@ -1,43 +1,108 @@
 """The read-only face of the fleet that policies get. `tracker.policy.FleetView` documents it."""
 
+import math
 from collections.abc import Collection, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tracker.core.fleet import Fleet
+from boxfleet_wire import limits
+from boxfleet_wire.labels import LABEL_RULE, is_label
+from tracker.core.queue import Asked, Queue
 from tracker.core.search import Search
-from tracker.policy import Stream
+from tracker.core.state import FleetState
+from tracker.policy import Request, Stream
 
 
 class View:
-    def __init__(self, fleet: Fleet, search: Search, popularity: Sequence[float] | None) -> None:
-        self._fleet = fleet
+    def __init__(
+        self, fleet: FleetState, search: Search, queue: Queue, popularity: Sequence[float] | None
+    ) -> None:
+        self._fleet, self._queue = fleet, queue
+        self._table = table = fleet.table
         self._popularity = [] if popularity is None else [float(share) for share in popularity]
         self._least = min(self._popularity, default=0.0)
+        self.asked: Asked | None = None  # the core's last request
+        self.counters: dict[str, float] = {}
 
         # Bound directly, since policies call these several times a request.
         self.boxes = fleet.boxes
         self.idle_boxes = fleet.idle_boxes
-        self.parts = fleet.parts
         self.footprint = fleet.footprint
+        self.can_send = fleet.can_send
         self.idlest_holder = fleet.idlest_holder
         self.shortest_repack = search.shortest_repack
         self.vacate = search.vacate
-        self.size = fleet.sizes.__getitem__
-        self.duration = fleet.durations.__getitem__
+        self.parts = table.current
+        self.title = table.titles.__getitem__
+        self.rendition = table.renditions.__getitem__
+        self.position = table.positions.__getitem__
+        self.size = table.sizes.__getitem__
+        self.rate = table.rates.__getitem__
+        self.duration = table.durations.__getitem__
+        self.title_duration = table.title_durations.__getitem__
         self.stream_count = fleet.stream_counts.__getitem__
         self.slots = fleet.slots.__getitem__
         self.free_slots = fleet.free.__getitem__
+        self.uplink = fleet.uplinks.__getitem__
         self.room = fleet.room.__getitem__
 
+    def request(self) -> Request:
+        if self.asked is None:
+            raise LookupError("there is no request yet; read self.request in admit, pull or after_request")
+        table = self._table
+        part, home, continues, viewer_class = self.asked
+        return Request(
+            part,
+            table.titles[part],
+            table.renditions[part],
+            table.rates[part],
+            table.positions[part],
+            None if home < 0 else home,
+            continues,
+            viewer_class,
+            self._queue.waited,
+        )
+
+    def continues(self) -> bool:
+        return self.asked is not None and self.asked[2]
+
+    def queue_length(self) -> int:
+        return len(self._queue.waiters) - (self._queue.current is not None)
+
+    def increment(self, counter: str, amount: float = 1) -> None:
+        if counter not in self.counters:
+            if not is_label(counter):
+                raise ValueError(f"a counter's name must be {LABEL_RULE}, not {counter!r}")
+            if len(self.counters) >= limits.POLICY_COUNTERS:
+                raise ValueError(
+                    f"there can be {limits.POLICY_COUNTERS} counters; do not name them by box or title"
+                )
+        if not 0 <= amount < math.inf:
+            raise ValueError(f"a counter only rises, by a finite amount, and not by {amount!r}")
+        self.counters[counter] = self.counters.get(counter, 0) + (
+            amount if type(amount) is int else float(amount)
+        )
+
     def segments(self) -> int:
-        return self._fleet.segments
+        return self._table.segments
+
+    def chunked(self) -> bool:
+        return self._table.chunked
+
+    def title_count(self) -> int:
+        return len(self._table.parts_of)
+
+    def parts_of(self, title: int) -> Sequence[int]:
+        return [part for part in self._table.parts_of[title] if part not in self._table.retired]
+
+    def share(self, part: int) -> float:
+        return self._table.units[part] / self._table.units_per_title
 
     def popularity(self, part: int) -> float:
         if not self._popularity:
             raise LookupError("only a placement that sets needs_popularity = True is told the popularity")
-        title = part // self._fleet.segments
+        title = self._table.titles[part]
         return self._popularity[title] if title < len(self._popularity) else self._least
 
     def holders(self, part: int) -> Collection[int]:
@@ -51,11 +116,20 @@ class View:
     def holdings(self, box: int) -> Collection[int]:
         return self._fleet.holdings[box].keys()
 
+    def is_whole(self, box: int, part: int) -> bool:
+        return self._fleet.holdings[box].get(part, False)
+
     def streams_on(self, box: int) -> Collection[Stream]:
         return self._fleet.streams[box].keys()
 
+    def slots_needed(self, box: int, part: int) -> int:
+        return self._fleet.needs[box][part]
+
     def total_slots(self) -> int:
         return self._fleet.total_slots
+
+    def total_uplink(self) -> int:
+        return self._fleet.total_uplink
 
     def total_free_slots(self) -> int:
         return self._fleet.total_free

@@ -8,15 +8,19 @@ import aiohttp
 from aiohttp import web
 
 from boxfleet_wire import health, limits, messages
+from boxfleet_wire.documents import Documents
 from boxfleet_wire.errors import InputError, PeerError
 from boxfleet_wire.lease import box_id
 from boxfleet_wire.link import PROTOCOL_HEADER, REFUSAL_HEADER, Link
 from boxfleet_wire.logs import Log
 from boxfleet_wire.media import refusal
 from boxfleet_wire.network import NETWORK_ERRORS, check_url, explain
+from boxfleet_wire.proxies import Proxies
 from boxfleet_wire.signing import same_secret
-from tracker.desk.boxes import Caller
-from tracker.shell.office import Office
+from tracker.control.boxes import Caller
+from tracker.control.records import BoxRecord, Send
+from tracker.shell.control_plane import ControlPlane
+from tracker.shell.lookups import Lookups
 
 log = Log("tracker")
 
@@ -37,14 +41,33 @@ def _turn_away(status: int, reason: str) -> web.Response:
 
 class Links:
     def __init__(
-        self, office: Office, session: aiohttp.ClientSession, trust: Callable[[web.RequestHandler], None]
+        self,
+        control: ControlPlane,
+        session: aiohttp.ClientSession,
+        trust: Callable[[web.RequestHandler], None],
+        documents: Documents,
+        proxies: Proxies,
+        lookups: Lookups,
     ) -> None:
-        self._office, self._session, self._trust = office, session, trust
+        self._control, self._session, self._trust = control, session, trust
+        self._documents, self._proxies, self._lookups = documents, proxies, lookups
+        self._pongs: dict[Send, asyncio.Future[None]] = {}  # by the box's link
         self._checks = asyncio.Semaphore(_CHECKS_AT_ONCE)
-        self.closing = False  # the links then end without their boxes being taken for gone
+        self._open: set[Link] = set()
+
+    def cut_all(self) -> None:
+        for link in self._open:
+            link.cut()
+
+    def _fenced(self, link: Link) -> Send:
+        """Whatever was decided after the term ended, and by whatever path, is told to nobody."""
+        if self._control.settings.etcd is None:
+            return link.send
+        is_active = self._control.is_active
+        return lambda message: link.send(message) if is_active() else link.cut()
 
     async def box(self, request: web.BaseRequest) -> web.StreamResponse:
-        secret = self._office.settings.join_secret
+        secret = self._control.settings.join_secret
         if secret is not None and not shows(request, secret):
             log.warning("box refused", address=request.remote, cause="wrong or missing join secret")
             return _turn_away(401, "the join secret is wrong or missing; set BOXFLEET_JOIN_SECRET")
@@ -52,10 +75,10 @@ class Links:
         return await self._serve(request, limits.BOX_FRAME_BYTES, limits.LINK_QUEUE_BYTES, self._talk_to_box)
 
     async def viewer(self, request: web.BaseRequest) -> web.StreamResponse:
-        trusted = shows(request, self._office.settings.admin_token)
+        trusted = shows(request, self._control.settings.admin_token)
         if "Authorization" in request.headers and not trusted:
             return _turn_away(401, "the admin token is wrong")
-        if trusted:
+        if trusted or self._proxies.trusts(self._proxies.address(request)):
             return await self._serve(
                 request, limits.BOX_FRAME_BYTES, limits.LINK_QUEUE_BYTES, self._talk_to_viewer
             )
@@ -84,14 +107,17 @@ class Links:
         except ConnectionError:  # it gave up while it waited its turn
             return web.Response(status=503)
         link = Link(socket, queue_bytes)
+        self._open.add(link)
         try:
-            await talk(request, link)
+            if self._control.is_active():
+                await talk(request, link)
         except PeerError as error:
             log.warning("peer refused", address=request.remote, cause=str(error))
             link.send(messages.Refused(str(error)))
         except (ConnectionError, TimeoutError):
             pass
         finally:
+            self._open.remove(link)
             transport = request.transport
             await link.close()
             if transport is not None and transport.get_write_buffer_size():
@@ -99,22 +125,53 @@ class Links:
         return socket
 
     async def _talk_to_box(self, request: web.BaseRequest, link: Link) -> None:
-        office, caller = self._office, Caller(link.send, link.cut, request.remote or "")
+        control, caller = self._control, Caller(self._fenced(link), link.cut, self._proxies.address(request))
         async with asyncio.timeout(limits.REQUEST_HEAD_S):
             batch = await link.receive(messages.read_from_box)
         join = batch.pop(0) if batch else None
         if not isinstance(join, messages.Join):
             raise PeerError("a box must join first")
+        assert control.term is not None
+        control.term.meet(join.term)
         await self._check_address(join)
+        if self._lookups.details.is_lazy:
+            await self._lookups.details.prepare_join(join)
+        if not control.is_active():
+            return
         try:
-            office.boxes.join(caller, join, office.now())
+            control.boxes.join(caller, join, control.now())
             while True:
-                office.boxes.receive(caller, batch, office.now())
+                control.boxes.receive(caller, batch, control.now())
+                await self._hear_what_the_shell_asked(caller.send, batch)
                 await asyncio.sleep(0)  # frames that are already here would keep everyone else waiting
                 batch = await link.receive(messages.read_from_box)
         finally:
-            if not self.closing:
-                office.boxes.hang_up(caller, office.now())
+            if (pong := self._pongs.get(caller.send)) is not None and not pong.done():
+                pong.set_exception(ConnectionError("its link has ended"))
+            if control.is_active():  # or else the box has not gone, but we have
+                control.boxes.hang_up(caller, control.now())
+
+    async def ping(self, box: BoxRecord) -> None:
+        """Returns when the box answers."""
+        if not box.up:
+            raise ConnectionError("its link has ended")
+        send = box.send
+        self._pongs[send] = asyncio.get_running_loop().create_future()
+        try:
+            send(messages.Ping())
+            await self._pongs[send]
+        finally:
+            del self._pongs[send]
+
+    async def _hear_what_the_shell_asked(self, send: Send, batch: list[messages.FromBox]) -> None:
+        for message in batch:
+            if isinstance(message, messages.Pong):
+                if (pong := self._pongs.get(send)) is not None and not pong.done():
+                    pong.set_result(None)
+            elif isinstance(message, messages.Leftover) and (
+                found := self._control.dispatcher.titles.catalogue.find(message.path)
+            ):
+                await self._documents.offer(found[0].files[found[1]], message.data)
 
     async def _check_address(self, join: messages.Join) -> None:
         """Viewers will be sent to this URL, so see that it leads to this box."""
@@ -136,17 +193,28 @@ class Links:
         )
 
     async def _talk_to_viewer(self, request: web.BaseRequest, link: Link) -> None:
-        office = self._office
-        trusted = shows(request, office.settings.admin_token)
-        viewer = office.viewers.connect(link.send, request.remote or "", trusted, office.now())
+        control = self._control
+        trusted = shows(request, control.settings.admin_token)
+        is_proxy = self._proxies.trusts(address := self._proxies.address(request))
+        viewer = control.viewers.connect(self._fenced(link), address, trusted, control.now(), is_proxy)
         # A viewing takes a few messages, so a raised request rate raises this one too.
-        rate = math.inf if trusted else max(limits.MESSAGES_PER_LINK_S, 4 * office.settings.viewer_rate)
-        paid_at = 0.0
+        rate = (
+            math.inf
+            if trusted or is_proxy
+            else max(limits.MESSAGES_PER_LINK_S, 4 * control.settings.viewer_rate)
+        )
+        paid_at, waiting = 0.0, set[asyncio.Task[None]]()
         try:
             while True:
                 batch = await link.receive(messages.read_from_viewer)
-                office.viewers.receive(viewer, batch, now := office.now())
+                if self._lookups.details.is_lazy:
+                    await self._lookups.for_viewer(viewer, batch, waiting)
+                else:
+                    control.viewers.receive(viewer, batch, control.now())
+                now = control.now()
                 paid_at = max(paid_at, now - 1) + (1 + len(batch)) / rate
                 await asyncio.sleep(paid_at - now)  # if not for a time, then for one turn of the loop
         finally:
-            office.viewers.hang_up(viewer)
+            for task in waiting:
+                task.cancel()
+            control.viewers.hang_up(viewer, control.now())

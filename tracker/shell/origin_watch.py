@@ -1,14 +1,14 @@
 """Polling the origin for its catalogue, which also shows whether the origin is up."""
 
 import asyncio
-import hashlib
+from pathlib import Path
 
 import aiohttp
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import CATALOGUE_FILE, Catalogue
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.fetching import fetch_catalogue
+from boxfleet_wire.fetching import CatalogueReader
+from boxfleet_wire.listing import UPSTREAM_BYTES_HEADER, UPSTREAM_TROUBLE_HEADER, Listed
 from boxfleet_wire.logs import Log
 from boxfleet_wire.network import NETWORK_ERRORS, explain
 
@@ -16,42 +16,49 @@ log = Log("tracker")
 
 
 class OriginWatch:
-    def __init__(self, session: aiohttp.ClientSession, origin: str) -> None:
-        self._session, self._url = session, f"{origin}/{CATALOGUE_FILE}"
-        self._etag: str | None = None
-        self._digest = b""
+    def __init__(self, session: aiohttp.ClientSession, origin: str, mirror: Path | None) -> None:
+        self.reader = CatalogueReader(session, origin, mirror)
         self.up = False
         self.trouble: str | None = None
+        self._wasted = 0  # polls in a row that brought the same bytes again
 
-    async def poll(self) -> tuple[Catalogue, bytes] | None:
-        """The catalogue and its bytes, if it has changed."""
+    @property
+    def rest_s(self) -> float:
+        """Until the next poll. The first wasted one may only be learning which validator to trust."""
+        return min(limits.CATALOGUE_POLL_S * 2.0 ** max(0, self._wasted - 1), limits.CATALOGUE_POLL_MOST_S)
+
+    @property
+    def upstream_bytes(self) -> int | None:
+        count = self.reader.headers.get(UPSTREAM_BYTES_HEADER, "")
+        return int(count) if count.isascii() and count.isdigit() and len(count) < 19 else None
+
+    @property
+    def upstream_trouble(self) -> str | None:
+        return self.reader.headers.get(UPSTREAM_TROUBLE_HEADER) or None
+
+    async def poll(self) -> tuple[list[Listed], bytes] | None:
+        """The entries that have changed, and the new head, if there is one."""
         said, self.trouble = self.trouble, None
         try:
-            fetch = asyncio.ensure_future(fetch_catalogue(self._session, self._url, self._etag))
+            fetch = asyncio.ensure_future(self.reader.poll())
             try:
                 if not (await asyncio.wait([fetch], timeout=limits.CONNECT_S))[0]:
                     self.up = False  # too slow to fill from, for now
-                fetched = await fetch
+                news = await fetch
             finally:
                 fetch.cancel()
-            self.up = True
-            return None if fetched is None else await self._decode(*fetched)
+            self.up = self.upstream_trouble is None
+            self._wasted = min(self._wasted + 1, 20) if self.reader.was_wasted else 0
+            return news
         except NETWORK_ERRORS as error:
-            self.up, self.trouble = False, f"cannot fetch {self._url}: {explain(error)}"
+            self.up, self.trouble, self._wasted = (
+                False,
+                f"cannot fetch {self.reader.url}: {explain(error)}",
+                0,
+            )
         except InputError as error:
             self.up, self.trouble = True, str(error)
         finally:
             if self.trouble and self.trouble != said:
                 log.warning("no new catalogue from the origin", cause=self.trouble)
         return None
-
-    async def _decode(self, data: bytes, etag: str | None) -> tuple[Catalogue, bytes] | None:
-        digest = await asyncio.to_thread(lambda: hashlib.sha256(data).digest())
-        if digest == self._digest:
-            # Only now is the ETag trusted: nginx's does not change twice within a second.
-            self._etag = etag
-            return None
-        self._etag = None
-        catalogue = await asyncio.to_thread(Catalogue.decode, data, self._url)
-        self._digest = digest
-        return catalogue, data

@@ -1,122 +1,212 @@
 """The tracker process: its HTTP front, its timer, and its watch on the origin."""
 
 import asyncio
-from collections.abc import Mapping
+import re
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
-from typing import Final
+from typing import TYPE_CHECKING, Final
 
 import aiohttp
 from aiohttp import web
 
 from boxfleet_wire import health, limits
-from boxfleet_wire.errors import PolicyError
+from boxfleet_wire.catalogue import Catalogue
+from boxfleet_wire.documents import Documents
+from boxfleet_wire.errors import InputError, PolicyError
 from boxfleet_wire.health import Health
-from boxfleet_wire.link import BOX_ROUTE, VIEWER_ROUTE
-from boxfleet_wire.listener import Handler, Listener
+from boxfleet_wire.link import BOX_ROUTE, STANDBY_HEADER, VIEWER_ROUTE
+from boxfleet_wire.listener import Listener
+from boxfleet_wire.listing import Listed
 from boxfleet_wire.logs import Log
-from boxfleet_wire.media import other_method, refusal
-from tracker.desk.door import Denial
-from tracker.shell.api import make_app
-from tracker.shell.figures import figures
-from tracker.shell.links import Links
-from tracker.shell.office import Office
+from boxfleet_wire.media import redirect, refusal
+from boxfleet_wire.network import NETWORK_ERRORS
+from boxfleet_wire.proxies import Proxies
+from boxfleet_wire.sessions import WATCH
+from boxfleet_wire.sharing import each_of
+from boxfleet_wire.trackers import ACTIVE_ROUTE, TERM_HEADER
+from tracker.shell.control_plane import ControlPlane
+from tracker.shell.details import Details, fits_in_memory
+from tracker.shell.experiments import Experiments
+from tracker.shell.metrics import metrics
 from tracker.shell.origin_watch import OriginWatch
-from tracker.shell.redirect import quick_redirect
+from tracker.shell.service import Service
 from tracker.shell.settings import TrackerSettings
-from tracker.shell.state import StateFolder
+from tracker.shell.state import Snapshot, StateFolder
+from tracker.shell.term import Standing, Term
 
-WATCH: Final = "/watch/"
+if TYPE_CHECKING:
+    from tracker.shell.failover.candidate import Candidate
+
 _TICK_S: Final = 0.2
 
 log = Log("tracker")
 
 
-def _query(request: web.Request) -> Mapping[str, str]:
-    """The general parser takes as long as an admission, and few watch URLs need it."""
-    raw = request.rel_url.raw_query_string
-    if "%" in raw or "+" in raw:
-        return request.query
-    return dict(pair.partition("=")[::2] for pair in reversed(raw.split("&")))
-
-
 class Tracker:
     """It listens at once, and serves as soon as it has a catalogue."""
 
-    office: Office
-    _links: Links
-    _api: Handler
+    _service: Service
+    _details: Details
 
     def __init__(self, settings: TrackerSettings, session: aiohttp.ClientSession) -> None:
         self._settings, self._session = settings, session
         self._state = StateFolder(settings.state_dir) if settings.state_dir else None
-        self._origin = OriginWatch(session, settings.origin)
-        self._health = Health(self._not_ready, lambda: figures(self.office) if self.ready.is_set() else [])
+        self._origin = OriginWatch(session, settings.origin, self._state.mirror if self._state else None)
+        self._health = Health(self._not_ready, lambda: metrics(self.control) if self.ready.is_set() else [])
         self._loop = asyncio.get_running_loop()
         self._failure: asyncio.Future[None] = self._loop.create_future()
         make_request = partial(web.Request, loop=self._loop, client_max_size=limits.API_BODY_BYTES)
-        self.listener = Listener(self._handle, request_factory=make_request)
+        self._proxies = Proxies(settings.trusted_proxies, log, settings.class_header)
+        self._experiments = Experiments(settings, lambda: self.control, self.renew)
+        self._documents = Documents(session, log, self._state.documents if self._state else None)
+        self.listener = Listener(self._handle, exempt=self._proxies.trusts, request_factory=make_request)
         self.ready = asyncio.Event()
+        self._candidate: Candidate | None = None
+        self._took_over = asyncio.Event()  # a new one for each term
+
+    @property
+    def control(self) -> ControlPlane:
+        return self._current().control
+
+    def _current(self) -> Service:
+        """A control plane whose term is over gives way to an empty one before anybody can ask it."""
+        term = self._service.control.term
+        if term is not None and term.is_over() and not self._service.control.is_retired:
+            log.warning("no longer active", term=term.number)
+            self.renew(self._settings)
+        return self._service
+
+    def renew(self, settings: TrackerSettings, snapshot: Snapshot | None = None) -> None:
+        """Start afresh with the titles at hand, in the same term if that lasts. Peers then join again."""
+        old, settings = self._service.control, replace(settings, expected_boxes=0)
+        control = ControlPlane(
+            settings, self._origin, Catalogue(old.dispatcher.titles.catalogue), old.standing
+        )
+        control.access.gate = old.access.gate
+        control.dispatcher.titles.former |= old.dispatcher.titles.former
+        if old.term is not None and old.is_active():
+            control.take_over(old.term, snapshot)
+        self._service.retire()
+        self._details.turn_to(control)
+        self._settings = settings
+        self._serve(control)
+
+    def _serve(self, control: ControlPlane) -> None:
+        self._service = Service(
+            control,
+            self._details,
+            self._session,
+            self.listener.trust,
+            self._documents,
+            self._proxies,
+            self._experiments,
+        )
+
+    def _take_over(self, term: Term, snapshot: Snapshot | None) -> None:
+        self.control.take_over(term, snapshot or (self._state.snapshot if self._state else None))
+        self._took_over.set()
+        self._took_over = asyncio.Event()
+        if term.number:
+            log.info("active", term=term.number)
 
     async def run(self) -> None:
         """Serve until cancelled, or until a policy fails in an experiment."""
         settings, tasks = self._settings, []
         try:
-            await self.listener.start(settings.host, settings.port, settings.tls)
+            await self.listener.start(settings.host, settings.port, settings.tls, settings.inherited_socket)
             await self._open()
-            tasks = [
-                asyncio.create_task(work) for work in (self._tick(), self._watch_origin(), self._keep_state())
-            ]
+            works = [self._tick(), self._watch_origin(), self._keep_state(), self._fetch_documents()]
+            works += [self._candidate.run()] if self._candidate else []
+            tasks = list(map(asyncio.create_task, works))
             done, _ = await asyncio.wait([*tasks, self._failure], return_when=asyncio.FIRST_COMPLETED)
             done.pop().result()
         finally:
             for task in tasks:
                 task.cancel()
-            if self.ready.is_set():
-                self._links.closing = True
-                if self._state is not None and not self.office.boxes.rejoining(self.office.now()):
-                    with suppress(PolicyError):
-                        self._state.save_snapshot(self.office.snapshot())
-            await self.listener.stop()
+            try:
+                if self.ready.is_set():
+                    await self._hand_over()
+            finally:
+                await self.listener.stop()
+                if self.ready.is_set():
+                    await self._details.stop()
+
+    async def _hand_over(self) -> None:
+        snapshot, service = None, self._service
+        if (self._state or self._candidate) and service.control.can_be_saved():
+            with suppress(PolicyError):
+                snapshot = service.control.snapshot()
+        service.retire()
+        if self._state is not None and snapshot is not None:
+            self._state.save_snapshot(snapshot)
+        if self._candidate is not None:
+            await self._candidate.hand_over(snapshot)
 
     async def _open(self) -> None:
-        state = self._state
-        while True:
-            news = await self._origin.poll()
-            catalogue = news[0] if news else state.catalogue() if state else None
-            if catalogue is not None:
-                break
+        state, reader = self._state, self._origin.reader
+        if state is not None:
+            reader.former |= state.former_packages()
+        while not ((news := await self._origin.poll()) or (state and await state.recall(reader))):
             await asyncio.sleep(limits.CATALOGUE_POLL_S)
         if news and state:
             state.save_catalogue(news[1])
-        self.office = Office(self._settings, catalogue, state.snapshot if state else None)
-        self._links = Links(self.office, self._session, self.listener.trust)
-        runner = web.AppRunner(make_app(self.office))
-        await runner.setup()
-        assert runner.server is not None
-        self._api = runner.server.request_handler
+        control = ControlPlane(self._settings, self._origin, await self._first_details(), Standing())
+        self._details = Details(reader, control)
+        self._serve(control)
+        if (etcd := self._settings.etcd) is None:
+            self._take_over(Term(), None)
+        else:
+            from tracker.shell.failover.candidate import Candidate
+
+            url = etcd.advertise or self.listener.url
+            self._candidate = Candidate(etcd, self._session, url, lambda: self.control, self._take_over)
         self.ready.set()
-        log.info("serving", url=self.listener.url, titles=len(catalogue))
+        log.info("serving", url=self.listener.url, titles=self.control.title_count)
+
+    async def _first_details(self) -> Catalogue:
+        """Of every title, if they fit in memory. Those that cannot be had now are fetched later."""
+        reader, titles = self._origin.reader, {}
+
+        async def fetch(listed: Listed) -> None:
+            with suppress(InputError):
+                titles[listed.path] = await reader.details(listed)
+
+        with suppress(*NETWORK_ERRORS):
+            await each_of(reader.listing.by_path.values() if fits_in_memory(reader) else (), fetch)
+        return Catalogue(titles[path] for path in reader.listing.by_path if path in titles)
 
     async def _tick(self) -> None:
         while True:
-            self.office.tick(self._origin.up)
+            self._experiments.tick()
+            self.control.tick()
             await asyncio.sleep(_TICK_S)
 
     async def _watch_origin(self) -> None:
+        pruned_at = -limits.PRUNE_S
         while True:
-            await asyncio.sleep(limits.CATALOGUE_POLL_S)
-            if news := await self._origin.poll():
-                self.office.fleet.stock(news[0], self.office.now())
-                log.info("new catalogue", titles=len(news[0]))
-                if self._state is not None:
-                    await asyncio.to_thread(self._state.save_catalogue, news[1])
+            await asyncio.sleep(self._origin.rest_s)
+            news = await self._origin.poll()
+            await self._details.follow(news[0] if news else ())
+            if news and news[0]:
+                log.info("new catalogue", titles=self.control.title_count)
+            if news and self._state is not None:
+                await asyncio.to_thread(self._state.save_catalogue, news[1])
+            if self._origin.up and self.control.now() - pruned_at >= limits.PRUNE_S:
+                pruned_at = self.control.now()
+                await asyncio.to_thread(self._origin.reader.prune_mirror)
+
+    async def _fetch_documents(self) -> None:
+        while True:
+            while pushed := self.control.dispatcher.pushed:
+                await self._documents.fetch_all(pushed.pop().title, self._settings.origin)
+            await asyncio.sleep(_TICK_S)
 
     async def _keep_state(self) -> None:
         while True:
             await asyncio.sleep(limits.SNAPSHOT_S)
-            if self._state is not None and not self.office.boxes.rejoining(self.office.now()):
-                await asyncio.to_thread(self._state.save_snapshot, self.office.snapshot())
+            if self._state is not None and self.control.can_be_saved():
+                await asyncio.to_thread(self._state.save_snapshot, self.control.snapshot())
 
     def _not_ready(self) -> str | None:
         return (
@@ -129,29 +219,49 @@ class Tracker:
         path = request.path
         if path in health.ROUTES:
             return self._health.answer(path)
-        if reason := self._not_ready():
-            return refusal(503, reason)
+        is_player = path.startswith(WATCH)
+        if not self.ready.is_set():
+            with suppress(TimeoutError):  # not every player asks twice
+                await asyncio.wait_for(self.ready.wait(), limits.CONNECT_S if is_player else 0)
+            if reason := self._not_ready():
+                return refusal(503, reason)
         try:
-            if path.startswith(WATCH):
-                return self._watch(request, path[len(WATCH) :])
-            if path == BOX_ROUTE:
-                return await self._links.box(request)
-            if path == VIEWER_ROUTE:
-                return await self._links.viewer(request)
-            return await self._api(request)
+            return await (self._watch(request, path[len(WATCH) :]) if is_player else self._answer(request))
         except PolicyError as error:
             if not self._failure.done():
                 self._failure.set_exception(error)
             return refusal(500, "a policy failed")
 
-    def _watch(self, request: web.Request, path: str) -> web.StreamResponse:
-        office = self.office
-        if (answer := other_method(request)) is not None:
-            return answer
-        try:
-            location = office.players.watch(
-                request.method, path, _query(request), request.headers, request.remote or "", office.now()
-            )
-        except Denial as denial:
-            return refusal(denial.status, str(denial))
-        return quick_redirect(request, location)
+    async def _answer(self, request: web.Request) -> web.StreamResponse:
+        if request.path == ACTIVE_ROUTE:
+            return await self._say_if_active(request.query.get("after", ""))
+        if request.path in (BOX_ROUTE, VIEWER_ROUTE) and not self.control.is_active():
+            return self._standing_by()
+        return await self._current().answer(request)
+
+    async def _watch(self, request: web.Request, path: str) -> web.StreamResponse:
+        while True:
+            standby = self._candidate if self._candidate and not self.control.is_active() else None
+            if standby and request.method != "OPTIONS" and (active := await standby.active_url()):
+                return redirect(active + request.rel_url.raw_path_qs)
+            service = self._current()
+            response = await service.watch.answer(request, path)
+            if response.prepared or service is self._current():  # else it may hold a lease of a past term
+                return response
+
+    async def _say_if_active(self, after: str) -> web.Response:
+        control = self.control
+        if re.fullmatch(r"-?[0-9]{1,18}", after) and not (
+            control.is_active() and control.dispatcher.term > int(after)
+        ):
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._took_over.wait(), limits.ACTIVE_WAIT_S)
+        if not self.control.is_active():
+            return self._standing_by()
+        headers = {TERM_HEADER: str(self.control.dispatcher.term), "Cache-Control": "no-store"}
+        return web.Response(text="active\n", headers=headers)
+
+    def _standing_by(self) -> web.Response:
+        response = refusal(503, self.control.standing.why_not_active)
+        response.headers[STANDBY_HEADER] = self.control.standing.active_url or "none"
+        return response

@@ -8,11 +8,13 @@ from typing import Any, Final
 import msgpack
 import msgspec
 
-from boxfleet_wire.catalogue import Catalogue
+from boxfleet_wire.catalogue_file import decode_head
 from boxfleet_wire.errors import InputError
+from boxfleet_wire.fetching import CatalogueReader
 from boxfleet_wire.files import write_whole
 from boxfleet_wire.logs import Log
-from boxfleet_wire.network import explain
+from boxfleet_wire.network import NETWORK_ERRORS, explain
+from tracker.control.preheats import PreheatRecord
 
 VERSION: Final = 1
 
@@ -26,11 +28,37 @@ class Snapshot(msgspec.Struct):
     learnt: list[tuple[bytes, Any]]  # by title id
     serial: int  # of the last lease, in case the clock is set back
     version: int = VERSION
+    preheats: list[PreheatRecord] = []
+
+
+class OtherVersion(ValueError):
+    pass
+
+
+def encode_snapshot(snapshot: Snapshot) -> bytes:
+    stored = msgspec.structs.asdict(snapshot)
+    try:
+        return bytes(msgpack.packb(stored))
+    except (TypeError, ValueError, OverflowError) as error:
+        log.warning("what the placement has learnt cannot be saved", cause=str(error))
+        return bytes(msgpack.packb(stored | {"learnt": []}))
+
+
+def decode_snapshot(data: bytes) -> Snapshot:
+    """Raises ValueError."""
+    try:
+        stored = msgpack.unpackb(data, strict_map_key=False)
+        if stored["version"] != VERSION:
+            raise OtherVersion(f"has format version {stored['version']}; this boxfleet reads {VERSION}")
+        return msgspec.convert(stored, Snapshot)
+    except (KeyError, TypeError, msgpack.UnpackException, msgspec.ValidationError):
+        raise ValueError("it is damaged") from None
 
 
 class StateFolder:
     def __init__(self, folder: Path) -> None:
         self._snapshot, self._catalogue = folder / "snapshot.msgpack", folder / "catalogue.json"
+        self.documents, self.mirror = folder / "documents", folder / "details"
         self._failing = False
         self._saving = threading.Lock()  # the last save may overlap one that is still in its thread
         try:
@@ -43,36 +71,35 @@ class StateFolder:
 
     def _read_snapshot(self) -> Snapshot | None:
         try:
-            stored = msgpack.unpackb(self._snapshot.read_bytes(), strict_map_key=False)
-            if stored["version"] != VERSION:
-                raise InputError(
-                    f"{self._snapshot} has format version {stored['version']}; this boxfleet reads {VERSION}"
-                )
-            return msgspec.convert(stored, Snapshot)
+            return decode_snapshot(self._snapshot.read_bytes())
         except FileNotFoundError:
             return None
-        except (ValueError, KeyError, TypeError, msgpack.UnpackException, msgspec.ValidationError):
+        except OtherVersion as error:
+            raise InputError(f"{self._snapshot} {error}") from None
+        except ValueError:
             aside = self._snapshot.replace(self._snapshot.with_suffix(".damaged"))
             log.warning("the snapshot is damaged; starting without it", kept_as=aside)
             return None
 
-    def catalogue(self) -> Catalogue | None:
-        """The last one seen, for a start while the origin is down."""
+    async def recall(self, reader: CatalogueReader) -> bool:
+        """Give the reader the last catalogue seen, for a start while the origin is down."""
+        with suppress(InputError, *NETWORK_ERRORS):
+            await reader.take(self._catalogue.read_bytes(), str(self._catalogue))
+            return True
+        return False
+
+    def former_packages(self) -> dict[bytes, str]:
+        """If the last catalogue is of version 1, the snapshot beside it knows packages by these ids."""
         with suppress(OSError, InputError):
-            return Catalogue.decode(self._catalogue.read_bytes(), str(self._catalogue))
-        return None
+            if isinstance(titles := decode_head(self._catalogue.read_bytes(), ""), list):
+                return {title.id: title.path for title in titles if title.is_package}
+        return {}
 
     def save_catalogue(self, data: bytes) -> None:
         self._save(self._catalogue, data)
 
     def save_snapshot(self, snapshot: Snapshot) -> None:
-        stored = msgspec.structs.asdict(snapshot)
-        try:
-            data = msgpack.packb(stored)
-        except (TypeError, ValueError, OverflowError) as error:
-            log.warning("what the placement has learnt cannot be saved", cause=str(error))
-            data = msgpack.packb(stored | {"learnt": []})
-        self._save(self._snapshot, data)
+        self._save(self._snapshot, encode_snapshot(snapshot))
 
     def _save(self, path: Path, data: bytes) -> None:
         try:

@@ -1,11 +1,14 @@
 """The default placement. It is told nothing, and keeps the copies that avert the most origin traffic.
 
-forecast.py   how often each title will be requested
-losses.py     how much of that a number of copies fails to serve
-gauges.py     how scarce slots are, and how long viewers stay
-appraiser.py  from those, what one copy is worth
-shelves.py    where a new copy goes, and what it displaces
-policy.py     when to pull, to copy box to box, and to push
+forecast.py    how often each title will be started
+reach.py       how many of those viewings get to each stretch of each rendition
+demand.py      from both, how often each part will be requested
+losses.py      how much of that a number of copies fails to serve
+pressure.py    how scarce slots are, and how long streams last
+valuation.py   from those, what one copy is worth
+eviction.py    where a new copy goes, and what it displaces
+pushes.py      when to copy box to box
+policy.py      when to pull and to relay
 """
 
 from tracker.placement.adaptive.policy import Adaptive

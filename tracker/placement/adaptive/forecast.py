@@ -1,6 +1,6 @@
-"""Each part's share of the coming requests. Recency and frequency compete for the right to say.
+"""Each title's share of the coming viewings. Recency and frequency compete for the right to say.
 
-Several experts count requests, each with its own memory, and one more thinks all parts equal. The forecast
+Several experts count viewings, each with its own memory, and one more thinks all titles equal. The forecast
 is their weighted mean, and weight flows to those that gave the requests the highest likelihood. Time is
 in title durations.
 """
@@ -28,7 +28,7 @@ class Forecast:
         self.clock = 0.0
         self.request_rate = 0.0
         self.step = 0.0  # the share that one more request adds
-        self._counts = np.zeros((len(MEMORIES), 0))  # each part's column is as of its stamp
+        self._counts = np.zeros((len(MEMORIES), 0))  # each title's column is as of its stamp
         self._stamps = np.zeros(0)
         self._totals = np.zeros(len(MEMORIES))
         self._weights = np.array(_FIRST_WEIGHTS)
@@ -37,49 +37,52 @@ class Forecast:
         self._least_share = 0.0
         self._seen = 0.0
 
-    def grow(self, parts: int) -> None:
-        more = parts - len(self._stamps)
-        self._counts = np.pad(self._counts, ((0, 0), (0, more)))
-        self._stamps = np.pad(self._stamps, (0, more))
+    def grow(self, titles: int) -> None:
+        counts, stamps = np.full((len(MEMORIES), titles), 0.0), np.zeros(titles)
+        counts[:, : len(self._stamps)], stamps[: len(self._stamps)] = self._counts, self._stamps
+        self._counts, self._stamps = counts, stamps
+
+    def has_seen(self, title: int) -> bool:
+        return bool(self._counts.item(-1, title))
 
     def memory(self) -> float:
         """For how long the past has been a guide to the future."""
         weights = self._weights[:-1]
         return math.exp(weights @ np.log(MEMORIES) / weights.sum())
 
-    def shares(self, parts: Ints) -> Floats:
-        shares: Floats = self._weights @ self._opinions(self._faded(parts))
+    def shares(self, titles: Ints) -> Floats:
+        shares: Floats = self._weights @ self._opinions(self._faded(titles))
         return shares
 
-    def rough_share(self, part: int) -> float:
-        """As `shares`, without the check for surprises, which costs too much for one part at a time."""
-        age = self.clock - self._stamps.item(part)
+    def rough_share(self, title: int) -> float:
+        """As `shares`, without the check for surprises, which costs too much for one title at a time."""
+        age = self.clock - self._stamps.item(title)
         share = self._least_share
-        for count, step, decay in zip(self._counts[:, part].tolist(), self._steps, _DECAYS, strict=True):
+        for count, step, decay in zip(self._counts[:, title].tolist(), self._steps, _DECAYS, strict=True):
             share += count * step * math.exp(decay * age)
         return share
 
-    def observe(self, parts: Ints, requests: Floats, elapsed: float, catalogue: int) -> None:
-        """Learn from the requests for distinct parts since the last call."""
+    def observe(self, titles: Ints, requests: Floats, elapsed: float, catalogue: int) -> None:
+        """Learn from the requests for distinct titles since the last call."""
         self._even_share = 1 / catalogue
-        counts = self._faded(parts)
+        counts = self._faded(titles)
         total = float(requests.sum())
-        if self._seen:
+        if self._seen and total:
             self._reweigh(self._opinions(counts), requests, total)
         self._seen += total
         self.clock += elapsed
         kept = np.exp(-elapsed / MEMORIES)
         kept_of_new = -np.expm1(-elapsed / MEMORIES) * MEMORIES / elapsed
-        self._counts[:, parts] = counts * kept[:, None] + requests * kept_of_new[:, None]
-        self._stamps[parts] = self.clock
+        self._counts[:, titles] = counts * kept[:, None] + requests * kept_of_new[:, None]
+        self._stamps[titles] = self.clock
         self._totals = self._totals * kept + total * kept_of_new
         self._summarise()
 
-    def export(self, stride: int) -> dict[int, list[float]]:
-        """For every `stride`-th part ever requested: for how long we have watched, then its counts."""
-        parts = np.flatnonzero(self._counts[-1, ::stride]) * stride
-        rows = self._faded(parts).T.tolist()
-        return {part: [self.clock, *row] for part, row in zip(parts.tolist(), rows, strict=True)}
+    def export(self) -> dict[int, list[float]]:
+        """For every title ever requested: for how long we have watched, then its counts."""
+        titles = np.flatnonzero(self._counts[-1])
+        rows = self._faded(titles).T.tolist()
+        return {title: [self.clock, *row] for title, row in zip(titles.tolist(), rows, strict=True)}
 
     def restore(self, rows: Mapping[int, Sequence[float]], catalogue: int) -> None:
         table = np.array(list(rows.values()), dtype=np.float64)
@@ -93,9 +96,9 @@ class Forecast:
         self._seen = float(self._totals[-1])
         self._summarise()
 
-    def _faded(self, parts: Ints) -> Floats:
-        faded: Floats = self._counts[:, parts] * np.exp(
-            (self._stamps[parts] - self.clock) / MEMORIES[:, None]
+    def _faded(self, titles: Ints) -> Floats:
+        faded: Floats = self._counts[:, titles] * np.exp(
+            (self._stamps[titles] - self.clock) / MEMORIES[:, None]
         )
         return faded
 

@@ -19,16 +19,24 @@ _MOST_SLOTS_A_BOX = 64
 _MOST_SLOTS = 256
 
 
+def _erlang_losses() -> Floats:
+    """A row for each number of servers, and a column for each load."""
+    loads = np.exp(_LOG_LEAST_LOAD + (np.arange(_COLUMNS) + 0.5) / _STEPS_PER_E)
+    losses = np.ones((_MOST_SLOTS + 1, _COLUMNS))
+    for servers in range(1, len(losses)):
+        overflow = loads * losses[servers - 1]
+        losses[servers] = overflow / (servers + overflow)
+    return losses
+
+
+_ERLANG = _erlang_losses()
+
+
 class LossTable:
     def __init__(self, slots: int, openness: float) -> None:
         scaled = min(slots, _MOST_SLOTS_A_BOX)
         self._offset = math.log(scaled / slots) - _LOG_LEAST_LOAD
         self._most_copies = min(64, _MOST_SLOTS // scaled)
-        loads = np.exp(_LOG_LEAST_LOAD + (np.arange(_COLUMNS) + 0.5) / _STEPS_PER_E)
-        erlang = np.ones((self._most_copies * scaled + 1, _COLUMNS))
-        for servers in range(1, len(erlang)):
-            overflow = loads * erlang[servers - 1]
-            erlang[servers] = overflow / (servers + overflow)
         one_box = [
             math.comb(scaled, n) * openness**n * (1 - openness) ** (scaled - n) for n in range(scaled + 1)
         ]
@@ -36,9 +44,8 @@ class LossTable:
         self._lost = np.ones((self._most_copies + 1, _COLUMNS))
         for copies in range(1, len(self._lost)):
             open_slots = np.convolve(open_slots, one_box)
-            self._lost[copies] = open_slots @ erlang[: len(open_slots)]
+            self._lost[copies] = open_slots @ _ERLANG[: len(open_slots)]
         self._averted = np.maximum(-np.diff(self._lost, axis=0, prepend=2), 0)
-        self._averted_rows: list[list[float]] = self._averted.tolist()
 
     def lost(self, loads: Floats, copies: Ints) -> Floats:
         rows, columns, _ = self._cells(loads, copies)
@@ -54,7 +61,8 @@ class LossTable:
         if copies > self._most_copies:
             scale, copies = self._most_copies / copies, self._most_copies
         column = int((math.log(load * scale + 1e-12) + self._offset) * _STEPS_PER_E)
-        return self._averted_rows[copies][0 if column < 0 else column if column < _COLUMNS else -1] * scale
+        averted: float = self._averted.item(copies, 0 if column < 0 else column if column < _COLUMNS else -1)
+        return averted * scale
 
     def _cells(self, loads: Floats, copies: Ints) -> tuple[Ints, Ints, Floats]:
         rows = np.minimum(copies, self._most_copies)

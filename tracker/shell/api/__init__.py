@@ -7,15 +7,19 @@ import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from boxfleet_wire.catalogue import CATALOGUE_FILE, Catalogue
+from boxfleet_wire.catalogue import CATALOGUE_FILE
+from boxfleet_wire.catalogue_file import encode_version1, encode_whole
+from boxfleet_wire.errors import Denial
+from boxfleet_wire.fetching import VERSION_HEADER
 from boxfleet_wire.media import Document
-from tracker.desk.door import Denial
 from tracker.shell.api import shapes
 from tracker.shell.api.operations import Operations
-from tracker.shell.api.routes import PREFIX, ROUTES, Route, openapi
+from tracker.shell.api.routes import PREFIX, ROUTES, Endpoint, openapi
+from tracker.shell.control_plane import ControlPlane
 from tracker.shell.dashboard import add_dashboard
+from tracker.shell.details import Details
+from tracker.shell.experiments import Experiments
 from tracker.shell.links import shows
-from tracker.shell.office import Office
 
 
 def _answer(body: object, status: int = 200) -> web.Response:
@@ -53,11 +57,11 @@ async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamR
 
 
 class _Api:
-    def __init__(self, office: Office) -> None:
-        self._office, self._operations = office, Operations(office)
-        self._encoded: tuple[Catalogue, asyncio.Future[Document]] | None = None
+    def __init__(self, control: ControlPlane, details: Details, experiments: Experiments) -> None:
+        self._control, self._details, self._operations = control, details, Operations(control, experiments)
+        self._encoded: tuple[object, asyncio.Future[Document]] | None = None
 
-    async def call(self, route: Route, request: web.Request) -> web.Response:
+    async def call(self, route: Endpoint, request: web.Request) -> web.Response:
         if route.takes is None:
             return _answer(route.operation(self._operations))
         try:
@@ -71,29 +75,36 @@ class _Api:
             what = "a JSON object with" if route.method == "POST" else "the parameters"
             fields = ", ".join(route.takes.__struct_fields__)
             raise Denial(400, f"{error}; this route takes {what} {fields}") from None
+        if isinstance(asked, shapes.Preheat) and self._details.is_lazy:
+            await self._details.prepare_title(asked.title)
+        if route.method == "POST" and not self._control.is_active():
+            raise Denial(503, self._control.standing.why_not_active)
         return _answer(route.operation(self._operations, asked))
 
     def _check_token(self, request: web.Request) -> None:
-        token = self._office.settings.admin_token
+        token = self._control.settings.admin_token
         if token is None:
             raise Denial(403, "this tracker has no admin token; start it with BOXFLEET_ADMIN_TOKEN set")
         if not shows(request, token):
             raise Denial(401, "the admin token is wrong or missing; send `Authorization: Bearer TOKEN`")
 
     async def catalogue(self, request: web.Request) -> web.StreamResponse:
-        """It may be large, so all who ask share one encoding of it."""
-        catalogue = self._office.fleet.shelf.catalogue
-        if self._encoded is None or self._encoded[0] is not catalogue:
-            encoding = asyncio.to_thread(lambda: Document(CATALOGUE_FILE, catalogue.encode()))
-            self._encoded = catalogue, asyncio.ensure_future(encoding)
-        return await (await asyncio.shield(self._encoded[1])).send(request)
+        """In version 1, unless the reader knows a later one. All who ask share one encoding of it."""
+        titles, encode = self._control.dispatcher.titles, encode_version1
+        if VERSION_HEADER in request.headers:
+            encode = encode_whole
+        if self._encoded is None or self._encoded[0] != (titles.revision, encode):
+            opened = list(titles.catalogue)
+            encoding = asyncio.to_thread(lambda: Document(CATALOGUE_FILE, encode(opened)))
+            self._encoded = (titles.revision, encode), asyncio.ensure_future(encoding)
+        return await (await asyncio.shield(self._encoded[1])).send(request, {"Vary": VERSION_HEADER})
 
     async def openapi(self, request: web.Request) -> web.Response:
         return _answer(openapi())
 
 
-def make_app(office: Office) -> web.Application:
-    app, api = web.Application(middlewares=[_errors_as_json]), _Api(office)
+def make_app(control: ControlPlane, details: Details, experiments: Experiments) -> web.Application:
+    app, api = web.Application(middlewares=[_errors_as_json]), _Api(control, details, experiments)
     for route in ROUTES:
         add = app.router.add_post if route.method == "POST" else app.router.add_get
         add(f"{PREFIX}/{route.name}", partial(api.call, route))

@@ -11,7 +11,7 @@ from tracker.shell.api.operations import Operations
 PREFIX: Final = "/api/v1"
 
 
-class Route(NamedTuple):
+class Endpoint(NamedTuple):
     """A POST takes a JSON body and needs the admin token. A GET takes a query and is open."""
 
     method: str
@@ -21,10 +21,10 @@ class Route(NamedTuple):
     gives: type[msgspec.Struct]
 
 
-def _route(operation: Callable[..., msgspec.Struct]) -> Route:
+def _route(operation: Callable[..., msgspec.Struct]) -> Endpoint:
     hints = get_type_hints(operation)
     method = "POST" if "body" in hints else "GET"
-    return Route(
+    return Endpoint(
         method, operation.__name__, operation, hints.get("body") or hints.get("query"), hints["return"]
     )
 
@@ -48,7 +48,9 @@ def _parameters(query: type[msgspec.Struct]) -> list[dict[str, Any]]:
 def openapi() -> dict[str, Any]:
     bodies = [route.takes for route in ROUTES if route.method == "POST"]
     kinds = [shapes.Error, *bodies, *(route.gives for route in ROUTES)]
-    references, schemas = msgspec.json.schema_components(kinds, ref_template="#/components/schemas/{name}")
+    components = msgspec.json.schema_components(kinds, ref_template="#/components/schemas/{name}")
+    # The suffix only keeps our classes apart from the tracker's own; clients know the shapes without it.
+    references, schemas = msgspec.json.decode(msgspec.json.encode(components).replace(b'Json"', b'"'))
     reference = dict(zip(kinds, references, strict=True))
 
     def entry(name: str, summary: str | None, answer: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """What the API takes and gives. These check the requests, and make up the OpenAPI document."""
 
-from typing import Annotated, Final, Literal
+from typing import Annotated, Any, Final, Literal
 
 from msgspec import Meta, Struct
 
@@ -56,7 +56,30 @@ class BoxChoice(Struct, forbid_unknown_fields=True):
     box: BoxName
 
 
-class Counts(Struct, kw_only=True):
+class PolicyName(Struct, forbid_unknown_fields=True):
+    role: Literal["placement", "admission"]
+    name: Annotated[str, Meta(max_length=limits.PATH_CHARS)]
+
+
+class PolicyJson(Struct):
+    options: list[str]
+
+
+class ExperimentId(Struct, forbid_unknown_fields=True):
+    id: Annotated[str, Meta(min_length=1, max_length=limits.NAME_CHARS, description="Chosen by the caller.")]
+
+
+class ExperimentStart(ExperimentId):
+    settings: Annotated[dict[str, Any], Meta(description="Those of a scenario that policies depend on.")]
+    caches: Literal["empty", "keep"] = "keep"
+    check_only: bool = False
+
+
+class LeaseJson(Struct):
+    lease_s: Annotated[float, Meta(description="The experiment ends unless it is renewed within this time.")]
+
+
+class CountsJson(Struct, kw_only=True):
     """Requests since the tracker started: `local` + `served` + `pulled` + `rejected`."""
 
     requests: int
@@ -76,18 +99,40 @@ class Bytes(Struct):
     box_fills: int
 
 
-class Fleet(Counts):
+class FailureJson(Struct):
+    title: str
+    cause: Annotated[str, Meta(description="As a box reported it.")]
+    retry_at: Annotated[float, Meta(description="Until then no box fills it. Seconds since 1970.")]
+
+
+class FleetJson(CountsJson):
     """The fleet now, and its counts since the tracker started."""
 
+    role: Annotated[Literal["active", "standby"], Meta(description="A standby has no boxes.")]
+    term: Annotated[int, Meta(description="The last that it knows of; 0 without etcd.")]
+    active_url: Annotated[str | None, Meta(description="On a standby: the active tracker, if there is one.")]
+    etcd_trouble: str | None
     placement: str
     admission: str
+    placement_options: dict[str, Any]
+    admission_options: dict[str, Any]
+    policy_files: Annotated[dict[str, str], Meta(description="By role, the SHA-256 of a user's policy file.")]
+    experiment: Annotated[bool, Meta(description="Whether these policies are an experiment's.")]
     segments: int
     slot_rate: Annotated[float, Meta(description="Bytes a second.")]
+    chunked: Annotated[bool, Meta(description="Whether the policies place ladders by chunk, or whole.")]
+    chunk_s: Annotated[float | None, Meta(description="Null: it suits each title.")]
+    uplink: Annotated[int, Meta(description="Bytes a second, of the boxes that are up and have --uplink.")]
+    uplink_used: int
+    viewings: Annotated[int, Meta(description="Begun so far. One makes a request for each of its chunks.")]
     signed_urls: bool
     player_url: str | None
     uptime_s: float
     settled: Annotated[bool, Meta(description="Every box is in, and no fill from the origin is under way.")]
     origin_up: bool
+    upstream_bytes: Annotated[int | None, Meta(description="Sent to the origin since that started.")]
+    upstream_trouble: str | None
+    failing: Annotated[list[FailureJson], Meta(description="The first few titles that cannot be filled.")]
     titles: int
     boxes_up: Annotated[int, Meta(description="Draining ones included.")]
     boxes_draining: int
@@ -97,12 +142,19 @@ class Fleet(Counts):
     interrupted: int
     moves: int
     policy_errors: int
+    last_policy_error: str | None
+    counters: Annotated[dict[str, float], Meta(description="The policies' own.")]
+    waiting: Annotated[int, Meta(description="Requests that the admission is holding now.")]
+    waits: Annotated[int, Meta(description="Those that it has held.")]
+    copies: Annotated[int, Meta(description="Of titles, chunks or stripes, on the boxes that are up.")]
+    boxes_joined: Annotated[int, Meta(description="Times that a box has joined.")]
+    boxes_lost: int
     loss: Annotated[float | None, Meta(description="(pulled + rejected + interrupted) / requests")]
     origin_load_estimate: float | None
     bytes: Bytes
 
 
-class Box(Struct):
+class BoxJson(Struct):
     id: str
     name: str
     url: str
@@ -111,24 +163,44 @@ class Box(Struct):
     slots_used: float
     storage_titles: int | None
     storage_bytes: int | None
-    copies: Annotated[int, Meta(description="Of titles, or of their parts.")]
+    copies: Annotated[int, Meta(description="Of titles, chunks or stripes.")]
     fills: int
     titles: Annotated[list[str], Meta(description="The first few; /titles?box= lists all.")]
+    uplink: Annotated[
+        int | None, Meta(description="Bytes a second; then `slots` is that over the slot rate.")
+    ]
+    uplink_used: int
 
 
-class Title(Counts):
+class StretchJson(Struct):
+    at_s: float
+    duration_s: float | None
+    copies: int
+
+
+class RenditionJson(Struct):
+    rate: Annotated[int, Meta(description="Bytes a second.")]
+    audio: bool
+    chunks: list[StretchJson]
+
+
+class TitleJson(CountsJson):
     path: str
     id: str
     watch: Annotated[str, Meta(description="What a player opens, relative to the tracker or a gateway.")]
     content_type: str
     size: int
     duration_s: float | None
-    demand: Annotated[float, Meta(description="Recent requests; each counts half as much a minute later.")]
-    copies: Annotated[int, Meta(description="On boxes that take streams; of its rarest part.")]
+    demand: Annotated[float, Meta(description="Recent viewings; each counts half as much a minute later.")]
+    copies: Annotated[
+        int, Meta(description="On boxes that take streams; of its rarest stripe, or its best-held chunk.")
+    ]
+    is_ladder: Annotated[bool, Meta(description="Whether it has renditions.")]
+    renditions: Annotated[list[RenditionJson] | None, Meta(description="Only if one `title` is asked for.")]
     holders: Annotated[list[str], Meta(description="The first few; /boxes?title= lists all.")]
 
 
-class Stream(Struct):
+class StreamJson(Struct):
     title: str
     part: int
     box: str
@@ -136,14 +208,14 @@ class Stream(Struct):
     movable: bool
 
 
-class Move(Struct):
+class MoveJson(Struct):
     time: Time
     title: str
     source: str
     target: Annotated[str | None, Meta(description="Null for the origin: the stream was interrupted.")]
 
 
-class Sample(Struct):
+class SampleJson(Struct):
     """Running totals at one moment, and the slots then in use."""
 
     time: Time
@@ -159,23 +231,23 @@ class Page(Struct):
 
 
 class Boxes(Page):
-    boxes: list[Box]
+    boxes: list[BoxJson]
 
 
 class Titles(Page):
-    titles: list[Title]
+    titles: list[TitleJson]
 
 
 class Streams(Page):
-    streams: list[Stream]
+    streams: list[StreamJson]
 
 
 class Moves(Page):
-    moves: list[Move]
+    moves: list[MoveJson]
 
 
 class History(Page):
-    history: list[Sample]
+    history: list[SampleJson]
 
 
 class Error(Struct):

@@ -1,8 +1,9 @@
 // Asks the tracker for its figures every two seconds, and shows them.
 
 import { drawChart } from "./chart.js";
+import { openLadder, refreshLadder } from "./ladder.js";
 import { List } from "./list.js";
-import { bar, bytes, clock, count, get, html, percent, show } from "./page.js";
+import { bar, bitRate, bytes, clock, count, get, html, percent, show } from "./page.js";
 import { isPlayable, play } from "./player.js";
 
 const REFRESH_MS = 2000;
@@ -29,24 +30,39 @@ function showAlerts(alerts) {
 }
 
 function showFleet() {
-  const rate = bytes(8 * fleet.slot_rate, ["bit/s", "kbit/s", "Mbit/s", "Gbit/s"]);
+  const byRate = fleet.uplink > 0 && fleet.chunked;
+  const rate = byRate ? "" : ` · ${bitRate(fleet.slot_rate)} a slot`;
   const parts = fleet.segments > 1 ? ` · titles in ${fleet.segments} parts` : "";
-  byId("settings").textContent = `${fleet.placement} placement · ${fleet.admission} admission · ${rate} a slot${parts}`;
+  const isStandby = fleet.role === "standby";
+  const role = fleet.term || isStandby ? `${fleet.role} in term ${fleet.term} · ` : "";
+  byId("settings").textContent = `${role}${fleet.placement} placement · ${fleet.admission} admission${rate}${parts}`;
   showAlerts([
-    !fleet.origin_up && "The origin does not answer. Boxes serve what they hold, and no fill starts.",
-    !fleet.boxes_up && "No box is up, so the origin serves every viewer.",
+    isStandby && (fleet.active_url
+      ? html("span", {}, "This tracker is a standby. The fleet is at ", html("a", { href: `${fleet.active_url}/` }, fleet.active_url), ".")
+      : "This tracker is a standby and knows of no active one, so it sends its players to the origin."),
+    fleet.etcd_trouble && `No answer from ${fleet.etcd_trouble}.`,
+    !fleet.origin_up &&
+      `${fleet.upstream_trouble ? `The origin says that ${fleet.upstream_trouble}` : "The origin does not answer"}. Boxes serve what they hold, and no fill starts.`,
+    ...fleet.failing.map(({ title, cause, retry_at }) =>
+      `Boxes cannot fetch ${title} from the origin: ${cause}. They may try again from ${clock(retry_at)}.`),
+    !fleet.boxes_up && !isStandby && "No box is up, so the origin serves every viewer.",
     fleet.policy_errors && `The policies have failed ${count(fleet.policy_errors)} times; see the tracker's log.`,
   ]);
   const sent = bytes(fleet.bytes.origin_streams_estimate + fleet.bytes.origin_fills);
   const started = new Date(Date.now() - 1000 * fleet.uptime_s);
-  const losses = ["pulled", "rejected", "interrupted"].map((kind) => `${count(fleet[kind])} ${kind}`);
+  const since = started.toLocaleString("en-GB", { day: "numeric", month: "short", hour: "2-digit", minute: "2-digit" });
+  const moves = `${count(fleet.moves)} moves so far`;
+  const losses = ["pulled", "rejected", "interrupted"].map((kind) => `${count(fleet[kind])}\u00a0${kind}`);
   show(byId("tiles"), [
     tile("origin-load", "Origin load, estimated", percent(fleet.origin_load_estimate),
-      `${sent} for ${bytes(fleet.bytes.viewers_estimate)} asked`),
+      `${sent} for ${bytes(fleet.bytes.viewers_estimate)} asked` +
+        (fleet.upstream_bytes === null ? "" : `; the upstream sent ${bytes(fleet.upstream_bytes)}`)),
     tile("loss", "Loss", percent(fleet.loss), losses.join(", ")),
     tile("requests", "Requests", count(fleet.requests),
-      `since ${started.toLocaleString("en-GB", { dateStyle: "medium", timeStyle: "short" })}`),
-    tile("slots", "Slots in use", count(fleet.slots_used), `of ${count(fleet.slots)}; ${count(fleet.moves)} moves so far`),
+      `${fleet.viewings < fleet.requests ? `in ${count(fleet.viewings)} viewings ` : ""}since ${since}`),
+    byRate
+      ? tile("slots", "Uplink in use", bitRate(fleet.uplink_used), `of ${bitRate(fleet.uplink)}; ${moves}`)
+      : tile("slots", "Slots in use", count(fleet.slots_used), `of ${count(fleet.slots)}; ${moves}`),
     tile("boxes-up", "Boxes up", count(fleet.boxes_up),
       `${count(fleet.boxes_draining)} draining, ${count(fleet.boxes_down)} down`),
   ]);
@@ -72,8 +88,11 @@ function titleRows(rows) {
   return rows.map((title) => {
     const causes = Object.entries(title.rejections).filter(([, times]) => times);
     const why = causes.map(([cause, times]) => `${CAUSES[cause] ?? cause}: ${count(times)}`).join("\n");
+    const name = title.is_ladder
+      ? html("button", { class: "link", "data-ladder": title.path, title: "Show which stretches are held" }, title.path)
+      : title.path;
     return html("tr", {},
-      html("td", { class: "name", title: title.path }, title.path, " ", html("small", {}, bytes(title.size))),
+      html("td", { class: "name", title: title.path }, name, " ", html("small", {}, bytes(title.size))),
       html("td", { class: "bar" }, html("span", {}, count(Math.round(title.demand))), bar("origin", title.demand, demand)),
       html("td", { class: "bar" },
         html("button", { class: "link", "data-holders": title.path, title: "Show the boxes that hold it" }, count(title.copies)),
@@ -87,13 +106,18 @@ function titleRows(rows) {
 
 function boxCard(box) {
   const slot = (_, at) => html("i", { class: at < box.slots_used ? "used" : "" });
-  const slots = box.slots > SLOTS_DRAWN ? bar("origin", box.slots_used, box.slots) : Array.from({ length: box.slots }, slot);
+  const [used, most] = box.uplink ? [box.uplink_used, box.uplink] : [box.slots_used, box.slots];
+  const slots = most > SLOTS_DRAWN ? bar("origin", used, most) : Array.from({ length: most }, slot);
+  const load = box.uplink ? `${Math.round((100 * used) / most)}%` : `${count(used)}/${count(most)} slots`;
+  const limit = box.uplink ? `${bitRate(used)} of ${bitRate(most)}` : "";
   const room = box.storage_titles === null ? `in ${bytes(box.storage_bytes)}` : `of ${count(box.storage_titles * fleet.segments)}`;
-  const stored = `${count(box.copies)} ${room} ${fleet.segments > 1 ? "parts" : "stored"}`;
+  const stored = fleet.chunked
+    ? `${count(box.copies)} stored`
+    : `${count(box.copies)} ${room} ${fleet.segments > 1 ? "parts" : "stored"}`;
   return html("article", { class: box.state },
     html("div", {},
       html("b", { class: "name", title: box.url }, box.name),
-      html("small", {}, box.state === "up" ? `${count(box.slots_used)}/${count(box.slots)} slots` : box.state)),
+      html("small", { title: limit }, box.state === "up" ? load : box.state)),
     html("div", { class: "slots" }, slots),
     box.titles.slice(0, TITLES_ON_A_BOX).map((path) => html("p", { class: "name quiet", title: path }, path.split("/").pop())),
     html("button", { class: "link", "data-held": box.id, "data-name": box.name, title: "Show all its titles" },
@@ -115,7 +139,7 @@ async function refresh() {
     if (!document.hidden) {
       fleet = await get("fleet");
       showFleet();
-      await Promise.all([showHistory(), titles.refresh(), boxes.refresh(), get("moves", { limit: 8 }).then(showMoves)]);
+      await Promise.all([showHistory(), titles.refresh(), boxes.refresh(), refreshLadder(), get("moves", { limit: 8 }).then(showMoves)]);
     }
   } catch (error) {
     showAlerts([`The tracker does not answer, so these figures are old (${error.message.trim()}).`]);
@@ -125,6 +149,7 @@ async function refresh() {
 
 document.addEventListener("click", ({ target: { dataset } }) => {
   if (dataset.play) play(dataset.play, dataset.watch, fleet);
+  if (dataset.ladder) openLadder(dataset.ladder);
   if (dataset.holders) boxes.narrow({ title: dataset.holders }, `Holding ${dataset.holders}`);
   if (dataset.held) titles.narrow({ box: dataset.held }, `On ${dataset.name}`);
 });

@@ -46,3 +46,5 @@ export function bytes(number, units = ["B", "kB", "MB", "GB", "TB", "PB"]) {
   const power = Math.min(units.length - 1, Math.floor(Math.log10(Math.max(1, number)) / 3));
   return `${Number((number / 1000 ** power).toPrecision(3))} ${units[power]}`;
 }
+
+export const bitRate = (bytesPerSecond) => bytes(8 * bytesPerSecond, ["bit/s", "kbit/s", "Mbit/s", "Gbit/s"]);

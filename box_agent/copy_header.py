@@ -1,0 +1,54 @@
+"""The head of a copy's file, which says what the pieces after it are."""
+
+import struct
+from typing import BinaryIO, Final, NamedTuple
+
+import msgpack
+import msgspec
+
+from boxfleet_wire import limits
+from boxfleet_wire.chunks import Chunk, Extent
+from boxfleet_wire.layout import Layout
+from boxfleet_wire.version1 import TitleV1
+
+VERSION: Final = 2
+
+_PREFIX: Final = struct.Struct(">8sHBBI")  # magic, version, part, parts, the length of the rest
+_MAGIC: Final = b"boxfleet"
+
+
+class _Description(msgspec.Struct):
+    chunk: Chunk
+    on_demand: bool
+
+
+class CopyHeader(NamedTuple):
+    layout: Layout
+    on_demand: bool = False  # its pieces are fetched only when somebody reads them
+    former: TitleV1 | None = None  # a package that version 1 stored whole, to be cut into chunks
+
+    @property
+    def key(self) -> tuple[bytes, int]:
+        return self.former.id if self.former else self.layout.chunk.id, self.layout.part
+
+    def encode(self) -> bytes:
+        layout = self.layout
+        rest = msgspec.msgpack.encode(_Description(layout.chunk, self.on_demand))
+        return _PREFIX.pack(_MAGIC, VERSION, layout.part, layout.parts, len(rest)) + rest
+
+    @classmethod
+    def read(cls, file: BinaryIO) -> "CopyHeader | None":
+        """Of either version; None if it is damaged."""
+        try:
+            magic, version, part, parts, length = _PREFIX.unpack(file.read(_PREFIX.size))
+            if magic != _MAGIC or version > VERSION or part >= parts or length > limits.TRACKER_FRAME_BYTES:
+                return None
+            stored = msgpack.unpackb(file.read(length))
+            if version == VERSION:
+                description = msgspec.convert(stored, _Description)
+                return cls(Layout(description.chunk, part, parts), description.on_demand)
+            title = msgspec.convert(stored, TitleV1)
+            chunk = Chunk(tuple(map(Extent.of, title.split())))
+            return cls(Layout(chunk, part, parts), former=title if title.is_package else None)
+        except (ValueError, struct.error, msgpack.UnpackException, msgspec.ValidationError):
+            return None

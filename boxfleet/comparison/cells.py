@@ -1,0 +1,40 @@
+"""The results of a grid's cells, which the report and its plots read."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from boxfleet.comparison.grid import Point, show_value
+from boxfleet.results.result import Result
+from boxfleet.results.summary import percent
+
+MOST_CLASSES = 4  # of viewer, that a plot or the terminal has room for
+
+
+@dataclass(frozen=True, repr=False)
+class CellResults:
+    axes: dict[str, list[Any]]
+    points: list[Point]
+    results: list[Result]
+    left_out: list[str]
+    tracker: str | None = field(default=None, kw_only=True)  # of the deployed fleet that it ran on, if so
+    caches: str = field(default="empty", kw_only=True)  # what was done with its caches before each run
+
+
+def labels(axes: Mapping[str, Any], point: Point) -> list[str]:
+    return [show_value(axis, point[axis]) if axis in point else "-" for axis in axes]
+
+
+def shown_floors(cells: CellResults) -> dict[str, str]:
+    """The fields of the floors that some cell has, with their headings."""
+    headings = {"floor": "floor", "origin_floor": "origin floor"}
+    had = [name for name in headings if any(getattr(result, name) is not None for result in cells.results)]
+    return {name: headings[name] for name in had or ["floor"]}
+
+
+def floor_texts(result: Result, names: Iterable[str]) -> list[str]:
+    return ["-" if (floor := getattr(result, name)) is None else percent(floor) for name in names]
+
+
+def moves_per_request(result: Result) -> float:
+    return result.moves / max(result.requests, 1)

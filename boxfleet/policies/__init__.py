@@ -1,0 +1,1 @@
+"""Loading built-in and users' policies, and checking them."""

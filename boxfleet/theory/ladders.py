@@ -1,0 +1,99 @@
+"""Floors on origin load when titles are stored in chunks and viewers take only some of them."""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from boxfleet.arrays import Floats
+from boxfleet.ladders import Stretches
+from boxfleet.scenario.settings import DEFAULT_LOAD
+from boxfleet.workload.prepare import Prepared
+from boxfleet.workload.reads import ChunkTable, last_request_s, reads_of
+from boxfleet.workload.renditions import rendition_shares
+from boxfleet.workload.retention import Retention
+
+
+class _Savings(NamedTuple):
+    """The least origin load at each amount of room. It falls in straight lines between these points."""
+
+    rooms: Floats
+    origin_loads: Floats
+
+
+# A plan asks about many fleets for one workload, and only the room differs. By whether that is in bytes.
+_savings: WeakKeyDictionary[Stretches, dict[bool, _Savings]] = WeakKeyDictionary()
+
+
+def ladder_floors(prepared: Prepared, steady: bool) -> dict[str, float]:
+    """By cause, and for any policy: in the long run if demand is steady, else for just these requests."""
+    assert prepared.workload.stretches is not None
+    if steady and prepared.scenario.drift and (np.ptp(prepared.sizes) or np.ptp(prepared.durations)):
+        return {}  # titles that differ swap ranks, so the first moment's figures do not last
+    titles = sum(box.storage_titles or 0 for box in prepared.boxes)
+    size = sum(box.storage_bytes or 0 for box in prepared.boxes)
+    known = _savings.setdefault(prepared.workload.stretches, {})
+    if (in_bytes := size > 0) not in known:
+        chunks = ChunkTable(prepared)
+        footprints = chunks.sizes if in_bytes else chunks.sizes / prepared.sizes[chunks.titles]
+        known[in_bytes] = (_steady if steady else _recorded)(prepared, chunks, footprints)
+    room = size + titles * float(prepared.sizes.max()) if in_bytes else titles
+    found = {"storage": round(float(np.interp(room, *known[in_bytes])), 12)}
+    if steady and prepared.scenario.mode == "dsn":
+        found["uplink"] = uplink_floor(prepared)
+    return found
+
+
+def uplink_floor(prepared: Prepared) -> float:
+    """The share of steady demand that is more than the boxes can send, with the top rate in every slot."""
+    top = float(prepared.ladders.top_rates.max())
+    most = sum(box.uplink or (box.slots or 0) * top for box in prepared.boxes)
+    return max(0.0, 1 - most / _offered_bytes_s(prepared))
+
+
+def _offered_bytes_s(prepared: Prepared) -> float:
+    return (prepared.scenario.load or DEFAULT_LOAD) * prepared.slots * prepared.stream_rate
+
+
+def _steady(prepared: Prepared, chunks: ChunkTable, footprints: Floats) -> _Savings:
+    """One copy each of the chunks that are worth the most, with an allowance for what can be foreseen.
+
+    A viewing cannot be foreseen, but once it has begun it gives notice of a chunk p seconds ahead. If r
+    viewings a second will want that chunk, one fetch serves at best 1 + r p of them, so a chunk that is
+    not stored costs at least 1 / (1 + r p) of what is watched of it.
+    """
+    scenario, ladders = prepared.scenario, prepared.ladders
+    retention = Retention(scenario, segmented=True)
+    durations = prepared.durations[chunks.titles]
+    starts, stops = chunks.starts / durations, chunks.stops / durations
+    wanting = prepared.popularity[chunks.titles] * rendition_shares(scenario, ladders)[chunks.rows]
+    seconds = durations * retention.watched(starts, stops, ladders.segment_s[chunks.titles] / durations)
+    watched = wanting * seconds * ladders.rates[chunks.rows]
+    viewings_s = _offered_bytes_s(prepared) / watched.sum()
+    notice_s = np.where(ladders.segment_s[chunks.titles], chunks.stops, 0)
+    costs = watched / (1 + viewings_s * wanting * retention.staying(starts) * notice_s)
+    return _best_first(costs / watched.sum(), footprints)
+
+
+def _recorded(prepared: Prepared, chunks: ChunkTable, footprints: Floats) -> _Savings:
+    """A read is free only if its chunk has been stored since the read before, which takes room for that long.
+
+    At best the fleet's room, times the length of the run, goes to the reads that save the most for it.
+    """
+    reads, asked = chunks.split(reads_of(prepared), last_request_s(prepared))
+    times = reads.times
+    order = np.lexsort((times, asked))
+    order = order[times[order] >= prepared.warmup_s]
+    if not len(order):
+        return _Savings(np.zeros(1), np.zeros(1))
+    times, asked, sizes = times[order], asked[order], reads.sizes(prepared.ladders)[order]
+    since = np.where(np.diff(asked, prepend=-1), prepared.warmup_s, np.roll(times, 1))
+    kept = np.maximum(times - since, 1e-9) / max(times.max() - prepared.warmup_s, 1e-9)
+    return _best_first(sizes / sizes.sum(), footprints[asked] * kept)
+
+
+def _best_first(origin_loads: Floats, rooms: Floats) -> _Savings:
+    """Each item costs its origin load unless it is given its room."""
+    order = np.argsort(-origin_loads / rooms)
+    left = np.append(origin_loads[order][::-1].cumsum()[::-1], 0)
+    return _Savings(np.append(0, rooms[order].cumsum()), left)

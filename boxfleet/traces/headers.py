@@ -1,0 +1,132 @@
+"""Where a table begins, below any report title or export details, and what parts its cells."""
+
+import csv
+import itertools
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from boxfleet.traces import columns, limits
+from boxfleet.traces.model import Reading
+from boxfleet.traces.times import looks_like_time
+from boxfleet_wire.errors import InputError
+
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
+_ROWS_TO_JUDGE_BY = 20
+_WIDEST_HEADER = 1000
+
+
+class Start(NamedTuple):
+    delimiter: str
+    row: int  # where the data begins, among the first lines
+    header: list[str] | None
+    drops_rows: bool  # something above it could be data
+
+
+def is_filler(text: str) -> bool:
+    """A blank line, bare separators, a comment or a code fence."""
+    return not text.strip(' \t\xa0,;|"') or text.startswith(("#", "```"))
+
+
+def split_row(text: str, delimiter: str) -> list[str]:
+    if '"' not in text:
+        return text.split() if delimiter == " " else text.split(delimiter)
+    try:
+        return next(csv.reader([text.strip(" ")], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return [text]
+
+
+def _delimiters(texts: Sequence[str], reading: Reading) -> list[str]:
+    if reading.delimiter:
+        delimiter = _DELIMITERS.get(reading.delimiter.lower(), reading.delimiter)
+        if len(delimiter) != 1 or delimiter in '"\r\n':
+            raise InputError(f"--delimiter {reading.delimiter}: give one character, or comma, tab or space")
+        return [delimiter]
+    if declared := re.fullmatch(r'"?sep=([^"])"?\W*', texts[0], re.IGNORECASE):
+        return [declared[1]]
+    return {"tsv": ["\t"], "text": [" "], "csv": [*";,|\t"]}.get(reading.trace_format or "", [*"\t;|, "])
+
+
+class _Parting:
+    """The first lines, as one delimiter would part them."""
+
+    def __init__(self, texts: Sequence[str], rows: Sequence[int], delimiter: str) -> None:
+        self._texts, self._rows, self._delimiter = texts, rows, delimiter
+        self._table = [split_row(texts[row].removeprefix("# "), delimiter)[:_WIDEST_HEADER] for row in rows]
+        self._is_data = [len(cells) > 1 and any(map(looks_like_time, cells[:40])) for cells in self._table]
+        self._top = range(min(len(rows), limits.LONGEST_PREAMBLE))
+
+    def by_header(self, reading: Reading) -> Start | None:
+        """The first line that names a title and a time or views, unless a better one follows at once."""
+
+        def is_header(at: int) -> bool:
+            cells = self._table[at]
+            if len(cells) < 2 or (self._delimiter == " " and not self._heads_words(at)):
+                return False
+            roles = columns.candidates(cells, reading)
+            return "title" in roles and ("time" in roles or "views" in roles)
+
+        at = next(filter(is_header, self._top), None)
+        if at is None:
+            return None
+        for later in range(at + 1, min(at + 8, len(self._table))):
+            cells, header = self._table[later], self._table[at]
+            if (
+                len(cells) >= len(header)
+                and cells != header
+                and not self._is_data[later]
+                and is_header(later)
+            ):
+                at = later
+        above = zip(self._table[:at], self._is_data, strict=False)
+        drops_rows = any(is_data and len(cells) == len(self._table[at]) for cells, is_data in above)
+        return Start(self._delimiter, self._rows[at] + 1, self._table[at], drops_rows)
+
+    def _heads_words(self, at: int) -> bool:
+        """With spaces between cells any sentence is a row, so more is asked of a header."""
+        plain = not self._is_data[at] and not re.search("[,;|]", self._texts[self._rows[at]])
+        return plain and any(self._is_data[at + 1 : at + 4])
+
+    def by_data(self) -> Start | None:
+        """The first run of like rows with numbers or dates. The line above may be an unknown header."""
+        table, rows = self._table, self._rows
+        for at in self._top:
+            run = range(at, min(at + _ROWS_TO_JUDGE_BY, len(table)))
+            alike = sum(self._is_data[row] and len(table[row]) == len(table[at]) for row in run)
+            if self._is_data[at] and not is_filler(self._texts[rows[at]]) and alike >= 0.6 * len(run):
+                above = [row for row in range(at) if not is_filler(self._texts[rows[row]])]
+                headed = (
+                    above[-1:] == [at - 1]
+                    and not self._is_data[at - 1]
+                    and len(table[at - 1]) >= len(table[at])
+                )
+                if headed and (self._delimiter != " " or rows[at - 1] + 1 == rows[at]):
+                    return Start(self._delimiter, rows[at], table[at - 1], False)
+                return Start(self._delimiter, rows[at], None, bool(above))
+        return None
+
+
+def find_start(texts: Sequence[str], reading: Reading) -> Start:
+    used = (row for row, text in enumerate(texts) if text.strip(' \t,;"'))
+    rows = list(itertools.islice(used, limits.LONGEST_PREAMBLE + _ROWS_TO_JUDGE_BY))
+    # A column chosen by number would fit any line, so it says nothing of where the header is.
+    unnumbered: dict[str, Any] = {
+        f"{role}_column": None
+        for role in columns.FLAGGED
+        if (columns.chosen(reading, role) or "").isdecimal()
+    }
+    partings = []
+    for delimiter in _delimiters(texts, reading):
+        partings.append(parting := _Parting(texts, rows, delimiter))
+        if start := parting.by_header(replace(reading, **unnumbered)):
+            return start
+    for parting in partings:
+        if start := parting.by_data():
+            return start
+    raise InputError(
+        f"found no table or log in it; it begins {texts[rows[0] if rows else 0][:60]!r}. "
+        "A trace needs columns of times and titles, a popularity table of titles and views; "
+        "--trace-format or --delimiter may settle it"
+    )

@@ -1,0 +1,134 @@
+"""Columns of numbers, with either decimal mark, grouped digits and units."""
+
+import contextlib
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from boxfleet.arrays import Floats
+from boxfleet_wire.errors import InputError
+
+BLANKS = frozenset({"", "-", "--", "\u2013", "\u2014", "n/a", "na", "#n/a", "null", "none", "nan", "\\n"})
+_LONGEST_NUMBER = 64
+_NUMBER = re.compile(r"([-+]?[\d.,](?:[\d.,' \u2019]*[\d.,])?)((?:[eE][-+]?\d+)?)\s*(.*)")
+_EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_GROUPS = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[,' \u2019]\d{2,3})*[,' \u2019]\d{3}(?:\.\d*)?"),  # lakhs too
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:[.' \u2019]\d{3})+(?:,\d*)?"),
+}
+_OTHER = {".": ",", ",": "."}
+_MULTIPLES = {"%": 0.01, "k": 1e3, "m": 1e6, "b": 1e9, "views": 1.0}
+
+
+def parse_count(text: str) -> float:
+    """A count as a dashboard shows it: 1.2K, 3M or 45%."""
+    number, _, unit = text.partition(" ")
+    return float(number) * _MULTIPLES.get(unit.lower(), math.nan)
+
+
+def _parts(cell: str) -> re.Match[str] | None:
+    """Digits, exponent and unit."""
+    if len(cell) > _LONGEST_NUMBER:
+        return None
+    return _NUMBER.fullmatch(unicodedata.normalize("NFKC", cell).strip().lstrip("'"))
+
+
+def _plain(digits: str, mark: str) -> str | None:
+    """The digits as Python writes them, if they can be read with this decimal mark."""
+    if _GROUPS[mark].fullmatch(digits):
+        return re.sub(rf"[^-\d{mark}]", "", digits).replace(mark, ".")
+    return digits.replace(mark, ".") if re.fullmatch(rf"[-+]?\d*[{mark}]?\d*", digits) else None
+
+
+def looks_numeric(cell: str) -> bool:
+    parts = _parts(cell)
+    return bool(
+        parts and parts[3].lower() in ("", *_MULTIPLES) and any(_plain(parts[1], mark) for mark in ".,")
+    )
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark that most of the telling cells call for: 0.5 and 1,234,567 tell, 1.234 does not."""
+    votes = {".": 0, ",": 0}
+    for cell in cells:
+        if ("." in cell or "," in cell) and (parts := _parts(cell)):
+            possible = [mark for mark in votes if _plain(parts[1], mark) and (mark in cell or not parts[2])]
+            if len(possible) == 1:
+                votes[possible[0]] += 1
+                if votes[possible[0]] == 100:
+                    break
+    return None if votes["."] == votes[","] else max(votes, key=votes.__getitem__)
+
+
+class Numbers:
+    """Reads one column. A blank cell gives `blank`, and one that is no number gives NaN."""
+
+    def __init__(
+        self,
+        role: str,
+        notes: list[str],
+        *,
+        mark: str | None = None,
+        likely_mark: str | None = None,
+        whole: bool = False,
+        scale: float = 1.0,
+        with_unit: Callable[[str], float] | None = None,
+        blank: float = math.nan,
+    ) -> None:
+        self._role, self._notes = role, notes
+        self._mark, self._likely_mark, self._whole = mark, likely_mark, whole
+        self._scale, self._with_unit, self._blank = scale, with_unit, blank
+        self._first_batch = True
+
+    def read(self, cells: Sequence[str], lines: Sequence[int]) -> Floats:
+        joined = "".join(cells)
+        if self._mark is None and ("." in joined or "," in joined):
+            # The first batch is always the same rows. After it the first cell to tell decides, in any batch.
+            parts = [slice(None)] if self._first_batch else (slice(at, at + 1) for at in range(len(cells)))
+            marks = (decimal_mark(cells[part]) or self._settle(cells[part], lines[part]) for part in parts)
+            self._mark = next(filter(None, marks), None)
+        self._first_batch = False
+        if "_" not in joined and (self._mark != "," or "." not in joined):
+            with contextlib.suppress(ValueError):
+                values = np.fromiter(map(float, cells), np.float64, len(cells))
+                if (np.abs(values) < 1e30).all():
+                    return values * self._scale
+        known = {cell: self._read_one(cell) for cell in set(cells)}
+        return np.fromiter(map(known.__getitem__, cells), np.float64, len(cells))
+
+    def _settle(self, cells: Sequence[str], lines: Sequence[int]) -> str | None:
+        """The mark for cells like 1.234, when nothing in their column tells."""
+        for cell, line in zip(cells, lines, strict=True):
+            if (parts := _parts(cell)) and _EITHER.fullmatch(parts[1]) and not parts[2]:
+                if self._whole and not parts[3]:
+                    self._notes.append(
+                        f"The {self._role} {cell.strip()!r} is read as a whole number with grouped digits; "
+                        "if it is a fraction, give --decimal."
+                    )
+                    return _OTHER[parts[1][-4]]
+                if self._likely_mark is None:
+                    raise InputError(
+                        f"line {line}: the {self._role} {cell!r} may have a decimal mark or grouped digits; "
+                        "give --decimal point or --decimal comma"
+                    )
+                return self._likely_mark
+        return None
+
+    def _read_one(self, cell: str) -> float:
+        if cell.strip().lower() in BLANKS:
+            return self._blank
+        parts = _parts(cell)
+        digits = parts and _plain(parts[1], self._mark or ".")
+        if not parts or not digits:
+            return math.nan
+        value = math.nan
+        with contextlib.suppress(ValueError, InputError):
+            if not parts[3]:
+                value = float(digits + parts[2]) * self._scale
+            elif self._with_unit:
+                unit = parts[3].replace(self._mark or ".", ".")
+                value = self._with_unit(digits + parts[2] + " " * (unit[0] != ":") + unit)
+        return value if abs(value) < 1e30 else math.nan

@@ -1,0 +1,91 @@
+"""What a trace is like: how skewed, how busy, and how its viewers watch."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from boxfleet.arrays import Floats
+from boxfleet.traces.model import Trace
+
+_FEWEST_VIEWS_TO_FIT = 5  # below this, counts are mostly chance, and the ranks' tail flattens into steps
+_POINTS_TO_FIT = 200
+_POSITIONS = (0.0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
+_VIEWS_THAT_SHOW_A_LENGTH = 10  # with fewer, it is likely that nobody reached the title's end
+
+
+def zipf_slope(views: Floats) -> float | None:
+    """Least squares of log views on log rank, at ranks spread evenly on that scale, lest the tail rule."""
+    usable = int(np.count_nonzero(views))
+    if (views[:usable] >= 1).all() and (solid := int((views >= _FEWEST_VIEWS_TO_FIT).sum())) >= 10:
+        usable = solid
+    if usable < 3:
+        return None
+    ranks = np.unique(np.geomspace(1, usable, _POINTS_TO_FIT).round().astype(np.int64))
+    return max(0.0, -float(np.polyfit(np.log(ranks), np.log(views[ranks - 1]), 1)[0]))
+
+
+def streams_at_once(trace: Trace, duration_s: float) -> tuple[int, float]:
+    """The peak and the mean number of running streams, with `duration_s` for rows that give no play time."""
+    assert trace.times is not None
+    times = trace.times
+    unknown = trace.holds is None and trace.durations is None and trace.stretches is None
+    holds = None if unknown else trace.lasting(duration_s).holds
+    ends = times + (duration_s if holds is None else holds)
+    span = float(times[-1]) or float(ends.max())
+    ends.sort()
+    peak, step = 0, 1 << 20
+    for start in range(0, len(times), step):
+        ended = np.searchsorted(ends, times[start : start + step], side="right")
+        peak = max(peak, int((np.arange(start + 1, start + 1 + len(ended)) - ended).max()))
+    return peak, float(np.minimum(ends, span, out=ends).sum() - times.sum()) / span
+
+
+class UsualLadder(NamedTuple):
+    """One ladder that stands for all of a trace's titles. Rates are bytes a second."""
+
+    rates: list[float]
+    shares: list[float]  # of the time watched
+    audio: float  # what separate audio adds to each rate
+    switching: float  # the chance, each minute, that a viewer draws its rendition anew
+
+
+def usual_ladder(trace: Trace) -> UsualLadder | None:
+    """The rungs of the titles that have the commonest number of them. Other titles count for the nearest."""
+    ladders, rows = trace.ladders, trace.stretches
+    if ladders is None or rows is None or trace.ranks is None or not len(ladders.rates):
+        return None
+    rows = rows.rows(ladders.counts[trace.ranks[rows.viewings]] > 0)
+    tracks = ladders.first[trace.ranks[rows.viewings]] + rows.renditions
+    is_audio, seconds = ladders.is_audio[tracks], rows.stops - rows.starts
+    audio = float(seconds[is_audio] @ ladders.rates[tracks[is_audio]] / seconds[~is_audio].sum())
+    rows, tracks, seconds = rows.rows(~is_audio), tracks[~is_audio], seconds[~is_audio]
+    rates = ladders.rates[tracks]
+
+    track_titles = np.arange(len(ladders)).repeat(ladders.counts)
+    rungs = np.bincount(track_titles[~ladders.is_audio], minlength=len(ladders))[track_titles[tracks]]
+    watched = np.bincount(rungs, seconds)
+    count = int(np.flatnonzero(watched >= 0.25 * watched.max())[-1])  # little-watched titles show only some
+    full = rungs == count
+    weights = np.bincount(rows.renditions[full], seconds[full])
+    usual = np.bincount(rows.renditions[full], (seconds * rates)[full]) / weights
+    usual = np.unique([float(f"{rate * 8:.3g}") / 8 for rate in usual])
+    nearest = np.searchsorted(np.sqrt(usual[1:] * usual[:-1]), rates)
+    shares = np.bincount(nearest, seconds, len(usual)) / seconds.sum()
+
+    switches = ((rows.viewings[1:] == rows.viewings[:-1]) & (tracks[1:] != tracks[:-1])).sum()
+    chances = seconds.sum() / 60 * (1 - shares @ shares)  # a new draw may give the same rendition
+    return UsualLadder(
+        usual.tolist(), shares.tolist(), audio, min(1.0, switches / chances) if chances > 0 else 0.0
+    )
+
+
+def retention(trace: Trace, duration_s: float) -> list[tuple[float, float]] | None:
+    """For shares of a title's length, the share of viewings that last as long."""
+    if trace.ranks is None or (trace.holds is None and trace.stretches is None):
+        return None
+    timed = trace.lasting(duration_s)
+    assert timed.holds is not None and timed.durations is not None
+    watched = timed.holds / timed.durations[trace.ranks]
+    telling = trace.views[trace.ranks] >= _VIEWS_THAT_SHOW_A_LENGTH
+    watched = watched[telling] if telling.mean() > 0.2 else watched
+    return [(position, round(float((watched >= position - 1e-9).mean()), 3)) for position in _POSITIONS]

@@ -1,0 +1,1 @@
+"""From a scenario to the titles, requests and faults of one run."""

@@ -1,0 +1,40 @@
+"""Making sure that a box answers before a player is sent to it."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Hashable
+from typing import Generic, TypeVar
+
+from boxfleet_wire import limits
+from boxfleet_wire.network import NETWORK_ERRORS
+
+K = TypeVar("K", bound=Hashable)
+
+
+class Liveness(Generic[K]):
+    """All who ask about a box at about the same time share one ping."""
+
+    def __init__(self, ping: Callable[[K], Awaitable[object]]) -> None:
+        self._ping = ping
+        self._pings: dict[K, asyncio.Task[bool]] = {}
+        self._verdicts: dict[K, tuple[bool, float]] = {}  # and until when each holds
+
+    async def answers(self, box: K) -> bool:
+        alive, until = self._verdicts.get(box, (False, 0.0))
+        if time.monotonic() < until:
+            return alive
+        if box not in self._pings:
+            self._pings[box] = asyncio.create_task(self._judge(box))
+        return await asyncio.shield(self._pings[box])
+
+    async def _judge(self, box: K) -> bool:
+        try:
+            async with asyncio.timeout(limits.PING_S):
+                await self._ping(box)
+            alive, holds_s = True, limits.HEARD_WITHIN_S
+        except NETWORK_ERRORS:
+            alive, holds_s = False, limits.PING_S
+        finally:
+            del self._pings[box]
+        self._verdicts[box] = alive, time.monotonic() + holds_s
+        return alive

@@ -1,0 +1,49 @@
+"""How long a single file plays."""
+
+import os
+import shutil
+import subprocess
+from contextlib import suppress
+
+from boxfleet_wire.media import content_type
+from boxfleet_wire.playlists.grouping import ASSUMED_RATE
+from origin_server.mp4 import mp4_duration
+
+
+def plays(path: str) -> bool:
+    return content_type(path).startswith(("video/", "audio/"))
+
+
+def or_assumed(seconds: float, size: int) -> float:
+    return seconds if 0.01 < seconds < 1e9 else max(1e-6, size / ASSUMED_RATE)
+
+
+def duration_of(location: str, size: int) -> float | None:
+    """Seconds; None for a file that is not video or sound."""
+    if not plays(location):
+        return None
+    return or_assumed(_of_mp4(location, size) or _by_ffprobe(location), size)
+
+
+def _of_mp4(location: str, size: int) -> float:
+    with suppress(OSError), open(location, "rb", buffering=0) as file:
+        return mp4_duration(lambda at, length: os.pread(file.fileno(), length, at), size)
+    return 0.0
+
+
+def _by_ffprobe(location: str) -> float:
+    return _ffprobe("file", os.path.abspath(location), b"")
+
+
+def of_opening(data: bytes) -> float:
+    """From a file's first bytes, as Matroska and WebM state it."""
+    return _ffprobe("pipe", "0", data) if data.startswith(b"\x1a\x45\xdf\xa3") else 0.0
+
+
+def _ffprobe(protocol: str, name: str, data: bytes) -> float:
+    if shutil.which("ffprobe"):
+        asking = ["-protocol_whitelist", protocol, "-show_entries", "format=duration", "-of", "csv=p=0"]
+        command = ["ffprobe", "-v", "quiet", *asking, f"{protocol}:{name}"]
+        with suppress(OSError, ValueError, subprocess.SubprocessError):
+            return float(subprocess.run(command, input=data, capture_output=True, timeout=30).stdout)
+    return 0.0

@@ -1,0 +1,145 @@
+"""Hashing a media folder into a catalogue, and keeping that up to date."""
+
+import hashlib
+import os
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Final
+
+from msgspec.structs import replace
+
+from boxfleet_wire import limits
+from boxfleet_wire.catalogue import Catalogue, File, Title
+from boxfleet_wire.errors import InputError
+from boxfleet_wire.network import explain
+from boxfleet_wire.playlists import Playlist, group, is_playlist, read_playlist
+from boxfleet_wire.playlists.packages import Warn
+from boxfleet_wire.version1 import TitleV1
+from origin_server.catalogue_folder import CatalogueFolder
+from origin_server.duration import duration_of
+from origin_server.scan import DiskFile, scan, stamp_of
+
+_PIECES_AIMED_AT: Final = 2048
+_MOST_PIECES_AIMED_AT: Final = 16384  # past a MiB a piece, a longer manifest costs less than larger buffers
+_LEAST_PIECE_BYTES: Final = 16 * limits.KIB
+_USUAL_PIECE_BYTES: Final = 64 * limits.KIB
+
+
+def piece_size_for(size: int) -> int:
+    """A viewer waits for a whole piece before it trusts any, while each piece costs 32 bytes of manifest."""
+    if size <= limits.MIB:
+        return _LEAST_PIECE_BYTES
+    wanted = min(limits.MIB, max(_USUAL_PIECE_BYTES, 1 << (size // _PIECES_AIMED_AT).bit_length()))
+    return min(limits.PIECE_BYTES, max(wanted, 1 << (size // _MOST_PIECES_AIMED_AT).bit_length()))
+
+
+def _read_playlist(found: DiskFile) -> Playlist | None:
+    with suppress(OSError), open(found.location, "rb") as file:
+        return read_playlist(file.read(limits.DOCUMENT_BYTES + 1), found.path)
+    return None
+
+
+def survey(root: Path, measure: bool = False) -> list[Title]:
+    """A folder's titles without their digests, and unless `measure`d without single files' durations."""
+    found = scan(root)
+    files = (File(path, each.size, limits.PIECE_BYTES, version=each.stamp) for path, each in found.items())
+    playlists = {path: read for path in filter(is_playlist, found) if (read := _read_playlist(found[path]))}
+
+    def duration(file: File) -> float | None:
+        return duration_of(found[file.path].location, file.size) if measure else None
+
+    return group(files, playlists, duration, lambda path, cause: None)
+
+
+class Indexer:
+    """Hashes only what is new or changed, starting from the folder's catalogue if it has one."""
+
+    def __init__(self, root: Path, warn: Warn, hashed: Callable[[int], None] = lambda length: None) -> None:
+        self._root, self._warn, self._hashed = root, warn, hashed
+        self.catalogue = Catalogue()
+        self.indexed: dict[str, tuple[DiskFile, File]] = {}  # by path
+        self._seen: dict[str, DiskFile] | None = None
+        self._playlists: dict[DiskFile, Playlist | None] = {}
+        self._durations: dict[bytes, float | None] = {}  # by file id
+        self._said: set[tuple[str, str]] = set()
+
+    def refresh(self) -> bool:
+        """Whether the catalogue changed. Later than at the start, a file must first sit still."""
+        found, seen = scan(self._root, self._leave_out), self._seen
+        known = self._recall(found) if seen is None else self.indexed
+        indexed = {}
+        for path, each in found.items():
+            record = known.get(path)
+            if (record is None or record[0] != each) and (seen is None or seen.get(path) == each):
+                record = (each, file) if (file := self._hash(each)) else None
+            if record is not None:
+                indexed[path] = record
+        self._seen = found
+        if seen is not None and indexed == self.indexed:
+            return False
+        titles = self._group(indexed)
+        changed = seen is None or titles != list(self.catalogue)
+        self.catalogue, self.indexed = Catalogue(titles), indexed
+        return changed
+
+    def _group(self, indexed: dict[str, tuple[DiskFile, File]]) -> list[Title]:
+        self._playlists = {
+            each: self._playlists[each] if each in self._playlists else _read_playlist(each)
+            for each, _ in indexed.values()
+            if is_playlist(each.path)
+        }
+        known, self._durations = self._durations, {}
+
+        def duration(file: File) -> float | None:
+            seconds = known.get(file.id) or duration_of(indexed[file.path][0].location, file.size)
+            return self._durations.setdefault(file.id, seconds) or seconds
+
+        playlists = {each.path: playlist for each, playlist in self._playlists.items() if playlist}
+        return group((file for _, file in indexed.values()), playlists, duration, self._say)
+
+    def _recall(self, found: dict[str, DiskFile]) -> dict[str, tuple[DiskFile, File]]:
+        """The files that are still as the folder's catalogue has them."""
+        files: list[File] = []
+        with suppress(OSError, InputError):
+            for title in CatalogueFolder(self._root).titles():
+                if isinstance(title, TitleV1):  # its durations were wrong for fragmented MP4
+                    files += _restamped(title, found)
+                else:
+                    files += title.files
+                    self._durations[title.id] = title.duration
+        pairs = ((found[file.path], file) for file in files if file.path in found)
+        return {each.path: (each, file) for each, file in pairs if file.stamp == each.stamp}
+
+    def _say(self, path: str, cause: str) -> None:
+        if (path, cause) not in self._said:
+            self._said.add((path, cause))
+            self._warn(path, cause)
+
+    def _leave_out(self, path: str, cause: str) -> None:
+        self._say(path, f"left out: {cause}")
+
+    def _hash(self, found: DiskFile) -> File | None:
+        piece_size, digests = piece_size_for(found.size), bytearray()
+        try:
+            with open(found.location, "rb") as file:
+                for _ in range(0, found.size, piece_size):
+                    piece = file.read(piece_size)
+                    self._hashed(len(piece))
+                    digests += hashlib.sha256(piece).digest()
+                if found.matches(os.fstat(file.fileno())):
+                    return File(found.path, found.size, piece_size, bytes(digests), stamp=found.stamp)
+            self._leave_out(found.path, "it changed while it was read")
+        except (OSError, ValueError) as error:
+            self._leave_out(found.path, f"it cannot be read ({explain(error)})")
+        return None
+
+
+def _restamped(title: TitleV1, found: dict[str, DiskFile]) -> Iterable[File]:
+    """Version 1 has one stamp for all of a title's files."""
+    files = title.split()
+    if all(file.path in found for file in files):
+        named = [(name, found[file.path]) for (name, _), file in zip(title.files, files, strict=True)]
+        if stamp_of(named) == title.stamp:
+            return (replace(file, stamp=found[file.path].stamp) for file in files)
+    return ()

@@ -1,0 +1,110 @@
+"""The embedded origin: it serves the catalogue and the titles in it, and counts what it sends."""
+
+import asyncio
+import ssl
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from functools import partial
+
+from aiohttp import web
+
+from boxfleet_wire import health, limits
+from boxfleet_wire.catalogue import CATALOGUE_FILE, VERSION_PARAMETER, Catalogue, File
+from boxfleet_wire.health import Health, Metric
+from boxfleet_wire.listener import Listener
+from boxfleet_wire.listing import PARTS_FOLDER, encode
+from boxfleet_wire.logs import Log
+from boxfleet_wire.media import Document, Unavailable, other_method, refusal, send_media
+from origin_server.library import Library
+
+log = Log("origin")
+
+
+class Origin:
+    def __init__(self, library: Library) -> None:
+        self._library = library
+        self._head: tuple[int, Document] | None = None  # with the revision of the log that it is of
+        self._health = Health(self._not_ready, self._metrics)
+        self.sent_bytes = self._requests = 0
+        # One host's load generator, or its boxes, may all come from one address.
+        self.listener = Listener(self._handle, per_address=limits.REMEMBERED_VIEWERS)
+        self.ready = asyncio.Event()
+
+    @property
+    def catalogue(self) -> Catalogue:
+        return self._library.catalogue
+
+    async def run(self, host: str, port: int, tls: ssl.SSLContext | None = None) -> None:
+        try:
+            await self.listener.start(host, port, tls)
+            await self._library.run(self._open)
+        finally:
+            await self.listener.stop()
+
+    def _open(self) -> None:
+        log.info("serving", url=self.listener.url, titles=len(self._library.listed.listing))
+        self.ready.set()
+
+    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        version = request.query.get(VERSION_PARAMETER)
+        if version is None and request.path in health.ROUTES:
+            return self._health.answer(request.path)
+        if (answer := other_method(request)) is not None:
+            return answer
+        if reason := self._not_ready():
+            return refusal(503, reason)
+        path = request.path[1:]
+        try:
+            if path == CATALOGUE_FILE:
+                return await self._send_head(request)
+            if path.startswith(f"{PARTS_FOLDER}/"):
+                return await Document(path, await self._part(path.partition("/")[2], request)).send(request)
+            response = await self._send_file(request, path, version)
+            if response.status == 410 and version is None:  # it was found replaced on the way
+                response = await self._send_file(request, path, None)
+            return response
+        except Unavailable as trouble:
+            return trouble.response()
+
+    async def _send_head(self, request: web.BaseRequest) -> web.StreamResponse:
+        listed = self._library.listed
+        if self._head is None or self._head[0] != listed.revision:
+            self._head = listed.revision, Document(CATALOGUE_FILE, listed.head())
+        return await self._head[1].send(request, self._library.report())
+
+    async def _part(self, name: str, request: web.BaseRequest) -> bytes:
+        library, part = self._library, name.removesuffix(".json")
+        if part in library.listed.pages:
+            return library.listed.pages[part]
+        if part in library.listed.by_part:
+            return encode(await library.details(library.listed.by_part[part]))
+        question, _, path = name.partition("/")
+        return await library.answer(question, path, request.query)
+
+    async def _send_file(
+        self, request: web.BaseRequest, path: str, version: str | None
+    ) -> web.StreamResponse:
+        file = await self._library.file(path, version)
+        if version not in (None, file.id.hex()):
+            return refusal(410, "the file has been replaced")
+        self._requests += 1
+        return await send_media(request, path, file.size, file.etag, partial(self._counted, file))
+
+    async def _counted(self, file: File, start: int, stop: int) -> AsyncGenerator[bytes, None]:
+        async with aclosing(self._library.read(file, start, stop)) as blocks:
+            async for block in blocks:
+                self.sent_bytes += len(block)
+                yield block
+
+    def _not_ready(self) -> str | None:
+        return None if self.ready.is_set() else "still indexing"
+
+    def _metrics(self) -> list[Metric]:
+        return [
+            Metric("origin_titles", "Titles in the catalogue", len(self._library.listed.listing)),
+            Metric("origin_requests_total", "Requests for media", self._requests),
+            Metric(
+                "origin_sent_bytes_total", "Bytes of media sent, to viewers and boxes alike", self.sent_bytes
+            ),
+            *self._library.metrics(),
+        ]

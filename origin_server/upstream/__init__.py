@@ -1,0 +1,1 @@
+"""Fronting a web server or an S3 bucket that has no catalogue, and that is never listed or written to."""

@@ -1,0 +1,80 @@
+"""Where an upstream's files are, and the credentials that open them."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+from urllib.parse import quote
+
+from aiohttp import ClientResponse
+from yarl import URL
+
+from boxfleet_wire.errors import InputError
+from boxfleet_wire.network import check_url
+
+
+class Verdict(NamedTuple):
+    """What is wrong with an upstream, going by its first answers."""
+
+    cause: str
+    is_certain: bool = True
+
+
+class Address(Protocol):
+    name: str  # as the operator gave it; it holds no secret
+    bases: Sequence[str]  # the URLs under which its playlists may name its files
+    headers: dict[str, str]  # sent to URLs below the first base, and nowhere else
+    hides_missing: bool  # it answers 403 for a file that is not there
+
+    async def url(self, method: str, path: str) -> URL:
+        """It may hold a signature, so it must never be shown."""
+
+    async def corrects(self, response: ClientResponse) -> bool:
+        """Whether a refusal has shown how to ask instead."""
+
+    async def judge(self, response: ClientResponse, top_status: int) -> Verdict | None:
+        """`response` is for a file that is most likely not there, and `top_status` for the folder itself."""
+
+
+class WebAddress:
+    def __init__(self, url: str, header: str | None) -> None:
+        if re.match(r"[^/]*//[^/]*@", url):
+            raise InputError("the upstream's URL must not hold a password; use BOXFLEET_UPSTREAM_HEADER")
+        if "?" in url:
+            raise InputError(
+                "the upstream's URL must not have a query; use BOXFLEET_UPSTREAM_HEADER for a token"
+            )
+        self.name = (
+            str(URL(check_url(quote(url, safe="%/:[]@!$&'()*+,;=#"), "the upstream"))).rstrip("/") + "/"
+        )
+        self.bases: Sequence[str] = [self.name]
+        self.headers = dict([_header(header)] if header else [])
+        self.hides_missing = False
+
+    async def url(self, method: str, path: str) -> URL:
+        return URL(self.name + quote(path), encoded=True)
+
+    async def corrects(self, response: ClientResponse) -> bool:
+        return False
+
+    async def judge(self, response: ClientResponse, top_status: int) -> Verdict | None:
+        status = response.status
+        if status == 401 or (status == top_status == 403 and self.headers):
+            wrong = "refuses the credentials in" if self.headers else "wants credentials; give them with"
+            return Verdict(f"it {wrong} BOXFLEET_UPSTREAM_HEADER (HTTP {status})")
+        self.hides_missing = status == 403
+        if status == top_status == 403:
+            return Verdict(
+                "it answers HTTP 403; if it wants credentials, see BOXFLEET_UPSTREAM_HEADER", False
+            )
+        if top_status == 404 and URL(self.name).path != "/":
+            return Verdict(
+                "it answers HTTP 404 for the folder itself; if nothing plays, check the URL", False
+            )
+        return None
+
+
+def _header(line: str) -> tuple[str, str]:
+    match = re.fullmatch(r"\s*([\w-]+):[ \t]*([!-~][ -~]*?)\s*", line, re.ASCII)
+    if match is None:
+        raise InputError("BOXFLEET_UPSTREAM_HEADER must look like 'Authorization: Bearer TOKEN'")
+    return match[1], match[2]

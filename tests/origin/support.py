@@ -1,0 +1,68 @@
+import json
+
+from origin_server.index import Indexer
+from origin_server.upstream.library import Upstream
+from origin_server.upstream.settings import UpstreamSettings
+from tests.players.support import get, watch_url
+from tests.support.fleet import write_noise
+from tests.support.ladders import ADAPTIVE
+
+
+def media_playlist(*urls, head=""):
+    return f"#EXTM3U\n#EXT-X-TARGETDURATION:2\n{head}" + "".join(f"#EXTINF:2,\n{url}\n" for url in urls)
+
+
+def master_playlist(*urls, head=""):
+    return f"#EXTM3U\n{head}" + "".join(f"#EXT-X-STREAM-INF:BANDWIDTH=8000\n{url}\n" for url in urls)
+
+
+def mpd(body, seconds=4):
+    return (
+        f'<MPD xmlns="urn:mpeg:dash:schema:mpd:2011" mediaPresentationDuration="PT{seconds}S">\n{body}</MPD>'
+    )
+
+
+def lay_out(folder, files):
+    """Each value is a text, or a number of bytes of noise."""
+    for path, content in files.items():
+        write_noise(folder / path, content if isinstance(content, int) else 0, seed=path)
+        if not isinstance(content, int):
+            (folder / path).write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def index(folder, files=None):
+    """The folder's catalogue, and the warnings."""
+    lay_out(folder, files or {})
+    warnings = []
+    indexer = Indexer(folder, lambda path, cause: warnings.append(f"{path}: {cause}"))
+    indexer.refresh()
+    return indexer.catalogue, warnings
+
+
+def roles(title):
+    return {file.path: file.role for file in title.files}
+
+
+def segment_paths(title):
+    return [[title.files[part.file].path for part in rendition.segments] for rendition in title.renditions]
+
+
+async def front_upstream(fleet, url, port=0, **settings):
+    """Start the origin role, and give its URL."""
+    upstream = Upstream(UpstreamSettings(url, state_dir=fleet.folder / "origin", **settings))
+    return await fleet.start_origin(port, upstream)
+
+
+async def start_fleet(fleet, boxes=2, scenario=ADAPTIVE, **upstream):
+    origin = await front_upstream(fleet, **upstream)
+    await fleet.start(
+        boxes, origin=origin, uplink=10**9, scenario=scenario, state_dir=fleet.folder / "tracker"
+    )
+
+
+async def watch(fleet, path, server=None, **options):
+    return await get(fleet, watch_url(server or fleet.url, path), **options)
+
+
+async def api(fleet, route):
+    return json.loads((await get(fleet, f"{fleet.url}/api/v1/{route}")).body)

@@ -1,0 +1,58 @@
+"""What release 0.1 offered and stored still works. The folder 0.1 was recorded from it: do not edit it."""
+
+import json
+import shutil
+
+import pytest
+
+import boxfleet
+from tests.released import observe
+from tests.released.observe import RELEASE
+
+
+def recorded(name):
+    return json.loads((RELEASE / f"{name}.json").read_text())
+
+
+def assert_kept(old, new, where=""):
+    """Every value of `old` is in `new`, which may have more keys."""
+    if isinstance(old, dict):
+        for key, value in old.items():
+            assert_kept(value, new[key], f"{where}.{key}")
+    elif isinstance(old, list):
+        for one, other in zip(old, new, strict=True):
+            assert_kept(one, other, where)
+    else:
+        assert new == (pytest.approx(old, rel=1e-9) if isinstance(old, float) else old), where
+
+
+@pytest.mark.parametrize("surface", observe.SURFACES, ids=lambda surface: surface.__name__)
+def test_no_name_is_gone_and_no_new_argument_is_required(surface):
+    now, broken = surface(), {}
+    for key, names in recorded(surface.__name__).items():
+        old, new = set(names), set(now.get(key, ()))
+        gone = {name for name in old - new if not name.startswith("needs:")}
+        required = {name for name in new - old if name.startswith("needs:")}
+        if gone or required or key not in now:
+            broken[key] = sorted(gone | required)
+    assert broken == {}
+
+
+@pytest.mark.parametrize("settings", recorded("simulations"))
+def test_a_seeded_simulation_gives_the_same_numbers(settings):
+    assert_kept(recorded("simulations")[settings], observe.simulate(settings))
+
+
+@pytest.mark.parametrize("stored", ["scenario.toml", "result.json"])
+def test_a_stored_scenario_or_result_repeats_its_run(stored):
+    result = recorded("result")
+    del result["notes"]
+    assert_kept(result, boxfleet.simulate(boxfleet.load_scenario(RELEASE / stored)).to_dict())
+
+
+def test_a_stored_paper_json_is_drawn_again(tmp_path):
+    shutil.copy(RELEASE / "paper.json", tmp_path)
+    observe.command("paper", "--out", tmp_path, "--redraw")
+    assert {path.stem for path in tmp_path.glob("*.png")} == {
+        figure["name"] for figure in recorded("paper")["figures"]
+    }

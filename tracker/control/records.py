@@ -1,0 +1,123 @@
+"""What the tracker keeps about each title, box, stream and viewer."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import msgspec
+
+from boxfleet_wire import limits, outcomes
+from boxfleet_wire.catalogue import Title
+from boxfleet_wire.chunks import Chunk
+from boxfleet_wire.lease import Signer
+from boxfleet_wire.messages import Message
+from tracker.core import Stream, Waiter
+
+Send = Callable[[Message], None]
+
+
+def nowhere(message: Message) -> None:
+    """The `send` of a peer whose link has ended."""
+
+
+@dataclass(slots=True, eq=False)
+class TitleRecord:
+    title: Title
+    index: int  # in the core; -1 if boxes store none of it
+    duration: float
+    whole: "ChunkRecord | None" = None  # unless it is cut by rendition
+    key: bytes = b""  # under which a snapshot keeps what was learnt of it
+    retired: bool = False
+    demand: float = 0.0  # recent requests; see Statistics.demand_of
+    outcomes: list[int] = field(default_factory=lambda: [0] * len(outcomes.NAMES))
+
+
+@dataclass(slots=True, eq=False)
+class ChunkRecord:
+    chunk: Chunk
+    id: bytes
+    entry: TitleRecord
+    parts: range  # in the core: one, or one for each stripe
+    duration: float
+    rate: int  # bytes a second, of the stream of one part
+    segment_s: float | None
+    accompanies: bool  # it is sound that is played beside a picture, so it never starts a viewing
+    retired: bool = False
+    titles: list[str] = field(default_factory=list)  # the paths of those that have it
+
+
+@dataclass(slots=True, eq=False)
+class BoxRecord:
+    id: str
+    index: int  # in the core
+    signer: Signer
+    name: str = ""
+    url: str = ""
+    address: str = ""
+    slots: int = 0  # of a box with an uplink: how many streams at the slot rate that carries
+    uplink: int | None = None
+    storage_titles: int | None = None
+    storage_bytes: int | None = None
+    send: Send = nowhere
+    cut: Callable[[], None] = lambda: None
+    up: bool = False
+    leaving: bool = False
+    clock_offset: float = 0.0  # its clock minus ours
+    heard_at: float = 0.0
+    complaints: int = 0  # from viewers whom it did not serve
+    # By part: the source's stream, or None for the origin. A fill on demand from the origin is not listed.
+    filling: dict[int, "Ticket | None"] = field(default_factory=dict)
+
+
+@dataclass(slots=True, eq=False)
+class Allowance:
+    """What one network address may still ask for."""
+
+    tokens: float
+    counted_at: float
+    viewings: int = 0
+
+
+@dataclass(slots=True, eq=False)
+class ViewerRecord:
+    """The far end of a viewer's link."""
+
+    send: Send
+    address: str
+    allowance: Allowance | None  # None: it has shown the admin token, and has no limits
+    proxy: bool = False
+    account: int = 0
+    viewings: dict[int, list["Ticket"]] = field(default_factory=dict)  # by its own ref
+    waiting: dict[int, Waiter] = field(default_factory=dict)  # likewise
+    claims: set[int] = field(default_factory=set)  # its streams on boxes that have not rejoined yet
+
+
+class PlayerRequest(msgspec.Struct, eq=False):
+    """A stock player's request for a chunk. All that the player fetches of that chunk shares it."""
+
+    viewer_class: str = ""
+    outcome: int | None = None  # None if the core was not asked
+    stream: int = 0  # its ticket's id, which outlives the ticket; 0 if the origin serves it
+    waiter: Waiter | None = None  # while it waits
+    waited_s: float = 0.0
+    listeners: list[Callable[[float], None]] = []  # to call when the wait is over
+
+
+class Ticket(msgspec.Struct, eq=False):  # made for every request, and several times as fast as a dataclass
+    """A stream as the outside knows it. Its id stays the same across moves and pauses."""
+
+    id: int
+    stream: Stream
+    record: ChunkRecord
+    part: int  # its stripe
+    flags: int
+    placed: int  # the serial of its first lease at its present box
+    leased_at: float
+    viewer: ViewerRecord | None = None
+    ref: int = 0
+    allowance: Allowance | None = None  # that it counts against
+    serial: int = 0  # of its latest lease
+    lease_s: float = limits.LEASE_S
+    feeds: BoxRecord | None = None  # the box that it fills
+    timed: bool = False  # it ends when its player stops asking the tracker for segments
+    seen_at: float = 0.0  # when its box last said that it was running
+    left: tuple[int, ...] = ()  # the boxes that it has been at, which alone may ask where it is now

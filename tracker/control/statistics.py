@@ -1,0 +1,90 @@
+"""What the tracker has seen since it started."""
+
+from collections import deque
+from typing import Final, NamedTuple
+
+from boxfleet_wire import outcomes
+from tracker.control.records import TitleRecord
+
+DEMAND_HALF_LIFE_S: Final = 60.0
+SAMPLE_S: Final = 1.0
+_SAMPLES: Final = 900
+_RECENT_MOVES: Final = 100
+
+
+class Totals(NamedTuple):
+    """Running totals at one moment."""
+
+    at: float
+    requests: int
+    losses: int
+    viewer_bytes: float
+    origin_bytes: float
+    streams: int
+
+
+class MoveRecord(NamedTuple):
+    at: float
+    path: str
+    source: str
+    target: str | None  # None: the origin
+
+
+class Statistics:
+    """Video does not pass through the tracker, so it takes each viewing to be as long as was asked.
+
+    Only the bytes of fills are measured, by the boxes.
+    """
+
+    def __init__(self) -> None:
+        self.outcomes = [0] * len(outcomes.NAMES)
+        self.viewings = self.interrupted = self.moves = self.resumes = self.waits = 0
+        self.waited_s = 0.0
+        self.boxes_joined = self.boxes_lost = 0
+        self.refusals = {"rate": 0, "viewings": 0, "signature": 0}
+        self.viewer_bytes = self.origin_stream_bytes = 0.0
+        self.origin_fill_bytes = self.box_fill_bytes = 0
+        self.recent_moves: deque[MoveRecord] = deque(maxlen=_RECENT_MOVES)
+        self.history: deque[Totals] = deque(maxlen=_SAMPLES)
+        # Later requests weigh more, which saves decaying every title at every tick.
+        self._weight, self._weighed_at = 1.0, 0.0
+
+    @property
+    def losses(self) -> int:
+        return sum(self.outcomes[outcomes.PULLED :]) + self.interrupted
+
+    @property
+    def origin_bytes(self) -> float:
+        return self.origin_stream_bytes + self.origin_fill_bytes
+
+    def count(self, entry: TitleRecord, outcome: int, size: float, continues: bool = False) -> None:
+        """A request for a title, or for one chunk of it."""
+        self.outcomes[outcome] += 1
+        entry.outcomes[outcome] += 1
+        if not continues:
+            self.viewings += 1
+            entry.demand += self._weight
+        if outcome != outcomes.LEFT:
+            self.count_bytes(size, outcome >= outcomes.NO_COPY)
+
+    def count_bytes(self, size: float, from_origin: bool) -> None:
+        self.viewer_bytes += size
+        if from_origin:
+            self.origin_stream_bytes += size
+
+    def demand_of(self, entry: TitleRecord) -> float:
+        """The title's viewings, each counting half as much every DEMAND_HALF_LIFE_S."""
+        return entry.demand / self._weight
+
+    def sample(self, entries: list[TitleRecord], streams: int, now: float) -> None:
+        if self.history and now - self.history[-1].at < SAMPLE_S:
+            return
+        self.history.append(
+            Totals(now, sum(self.outcomes), self.losses, self.viewer_bytes, self.origin_bytes, streams)
+        )
+        self._weight *= 2 ** min(100.0, (now - self._weighed_at) / DEMAND_HALF_LIFE_S)
+        self._weighed_at = now
+        if self._weight > 1e100:
+            for entry in entries:
+                entry.demand /= self._weight
+            self._weight = 1.0

@@ -1,0 +1,248 @@
+"""The catalogue as the core knows it. Chunks with the same content are one, whatever their paths."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, Final, NamedTuple
+
+from msgspec.structs import replace
+
+from boxfleet_wire.catalogue import ROOT, Catalogue, File, Title, content_id
+from boxfleet_wire.chunks import Chunk, Chunking, least_rate, viewing_rate
+from boxfleet_wire.layout import Layout
+from tracker.control.rates import Extreme
+from tracker.control.records import ChunkRecord, TitleRecord
+from tracker.core import Core, Instructions
+from tracker.core.instructions import Instruction
+
+_FALLBACK_RATE: Final = 1e6  # bytes a second, when nothing in the catalogue plays
+# A last chunk of a few frames has a huge rate of its own. It gets at most this many times its rendition's.
+_MOST_PEAK: Final = 2.0
+
+
+class Pacing(NamedTuple):
+    """How titles become chunks and rates. None leaves a value to the catalogue."""
+
+    slot_rate: float | None = None  # by default the most that one viewing takes
+    chunk_s: float | None = None
+    play_s: float | None = None  # makes every title play this long
+    speedup: float = 1.0  # makes every title play this many times as fast
+
+
+class TitleIndex:
+    """A title that is stored whole enters the core at once, and a ladder's chunk when it is first needed."""
+
+    def __init__(self, core: Core, pacing: Pacing) -> None:
+        self._core, self.pacing = core, pacing
+        self.catalogue = Catalogue()  # the titles whose details are at hand
+        self.slot_rate = pacing.slot_rate or _FALLBACK_RATE
+        self.least_rate = 0.0
+        self.revision = 0  # of the catalogue
+        self.former: dict[bytes, str] = {}  # the folders of version 1's packages, by their ids
+        self.entries: list[TitleRecord] = []  # by the core's number, retired ones too
+        self.by_part: list[ChunkRecord] = []  # likewise, since their streams go on
+        self.by_id: dict[bytes, ChunkRecord] = {}
+        self.by_path: dict[str, TitleRecord] = {}
+        self._chunkings: dict[str, Chunking] = {}
+        self._claims: dict[str, list[ChunkRecord]] = {}  # by title; a chunk is retired when none claims it
+        self._top, self._bottom = Extreme(max), Extreme(min)
+        self._unrestored: dict[bytes, Any] = {}  # what was learnt of titles that have not entered yet
+
+    def update(self, titles: Sequence[Title], gone: Sequence[str], now: float) -> Instructions:
+        """Take new or changed titles, and the paths of those that have left. Gives the evictions."""
+        self.revision += 1
+        paths = [*gone, *(title.path for title in titles)]
+        orphans = {each for path in paths for each in self._release(path)}
+        for path in gone:
+            self.catalogue.remove(path)
+            self._measure(path, None)
+        for title in titles:
+            self.catalogue.put(title)
+            self._measure(title.path, title)
+        before = {path: self.by_path.get(path) for path in paths}
+        for path in gone:
+            self.by_path.pop(path, None)
+        for title in titles:
+            self.by_path[title.path] = self._enter(title, before[title.path])
+            for chunk in self.chunking(title).chunks if orphans else ():
+                if (record := self.by_id.get(chunk.id)) is not None and not record.retired:
+                    record.chunk = replace(chunk, share=record.chunk.share)  # as the core counts it
+                    self._claim(title.path, record)
+        for path, entry in before.items():
+            if entry is not None and entry.whole is None and entry is not self.by_path.get(path):
+                entry.retired = True
+        if self._unrestored:
+            self._restore([self.by_path[title.path] for title in titles], now)
+        return self._retire([record for record in orphans if not record.titles], now)
+
+    def _claim(self, path: str, record: ChunkRecord) -> None:
+        if path not in record.titles:
+            record.titles.append(path)
+            self._claims.setdefault(path, []).append(record)
+
+    def _release(self, path: str) -> list[ChunkRecord]:
+        self._chunkings.pop(path, None)
+        records = self._claims.pop(path, [])
+        for record in records:
+            record.titles.remove(path)
+        return records
+
+    def _retire(self, records: list[ChunkRecord], now: float) -> Instructions:
+        instructions: list[Instruction] = []
+        for record in sorted(records, key=lambda record: record.parts.start):
+            record.retired = True
+            record.entry.retired |= record.entry.whole is record
+            for part in record.parts:
+                instructions += self._core.retire_part(part, now)
+        return instructions
+
+    def close(self, path: str) -> None:
+        """Give up a title's details for want of memory. It stays in the core, and its copies on the boxes."""
+        title, entry = self.catalogue.by_path[path], self.by_path[path]
+        self.catalogue.remove(path)
+        self._chunkings.pop(path, None)
+        if entry.title is title:
+            entry.title = Title(path, (File(title.front_path, 0, 1, role="extra"),), title.duration)
+        for record in self._claims.get(path, ()):
+            if record.titles == [path] and not any(map(self._core.holders, record.parts)):
+                record.chunk = record.chunk.without_digests()
+
+    def _duration(self, title: Title) -> float | None:
+        return self.pacing.play_s or (title.duration and title.duration / self.pacing.speedup)
+
+    def _measure(self, path: str, title: Title | None) -> None:
+        duration = self._duration(title) if title and title.has_media else None
+        self._top.set(path, self._rate(title, duration) if title and duration else None)
+        self._bottom.set(path, least_rate([title]) if title else None)
+        self.slot_rate = self.pacing.slot_rate or self._top.value or _FALLBACK_RATE
+        self.least_rate = self._bottom.value or 0.0
+
+    def _rate(self, title: Title, duration: float) -> float:
+        """With stripes, the largest one sets the pace."""
+        if self._core.parts == 1 or title.renditions:
+            return viewing_rate(title, duration)
+        return self._stored_size(Chunking(title, False).chunks[0]) / duration
+
+    def _stored_size(self, chunk: Chunk) -> int:
+        """The core takes stripes to be equal, so it is told of the largest."""
+        parts = self._core.parts
+        return chunk.size if parts == 1 else parts * max(Layout(chunk, at, parts).size for at in range(parts))
+
+    def chunking(self, title: Title) -> Chunking:
+        if title.path not in self._chunkings:
+            self._chunkings[title.path] = Chunking(title, self._core.chunked, self.pacing.chunk_s)
+        return self._chunkings[title.path]
+
+    def _enter(self, title: Title, listed: TitleRecord | None) -> TitleRecord:
+        core, duration = self._core, self._duration(title) or title.size / self.slot_rate
+        if not title.has_media:
+            return TitleRecord(title, -1, duration)
+        if core.chunked and title.renditions:
+            if listed is None or listed.whole is not None or listed.index < 0:
+                listed = TitleRecord(title, core.add_chunked_title(duration), duration)
+                self._add(listed, content_id(title.path))
+            listed.title, listed.duration = title, duration
+            return listed
+        (chunk,) = self.chunking(title).chunks
+        record = self.by_id.get(chunk.id)
+        if record is None or record.retired or record.entry.whole is not record:
+            entry = TitleRecord(title, core.add_title(self._stored_size(chunk), duration), duration)
+            self._add(entry, title.id)
+            first = core.parts_of(entry.index)[0]
+            rate = core.rate_of(first) if core.chunked else self._rate(title, duration) / core.parts
+            record = entry.whole = self._record(chunk, entry, first, duration, rate)
+        record.entry.title = title
+        self._claim(title.path, record)
+        return record.entry
+
+    def _add(self, entry: TitleRecord, key: bytes) -> None:
+        self.entries.append(entry)
+        entry.key = key
+
+    def _record(
+        self, chunk: Chunk, entry: TitleRecord, first: int, duration: float, rate: float
+    ) -> ChunkRecord:
+        parts = range(first, first + self._core.parts)
+        segment_s = chunk.segment_s and chunk.segment_s * entry.duration / (
+            entry.title.duration or entry.duration
+        )
+        accompanies = chunk.audio and not all(rendition.audio for rendition in entry.title.renditions)
+        record = ChunkRecord(
+            chunk, chunk.id, entry, parts, duration, min(int(rate), 2**32 - 1), segment_s, accompanies
+        )
+        self.by_id[chunk.id] = record
+        self.by_part += [record] * len(parts)
+        return record
+
+    def record_of(self, title: Title, chunk: Chunk) -> ChunkRecord:
+        record = self.by_id.get(chunk.id)
+        if record is None or record.retired:
+            record = self._add_chunk(title, chunk)
+        self._claim(title.path, record)
+        return record
+
+    def _add_chunk(self, title: Title, chunk: Chunk) -> ChunkRecord:
+        entry, rendition = self.by_path[title.path], title.renditions[chunk.rendition]
+        scale = entry.duration / (title.duration or entry.duration)
+        duration = scale * max(
+            chunk.duration or 0.0, chunk.size / (_MOST_PEAK * (rendition.rate or self.slot_rate))
+        )
+        ladder = sorted(title.renditions, key=lambda each: (each.audio, each.rate))
+        rank = next(rank for rank, each in enumerate(ladder) if each is rendition)
+        part = self._core.add_chunk(entry.index, rank, scale * chunk.at_s, duration, chunk.size, chunk.share)
+        return self._record(chunk, entry, part, duration, self._core.rate_of(part))
+
+    def records_of(self, title: Title) -> list[ChunkRecord]:
+        return [self.record_of(title, chunk) for chunk in self.chunking(title).chunks]
+
+    def parts_of(self, path: str) -> list[int]:
+        """Those that the core knows so far."""
+        return [part for record in self._claims.get(path, ()) for part in record.parts]
+
+    def at(self, path: str, offset: int) -> ChunkRecord | None:
+        """The chunk at an offset of a file; or by its title's path, one that is stored whole."""
+        entry = self.by_path.get(path)
+        if entry is not None and entry.whole is not None:
+            return entry.whole
+        found = self.catalogue.find(path)
+        chunk = found and self.chunking(found[0]).chunk_at(found[1], offset)
+        return self.record_of(found[0], chunk) if found and chunk else None
+
+    def held(self, chunk_id: bytes, path: str) -> ChunkRecord | None:
+        """The chunk that a joining box has a copy of, unless it has left the catalogue."""
+        record = self.by_id.get(chunk_id)
+        if record is not None and not record.retired:
+            return record
+        if found := self.catalogue.find(path):
+            for chunk in self.chunking(found[0]).chunks:
+                if chunk.id == chunk_id:
+                    return self.record_of(found[0], chunk)
+        return None
+
+    def part_of(self, chunk_id: bytes, stripe: int) -> int | None:
+        """The core's number for a part that a peer names."""
+        record = self.by_id.get(chunk_id)
+        return None if record is None or stripe >= len(record.parts) else record.parts[stripe]
+
+    def titles_in(self, folder: str) -> list[Title]:
+        """Those that a package of version 1, which was all of a folder, has become."""
+        prefix = "" if folder == ROOT else f"{folder}/"
+        return [title for title in self.catalogue if title.has_media and title.front_path.startswith(prefix)]
+
+    def learnt(self, now: float) -> list[tuple[bytes, Any]]:
+        """What the placement has learnt, by title key; under the empty key, what is not of one title."""
+        by_number = self._core.learnt(now)
+        ids = {entry.index: entry.key for entry in self.entries if not entry.retired} | {-1: b""}
+        return [(ids[number], value) for number, value in by_number.items() if number in ids]
+
+    def restore(self, learnt: Iterable[tuple[bytes, Any]], now: float) -> None:
+        self._unrestored = dict(learnt)
+        for former, path in self.former.items():
+            if former in self._unrestored and path in self.by_path:
+                self._unrestored[self.by_path[path].key] = self._unrestored.pop(former)
+        self._restore(self.entries, now)
+
+    def _restore(self, entries: Iterable[TitleRecord], now: float) -> None:
+        numbers = {entry.key: entry.index for entry in entries if entry.index >= 0} | {b"": -1}
+        if known := {
+            number: self._unrestored.pop(key) for key, number in numbers.items() if key in self._unrestored
+        }:
+            self._core.restore(known, now)

@@ -1,0 +1,84 @@
+"""The titles, and the parts that boxes store of them: whole titles, stripes or chunks."""
+
+from collections.abc import Sequence
+
+# Where storage is counted in titles and there can be chunks, a title is this many units of room.
+_UNITS_PER_TITLE = 1 << 20
+
+
+class PartTable:
+    def __init__(self, segments: int) -> None:
+        self.segments = segments
+        self.chunked = False
+        self.units_per_title = segments
+
+        # By title.
+        self.parts_of: list[Sequence[int]] = []
+        self.title_durations: list[float] = []
+
+        # By part.
+        self.titles: list[int] = []
+        self.renditions: list[int] = []
+        self.positions: list[float] = []
+        self.durations: list[float] = []
+        self.sizes: list[int] = []
+        self.units: list[int] = []  # its storage on a box that counts titles
+        self.rates: list[int] = []
+        self.ones: list[int] = []  # what its stream takes on a box that counts slots
+
+        self.retired: set[int] = set()
+        self.equal_rates = True
+        self._current: tuple[int, ...] | None = None
+
+    def allow_chunks(self) -> None:
+        self.chunked = True
+        self.units_per_title = _UNITS_PER_TITLE
+
+    def current(self) -> Sequence[int]:
+        """The parts that are not retired."""
+        if self._current is None:
+            self._current = tuple(part for part in range(len(self.sizes)) if part not in self.retired)
+        return self._current
+
+    def add_title(self, size: int, duration: float) -> int:
+        title, first, segments = len(self.parts_of), len(self.sizes), self.segments
+        self.parts_of.append(range(first, first + segments))
+        self.title_durations.append(duration)
+        for _ in range(segments):
+            self._add(title, 0, 0.0, duration, -(-size // segments), self.units_per_title // segments)
+        return title
+
+    def add_chunked_title(self, duration: float) -> int:
+        self.parts_of.append([])
+        self.title_durations.append(duration)
+        return len(self.parts_of) - 1
+
+    def add_chunk(
+        self, title: int, rendition: int, position: float, duration: float, size: int, share: float
+    ) -> int:
+        chunks = self.parts_of[title]
+        if not isinstance(chunks, list):
+            raise ValueError(f"title {title} was added whole, so it cannot have chunks")
+        chunks.append(len(self.sizes))
+        self._add(title, rendition, position, duration, size, int(share * self.units_per_title) or 1)
+        return len(self.sizes) - 1
+
+    def _add(
+        self, title: int, rendition: int, position: float, duration: float, size: int, units: int
+    ) -> None:
+        rate = int(size / duration) or 1
+        self.titles.append(title)
+        self.renditions.append(rendition)
+        self.positions.append(position)
+        self.durations.append(duration)
+        self.sizes.append(size)
+        self.units.append(units)
+        self.rates.append(rate)
+        self.ones.append(1)
+        if rate != self.rates[0]:
+            self.equal_rates = False
+        self._current = None
+
+    def retire(self, part: int) -> None:
+        self.retired.add(part)
+        self._current = None

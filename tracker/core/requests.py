@@ -1,0 +1,260 @@
+"""A request's way through the core: admit, else pull, else reject; then let the placement push."""
+
+from collections.abc import Sequence
+
+from boxfleet_wire.outcomes import (
+    DECLINED,
+    HOLDERS_FULL,
+    LOCAL,
+    NAMES,
+    NO_COPY,
+    POLICY_ERROR,
+    PULLED,
+    QUEUE_FULL,
+    SERVED,
+    WAITING,
+)
+from tracker.core.checks import known_box, too_busy
+from tracker.core.copies import Copies
+from tracker.core.instructions import ORIGIN, Decision, Move
+from tracker.core.journal import Journal
+from tracker.core.mistakes import Invalid, Mistakes, hears_outcomes, overridden
+from tracker.core.mover import Mover
+from tracker.core.queue import Queue, Waiter, checked
+from tracker.core.state import FleetState
+from tracker.core.view import View
+from tracker.policy import Admission, Copy, Placement, Policy, Reject, Stream, Wait
+
+
+class Requests:
+    def __init__(
+        self,
+        fleet: FleetState,
+        view: View,
+        queue: Queue,
+        journal: Journal,
+        mover: Mover,
+        copies: Copies,
+        placement: Placement,
+        admission: Admission,
+        mistakes: Mistakes,
+    ) -> None:
+        self._fleet, self._journal, self._mover, self._copies = fleet, journal, mover, copies
+        self._placement, self._admission, self._mistakes = placement, admission, mistakes
+        self._view, self._queue, self._steps = view, queue, journal.steps
+        self._wait = Wait()  # the admission's last
+        self._listeners = [policy for policy in (admission, placement) if hears_outcomes(policy)]
+        self._pulls = overridden(placement, Placement, "pull") is not None
+        self._relays = fleet.table.chunked and overridden(placement, Placement, "relay") is not None
+        self._learns = overridden(placement, Placement, "after_request") is not None
+
+    def request(
+        self,
+        title: int,
+        now: float,
+        ends: float,
+        movable: bool = True,
+        home: int = -1,
+        viewer_class: str = "",
+    ) -> Decision:
+        """Admit all of a title's parts or none. A part held at `home` needs no stream."""
+        parts = self._fleet.table.parts_of[title]
+        if len(parts) == 1:
+            return self.request_part(parts[0], now, ends, movable, home, False, viewer_class)
+        return self._request_stripes(parts, now, ends, movable, home, viewer_class)
+
+    def request_part(
+        self,
+        part: int,
+        now: float,
+        ends: float,
+        movable: bool = True,
+        home: int = -1,
+        continues: bool = False,
+        viewer_class: str = "",
+    ) -> Decision:
+        """Admit a chunk, or a title that has one part. It starts a viewing, or `continues` one."""
+        self._view.asked = part, home, continues, viewer_class
+        streams: Sequence[Stream] = ()
+        if home >= 0 and home in self._fleet.holders[part]:
+            outcome, box = LOCAL, home
+        else:
+            outcome, box = self._choose_box(part, now)
+            if box != ORIGIN:
+                streams = (self._mover.start(part, box, ends, movable, viewer_class),)
+            elif outcome == WAITING:
+                if held := self._hold(now, ends, movable):
+                    return held
+                outcome = QUEUE_FULL
+        if self._learns:
+            self._learn(part, box, home, now)
+        if self._steps or self._listeners:
+            return self._conclude(outcome, streams, now)
+        return Decision(outcome, streams, ())
+
+    def repeat(self, waiter: Waiter, now: float) -> Decision:
+        part, home, continues, viewer_class = waiter.asked
+        ends, table = now + waiter.hold_s, self._fleet.table
+        if table.segments > 1:
+            return self.request(table.titles[part], now, ends, waiter.movable, home, viewer_class)
+        return self.request_part(part, now, ends, waiter.movable, home, continues, viewer_class)
+
+    def reject(self, waiter: Waiter, cause: int, now: float) -> Decision:
+        self._view.asked, table = waiter.asked, self._fleet.table
+        part, home, continues, viewer_class = waiter.asked
+        if self._learns and part not in table.retired:
+            for each in table.parts_of[table.titles[part]] if table.segments > 1 else (part,):
+                self._view.asked = each, home, continues, viewer_class
+                self._learn(each, ORIGIN, home, now)
+        return self._conclude(cause, (), now)
+
+    def _hold(self, now: float, ends: float, movable: bool) -> Decision | None:
+        """None if the queue is full."""
+        assert self._view.asked is not None
+        waiter = self._queue.hold(self._wait, self._view.asked, now, ends, movable)
+        return None if waiter is None else Decision(WAITING, (), self._journal.take(), waiter)
+
+    def _request_stripes(
+        self, parts: Sequence[int], now: float, ends: float, movable: bool, home: int, viewer_class: str
+    ) -> Decision:
+        boxes = dict.fromkeys(parts, home)
+        streams = []
+        outcome = LOCAL
+        for part in boxes:
+            if home not in self._fleet.holders[part]:
+                self._view.asked = part, home, False, viewer_class
+                its_outcome, boxes[part] = self._choose_box(part, now)
+                outcome = max(outcome, its_outcome)
+                if outcome > PULLED:
+                    break
+                streams.append(self._mover.start(part, boxes[part], ends, movable, viewer_class))
+        if outcome <= PULLED and any(stream.box == ORIGIN for stream in streams):
+            outcome = HOLDERS_FULL  # one part was given the slot of another
+        if outcome > PULLED:
+            self._withdraw(streams)
+            self._journal.undo(0, now)
+            streams = []
+            boxes = dict.fromkeys(boxes, ORIGIN)
+        if outcome == WAITING:
+            if held := self._hold(now, ends, movable):
+                return held
+            outcome = QUEUE_FULL
+        if self._learns:
+            for part, box in boxes.items():
+                self._view.asked = part, home, False, viewer_class
+                self._learn(part, box, home, now)
+        return self._conclude(outcome, streams, now)
+
+    def _choose_box(self, part: int, now: float) -> tuple[int, int]:
+        """The outcome, and a box that now has the part and a free slot, or ORIGIN."""
+        fleet = self._fleet
+        mark = len(self._steps)
+        box = None
+        try:
+            decision = self._admission.admit(part, now)
+            if decision is not None:
+                if type(decision) is int:
+                    box = decision
+                elif isinstance(decision, Reject):
+                    return DECLINED, ORIGIN
+                elif isinstance(decision, Wait):
+                    self._wait = checked(decision)
+                    return WAITING, ORIGIN
+                else:
+                    box = self._mover.follow(decision, now)
+                if box in fleet.holders[part] and (streams := fleet.free[box] // fleet.needs[box][part]):
+                    if streams > 1 or not self._relays or fleet.holdings[box][part]:
+                        return SERVED, box
+                elif not fleet.can_send(known_box(fleet, box), part):
+                    raise too_busy(fleet, box, part)
+                elif not self._pulls:
+                    raise Invalid(f"chose box {box}, which lacks part {part}, and the placement never pulls")
+        except Exception as error:
+            return self._fail(self._admission, "admit", error, mark, now)
+        if box is not None and box in fleet.holders[part]:
+            return self._serve_or_relay(part, box, mark, now)
+        if self._pulls and self._copies.fills_allowed and (box is None or part not in fleet.holdings[box]):
+            try:
+                copy = self._placement.pull(part, box, now)
+                if copy is not None and self._pull_through(copy, part, box, now):
+                    return PULLED, int(copy.box)
+            except Exception as error:
+                return self._fail(self._placement, "pull", error, mark, now)
+        if len(self._steps) > mark:
+            self._journal.undo(mark, now)
+        if not fleet.holders[part]:
+            return NO_COPY, ORIGIN
+        could_serve = fleet.total_free and fleet.idlest_holder(part) is not None
+        return DECLINED if could_serve else HOLDERS_FULL, ORIGIN
+
+    def _pull_through(self, copy: Copy, part: int, box: int | None, now: float) -> bool:
+        fleet = self._fleet
+        if isinstance(copy, Copy):
+            if copy.part != part or copy.source is not None or box not in (None, copy.box):
+                where = "" if box is None else f" to box {box}"
+                raise Invalid(f"returned {copy} when asked for part {part} from the origin{where}")
+            if not (fleet.can_send(known_box(fleet, copy.box), part) or copy.moves or copy.evict):
+                raise too_busy(fleet, copy.box, part)
+        had_slot = isinstance(copy, Copy) and fleet.can_send(copy.box, part)
+        if not self._copies.make(copy, now, on_demand=fleet.table.chunked):
+            return False
+        if not had_slot and not fleet.can_send(copy.box, part):
+            raise too_busy(fleet, copy.box, part)
+        return fleet.can_send(copy.box, part)
+
+    def _serve_or_relay(self, part: int, box: int, mark: int, now: float) -> tuple[int, int]:
+        """The holder has room for just one more stream, which the placement may spend on a relay."""
+        try:
+            copy = self._placement.relay(part, box, now) if self._copies.fills_allowed else None
+            if copy is not None:
+                if isinstance(copy, Copy) and (copy.part, copy.source) != (part, box):
+                    raise Invalid(f"returned {copy} when asked for part {part} from box {box}")
+                admitted = len(self._steps)
+                if self._copies.make(copy, now, on_demand=True):
+                    return SERVED, int(copy.box)
+                self._journal.undo(admitted, now)
+        except Exception as error:
+            return self._fail(self._placement, "relay", error, mark, now)
+        return SERVED, box
+
+    def _fail(self, policy: Policy, method: str, error: Exception, mark: int, now: float) -> tuple[int, int]:
+        self._journal.undo(mark, now)
+        self._mistakes.blame(policy, method, error)
+        return POLICY_ERROR, ORIGIN
+
+    def _learn(self, part: int, box: int, home: int, now: float) -> None:
+        try:
+            copies = self._placement.after_request(
+                part, None if box == ORIGIN else box, None if home < 0 else home, now
+            )
+            if not copies:
+                return
+        except Exception as error:
+            self._mistakes.blame(self._placement, "after_request", error)
+        else:
+            self._copies.push("after_request", copies, now)
+
+    def _conclude(self, outcome: int, streams: Sequence[Stream], now: float) -> Decision:
+        """The viewer has not started, so a move of its own streams is no instruction, and a cut is a no."""
+        for step in self._steps:
+            if step[0] in streams:
+                if any(stream.box == ORIGIN for stream in streams):
+                    self._withdraw(streams)
+                    outcome, streams = HOLDERS_FULL, ()
+                self._forget_moves(streams)
+                break
+        for policy in self._listeners:
+            try:
+                policy.after_decision(self._view.request(), NAMES[outcome], now)
+            except Exception as error:
+                self._mistakes.blame(policy, "after_decision", error)
+        return Decision(outcome, streams, self._journal.take())
+
+    def _withdraw(self, streams: Sequence[Stream]) -> None:
+        self._forget_moves(streams)
+        for stream in streams:
+            if stream.box != ORIGIN:
+                self._mover.end(stream)
+
+    def _forget_moves(self, streams: Sequence[Stream]) -> None:
+        self._steps[:] = [step for step in self._steps if type(step) is not Move or step[0] not in streams]

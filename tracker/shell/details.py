@@ -1,0 +1,287 @@
+"""Fetching what the control plane must know of a title before it is asked about it.
+
+A catalogue that fits in memory is fetched whole, and then nothing waits here. Of a larger one, a title is
+opened when a viewer or a joining box names it. From an origin that fronts an upstream, a title is found in
+the same way, its files are measured a chunk at a time, and both are checked again when they have aged.
+"""
+
+import asyncio
+import time
+from collections import OrderedDict
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import islice
+from typing import Final
+
+from msgspec.structs import replace
+
+from boxfleet_wire import limits, messages
+from boxfleet_wire.catalogue import File, Title
+from boxfleet_wire.errors import Denial, InputError
+from boxfleet_wire.fetching import CatalogueReader
+from boxfleet_wire.listing import Listed, weight_of
+from boxfleet_wire.logs import Log
+from boxfleet_wire.network import NETWORK_ERRORS, explain
+from boxfleet_wire.sharing import SharedWork, each_of
+from tracker.shell.control_plane import ControlPlane
+
+_ABSENT: Final = "absent"  # the version of a file that a playlist names and the upstream does not give
+
+log = Log("tracker")
+
+
+def fits_in_memory(reader: CatalogueReader) -> bool:
+    return reader.fresh_s is None and reader.listing.weight <= limits.DETAILS_BYTES
+
+
+@dataclass(slots=True)
+class _Opened:
+    weight: int
+    checked: dict[str, float] = field(default_factory=dict)  # when the origin last vouched for each file
+    ready_until: dict[str, float] = field(default_factory=dict)  # by file: what follows for its chunks
+
+
+class Details:
+    def __init__(self, reader: CatalogueReader, control: ControlPlane) -> None:
+        self._reader, self._control, self._titles = reader, control, control.dispatcher.titles
+        self._opened: OrderedDict[str, _Opened] = OrderedDict()  # the least recently used first
+        self._weight = 0
+        self._due: dict[str, str] = {}  # listed anew and not yet fetched, each with why the last try failed
+        self._work = SharedWork[None]()
+        for title in self._titles.catalogue:
+            self._note(title)
+        if fits_in_memory(reader):
+            self._due = {path: "" for path in reader.listing.by_path if path not in self._opened}
+
+    def turn_to(self, control: ControlPlane) -> None:
+        """A new control plane, with the same titles at hand, has taken the old one's place."""
+        self._control, self._titles = control, control.dispatcher.titles
+
+    async def stop(self) -> None:
+        await self._work.stop()
+
+    @property
+    def is_lazy(self) -> bool:
+        return self._reader.fresh_s is not None or len(self._opened) < len(self._reader.listing)
+
+    async def follow(self, changes: Iterable[Listed]) -> None:
+        """Take in the listing's changes. What cannot be fetched now is tried at the next call."""
+        listing, eager = self._reader.listing.by_path, fits_in_memory(self._reader)
+        self._due |= {each.path: "" for each in changes if eager or each.path in self._titles.by_path}
+        if not self._due:
+            return
+        titles, failed = [], {}
+
+        async def fetch(listed: Listed) -> None:
+            try:
+                titles.append(await self._fetch(listed))
+            except (Denial, InputError) as error:
+                failed[listed.path] = str(error)
+
+        with suppress(*NETWORK_ERRORS):
+            await each_of([listing[path] for path in self._due if path in listing], fetch)
+            places = {path: place for place, path in enumerate(self._due)}
+            titles.sort(key=lambda title: places.get(title.path, 0))
+            self._take(titles, [path for path in self._due if path not in listing])
+            for path, cause in failed.items():
+                if self._due[path] != cause:
+                    log.warning("a title's details cannot be had", title=path, cause=cause)
+            self._due = failed
+
+    def is_listed(self, path: str) -> bool:
+        return self._reader.fresh_s is None or self._titles.catalogue.find(path) is not None
+
+    def is_ready(self, path: str, recheck: bool = True) -> bool:
+        """Whether the control plane has all that it needs to answer for a file."""
+        found = self._titles.catalogue.find(path)
+        if found is None:
+            return self._reader.fresh_s is None and not self._candidates(path)
+        title, place = found
+        self._opened.move_to_end(title.path)
+        return not self._to_measure(title, place, recheck)
+
+    async def prepare(self, path: str, recheck: bool = True) -> None:
+        """Raises Denial."""
+        for _ in range(limits.TITLES_TRIED):
+            if self.is_ready(path, recheck):
+                return
+            if len(self._work) >= limits.LOOKUPS:
+                raise Denial(503, "too many requests are waiting for the origin")
+            was_known = self._titles.catalogue.find(path) is not None
+            try:
+                await self._step(path, recheck)
+                recheck &= not was_known  # once is enough, however long it took
+            except (InputError, *NETWORK_ERRORS) as error:
+                raise Denial(503, f"the origin does not describe {path!r}: {explain(error)}") from None
+        if self._reader.fresh_s is not None:
+            raise Denial(503, f"the origin keeps changing its mind about {path!r}")
+
+    async def _step(self, path: str, recheck: bool) -> None:
+        found = self._titles.catalogue.find(path)
+        if found is not None:
+            files = self._to_measure(*found, recheck)
+            patience_s = limits.ANSWER_S if all(file.is_measured for file in files) else None
+            try:
+                async with asyncio.timeout(patience_s):
+                    await self._work.do(
+                        ("measure", files[0].path), partial(self._measure, found[0].path, files)
+                    )
+            except (Denial, InputError, *NETWORK_ERRORS):
+                if patience_s is None:
+                    raise
+                self._vouch(found[0].path, files)  # what is known must do
+        elif self._reader.fresh_s is not None:
+            await self._work.do(("find", path), partial(self._discover, path))
+        else:
+            await self._open(self._candidates(path)[0])
+
+    async def prepare_title(self, path: str) -> None:
+        """All of the title that has this path or holds this file. Raises Denial."""
+        listed = self._reader.listing.by_path.get(path)
+        path = listed.front or path if listed else path
+        await self.prepare(path)
+        found = self._titles.catalogue.find(path)
+        await each_of(
+            [file.path for file in found[0].files if not file.is_measured] if found else (), self.prepare
+        )
+
+    async def prepare_join(self, join: messages.Join) -> None:
+        """Raises ConnectionError, so that the box tries again: joining now would cost it its copies."""
+
+        async def enter(held: messages.Held) -> None:
+            for _ in range(limits.TITLES_TRIED):  # a title may be closed again before it is looked at
+                if self._titles.held(held.chunk, held.path) or self._titles.catalogue.find(held.path):
+                    return
+                if not (candidates := self._candidates(held.path)):
+                    return
+                await self._open(candidates[0])
+            raise ConnectionError("too many titles are being opened")
+
+        try:
+            await each_of(join.copies, enter)
+            for _, folder in join.former:
+                await each_of(self._candidates(f"{folder}/"), self._open)
+        except (Denial, InputError, *NETWORK_ERRORS) as error:
+            raise ConnectionError(explain(error)) from None
+
+    def _candidates(self, path: str) -> list[Listed]:
+        listed = islice(self._reader.listing.candidates(path), limits.TITLES_TRIED)
+        return [each for each in listed if each.path not in self._opened]
+
+    async def _open(self, listed: Listed) -> None:
+        async def work() -> None:
+            title = await self._fetch(listed)
+            if self._reader.listing.by_path.get(listed.path) is listed:
+                self._take([title])
+
+        await self._work.do(("open", listed.path), work)
+
+    async def _fetch(self, listed: Listed) -> Title:
+        return await self._completed(await self._reader.details(listed))
+
+    async def _discover(self, path: str) -> None:
+        title = await self._completed(await self._reader.discover(path))
+        self._take([title])
+        if self._titles.catalogue.find(path) is None:
+            raise Denial(404, f"the origin has no {path!r}")
+
+    async def _completed(self, title: Title) -> Title:
+        """A title that is stored whole is one chunk, so all of it is measured."""
+        if self._control.dispatcher.core.chunked and title.renditions:
+            return title
+        unmeasured = [file for file in title.files if file.role == "media" and not file.is_measured]
+        measured = await each_of(unmeasured, self._ask)
+        return title.with_files({file.path: file for file in measured}) if measured else title
+
+    def _to_measure(self, title: Title, place: int, recheck: bool) -> list[File]:
+        """The file, and the others in its chunks, if any has never been looked at or this one not of late."""
+        fresh_s, file, opened = self._reader.fresh_s, title.files[place], self._opened[title.path]
+        if fresh_s is None or (now := time.monotonic()) < opened.ready_until.get(file.path, 0.0):
+            return []
+        files = [file]
+        if file.role == "media" and not (chunking := self._titles.chunking(title)).is_whole:
+            files = [title.files[each] for each in chunking.files_beside(place)]
+        until = opened.checked.get(file.path, -fresh_s) + fresh_s
+        if recheck and until <= now:
+            return files
+        if not (files := [each for each in files if not each.is_measured]):
+            opened.ready_until[file.path] = until
+        return files
+
+    async def _ask(self, file: File) -> File:
+        try:
+            return replace(await self._reader.measure(file.path), role=file.role)
+        except Denial as denial:
+            if denial.status == 503:
+                raise
+            if denial.status != 404 and file.is_measured:
+                return file
+            return File(file.path, 0, file.piece_size, role="extra", version=_ABSENT)
+
+    async def _measure(self, path: str, files: list[File]) -> None:
+        answers = await each_of(files, self._ask)
+        title, gone = self._titles.catalogue.by_path.get(path), False
+        if any(old.is_measured and old.id != new.id for old, new in zip(files, answers, strict=True)):
+            try:
+                title = await self._completed(await self._reader.discover(path))
+            except Denial as denial:
+                if not (gone := denial.status == 404):
+                    raise
+        if gone:
+            self._take([], [path])
+        elif title is not None:
+            known = {file.path: file for file in title.files}
+            patch = {
+                new.path: new
+                for new in answers
+                if (old := known.get(new.path))
+                and old.id != new.id
+                and (not old.is_measured or new.version == _ABSENT)
+            }
+            self._take([title.with_files(patch) if patch else title])
+            self._vouch(title.path, files)
+
+    def _vouch(self, path: str, files: list[File]) -> None:
+        if opened := self._opened.get(path):
+            opened.checked |= dict.fromkeys((file.path for file in files), time.monotonic())
+
+    def _take(self, titles: list[Title], gone: Iterable[str] = ()) -> None:
+        catalogue = self._titles.catalogue
+        titles = [_keeping_measures(title, catalogue.by_path.get(title.path)) for title in titles]
+        titles = [title for title in titles if title != catalogue.by_path.get(title.path)]
+        # A playlist or segment that was asked for alone, and has now turned out to be part of a title.
+        parts = (
+            file.path for title in titles for file in title.files[1:] if file.path in self._titles.by_path
+        )
+        gone = [*gone, *parts] if self._reader.fresh_s is not None else list(gone)
+        for path in gone:
+            self._weight -= self._opened.pop(path, _Opened(0)).weight
+        for title in titles:
+            self._note(title)
+        self._control.update(titles, gone)
+        while (
+            self._weight > limits.DETAILS_BYTES and len(self._opened) > 1 and not fits_in_memory(self._reader)
+        ):
+            path, opened = self._opened.popitem(last=False)
+            self._weight -= opened.weight
+            self._titles.close(path)
+
+    def _note(self, title: Title) -> None:
+        old = self._opened.pop(title.path, _Opened(0))
+        self._opened[title.path] = opened = _Opened(weight_of(title), old.checked)
+        self._weight += opened.weight - old.weight
+
+
+def _keeping_measures(title: Title, known: Title | None) -> Title:
+    """Details that were on their way while files were measured must not undo that."""
+    if known is None or all(file.is_measured for file in title.files):
+        return title
+    measured = {file.path: file for file in known.files if file.is_measured}
+    kept = {
+        file.path: old if old.version == _ABSENT else replace(old, role=file.role)
+        for file in title.files
+        if not file.is_measured and (old := measured.get(file.path))
+    }
+    return title.with_files(kept) if kept else title

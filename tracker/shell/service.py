@@ -1,0 +1,57 @@
+"""One control plane and the routes that lead to it. A tracker makes a new one to start afresh."""
+
+from collections.abc import Callable
+
+import aiohttp
+from aiohttp import web
+
+from boxfleet_wire.documents import Documents
+from boxfleet_wire.link import BOX_ROUTE, VIEWER_ROUTE
+from boxfleet_wire.listener import Handler
+from boxfleet_wire.liveness import Liveness
+from boxfleet_wire.proxies import Proxies
+from tracker.shell.api import make_app
+from tracker.shell.control_plane import ControlPlane
+from tracker.shell.details import Details
+from tracker.shell.experiments import Experiments
+from tracker.shell.links import Links
+from tracker.shell.lookups import Lookups
+from tracker.shell.watch import Watch
+
+
+class Service:
+    def __init__(
+        self,
+        control: ControlPlane,
+        details: Details,
+        session: aiohttp.ClientSession,
+        trust: Callable[[web.RequestHandler], None],
+        documents: Documents,
+        proxies: Proxies,
+        experiments: Experiments,
+    ) -> None:
+        self.control, self._details, self._experiments = control, details, experiments
+        lookups = Lookups(details, control)
+        self._links = Links(control, session, trust, documents, proxies, lookups)
+        self.watch = Watch(control, documents, proxies, Liveness(self._links.ping), lookups)
+        self._api: Handler | None = None
+
+    def retire(self) -> None:
+        """Its peers dial again, and reach whatever has taken its place."""
+        self.control.is_retired = True
+        self._links.cut_all()
+        self.control.dispatcher.held.drop_all(self.control.now())
+
+    async def answer(self, request: web.Request) -> web.StreamResponse:
+        """Anything but a player's request, which goes to `watch`."""
+        path = request.path
+        if path == BOX_ROUTE:
+            return await self._links.box(request)
+        if path == VIEWER_ROUTE:
+            return await self._links.viewer(request)
+        if self._api is None:
+            runner = web.AppRunner(make_app(self.control, self._details, self._experiments))
+            await runner.setup()
+            assert runner.server is not None
+            self._api = runner.server.request_handler
+        return await self._api(request)
