@@ -99,10 +99,11 @@ class FleetWithStandby:
     async def _preheat(self, path):
         active, _ = await self.steady()
         answer = await active.api("preheat", {"title": path, "copies": COPIES})
-        copies = [copy for box in self.boxes for copy in box.cache.store.copies.values()]
-        rows = await active.api("boxes")
-        is_done = rows and len(copies) == sum(row["copies"] for row in rows["boxes"])
-        return answer and is_done and all(copy.is_whole for copy in copies)
+        rows, caches = await active.api("boxes"), [box.cache for box in self.boxes]
+        stored = sum(len(cache.store.copies) for cache in caches)
+        is_ordered = answer and rows and stored == sum(row["copies"] for row in rows["boxes"])
+        # A fill's bytes are counted when it ends, which is a moment after its copy is whole.
+        return is_ordered and not any(cache.fills.running for cache in caches)
 
     async def steady(self):
         """Wait until one tracker has every box and the other knows it. Gives that one, and its term."""
