@@ -11,6 +11,7 @@ from pathlib import Path
 
 from benchmarks import rivals
 from benchmarks.harness import Row, alternate
+from benchmarks.ports import free_port
 
 _UPLOAD_BYTES = 64 << 20
 _LARGE_BYTES = 10 * 10**9
@@ -33,7 +34,7 @@ def _one_box(media: Path, slot_rate: str) -> Iterator[tuple[str, int]]:
     with ExitStack() as stack:
 
         def start(*arguments: str) -> tuple[str, int]:
-            port = rivals.free_port()
+            port = free_port()
             command = [
                 sys.executable,
                 "-m",

@@ -16,7 +16,8 @@ from msgspec.structs import replace
 
 from benchmarks import rivals
 from benchmarks.harness import Needs, state_needs
-from benchmarks.roles import BOXFLEET, Processes, flags, free_ports, print_table
+from benchmarks.ports import free_port
+from benchmarks.roles import BOXFLEET, Processes, flags, print_table
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue import DIGEST_BYTES, Catalogue, File, Rendition, Segment, Title
 from boxfleet_wire.listing import Listed, ListingLog, part_id
@@ -97,7 +98,7 @@ async def _is_known(session: aiohttp.ClientSession, tracker: str, listed: Listed
 
 async def tracker_with(count: int, opened: int) -> list[str]:
     films = Films(count)
-    origin, (port,) = Origin(films), free_ports(1)
+    origin, port = Origin(films), free_port()
     serving = asyncio.create_task(origin.run("127.0.0.1", 0))
     await origin.ready.wait()
     with Processes() as processes:

@@ -16,7 +16,8 @@ import aiohttp
 from benchmarks import cdn_ladder, ladder
 from benchmarks.cdn_rival import MANAGER_START_S, Rival, Shape, Tuning
 from benchmarks.harness import state_needs
-from benchmarks.roles import BOXFLEET, Processes, flags, free_ports, print_table
+from benchmarks.ports import free_ports
+from benchmarks.roles import BOXFLEET, Processes, flags, print_table
 from boxfleet import Scenario, simulate
 from boxfleet.live.process import run_loop
 from boxfleet.workload.prepare import Prepared, prepare

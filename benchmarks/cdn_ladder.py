@@ -10,7 +10,8 @@ import aiohttp
 
 from benchmarks import ladder
 from benchmarks.cdn_rival import MANAGER_START_S, Rival, Shape, Tuning
-from benchmarks.roles import BOXFLEET, Processes, flags, free_ports, print_table
+from benchmarks.ports import free_ports
+from benchmarks.roles import BOXFLEET, Processes, flags, print_table
 from boxfleet.live.playing import BUFFER_S
 from boxfleet.live.staging import StagedRun, stage
 from boxfleet.workload.prepare import prepare

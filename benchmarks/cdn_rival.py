@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import aiohttp
 
-from benchmarks.roles import Processes, free_ports, program
+from benchmarks.ports import free_ports
+from benchmarks.roles import Processes, program
 
 _HASTE = 1.02  # makes up for late timers, so that a slot is not held for too long
 _FILE_HEADER_BYTES = 1024  # room for what nginx puts before the body in a cache file

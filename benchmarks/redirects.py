@@ -8,6 +8,7 @@ from typing import Final
 
 from benchmarks import rivals
 from benchmarks.harness import Row, alternate
+from benchmarks.ports import free_port
 from boxfleet.live.children import Children
 from boxfleet.live.fleet import LocalFleet, share_out
 from boxfleet.live.jobs import OriginJob, TrackerJob
@@ -69,7 +70,7 @@ def _bursts(server: str, folders: list[str], script: Path) -> Callable[[], float
 
 
 def measure(rounds: int) -> list[Row]:
-    boxes, port = [Capacity(None, 10**6, TITLES, None)] * BOXES, rivals.free_port()
+    boxes, port = [Capacity(None, 10**6, TITLES, None)] * BOXES, free_port()
     with Children("error") as children, rivals.bare_aiohttp() as bare:
         fleet = LocalFleet(children, share_out(boxes, 1, ()), boxes, children.scratch)
         ladders = [([RATE], [], SEGMENT_S)] * TITLES

@@ -2,7 +2,6 @@
 
 import os
 import re
-import shutil
 import socket
 import subprocess
 import sys
@@ -10,6 +9,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from benchmarks.ports import free_port
+from benchmarks.roles import program
 
 SERVER_CORE, *CLIENT_CORES = sorted(os.sched_getaffinity(0))
 
@@ -25,21 +27,9 @@ web.run_app(app, host="127.0.0.1", port=port, access_log=None, print=None, loop=
 """
 
 
-def program(name: str) -> str:
-    found = shutil.which(name, path=os.environ.get("PATH", "") + ":/usr/sbin")
-    if found is None:
-        sys.exit(f"this benchmark needs {name}; on Debian: apt-get install {name}")
-    return found
-
-
 def pin(pid: int, cores: list[int]) -> None:
     for thread in os.listdir(f"/proc/{pid}/task"):
         os.sched_setaffinity(int(thread), cores or [SERVER_CORE])
-
-
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return int(probe.getsockname()[1])
 
 
 @contextmanager
@@ -77,7 +67,7 @@ def nginx(folder: Path) -> Iterator[str]:
                 location /watch/ {{ return 307 http://127.0.0.1/elsewhere; }}
             }}
         }}""")
-    with server([program("nginx"), "-e", "stderr", "-c", str(folder / ".nginx.conf")], port):
+    with server([program("nginx", "nginx-light"), "-e", "stderr", "-c", str(folder / ".nginx.conf")], port):
         yield f"http://127.0.0.1:{port}"
 
 
@@ -90,7 +80,16 @@ def bare_aiohttp() -> Iterator[str]:
 
 def wrk(url: str, seconds: int, connections: int, *options: str) -> tuple[float, float]:
     """Responses and bytes a second. Any error ends the benchmark."""
-    command = [program("wrk"), "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout", "10s", *options, url]
+    command = [
+        program("wrk", "wrk"),
+        "-t1",
+        f"-c{connections}",
+        f"-d{seconds}s",
+        "--timeout",
+        "10s",
+        *options,
+        url,
+    ]
     cores = ",".join(map(str, CLIENT_CORES or [SERVER_CORE]))
     report = subprocess.run(
         ["taskset", "-c", cores, *command], capture_output=True, text=True, check=True

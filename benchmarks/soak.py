@@ -9,7 +9,6 @@ import argparse
 import asyncio
 import json
 import random
-import socket
 import subprocess
 import sys
 import time
@@ -23,6 +22,7 @@ import psutil
 
 import boxfleet
 from benchmarks.harness import Needs, state_needs
+from benchmarks.ports import free_port
 
 LEAST_STREAMS = 20_000
 TITLE_BYTES = 32 * 1024
@@ -110,8 +110,7 @@ async def _watch(fronts, roles, seconds):
 
 def flat(seconds):
     random.seed(0)
-    with socket.create_server(("127.0.0.1", 0)) as spare:
-        port = spare.getsockname()[1]
+    port = free_port()
     with ExitStack() as stack:
         shape = "--boxes", 8, "--slots", 8, "--storage", 8, "--titles", 100, "--title-size", TITLE_BYTES
         up = _start(stack, "up", *shape, "--duration", "2s", "--port", 0, "--json")

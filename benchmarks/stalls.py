@@ -22,7 +22,8 @@ import aiohttp
 from playwright.async_api import Browser
 
 from benchmarks.harness import Needs, state_needs
-from benchmarks.roles import BOXFLEET, free_ports, print_table, program
+from benchmarks.ports import free_port
+from benchmarks.roles import BOXFLEET, print_table, program
 from benchmarks.stock_players import FPS, Ffmpeg, HlsJs, chromium, make_ladder, read_hls_js
 from boxfleet_wire.network import open_session
 
@@ -95,7 +96,7 @@ async def _case(
         )
         server = fleet.url
         if carried:
-            (port,) = free_ports(1)
+            port = free_port()
             await stack.enter_async_context(boxfleet("gateway", "--tracker", fleet.url, "--port", port))
             server = f"http://127.0.0.1:{port}"
             await asyncio.sleep(5)

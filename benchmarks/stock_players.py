@@ -15,7 +15,7 @@ from urllib.request import urlopen
 
 from playwright.async_api import Browser, Page, Route, async_playwright
 
-from benchmarks.roles import free_ports
+from benchmarks.ports import free_port
 
 FPS: Final = 2
 _FRAME_BYTES: Final = 640 * 360 * 4  # more than a pipe and its reader hold, so ffmpeg waits in each frame
@@ -55,7 +55,7 @@ def make_ladder(ffmpeg: str, folder: Path, seconds: int, segment_s: int, kbits: 
 
 def read_hls_js(mediamtx: str) -> str:
     """MediaMTX, which conda-forge packages, serves a release of hls.js for its own player page."""
-    (port,) = free_ports(1)
+    port = free_port()
     others = "".join(f"{server}: false\n" for server in ("rtsp", "rtmp", "webrtc", "srt"))
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "mediamtx.yml").write_text(

@@ -14,11 +14,12 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.ports import free_port
 from boxfleet import Admission, Placement
 from boxfleet.policies.loading import load_policy
 from boxfleet.scenario.settings import ADMISSIONS, PLACEMENTS
 from boxfleet_wire import limits
-from tests.deploy.shell import BOXFLEET, clean_environment, free_port, get, wait_for
+from tests.deploy.shell import BOXFLEET, clean_environment, get, wait_for
 from tests.released import observe
 
 ROOT = Path(__file__).parents[1]

@@ -6,7 +6,8 @@ import subprocess
 import time
 from contextlib import suppress
 
-from benchmarks.rivals import free_port, program
+from benchmarks.ports import free_port
+from benchmarks.roles import program
 from boxfleet_wire.network import NETWORK_ERRORS
 
 
@@ -21,6 +22,7 @@ class EtcdCluster:
 
     async def start(self):
         """Start the members that are not running, and wait until each can read."""
+        etcd = program("etcd", "etcd-server")
         cluster = ",".join(f"m{member}={peer}" for member, peer in enumerate(self._peers))
         for member, (url, peer) in enumerate(zip(self.urls, self._peers, strict=True)):
             flags = {
@@ -30,7 +32,7 @@ class EtcdCluster:
             }
             flags |= {"listen-client-urls": url, "advertise-client-urls": url}
             flags |= {"listen-peer-urls": peer, "initial-advertise-peer-urls": peer}
-            command = [program("etcd"), *(f"--{name}={value}" for name, value in flags.items()), *self._flags]
+            command = [etcd, *(f"--{name}={value}" for name, value in flags.items()), *self._flags]
             if member not in self._processes:
                 self._processes[member] = subprocess.Popen(command, stderr=subprocess.DEVNULL)
         deadline = time.monotonic() + 60

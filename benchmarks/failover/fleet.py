@@ -9,7 +9,7 @@ import time
 from contextlib import suppress
 
 from benchmarks.failover.etcd import Cable, EtcdCluster
-from benchmarks.rivals import free_port
+from benchmarks.ports import free_port
 from box_agent.agent import Agent, BoxSettings
 from boxfleet_wire.fetching import read_catalogue
 from boxfleet_wire.network import NETWORK_ERRORS

@@ -10,7 +10,8 @@ import tempfile
 import uuid
 from pathlib import Path
 
-from tests.deploy.shell import CHECKOUT, clean_environment, free_port
+from benchmarks.ports import free_port
+from tests.deploy.shell import CHECKOUT, clean_environment
 from tests.support.tools import lacking, need
 
 BASE = "boxfleet-test-base:bookworm"

@@ -2,7 +2,6 @@
 
 import json
 import os
-import socket
 import subprocess
 import sys
 import time
@@ -16,11 +15,6 @@ BOXFLEET = [sys.executable, "-m", "boxfleet"]
 def clean_environment(**variables):
     kept = {name: value for name, value in os.environ.items() if not name.startswith("BOXFLEET_")}
     return kept | {name: str(value) for name, value in variables.items()}
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
 
 
 def get(url):

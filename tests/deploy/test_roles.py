@@ -10,9 +10,10 @@ from types import SimpleNamespace
 
 import pytest
 
+from benchmarks.ports import free_port
 from boxfleet import Scenario, simulate
 from boxfleet.cli import invoke
-from tests.deploy.shell import Shell, api, free_port, get, wait_for
+from tests.deploy.shell import Shell, api, get, wait_for
 from tests.support.tools import lacking, need
 
 pytestmark = pytest.mark.xdist_group("roles")

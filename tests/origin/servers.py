@@ -8,13 +8,14 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from email.utils import formatdate
 from urllib.request import urlopen
 
 import botocore.session
 from aiohttp import web
 
+from benchmarks.ports import free_port, free_ports
 from boxfleet_wire.listener import Listener
 from boxfleet_wire.ranges import parse_range
 from tests.support.nginx import nginx_command
@@ -34,12 +35,6 @@ class Handler(http.server.SimpleHTTPRequestHandler):
 handler = functools.partial(Handler, directory=sys.argv[2])
 http.server.ThreadingHTTPServer(("127.0.0.1", int(sys.argv[1])), handler).serve_forever()
 """
-
-
-def free_ports(count):
-    with ExitStack() as stack:
-        probes = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [probe.getsockname()[1] for probe in probes]
 
 
 @contextmanager
@@ -71,7 +66,7 @@ class WebServer:
 
 @contextmanager
 def web_server(kind, root, folder, log_format="$uri $body_bytes_sent"):
-    (port,) = free_ports(1)
+    port = free_port()
     command = [sys.executable, "-c", _PYTHON, port, root, folder / "sent.log"]
     if kind == "nginx":
         command = nginx_command(folder, port, f"root {root};", log_format=log_format)

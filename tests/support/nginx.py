@@ -1,11 +1,9 @@
 """Real nginx on loopback."""
 
-import socket
 import subprocess
 from contextlib import asynccontextmanager
 
-import pytest
-
+from benchmarks.ports import free_port
 from tests.support.fleet import until
 from tests.support.tools import need
 
@@ -37,15 +35,11 @@ async def run_nginx(folder, server, certificate=None):
     pid = folder / "nginx.pid"
     if certificate:
         server += f"ssl_certificate {certificate}; ssl_certificate_key {certificate};"
-    for _ in range(3):  # nginx cannot pick a free port, and another test may take the one picked for it
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            port = probe.getsockname()[1]
-        with subprocess.Popen(nginx_command(folder, port, server, "ssl" if certificate else "")) as process:
-            try:
-                await until(lambda: pid.exists() or process.poll() is not None)
-                if pid.exists():
-                    yield f"{'https' if certificate else 'http'}://127.0.0.1:{port}"
-                    return
-            finally:
-                process.kill()
-    pytest.fail("nginx does not start")
+    port = free_port()
+    with subprocess.Popen(nginx_command(folder, port, server, "ssl" if certificate else "")) as process:
+        try:
+            await until(lambda: pid.exists() or process.poll() is not None)
+            assert pid.exists(), "nginx does not start"
+            yield f"{'https' if certificate else 'http'}://127.0.0.1:{port}"
+        finally:
+            process.kill()
