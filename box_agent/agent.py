@@ -155,6 +155,7 @@ class Agent:
                 self._settings.uplink,
                 cache.former_packages(),
                 self.uploads.slots.term,
+                rejoins=self.joined.is_set(),
             )
         )
         self._link = link

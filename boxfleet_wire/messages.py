@@ -100,6 +100,7 @@ class Join(Message, tag=10):
     uplink: Annotated[int, Meta(ge=1, le=2**50)] | None = None  # bytes a second, in place of slots
     former: list[tuple[ContentId, Path]] = []
     term: Count = 0  # the last that it was welcomed in
+    rejoins: bool = False  # it has lost a tracker since it started
 
 
 class Beat(Message, tag=11):

@@ -68,7 +68,7 @@ class Box(Reader):
         self.slots, self.serving = Slots(0), {}
 
     def start(self):
-        self.alive, self.welcomed, self.leaving = True, False, False
+        self.alive, self.welcomed, self.rejoins, self.leaving = True, False, False, False
         self.skew = self.rng.uniform(0, 2e9)
         self.slots, self.offer = Slots(*self.upload), self.quota
         self.newest_term = 0  # kept apart from the slot table's, to check that
@@ -104,6 +104,7 @@ class Box(Reader):
                 self.slots.running(),
                 self.upload[1],
                 term=self.slots.term,
+                rejoins=self.rejoins,
             )
         )
 
@@ -122,7 +123,8 @@ class Box(Reader):
         assert self.link_term >= self.newest_term, f"{self.name} obeys a tracker of an older term"
         match message:
             case messages.Welcome():
-                self.welcomed, self.newest_term = True, max(self.newest_term, message.term)
+                self.welcomed = self.rejoins = True
+                self.newest_term = max(self.newest_term, message.term)
                 if self.leaving:
                     self.tell(messages.Leaving())
             case messages.Drop():

@@ -86,6 +86,30 @@ async def test_no_fill_is_ordered_while_boxes_may_still_return(fleet, monkeypatc
     assert sum(box.cache.origin_bytes for box in fleet.boxes) == len(early) + len(late)
 
 
+@pytest.mark.parametrize("tracker", ["restarts with no state", "loses every link"])
+async def test_an_empty_box_that_returns_first_fetches_nothing_that_the_rest_hold(
+    fleet, monkeypatch, tracker
+):
+    monkeypatch.setattr(limits, "REJOIN_S", 60.0)
+    film = write_noise(fleet.media / "film.mp4", 50_000)
+    await fleet.start(boxes=1, slot_rate=FAST)
+    await fleet.preheat("film.mp4", 1)
+    slow, empty = fleet.boxes[0], await fleet.add_box()
+
+    await fleet.stop(slow)
+    await until(lambda: fleet.tracker.control.boxes.boxes_up == 1)
+    if tracker == "loses every link":
+        fleet.dispatcher.boxes_by_name[empty.name].cut()
+        await until(lambda: fleet.dispatcher.statistics.boxes_lost == 2)
+    else:
+        await restart(fleet)
+    await until(lambda: fleet.tracker.control.boxes.boxes_up == 1)
+    assert await play(fleet, "film.mp4") == (film, True)
+    await fleet.add_box(name=slow.name)
+    assert await play(fleet, "film.mp4", viewer=2) == (film, False)
+    assert not empty.cache.store.copies
+
+
 async def test_what_was_learnt_of_popularity_survives_a_restart(fleet, watch, monkeypatch):
     for name in "abc":
         write_noise(fleet.media / f"{name}.mp4", 1000)

@@ -46,11 +46,11 @@ class BoxHandler:
         self._early: dict[Caller, tuple[messages.Join, float]] = {}
         self._started_at = self._ticked_at = self._swept_at = now
         self._awaited: set[str] = set()
-        self._more_to_come = False  # a box that no snapshot named has come with copies, so others may
+        self._more_to_come = False  # than any snapshot has named
         self._preload_due = False
 
     def await_boxes(self, ids: Collection[str], now: float) -> None:
-        """These were at the last tracker. Until they are back, what they hold would be fetched again."""
+        """Until these are back, what they hold would be fetched again."""
         self._started_at = now
         if not self.expected:
             self._awaited = set(ids)
@@ -59,6 +59,14 @@ class BoxHandler:
     def rejoining(self, now: float) -> bool:
         patience_s = limits.REJOIN_S * _beat_for(len(self._awaited) + len(self._callers)) / limits.BEAT_S
         return bool(self._awaited or self._more_to_come) and now - self._started_at < patience_s
+
+    def _expect_others(self, join: messages.Join, now: float) -> None:
+        """A box with a past may be the first of a fleet that is on its way back."""
+        identity = box_id(join.key)
+        if identity not in self.by_id and identity not in self._awaited:
+            self._more_to_come |= bool(join.rejoins or join.copies or join.former)
+        if join.rejoins and not self._callers:  # no box could reach us
+            self.await_boxes(self._awaited | self.by_id.keys(), now)
 
     def _allow_fills(self, now: float) -> None:
         self._core.fills_allowed = self.origin_up and not self.rejoining(now)
@@ -69,10 +77,7 @@ class BoxHandler:
         if (join.slots is None) == (join.uplink is None):
             raise PeerError("a box must state its slots or its uplink")
         if not self.expected:
-            identity = box_id(join.key)
-            self._more_to_come |= bool(join.copies or join.former) and not (
-                identity in self._awaited or identity in self.by_id
-            )
+            self._expect_others(join, now)
             self._enter(caller, join, join.clock - now, now)
         else:
             self._early[caller] = (join, join.clock - now)
