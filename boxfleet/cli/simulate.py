@@ -1,6 +1,7 @@
 """boxfleet simulate"""
 
 import contextlib
+import gc
 import sys
 
 from boxfleet.cli.flags import JsonFlag, with_scenario
@@ -13,6 +14,7 @@ def simulate(scenario: Scenario, as_json: JsonFlag = False) -> None:
     """Play a workload in virtual time, through the same decision core as a live fleet."""
     from boxfleet import simulator
 
+    gc.freeze()  # or the collector walks every module at exit, which is 5% of a short run
     # What a user's policy prints must stay out of the result.
     with summary.progress("Simulating", 1.0) as update, contextlib.redirect_stdout(sys.stderr):
         result = simulator.simulate(scenario, progress=update)
