@@ -26,6 +26,7 @@ from boxfleet_wire.listener import Listener
 from boxfleet_wire.logs import Log
 from boxfleet_wire.media import refusal
 from boxfleet_wire.network import NETWORK_ERRORS, explain, http_url, is_wildcard
+from boxfleet_wire.sharing import cancel_all
 from boxfleet_wire.trackers import Trackers
 
 log = Log("box")
@@ -94,9 +95,7 @@ class Agent:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             done.pop().result()
         finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
+            await cancel_all(tasks)
             await self.listener.stop()
             await self.cache.fills.stop()
             self.cache.store.close()

@@ -13,6 +13,7 @@ from boxfleet_wire.backoff import Backoff
 from boxfleet_wire.downloads import Busy, Gone
 from boxfleet_wire.logs import Log
 from boxfleet_wire.network import NETWORK_ERRORS, explain
+from boxfleet_wire.sharing import cancel_all
 
 log = Log("box")
 
@@ -56,10 +57,7 @@ class Fills:
             self.running[copy].let_go()
 
     async def stop(self) -> None:
-        tasks = [task for fill in self.running.values() for task in fill.tasks.values()]
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        await cancel_all(task for fill in self.running.values() for task in fill.tasks.values())
 
 
 class RunningFill:

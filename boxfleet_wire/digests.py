@@ -8,6 +8,7 @@ from boxfleet_wire.catalogue import DIGEST_BYTES, origin_url
 from boxfleet_wire.downloads import Gone
 from boxfleet_wire.layout import Layout
 from boxfleet_wire.listing import PARTS_FOLDER
+from boxfleet_wire.network import until_silent
 
 
 async def learn_digest(session: aiohttp.ClientSession, origin: str, layout: Layout, index: int) -> None:
@@ -18,7 +19,7 @@ async def learn_digest(session: aiohttp.ClientSession, origin: str, layout: Layo
     place, offset, _ = chunk.locate(piece)
     extent = chunk.extents[place]
     url = origin_url(origin, f"{PARTS_FOLDER}/digests/{extent.path}", extent.file_id)
-    timeout = aiohttp.ClientTimeout(sock_connect=limits.CONNECT_S, sock_read=limits.ORIGIN_SILENCE_S)
+    timeout = until_silent(limits.ORIGIN_SILENCE_S)
     async with session.get(
         URL(f"{url}&first={offset // extent.piece_size}", encoded=True), timeout=timeout
     ) as answer:

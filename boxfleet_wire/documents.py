@@ -19,6 +19,7 @@ from boxfleet_wire.logs import Log
 from boxfleet_wire.media import Unavailable, send_media
 from boxfleet_wire.network import NETWORK_ERRORS, explain
 from boxfleet_wire.playlists import rewrite
+from boxfleet_wire.sharing import SharedWork
 
 
 def _key(extent: Extent) -> str:
@@ -37,7 +38,7 @@ class Documents:
     def __init__(self, session: aiohttp.ClientSession, log: Log, folder: Path | None = None) -> None:
         self._session, self._log, self._folder = session, log, folder
         self._kept: OrderedDict[str, bytes] = OrderedDict()  # the least recently used first
-        self._fetches: dict[str, asyncio.Task[bytes]] = {}
+        self._fetches = SharedWork[bytes]()
         self._rewritten = functools.lru_cache(1024)(self._rewrite)
         if folder is not None:
             with suppress(OSError):
@@ -89,10 +90,7 @@ class Documents:
             self._unchecked.discard(key)
             self._kept.move_to_end(key)
             return self._kept[key]
-        if key not in self._fetches:
-            fetch = self._fetches[key] = asyncio.create_task(self._fetch(extent, origin))
-            fetch.add_done_callback(lambda _: self._fetches.pop(key).cancelled() or fetch.exception())
-        return await asyncio.shield(self._fetches[key])
+        return await self._fetches.do(key, lambda: self._fetch(extent, origin))
 
     async def _fetch(self, extent: Extent, origin: str) -> bytes:
         url, start, stop, data = extent.origin_url(origin), extent.start, extent.stop, b""

@@ -9,6 +9,7 @@ import aiohttp
 from yarl import URL
 
 from boxfleet_wire import limits
+from boxfleet_wire.network import until_silent
 
 
 class Gone(Exception):
@@ -46,7 +47,7 @@ async def fetch_range(
 
     A box's redirect is not followed: only the tracker says where a stream goes.
     """
-    timeout = aiohttp.ClientTimeout(sock_connect=limits.CONNECT_S, sock_read=silence_s)
+    timeout = until_silent(silence_s)
     headers = {"Range": f"bytes={start}-{stop - 1}", **(headers or {})}
     async with session.get(
         URL(url, encoded=True), headers=headers, timeout=timeout, allow_redirects=not from_box

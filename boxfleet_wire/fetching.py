@@ -17,7 +17,7 @@ from boxfleet_wire.catalogue_file import decode_head, decode_part, playlists_nee
 from boxfleet_wire.errors import Denial, InputError
 from boxfleet_wire.files import write_whole
 from boxfleet_wire.listing import PARTS_FOLDER, VERSION, Head, Listed, Listing, LogPage, part_id, part_path
-from boxfleet_wire.network import NETWORK_ERRORS
+from boxfleet_wire.network import NETWORK_ERRORS, until_silent
 from boxfleet_wire.sharing import each_of
 from boxfleet_wire.version1 import TitleV1
 
@@ -67,7 +67,8 @@ class CatalogueReader:
     async def poll(self) -> tuple[list[Listed], bytes] | None:
         """The entries that have changed and the new head; None if the head is as it was."""
         headers = self._asking | {VERSION_HEADER: str(VERSION)}
-        async with self._session.get(self.url, headers=headers, timeout=self._timeout()) as response:
+        timeout = until_silent(limits.ORIGIN_SILENCE_S)
+        async with self._session.get(self.url, headers=headers, timeout=timeout) as response:
             self.headers, self.was_wasted = response.headers, False
             if response.status == 404:
                 raise InputError(
@@ -152,15 +153,10 @@ class CatalogueReader:
             await self._keep(part, data)
         return data
 
-    def _timeout(self) -> aiohttp.ClientTimeout:
-        return aiohttp.ClientTimeout(sock_connect=limits.CONNECT_S, sock_read=limits.ORIGIN_SILENCE_S)
-
     async def _get(self, path: str) -> bytes:
         url = URL(origin_url(self._origin, path), encoded=True)
-        patience = aiohttp.ClientTimeout(
-            sock_connect=limits.CONNECT_S, sock_read=2 * limits.UPSTREAM_SILENCE_S
-        )
-        async with self._session.get(url, timeout=patience if self.fresh_s else self._timeout()) as response:
+        timeout = until_silent(2 * limits.UPSTREAM_SILENCE_S if self.fresh_s else limits.ORIGIN_SILENCE_S)
+        async with self._session.get(url, timeout=timeout) as response:
             data = await _body(response)
         if response.status == 200:
             return data

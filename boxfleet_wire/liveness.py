@@ -3,10 +3,12 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable, Hashable
+from functools import partial
 from typing import Generic, TypeVar
 
 from boxfleet_wire import limits
 from boxfleet_wire.network import NETWORK_ERRORS
+from boxfleet_wire.sharing import SharedWork
 
 K = TypeVar("K", bound=Hashable)
 
@@ -16,16 +18,14 @@ class Liveness(Generic[K]):
 
     def __init__(self, ping: Callable[[K], Awaitable[object]]) -> None:
         self._ping = ping
-        self._pings: dict[K, asyncio.Task[bool]] = {}
+        self._pings = SharedWork[bool]()
         self._verdicts: dict[K, tuple[bool, float]] = {}  # and until when each holds
 
     async def answers(self, box: K) -> bool:
         alive, until = self._verdicts.get(box, (False, 0.0))
         if time.monotonic() < until:
             return alive
-        if box not in self._pings:
-            self._pings[box] = asyncio.create_task(self._judge(box))
-        return await asyncio.shield(self._pings[box])
+        return await self._pings.do(box, partial(self._judge, box))
 
     async def _judge(self, box: K) -> bool:
         try:
@@ -34,7 +34,5 @@ class Liveness(Generic[K]):
             alive, holds_s = True, limits.HEARD_WITHIN_S
         except NETWORK_ERRORS:
             alive, holds_s = False, limits.PING_S
-        finally:
-            del self._pings[box]
         self._verdicts[box] = alive, time.monotonic() + holds_s
         return alive

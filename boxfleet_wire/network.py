@@ -65,6 +65,11 @@ def server_tls(certificate: Path | None, key: Path | None) -> ssl.SSLContext | N
     return context
 
 
+def until_silent(silence_s: float | None) -> aiohttp.ClientTimeout:
+    """A response may take any time, but not go this long without a byte."""
+    return aiohttp.ClientTimeout(total=None, sock_connect=limits.CONNECT_S, sock_read=silence_s)
+
+
 def open_session(authority: Path | str | None = None) -> aiohttp.ClientSession:
     """A client with no queue for connections, no end to a response, and no decompression.
 
@@ -79,7 +84,7 @@ def open_session(authority: Path | str | None = None) -> aiohttp.ClientSession:
             raise InputError(f"cannot load the certificates in {authority}: {explain(error)}") from None
     return aiohttp.ClientSession(
         connector=aiohttp.TCPConnector(limit=0, ssl=tls, keepalive_timeout=limits.REQUEST_HEAD_S / 3),
-        timeout=aiohttp.ClientTimeout(total=None, sock_connect=limits.CONNECT_S),
+        timeout=until_silent(None),
         headers={"Accept-Encoding": "identity"},
         cookie_jar=aiohttp.DummyCookieJar(),
         auto_decompress=False,

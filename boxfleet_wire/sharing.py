@@ -33,9 +33,14 @@ class SharedWork(Generic[T]):
             task.exception()  # or it would be logged, where nobody waits any more
 
     async def stop(self) -> None:
-        for task in (tasks := list(self._tasks.values())):
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        await cancel_all(self._tasks.values())
+
+
+async def cancel_all(tasks: Iterable[asyncio.Future[Any]]) -> None:
+    """Returns when they have ended, however that was."""
+    for task in (ending := list(tasks)):
+        task.cancel()
+    await asyncio.gather(*ending, return_exceptions=True)
 
 
 async def each_of(items: Iterable[T], work: Callable[[T], Awaitable[R]]) -> list[R]:

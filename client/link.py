@@ -14,6 +14,7 @@ from boxfleet_wire.errors import BoxfleetError, Denial, PeerError
 from boxfleet_wire.lease import LEASE_BYTES
 from boxfleet_wire.link import VIEWER_ROUTE, Link
 from boxfleet_wire.network import NETWORK_ERRORS, explain
+from boxfleet_wire.sharing import cancel_all
 from boxfleet_wire.trackers import Trackers
 
 Reply = messages.Answer | messages.Described
@@ -64,8 +65,7 @@ class TrackerLink:
         for ref in self.followers:
             self.tell(messages.Release(ref))
         if self._task is not None:
-            self._task.cancel()
-            await asyncio.gather(self._task, return_exceptions=True)
+            await cancel_all([self._task])
 
     def tell(self, message: messages.Message) -> bool:
         if self._link is not None:

@@ -13,7 +13,7 @@ import aiohttp
 from boxfleet_wire import limits, outcomes
 from boxfleet_wire.catalogue import DIGEST_BYTES, Catalogue, File, Title
 from boxfleet_wire.media import CLASS_HEADER, OUTCOME_HEADER, WAITED_HEADER
-from boxfleet_wire.network import NETWORK_ERRORS, explain
+from boxfleet_wire.network import NETWORK_ERRORS, explain, until_silent
 from boxfleet_wire.playlists import Playlist, read_playlist
 from boxfleet_wire.playlists.model import Entry, Track, Variant
 from boxfleet_wire.tally import LATE_S, Tally
@@ -140,7 +140,7 @@ class Player:
             # As if a load balancer stood before the trackers.
             asked = site.watch_url() + url.removeprefix(self._watch_url) if is_ours else url
             silence_s = limits.SILENCE_S + play_s + self._board.patience_s
-            timeout = aiohttp.ClientTimeout(sock_connect=limits.CONNECT_S, sock_read=silence_s)
+            timeout = until_silent(silence_s)
             try:
                 async with site.session.get(asked, headers=headers, timeout=timeout) as response:
                     for hop in response.history:

@@ -6,6 +6,7 @@ from collections.abc import AsyncGenerator, Iterator
 from boxfleet_wire import limits, messages, outcomes
 from boxfleet_wire.chunks import Chunk
 from boxfleet_wire.layout import Layout
+from boxfleet_wire.sharing import cancel_all
 from client.link import TrackerLink
 from client.origin_reads import OriginReads
 from client.reader import PartReader, Route, Watcher
@@ -123,8 +124,6 @@ async def _interleave(
                 coming[piece + len(readers)] = fetch(piece + len(readers))
             yield data
     finally:
-        for task in coming.values():
-            task.cancel()
-        await asyncio.gather(*coming.values(), return_exceptions=True)
+        await cancel_all(coming.values())
         for reader in readers:
             await reader.aclose()

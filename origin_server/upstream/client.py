@@ -17,7 +17,7 @@ from boxfleet_wire.downloads import retry_after_s
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.logs import Log
 from boxfleet_wire.media import Unavailable
-from boxfleet_wire.network import NETWORK_ERRORS, explain
+from boxfleet_wire.network import NETWORK_ERRORS, explain, until_silent
 from origin_server.upstream.addresses import Address
 
 _REDIRECTS: Final = (301, 302, 303, 307, 308)
@@ -145,7 +145,7 @@ class UpstreamClient:
 
     async def _follow(self, method: str, path: str, headers: dict[str, str]) -> ClientResponse:
         url = await self.address.url(method, path)
-        timeout = aiohttp.ClientTimeout(sock_connect=limits.CONNECT_S, sock_read=limits.UPSTREAM_SILENCE_S)
+        timeout = until_silent(limits.UPSTREAM_SILENCE_S)
         for _ in range(_MOST_REDIRECTS + 1):
             self.requests += 1
             response = await self._session.request(

@@ -10,6 +10,7 @@ from aiohttp import ClientResponse
 
 from boxfleet_wire import limits
 from boxfleet_wire.media import Unavailable
+from boxfleet_wire.sharing import cancel_all
 from origin_server.upstream.client import UpstreamClient
 from origin_server.upstream.facts import Facts
 from origin_server.upstream.records import FileRecord, Records
@@ -63,10 +64,7 @@ class Transfers:
         return data
 
     async def stop(self) -> None:
-        tasks = [task for running in self._running.values() for task in running.values()]
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        await cancel_all(task for running in self._running.values() for task in running.values())
 
     def _bringing(self, version: str, index: int) -> _Transfer | None:
         for transfer in self._running.get(version, ()):

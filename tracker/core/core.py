@@ -81,7 +81,7 @@ class Core:
         self.preheat = membership.preheat
         self.filled = copies.filled
         self.copy_lost = membership.copy_lost
-        self.title_of, self.rate_of, self.is_whole = view.title, view.rate, view.is_whole
+        self.rate_of, self.is_whole = view.rate, view.is_whole
 
     # Streams that are under way
 
