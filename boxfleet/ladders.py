@@ -136,6 +136,13 @@ class Stretches:
     stops: Floats
     delays: Floats  # seconds from the viewing's start until this row's
 
+    @classmethod
+    def end_to_end(cls, parts: Sequence[Self]) -> Self:
+        """The rows of all, which are then in no order."""
+        return cls(
+            *(np.concatenate([getattr(part, column.name) for part in parts]) for column in fields(cls))
+        )
+
     def __len__(self) -> int:
         return len(self.viewings)
 
@@ -146,9 +153,14 @@ class Stretches:
         """The rows of both, in order."""
         if not len(other):
             return self
-        names = [column.name for column in fields(self)]
-        both = type(self)(*(np.concatenate([getattr(self, name), getattr(other, name)]) for name in names))
+        both = self.end_to_end([self, other])
         return both.rows(np.lexsort((both.delays, both.viewings)))
+
+    def scaled(self, factors: Floats) -> Self:
+        """Each row's positions and delay, times its factor."""
+        return replace(
+            self, starts=self.starts * factors, stops=self.stops * factors, delays=self.delays * factors
+        )
 
     def of_viewings(self, kept: Bools) -> Self:
         """The rows of the viewings that are kept, which are numbered anew."""

@@ -8,7 +8,7 @@ from boxfleet.comparison.grid import Point, show_value
 from boxfleet.results.result import Result
 from boxfleet.results.summary import percent
 
-MOST_CLASSES = 4  # of viewer, that a plot or the terminal has room for
+_MOST_CLASSES = 4  # of viewer, that a plot or the terminal has room for
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,6 +23,10 @@ class CellResults:
 
 def labels(axes: Mapping[str, Any], point: Point) -> list[str]:
     return [show_value(axis, point[axis]) if axis in point else "-" for axis in axes]
+
+
+def shown_classes(cells: CellResults) -> list[str]:
+    return list(dict.fromkeys(name for result in cells.results for name in result.by_class))[:_MOST_CLASSES]
 
 
 def shown_floors(cells: CellResults) -> dict[str, str]:

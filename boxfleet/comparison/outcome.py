@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from boxfleet.comparison.cells import (
-    MOST_CLASSES,
     CellResults,
     floor_texts,
     labels,
     moves_per_request,
+    shown_classes,
     shown_floors,
 )
 from boxfleet.comparison.contests import from_first
@@ -98,9 +98,7 @@ class Comparison(CellResults):
 
     def __repr__(self) -> str:
         floors, gaps = shown_floors(self), from_first(self, "origin_load")
-        classes = list(dict.fromkeys(name for result in self.results for name in result.by_class))[
-            :MOST_CLASSES
-        ]
+        classes = shown_classes(self)
         headings = ["origin load", *["against first"] * bool(gaps), "loss", *classes, *floors.values()]
         rows = [[*self.axes, *headings, "moves/request"]]
         for cell, (point, result) in enumerate(self._cells()):

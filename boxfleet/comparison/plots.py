@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from boxfleet.comparison.cells import MOST_CLASSES, CellResults
+from boxfleet.comparison.cells import CellResults, shown_classes
 from boxfleet.comparison.grid import Point, is_policy_axis, show_point, show_series, show_value
 from boxfleet.results.result import Result
 from boxfleet.results.summary import percent
@@ -90,9 +90,9 @@ def plots(comparison: CellResults) -> Iterator[Plot]:
     others = [axis for axis in axes if axis != across]
     within = [axis for axis in others if is_policy_axis(axis)] or others[:1]
     apart = [axis for axis in others if axis not in within]
-    classes = list(dict.fromkeys(name for result in comparison.results for name in result.by_class))
+    classes = shown_classes(comparison)
     sets = [[_overall("Origin load", "origin_load", "origin_floor"), _overall("Loss", "loss", "floor")]]
-    sets += [list(map(_of_class, classes[:MOST_CLASSES]))] * bool(classes)
+    sets += [list(map(_of_class, classes))] * bool(classes)
     for facet, members in _grouped(cells, apart):
         series = _grouped(members, within)
         step = _MOST_LINES if across else _MOST_BARS

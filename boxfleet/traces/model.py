@@ -101,10 +101,7 @@ class Trace:
         durations = np.where(known > 0, known, duration_s)
         holds = durations[self.ranks]
         if (rows := self.stretches) is not None:
-            scale = np.where(known > 0, 1.0, duration_s)[self.ranks[rows.viewings]]
-            rows = replace(
-                rows, starts=rows.starts * scale, stops=rows.stops * scale, delays=rows.delays * scale
-            )
+            rows = rows.scaled(np.where(known > 0, 1.0, duration_s)[self.ranks[rows.viewings]])
             holds[:] = 0
             np.maximum.at(holds, rows.viewings, rows.delays + rows.stops - rows.starts)
         elif self.holds is not None:

@@ -6,7 +6,8 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
-from boxfleet.traces.urls import PLAYLISTS, is_segment
+from boxfleet.traces.urls import is_segment
+from boxfleet_wire.catalogue import PLAYLISTS
 
 
 class FileKind(enum.IntEnum):

@@ -24,13 +24,9 @@ def zipf_slope(views: Floats) -> float | None:
     return max(0.0, -float(np.polyfit(np.log(ranks), np.log(views[ranks - 1]), 1)[0]))
 
 
-def streams_at_once(trace: Trace, duration_s: float) -> tuple[int, float]:
-    """The peak and the mean number of running streams, with `duration_s` for rows that give no play time."""
-    assert trace.times is not None
-    times = trace.times
-    unknown = trace.holds is None and trace.durations is None and trace.stretches is None
-    holds = None if unknown else trace.lasting(duration_s).holds
-    ends = times + (duration_s if holds is None else holds)
+def streams_at_once(times: Floats, holds: Floats | float) -> tuple[int, float]:
+    """The peak and the mean number of running streams."""
+    ends = times + holds
     span = float(times[-1]) or float(ends.max())
     ends.sort()
     peak, step = 0, 1 << 20
@@ -61,8 +57,7 @@ def usual_ladder(trace: Trace) -> UsualLadder | None:
     rows, tracks, seconds = rows.rows(~is_audio), tracks[~is_audio], seconds[~is_audio]
     rates = ladders.rates[tracks]
 
-    track_titles = np.arange(len(ladders)).repeat(ladders.counts)
-    rungs = np.bincount(track_titles[~ladders.is_audio], minlength=len(ladders))[track_titles[tracks]]
+    rungs = ladders.video_counts[ladders.titles[tracks]]
     watched = np.bincount(rungs, seconds)
     count = int(np.flatnonzero(watched >= 0.25 * watched.max())[-1])  # little-watched titles show only some
     full = rungs == count
@@ -79,13 +74,10 @@ def usual_ladder(trace: Trace) -> UsualLadder | None:
     )
 
 
-def retention(trace: Trace, duration_s: float) -> list[tuple[float, float]] | None:
+def retention(timed: Trace) -> list[tuple[float, float]]:
     """For shares of a title's length, the share of viewings that last as long."""
-    if trace.ranks is None or (trace.holds is None and trace.stretches is None):
-        return None
-    timed = trace.lasting(duration_s)
-    assert timed.holds is not None and timed.durations is not None
-    watched = timed.holds / timed.durations[trace.ranks]
-    telling = trace.views[trace.ranks] >= _VIEWS_THAT_SHOW_A_LENGTH
+    assert timed.ranks is not None and timed.holds is not None and timed.durations is not None
+    watched = timed.holds / timed.durations[timed.ranks]
+    telling = timed.views[timed.ranks] >= _VIEWS_THAT_SHOW_A_LENGTH
     watched = watched[telling] if telling.mean() > 0.2 else watched
     return [(position, round(float((watched >= position - 1e-9).mean()), 3)) for position in _POSITIONS]

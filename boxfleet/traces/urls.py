@@ -6,9 +6,9 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from boxfleet.traces.model import Reading
+from boxfleet_wire.catalogue import PLAYLISTS
 from boxfleet_wire.errors import InputError
 
-PLAYLISTS = (".m3u8", ".mpd")
 _SEGMENTS = (".ts", ".m4s", ".m4f", ".cmfv", ".cmfa", ".cmft", ".fmp4", ".dash")
 _SEGMENT_WORD = re.compile("init|seg|chunk|frag")  # a quick test before the next
 _SEGMENT_BY_NAME = re.compile(

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -211,7 +211,4 @@ def _completed(parts: Sequence[Stretches], durations: Floats, segment_s: Floats)
     zeros = np.zeros(len(viewings))
     stops = np.where(durations[viewings] > 0, segment_s[viewings], 1.0)
     rest = Stretches(viewings, np.zeros_like(viewings), zeros, stops, zeros)
-    names = ("viewings", "renditions", "starts", "stops", "delays")
-    return replace(
-        rest, **{name: np.concatenate([getattr(part, name) for part in (*parts, rest)]) for name in names}
-    )
+    return Stretches.end_to_end([*parts, rest])

@@ -35,13 +35,7 @@ def replayed(requests: Workload, old: TitleShapes, new: TitleShapes, target: Int
         renditions = places[
             np.where(old.ladders.counts[owners], old.ladders.first[owners] + rows.renditions, -1)
         ]
-        rows = replace(
-            rows,
-            renditions=renditions,
-            starts=rows.starts * scale,
-            stops=rows.stops * scale,
-            delays=rows.delays * scale,
-        ).rows(renditions >= 0)
+        rows = replace(rows.scaled(scale), renditions=renditions).rows(renditions >= 0)
     return replace(
         requests, titles=target[requests.titles], holds=requests.holds / before * after, stretches=rows
     )

@@ -30,8 +30,13 @@ def read_trace(path: Source | Sequence[Source], **reading: Any) -> Trace:
 
 
 def describe(trace: Trace, duration_s: float) -> dict[str, Any]:
-    peak, mean = (None, None) if trace.times is None else streams_at_once(trace, duration_s)
-    ladder, totals = usual_ladder(trace), _totals(trace, duration_s)
+    ladder, timed, peak, mean = usual_ladder(trace), None, None, None
+    has_play_times = trace.holds is not None or trace.stretches is not None
+    if trace.times is not None:
+        timed = trace.lasting(duration_s) if has_play_times or trace.durations is not None else None
+        holds = None if timed is None else timed.holds
+        peak, mean = streams_at_once(trace.times, duration_s if holds is None else holds)
+    watched = timed if has_play_times else None
     return {
         "schema": SCHEMA,
         "format": trace.format,
@@ -44,7 +49,7 @@ def describe(trace: Trace, duration_s: float) -> dict[str, Any]:
         "peak_streams": peak,
         "mean_streams": mean,
         "catalogue_bytes": None if trace.sizes is None else int(trace.sizes.sum(dtype=float)),
-        **totals,
+        **_totals(watched),
         "renditions": ladder
         and [
             {"bits_s": round(rate * 8), "share": round(share, 3)}
@@ -52,7 +57,7 @@ def describe(trace: Trace, duration_s: float) -> dict[str, Any]:
         ],
         "audio_bits_s": ladder and round(ladder.audio * 8),
         "switching": ladder and round(float(ladder.switching), 3),
-        "retention": retention(trace, duration_s),
+        "retention": None if watched is None else retention(watched),
         "columns": dict(trace.columns),
         "top": [
             {"title": name, "views": views}
@@ -64,18 +69,17 @@ def describe(trace: Trace, duration_s: float) -> dict[str, Any]:
     }
 
 
-def _totals(trace: Trace, duration_s: float) -> dict[str, float | None]:
+def _totals(timed: Trace | None) -> dict[str, float | None]:
     """How much was watched, where the file tells, and how long a viewing's title is on average."""
-    if trace.ranks is None or (trace.holds is None and trace.stretches is None):
+    if timed is None:
         return dict.fromkeys(("watched_s", "watched_bytes", "title_s"))
-    timed = trace.lasting(duration_s)
-    assert timed.holds is not None and timed.durations is not None
+    assert timed.ranks is not None and timed.holds is not None and timed.durations is not None
     watched_bytes = None
-    if trace.sizes is not None:
-        rates, seconds = (trace.sizes / timed.durations)[trace.ranks], timed.holds
-        if (rows := timed.stretches) and (ladders := trace.ladders):
+    if timed.sizes is not None:
+        rates, seconds = (timed.sizes / timed.durations)[timed.ranks], timed.holds
+        if (rows := timed.stretches) and (ladders := timed.ladders):
             titles, rates, seconds = (
-                trace.ranks[rows.viewings],
+                timed.ranks[rows.viewings],
                 rates[rows.viewings],
                 rows.stops - rows.starts,
             )
@@ -85,7 +89,7 @@ def _totals(trace: Trace, duration_s: float) -> dict[str, float | None]:
     return {
         "watched_s": float(timed.holds.sum()),
         "watched_bytes": watched_bytes,
-        "title_s": float(timed.durations[trace.ranks].mean()),
+        "title_s": float(timed.durations[timed.ranks].mean()),
     }
 
 
