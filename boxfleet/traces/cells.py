@@ -55,7 +55,7 @@ class Converter:
             for role, (with_unit, _) in _QUANTITIES.items()
         }
         bare = Numbers("time", skips.notes, mark=mark, likely_mark=likely)
-        times.begin_file(bare, reading.time_unit or layout.units.get("time"))
+        times.begin_file(bare, reading.time_unit, layout.units.get("time"))
 
     def convert(self, batch: Batch, numbering: Numbering) -> dict[str, NDArray[Any]]:
         cells, lines = batch.cells, batch.lines

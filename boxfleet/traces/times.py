@@ -20,6 +20,7 @@ EPOCH_FROM_S = 3e8  # 1979: larger times count from 1970, smaller ones from the 
 _SECONDS_BELOW = 1e11  # as seconds this is the year 5138, as milliseconds 1973
 _FARTHEST_S = 10 * 365 * DAY_S
 _SPREADSHEET_DAYS = (36526, 55153)  # the years 2000 to 2050
+_EPOCH_SECONDS = (946_684_800, 2_556_144_000)  # the same years
 _COMPACT_DATE = re.compile(r"(?:19[7-9]\d|20\d\d)(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d[0-5]\d(?:[0-5]\d)?)?")
 
 
@@ -33,6 +34,13 @@ def is_date(cell: str) -> bool:
     return any(seconds > DAY_S for seconds in parse_moment(cell))
 
 
+def _by_magnitude(values: Floats) -> Floats:
+    """Seconds, from times since 1970 in whichever of s, ms, us and ns their size suggests."""
+    thousands = np.searchsorted([_SECONDS_BELOW, _SECONDS_BELOW * 1e3, _SECONDS_BELOW * 1e6], values, "right")
+    seconds: Floats = values / 1000.0**thousands
+    return seconds
+
+
 class Times:
     """Reads batch after batch. Whether 01/02 is in January may show only at the file's end, so a batch
     comes with the days to add if it is; `month_first` then says whether to add them."""
@@ -43,10 +51,11 @@ class Times:
         self._doubt = ""
         self._lowest, self._highest = math.inf, -math.inf  # of the bare numbers
         self._latest_date = -math.inf
-        self.begin_file(Numbers("time", notes), None)
+        self.begin_file(Numbers("time", notes), None, None)
 
-    def begin_file(self, numbers: Numbers, unit: str | None) -> None:
-        self._numbers, self._unit = numbers, unit
+    def begin_file(self, numbers: Numbers, given_unit: str | None, header_unit: str | None) -> None:
+        self._numbers, self._unit = numbers, given_unit or header_unit
+        self._header_unchecked = not given_unit
         self._spelling = ""  # the file's first batch settles it
 
     def read(self, cells: Sequence[str], lines: Sequence[int]) -> tuple[Floats, NDArray[np.int16] | None]:
@@ -78,14 +87,24 @@ class Times:
 
     def _in_seconds(self, values: Floats) -> Floats:
         if self._unit:
-            return values / PER_SECOND[self._unit]
+            seconds = values / PER_SECOND[self._unit]
+            if self._header_unchecked:
+                self._check_header(values, seconds)
+            return seconds
         self._lowest = min(self._lowest, np.fmin.reduce(values))
         self._highest = max(self._highest, np.fmax.reduce(values))
-        thousands = np.searchsorted(
-            [_SECONDS_BELOW, _SECONDS_BELOW * 1e3, _SECONDS_BELOW * 1e6], values, "right"
-        )
-        seconds: Floats = values / 1000.0**thousands
-        return seconds
+        return _by_magnitude(values)
+
+    def _check_header(self, values: Floats, seconds: Floats) -> None:
+        """Notes a first batch whose numbers are recent dates, but not in the header's unit."""
+        self._header_unchecked = False
+        dates = _by_magnitude(values)
+        recent = (_EPOCH_SECONDS[0] <= dates) & (dates < _EPOCH_SECONDS[1])
+        if (recent & (seconds < EPOCH_FROM_S)).mean() > 0.5:
+            self._notes.append(
+                f"The times are read in {self._unit}, as the header says, but look like dates in a larger "
+                "unit; --time-unit changes that."
+            )
 
     def _read_dates(
         self, cells: Sequence[str], lines: Sequence[int]

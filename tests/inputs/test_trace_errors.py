@@ -41,6 +41,23 @@ def test_a_doubt_names_the_flag_that_settles_it(saved, text, flag, value, span_s
     assert read_trace(saved(text), **{flag: value}).span_s == span_s
 
 
+@pytest.mark.parametrize(
+    ("header", "first", "given", "span_s", "noted"),
+    [
+        ("time_ms", 1_700_000_000, None, 0.03, True),
+        ("time_us", 1_700_000_000_000, None, 30e-6, True),
+        ("time_ms", 1_700_000_000, "s", 30, False),
+        ("time_ms", 1_700_000_000, "ms", 0.03, False),
+        ("time_ms", 1_700_000_000_000, None, 0.03, False),
+        ("time_ms", 5_000, None, 0.03, False),
+    ],
+)
+def test_times_that_belie_their_header_get_a_note(saved, header, first, given, span_s, noted):
+    trace = read_trace(saved(f"{header},title\n{first},a\n{first + 30},b\n"), time_unit=given)
+    assert np.ptp(trace.times) == pytest.approx(span_s, rel=1e-4)
+    assert any("--time-unit" in note for note in trace.notes()) == noted
+
+
 def test_a_guessed_code_page_is_said_and_can_be_named(saved):
     path = saved("time,title\n1,Брат\n2,Кино\n".encode("cp1251"))
     assert any("--encoding" in note for note in read_trace(path).notes())
