@@ -8,13 +8,13 @@ from contextlib import aclosing, suppress
 import aiohttp
 
 from box_agent.carry_over import carry_over, leftovers
-from box_agent.changes import Changes
 from box_agent.disk import DiskTrouble
 from box_agent.fills import Fills
 from box_agent.sources import Sources
 from box_agent.store import Store
 from box_agent.stored_copy import StoredCopy
 from boxfleet_wire import limits, messages
+from boxfleet_wire.changes import Changes
 from boxfleet_wire.downloads import Gone
 from boxfleet_wire.layout import Layout
 from boxfleet_wire.logs import Log

@@ -5,11 +5,11 @@ from collections.abc import Coroutine
 from contextlib import AbstractAsyncContextManager, aclosing, nullcontext
 from typing import Any, Protocol
 
-from box_agent.changes import Changes
 from box_agent.sources import Run, Sources
 from box_agent.stored_copy import StoredCopy
 from boxfleet_wire import limits
 from boxfleet_wire.backoff import Backoff
+from boxfleet_wire.changes import Changes
 from boxfleet_wire.downloads import Busy, Gone
 from boxfleet_wire.logs import Log
 from boxfleet_wire.network import NETWORK_ERRORS, explain

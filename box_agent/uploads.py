@@ -10,11 +10,11 @@ from os.path import splitext
 from aiohttp import web
 
 from box_agent.cache import Cache
-from box_agent.changes import Changes
 from box_agent.slots import NoSlot, Slot, Slots, describe
 from box_agent.stored_copy import StoredCopy
 from box_agent.uplink import Pace, Uplink
 from boxfleet_wire import limits
+from boxfleet_wire.changes import Changes
 from boxfleet_wire.lease import IF_IDLE, MOVABLE, OWNED, PROBE, SEGMENTED, SLOTLESS, Lease, Signer, name_check
 from boxfleet_wire.media import (
     ACCOUNT_HEADER,

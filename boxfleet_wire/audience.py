@@ -11,6 +11,7 @@ from typing import Final, Generic, NamedTuple, TypeVar
 
 from boxfleet_wire import limits
 from boxfleet_wire.errors import Denial
+from boxfleet_wire.memory import remember
 from boxfleet_wire.sessions import REPLACED
 
 _TELLING: Final = ("viewer", "moves", "signature")
@@ -89,8 +90,6 @@ class Audience(Generic[V]):
         return is_alike and visit.range.startswith("bytes=0-") and "viewer" not in visit.query
 
     def begin(self, visit: Visit, viewing: V, now: float) -> V:
-        self._known[key := visit.key] = _Known(viewing, visit.version, now, visit.range)
+        remember(self._known, key := visit.key, _Known(viewing, visit.version, now, visit.range), self._most)
         self._known.move_to_end(key)
-        if len(self._known) > self._most:
-            self._known.popitem(last=False)
         return viewing

@@ -10,6 +10,7 @@ import aiohttp
 from boxfleet_wire import limits, messages
 from boxfleet_wire.catalogue import Catalogue
 from boxfleet_wire.errors import Denial
+from boxfleet_wire.memory import remember
 from boxfleet_wire.messages import Located
 from boxfleet_wire.sessions import Credentials, Gate
 from client.link import TrackerLink
@@ -58,13 +59,9 @@ class TitleLookup:
             return await self._find_alone(path, shown, known)
         located = reply.located or known
         assert located is not None
-        self._known[path, offset] = located
-        if len(self._known) > _KNOWN_PLACES:
-            self._known.popitem(last=False)
+        remember(self._known, (path, offset), located, _KNOWN_PLACES)
         if reply.refusal is None and (session := shown.session or reply.session):
-            self._approved[session, located.title] = None
-            if len(self._approved) > limits.REMEMBERED_VIEWERS:
-                self._approved.popitem(last=False)
+            remember(self._approved, (session, located.title), None, limits.REMEMBERED_VIEWERS)
         return Finding(located, Denial(*reply.refusal) if reply.refusal else None, reply.session)
 
     async def _find_alone(self, path: str, shown: Credentials, known: Located | None) -> Finding:

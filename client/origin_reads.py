@@ -6,6 +6,7 @@ from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 
 from boxfleet_wire import limits
+from boxfleet_wire.changes import Changes
 from boxfleet_wire.layout import Layout
 
 Fetch = Callable[[int, int], AsyncGenerator[bytes, None]]  # verified pieces, from one index up to another
@@ -17,7 +18,7 @@ class _SharedRead:
 
     def __init__(self, fetch: Fetch, first: int, stop: int, keep: Callable[[int, bytes], None]) -> None:
         self.next, self.stop, self.readers = first, stop, 0
-        self._wanted, self._demand, self._progress = first, asyncio.Event(), asyncio.Event()
+        self._wanted, self._demand, self._progress = first, asyncio.Event(), Changes()
         self.task = asyncio.create_task(self._run(fetch, keep))
         self.task.add_done_callback(lambda task: task.cancelled() or task.exception())
 
@@ -27,13 +28,12 @@ class _SharedRead:
                 async for piece in pieces:
                     keep(self.next, piece)
                     self.next += 1
-                    self._progress.set()
-                    self._progress = asyncio.Event()
+                    self._progress.fire()
                     while self._wanted < self.next < self.stop:
                         self._demand.clear()
                         await self._demand.wait()
         finally:
-            self._progress.set()
+            self._progress.fire()
 
     async def advance_to(self, index: int) -> None:
         self._wanted = max(self._wanted, index)

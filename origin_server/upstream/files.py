@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue import File, is_safe_path
 from boxfleet_wire.media import Unavailable
+from boxfleet_wire.memory import remember
 from boxfleet_wire.sharing import SharedWork
 from origin_server.upstream.client import UpstreamClient
 from origin_server.upstream.probes import Prober
@@ -80,10 +81,9 @@ class UpstreamFiles:
                 record = await (self._prober.document if is_document else self._prober.media)(path, known)
         except Unavailable as trouble:
             if known is None and trouble.status != 503:
-                self._missing[path] = time.monotonic() + limits.MISSING_S, trouble.status, str(trouble)
+                answer = time.monotonic() + limits.MISSING_S, trouble.status, str(trouble)
+                remember(self._missing, path, answer, limits.MISSING_PATHS)
                 self._missing.move_to_end(path)
-                if len(self._missing) > limits.MISSING_PATHS:
-                    self._missing.popitem(last=False)
             elif known is not None and trouble.status == 404:
                 self._records.set_file(path, None)
                 self._changed(path)

@@ -9,6 +9,7 @@ from typing import Final
 from aiohttp import ClientResponse
 
 from boxfleet_wire import limits
+from boxfleet_wire.changes import Changes
 from boxfleet_wire.media import Unavailable
 from boxfleet_wire.sharing import cancel_all
 from origin_server.upstream.client import UpstreamClient
@@ -31,11 +32,7 @@ class _Transfer:
         self.next, self.stop, self.wanted = first, stop, first
         self.has_begun = False
         self.failure: Unavailable | None = None
-        self.progress, self.demand = asyncio.Event(), asyncio.Event()
-
-    def announce(self) -> None:
-        self.progress.set()
-        self.progress = asyncio.Event()
+        self.progress, self.demand = Changes(), asyncio.Event()
 
 
 class Transfers:
@@ -105,7 +102,7 @@ class Transfers:
             del self._running[file.version][transfer]
             if not self._running[file.version]:
                 del self._running[file.version]
-            transfer.announce()
+            transfer.progress.fire()
 
     def _accept(self, transfer: _Transfer, record: FileRecord, response: ClientResponse, start: int) -> None:
         if response.status in (404, 410, 416):
@@ -119,7 +116,7 @@ class Transfers:
         elif not response.headers.get("Content-Range", "").startswith(f"bytes {start}-"):
             raise Unavailable(502, "the upstream sends another range than the one asked for")
         transfer.has_begun = True
-        transfer.announce()
+        transfer.progress.fire()
 
     async def _take(self, transfer: _Transfer, record: FileRecord, response: ClientResponse) -> None:
         file, first = record.file, transfer.next
@@ -143,7 +140,7 @@ class Transfers:
                 raise _Replaced(silently=True)
             await self._spool.put((file.version, index), data)
             transfer.next += 1
-            transfer.announce()
+            transfer.progress.fire()
 
     async def _is_wanted(self, transfer: _Transfer, piece_size: int) -> bool:
         """Wait for the readers, or the answer would push its own unread start out of the spool."""

@@ -1,25 +1,14 @@
 """Who may ask, and how much: the request rate, viewings per address, and signed URLs."""
 
 from collections import OrderedDict
-from typing import TypeVar
 
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue import Catalogue, Title
 from boxfleet_wire.errors import Denial
+from boxfleet_wire.memory import remember
 from boxfleet_wire.sessions import Credentials, Gate
 from tracker.control.records import Allowance
 from tracker.control.statistics import Statistics
-
-K = TypeVar("K")
-V = TypeVar("V")
-
-
-def remember(memory: OrderedDict[K, V], key: K, value: V) -> V:
-    """Add to a table that strangers can fill, forgetting its oldest entry when it is full."""
-    memory[key] = value
-    if len(memory) > limits.REMEMBERED_VIEWERS:
-        memory.popitem(last=False)
-    return value
 
 
 class AccessControl:
@@ -40,7 +29,7 @@ class AccessControl:
 
     def allowance(self, address: str, now: float) -> Allowance:
         return self._allowances.get(address) or remember(
-            self._allowances, address, Allowance(self._burst, now)
+            self._allowances, address, Allowance(self._burst, now), limits.REMEMBERED_VIEWERS
         )
 
     def check_rate(self, allowance: Allowance, now: float) -> None:
@@ -78,4 +67,6 @@ class AccessControl:
 
     def session_of_lease(self, stream: int, playlist: str, now: float) -> str:
         known, key = self._sessions_of_leases, (stream, playlist)
-        return known.get(key) or remember(known, key, self.open_session(playlist, now))
+        return known.get(key) or remember(
+            known, key, self.open_session(playlist, now), limits.REMEMBERED_VIEWERS
+        )

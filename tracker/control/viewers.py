@@ -7,9 +7,10 @@ from boxfleet_wire import limits, messages, outcomes
 from boxfleet_wire.errors import Denial, PeerError
 from boxfleet_wire.labels import is_label
 from boxfleet_wire.lease import MOVABLE, OWNED, REPORTED_FLAGS, SEGMENTED, SLOTLESS, stream_of
+from boxfleet_wire.memory import remember
 from boxfleet_wire.messages import Answer, Ask, Hello, Release
 from boxfleet_wire.sessions import Credentials
-from tracker.control.access import AccessControl, remember
+from tracker.control.access import AccessControl
 from tracker.control.dispatcher import Dispatcher
 from tracker.control.records import Allowance, ChunkRecord, Send, Ticket, ViewerRecord
 from tracker.core import ORIGIN, Decision, Stream
@@ -303,7 +304,10 @@ class ViewerHandler:
             self._accounts[charged.account].send(charged)
         elif charged.account:
             owed = self._owed.get(charged.account) or remember(
-                self._owed, charged.account, messages.Charged(charged.account, 0, 0)
+                self._owed,
+                charged.account,
+                messages.Charged(charged.account, 0, 0),
+                limits.REMEMBERED_VIEWERS,
             )
             owed.origin_bytes = min(2**62, owed.origin_bytes + charged.origin_bytes)
             owed.box_bytes = min(2**62, owed.box_bytes + charged.box_bytes)

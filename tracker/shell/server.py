@@ -12,6 +12,7 @@ from aiohttp import web
 
 from boxfleet_wire import health, limits
 from boxfleet_wire.catalogue import Catalogue
+from boxfleet_wire.changes import Changes
 from boxfleet_wire.documents import Documents
 from boxfleet_wire.errors import InputError, PolicyError
 from boxfleet_wire.health import Health
@@ -63,7 +64,7 @@ class Tracker:
         self.listener = Listener(self._handle, exempt=self._proxies.trusts, request_factory=make_request)
         self.ready = asyncio.Event()
         self._candidate: Candidate | None = None
-        self._took_over = asyncio.Event()  # a new one for each term
+        self._took_over = Changes()
 
     @property
     def control(self) -> ControlPlane:
@@ -105,8 +106,7 @@ class Tracker:
 
     def _take_over(self, term: Term, snapshot: Snapshot | None) -> None:
         self.control.take_over(term, snapshot or (self._state.snapshot if self._state else None))
-        self._took_over.set()
-        self._took_over = asyncio.Event()
+        self._took_over.fire()
         if term.number:
             log.info("active", term=term.number)
 

@@ -9,15 +9,15 @@ class Changes:
     __slots__ = ("_waiters",)
 
     def __init__(self) -> None:
-        self._waiters: list[asyncio.Future[None]] = []
+        self._waiters: dict[asyncio.Future[None], None] = {}  # a set that keeps their order
 
     def wait(self) -> asyncio.Future[None]:
-        self._waiters = [waiter for waiter in self._waiters if not waiter.done()]
-        self._waiters.append(asyncio.get_running_loop().create_future())
-        return self._waiters[-1]
+        waiter = asyncio.get_running_loop().create_future()
+        self._waiters[waiter] = None
+        waiter.add_done_callback(self._waiters.pop)
+        return waiter
 
     def fire(self) -> None:
         for waiter in self._waiters:
             if not waiter.done():
                 waiter.set_result(None)
-        self._waiters.clear()
