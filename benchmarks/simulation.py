@@ -29,7 +29,7 @@ class Finished(NamedTuple):
     output: Any
 
 
-class Processes:
+class Timer:
     """Runs Python as it runs after an install: with its modules already compiled."""
 
     def __init__(self) -> None:
@@ -83,12 +83,12 @@ class Processes:
 
 def beside_simpy(what: str, scenario: Scenario, rounds: int, aim: str) -> list[Row]:
     """A short run, in which starting up weighs much, and a longer one."""
-    processes, rows = Processes(), []
+    timer, rows = Timer(), []
     for length in (10, 40):
         ours, rival = alternate(
             rounds,
-            partial(processes.rate, scenario.replace(length=length)),
-            partial(processes.simpy_rate, length),
+            partial(timer.rate, scenario.replace(length=length)),
+            partial(timer.simpy_rate, length),
         )
         rows.append(Row(f"simulate: {what}, {length} durations", ours, rival, "/s", "a SimPy model", aim))
     return rows
@@ -111,8 +111,8 @@ def defaults(rounds: int) -> list[Row]:
 
 def chunks(rounds: int) -> list[Row]:
     """One round only, since it takes minutes."""
-    processes = Processes()
-    before, ours, after = processes.simpy_rate(), processes.simulate(LADDER), processes.simpy_rate()
+    timer = Timer()
+    before, ours, after = timer.simpy_rate(), timer.simulate(LADDER), timer.simpy_rate()
     rate = ours.output["requests"] / ours.seconds
     return [
         Row("simulate: chunks of the ladder", rate, (before + after) / 2, "/s", "a SimPy model", "1x"),
@@ -138,9 +138,9 @@ def longest_request_ms(scenario: Scenario) -> float:
 
 
 def overload(rounds: int) -> list[Row]:
-    processes = Processes()
+    timer = Timer()
     over, under = (FIXED.replace(admission="exact", load=load) for load in (1.2, 0.8))
-    ours, rival = alternate(rounds, partial(processes.rate, over), partial(processes.rate, under))
+    ours, rival = alternate(rounds, partial(timer.rate, over), partial(timer.rate, under))
     return [
         Row("simulate: proportional, exact, load 1.2", ours, rival, "/s", "itself at load 0.8", "0.3x"),
         Row("its slowest request", longest_request_ms(over), None, "ms", "", "no stall"),
@@ -148,10 +148,10 @@ def overload(rounds: int) -> list[Row]:
 
 
 def scale(rounds: int) -> list[Row]:
-    processes, peaks = Processes(), []
+    timer, peaks = Timer(), []
 
     def cost_us(scenario: Scenario) -> float:
-        finished = processes.simulate(scenario)
+        finished = timer.simulate(scenario)
         peaks.append(finished.megabytes)
         return float(1e6 * finished.seconds / finished.output["requests"])
 

@@ -43,6 +43,11 @@ def content_id(content: object) -> bytes:
     return hashlib.sha256(msgspec.msgpack.encode(content)).digest()[:ID_BYTES]
 
 
+def digests_of(data: bytes, piece_size: int) -> bytes:
+    pieces = (data[at : at + piece_size] for at in range(0, len(data), piece_size))
+    return b"".join(hashlib.sha256(piece).digest() for piece in pieces)
+
+
 def origin_url(origin: str, path: str, version: bytes | None = None) -> str:
     """Our origin refuses the URL once the file is another `version`; other servers ignore its query."""
     return f"{origin}/{quote(path)}" + (f"?{VERSION_PARAMETER}={version.hex()}" if version else "")
@@ -91,8 +96,7 @@ class File(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
 
     def matches(self, data: bytes) -> bool:
         """Whether this is the whole file."""
-        pieces = (data[at : at + self.piece_size] for at in range(0, len(data), self.piece_size))
-        return b"".join(hashlib.sha256(piece).digest() for piece in pieces) == self.digests
+        return digests_of(data, self.piece_size) == self.digests
 
 
 class Segment(msgspec.Struct, frozen=True, array_like=True):

@@ -24,9 +24,9 @@ class Busy(ConnectionError):
         self.wait_s = wait_s
 
 
-def retry_after_s(header: str) -> float:
+def retry_after_s(response: aiohttp.ClientResponse) -> float:
     """The wait in a Retry-After header, which holds seconds or a date; 0 if it holds neither."""
-    wait_s = 0.0
+    header, wait_s = response.headers.get("Retry-After", "").strip(), 0.0
     with suppress(ValueError, OverflowError):
         wait_s = int(header) if header.isdigit() else parsedate_to_datetime(header).timestamp() - time.time()
     return max(0.0, min(wait_s, limits.RETRY_AFTER_MOST_S))
@@ -60,7 +60,7 @@ async def fetch_range(
                 (await response.content.read(200)).decode(errors="replace").strip() or "HTTP 502"
             )
         if response.status not in (200, 206):
-            raise Busy(response.status, retry_after_s(response.headers.get("Retry-After", "").strip()))
+            raise Busy(response.status, retry_after_s(response))
         yield response
 
 

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 from boxfleet_wire import limits
 from boxfleet_wire.labels import is_label
+from boxfleet_wire.units import count_in
 
 Proof = tuple[str, str, str]  # `expires`, `signature` and `viewer_class`
 
@@ -32,6 +33,6 @@ def is_signed(secret: str, path: str, proof: Proof | None, unix_now: float) -> b
     expires, shown, viewer_class = proof or ("", "", "")
     if viewer_class and not is_label(viewer_class):
         return False
-    if not (expires.isascii() and expires.isdigit() and len(expires) < 20 and int(expires) >= unix_now):
+    if (until := count_in(expires, 19)) is None or until < unix_now:
         return False
     return same_secret(shown, signature(secret, path, expires, viewer_class))

@@ -17,6 +17,7 @@ from boxfleet_wire.errors import InputError
 from boxfleet_wire.link import Link, OnStandby, dial
 from boxfleet_wire.logs import Log
 from boxfleet_wire.network import NETWORK_ERRORS, check_url, explain
+from boxfleet_wire.units import count_in
 
 ACTIVE_ROUTE: Final = "/active"  # 200 or 503; `?after=TERM` waits a while for a later term than that
 TERM_HEADER: Final = "Boxfleet-Term"
@@ -145,7 +146,7 @@ class Trackers:
             await response.read()
         OnStandby.raise_for(response.headers)
         response.raise_for_status()
-        term = response.headers.get(TERM_HEADER, "")
-        if not (term.isascii() and term.isdigit() and len(term) < 19):
+        term = count_in(response.headers.get(TERM_HEADER, ""), 18)
+        if term is None:
             raise ConnectionError("it does not answer as a boxfleet tracker does")
-        return int(term)
+        return term

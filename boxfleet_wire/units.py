@@ -96,6 +96,11 @@ def show_bytes(count: float) -> str:
     return f"{count:,.1f} PB"
 
 
+def count_in(text: str, most_digits: int) -> int | None:
+    """The number in a header or a query, if that holds plain digits and no more than so many."""
+    return int(text) if text.isascii() and text.isdigit() and len(text) <= most_digits else None
+
+
 def show_rate(bytes_s: float) -> str:
     """In bits a second, as links and renditions are quoted."""
     bits = 8 * bytes_s

@@ -14,7 +14,7 @@ from boxfleet_wire.catalogue import Catalogue, File, Title
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.network import explain
 from boxfleet_wire.playlists import Playlist, group, is_playlist, read_playlist
-from boxfleet_wire.playlists.packages import Warn
+from boxfleet_wire.playlists.packages import Warn, no_warnings
 from boxfleet_wire.version1 import TitleV1
 from origin_server.catalogue_folder import CatalogueFolder
 from origin_server.duration import duration_of
@@ -49,7 +49,7 @@ def survey(root: Path, measure: bool = False) -> list[Title]:
     def duration(file: File) -> float | None:
         return duration_of(found[file.path].location, file.size) if measure else None
 
-    return group(files, playlists, duration, lambda path, cause: None)
+    return group(files, playlists, duration, no_warnings)
 
 
 class Indexer:

@@ -23,6 +23,10 @@ _RESTS_PER_SCAN: Final = 10  # so that watching a large folder takes a small sha
 log = Log("origin")
 
 
+def file_replaced() -> Unavailable:
+    return Unavailable(410, "the file has been replaced")
+
+
 class Library(ABC):
     """Whatever cannot be given raises Unavailable."""
 
@@ -97,12 +101,10 @@ class WholeLibrary(Library):
 
 
 class Folder(WholeLibrary):
-    def __init__(self, root: Path, hashed: Callable[[int], None] = lambda length: None) -> None:
+    def __init__(self, root: Path) -> None:
         super().__init__()
         self._indexer = Indexer(
-            root,
-            lambda path, cause: log.warning("trouble in the media folder", path=path, cause=cause),
-            hashed,
+            root, lambda path, cause: log.warning("trouble in the media folder", path=path, cause=cause)
         )
 
     def refresh(self) -> Catalogue | None:

@@ -12,7 +12,7 @@ from boxfleet_wire.catalogue import CATALOGUE_FILE, is_safe_path
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.listing import PARTS_FOLDER
 from boxfleet_wire.network import explain
-from boxfleet_wire.playlists.packages import Warn
+from boxfleet_wire.playlists.packages import Warn, no_warnings
 
 
 class DiskFile(NamedTuple):
@@ -68,6 +68,6 @@ def _walk(root: str, folder: str, skip: Warn) -> Iterator[DiskFile]:
             skip(path, f"it cannot be read ({explain(error)})")
 
 
-def scan(root: Path, skip: Warn = lambda path, cause: None) -> dict[str, DiskFile]:
+def scan(root: Path, skip: Warn = no_warnings) -> dict[str, DiskFile]:
     """By path. `skip` hears of each path that is left out, and why."""
     return {file.path: file for file in _walk(str(root), "", skip)}

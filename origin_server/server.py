@@ -15,7 +15,7 @@ from boxfleet_wire.listener import Listener
 from boxfleet_wire.listing import PARTS_FOLDER, encode
 from boxfleet_wire.logs import Log
 from boxfleet_wire.media import Document, Unavailable, other_method, refusal, send_media
-from origin_server.library import Library
+from origin_server.library import Library, file_replaced
 
 log = Log("origin")
 
@@ -86,7 +86,7 @@ class Origin:
     ) -> web.StreamResponse:
         file = await self._library.file(path, version)
         if version not in (None, file.id.hex()):
-            return refusal(410, "the file has been replaced")
+            return file_replaced().response()
         self._requests += 1
         return await send_media(request, path, file.size, file.etag, partial(self._counted, file))
 

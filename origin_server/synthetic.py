@@ -9,6 +9,7 @@ from typing import NamedTuple
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue import Catalogue, File, Title
 from boxfleet_wire.playlists import group, read_playlist
+from boxfleet_wire.playlists.packages import no_warnings
 from origin_server.library import BLOCK_BYTES, WholeLibrary
 
 
@@ -58,7 +59,7 @@ class Synthetic(WholeLibrary):
         sizes |= {path: len(text) for path, text in texts.items()}
         files = (self._file(path, size) for path, size in sizes.items())
         playlists = {path: read for path, text in texts.items() if (read := read_playlist(text, path))}
-        return group(files, playlists, lambda file: None, lambda path, cause: None)[0]
+        return group(files, playlists, lambda file: None, no_warnings)[0]
 
     def _file(self, path: str, size: int) -> File:
         # A few pieces, and the same number in every part.

@@ -13,6 +13,7 @@ from benchmarks.ports import free_port
 from box_agent.agent import Agent, BoxSettings
 from boxfleet_wire.fetching import read_catalogue
 from boxfleet_wire.network import NETWORK_ERRORS
+from boxfleet_wire.sharing import cancel_all
 from client.gateway import Gateway, GatewaySettings
 from origin_server.server import Origin
 from origin_server.synthetic import HlsShape, Synthetic
@@ -127,6 +128,4 @@ class FleetWithStandby:
             tracker.kill()
             tracker.cable.close()
         self.etcd.kill()
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await cancel_all(self._tasks)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Final
 
-from boxfleet.comparison.grid import ROLES, build_grid
+from boxfleet.comparison.grid import build_grid
 from boxfleet.comparison.outcome import Comparison
 from boxfleet.comparison.run_cache import check_writable
 from boxfleet.comparison.runner import Progress, cell_progress
@@ -19,7 +19,7 @@ from boxfleet.results.result import Result
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.file import merge
 from boxfleet.scenario.rules import flag
-from boxfleet.scenario.settings import OF_THE_FLEET
+from boxfleet.scenario.settings import OF_THE_FLEET, ROLES
 from boxfleet_wire.errors import InputError
 
 _WAIT_S: Final = 5.0

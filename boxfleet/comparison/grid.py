@@ -10,12 +10,11 @@ from boxfleet.policies.loading import check_policies, option_names
 from boxfleet.scenario import Scenario, values
 from boxfleet.scenario.file import merge
 from boxfleet.scenario.rules import SCOPES, flag
-from boxfleet.scenario.settings import DEFAULTS, SETTINGS
+from boxfleet.scenario.settings import DEFAULTS, ROLES, SETTINGS
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.units import show_bytes, show_rate, show_seconds
 
 MOST_CELLS = 10_000
-ROLES = ("placement", "admission")
 OptionsOf = Callable[[str, str], list[str]]  # by role and policy
 
 Point = dict[

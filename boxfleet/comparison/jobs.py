@@ -16,7 +16,7 @@ import numpy as np
 
 from boxfleet.policies.loading import load_policy, policy_file
 from boxfleet.scenario import Scenario
-from boxfleet.scenario.settings import READING
+from boxfleet.scenario.settings import READING, ROLES
 from boxfleet.simulator import simulate_run
 from boxfleet.traces.names import hashes_of
 from boxfleet.workload.prepare import prepare
@@ -92,7 +92,7 @@ def run_elsewhere(inputs: Inputs, job: Job) -> Tally:
     """On a host that lacks the user's policy files. Messages still name them as the user does."""
     with tempfile.TemporaryDirectory(prefix="boxfleet-") as folder:
         scenario, originals = job.scenario, {}
-        for role in ("placement", "admission"):
+        for role in ROLES:
             policy = getattr(scenario, role)
             if path := policy_file(policy):
                 copy = Path(folder).resolve() / f"{role}.py"

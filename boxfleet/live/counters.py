@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Final
 
@@ -14,16 +15,28 @@ from client.link import TrackerLink
 from client.schedule import Scoreboard
 
 _EVERY_S: Final = 1.0  # so that a tracker that is killed takes little with it
+_TRAFFIC: Final = ("origin_fill_bytes", "box_fill_bytes", "moves", "interrupted")  # fields of a tally
+
+
+class _Rises:
+    """How far counts have risen since they were first read. A new tracker counts from 0."""
+
+    def __init__(self) -> None:
+        self.sums: dict[str, float] = {}
+        self._last: Mapping[str, float] | None = None
+
+    def read(self, counts: Mapping[str, float], restarted: bool) -> None:
+        before = counts if self._last is None else {} if restarted else self._last
+        for name, count in counts.items():
+            self.sums[name] = self.sums.get(name, 0) + count - before.get(name, 0)
+        self._last = counts
 
 
 class TrackerCounters:
     def __init__(self, session: aiohttp.ClientSession, link: TrackerLink, board: Scoreboard) -> None:
         self._session, self._link, self._board = session, link, board
-        self._last_counters: dict[str, float] = {}
-        self._counters: dict[str, float] = {}
-        self._last: dict[str, int] | None = None
+        self._traffic, self._counters = _Rises(), _Rises()
         self._uptime_s, self._term = 0.0, 0
-        self._sums = dict.fromkeys(("origin_fill_bytes", "box_fill_bytes", "moves", "interrupted"), 0)
 
     async def follow(self, playing: "asyncio.Task[None]") -> None:
         """From the end of the warm-up until players stop asking, or else until the last has finished."""
@@ -31,7 +44,7 @@ class TrackerCounters:
         while time.monotonic() < board.opens:
             await self._read()
             await asyncio.sleep(min(board.opens - time.monotonic(), _EVERY_S))
-        self._last, self._sums, self._counters = None, dict.fromkeys(self._sums, 0), {}
+        self._traffic, self._counters = _Rises(), _Rises()
         await self._read()
         while (left_s := board.closes - time.monotonic()) > 0:
             was_done = playing.done()
@@ -49,30 +62,21 @@ class TrackerCounters:
                 fleet = await got.json()
             if fleet["role"] != "active":
                 return
-            counts = (
-                fleet["bytes"]["origin_fills"],
-                fleet["bytes"]["box_fills"],
-                fleet["moves"],
-                fleet["interrupted"],
-            )
-            now = dict(zip(self._sums, counts, strict=True))
+            sent = fleet["bytes"]
+            traffic = sent["origin_fills"], sent["box_fills"], fleet["moves"], fleet["interrupted"]
             restarted = fleet["uptime_s"] < self._uptime_s or fleet["term"] != self._term
-            for name, before in (self._last or {}).items():
-                self._sums[name] += now[name] - (0 if restarted else before)
-            for name, count in fleet["counters"].items():
-                earlier = (
-                    count if self._last is None else 0 if restarted else self._last_counters.get(name, 0)
-                )
-                self._counters[name] = self._counters.get(name, 0) + count - earlier
-            self._last_counters = fleet["counters"]
+            self._traffic.read(dict(zip(_TRAFFIC, traffic, strict=True)), restarted)
+            self._counters.read(fleet["counters"], restarted)
             if fleet["waiting"] or fleet["waits"]:
                 self._board.patience_s = limits.WAIT_S
-            self._last, self._uptime_s, self._term = now, fleet["uptime_s"], fleet["term"]
+            self._uptime_s, self._term = fleet["uptime_s"], fleet["term"]
 
     def write(self, tally: Tally, share: float, *, traffic: bool) -> None:
         """The counts are the whole fleet's, so each of several generators takes its share."""
         tally.counters = {
-            name: count if share == 1 else count * share for name, count in self._counters.items() if share
+            name: count if share == 1 else count * share
+            for name, count in self._counters.sums.items()
+            if share
         }
-        for name, count in self._sums.items() if traffic else ():
-            setattr(tally, name, round(count * share))
+        for name in _TRAFFIC if traffic else ():
+            setattr(tally, name, round(self._traffic.sums.get(name, 0) * share))

@@ -17,7 +17,7 @@ from boxfleet.policies.loading import (
 )
 from boxfleet.policies.offered import EXPERIMENT_SETTINGS, POLICY_SETTINGS, offered_name
 from boxfleet.scenario import Scenario
-from boxfleet.scenario.settings import DEFAULTS
+from boxfleet.scenario.settings import DEFAULTS, ROLES
 from boxfleet.workload.demand import demand_of
 from boxfleet.workload.real import RealTitle
 from boxfleet.workload.sources import read_sources
@@ -75,9 +75,8 @@ class _Choice:
         if others := [name for name in asked if name not in EXPERIMENT_SETTINGS]:
             raise InputError(f"an experiment cannot set {others[0]!r}, only {', '.join(EXPERIMENT_SETTINGS)}")
         named = self.own.replace(**{name: DEFAULTS[name] for name in POLICY_SETTINGS} | dict(asked))
-        roles = ("placement", "admission")
         scenario = named.replace(
-            **{role: offered_name(role, getattr(named, role), self.own, self.folder) for role in roles}
+            **{role: offered_name(role, getattr(named, role), self.own, self.folder) for role in ROLES}
         )
         check_policies(scenario)
         new = tracker_settings(scenario, scenario.seed, None, False, origin=own.origin)

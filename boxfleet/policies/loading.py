@@ -174,7 +174,6 @@ def file_digests(scenario: Scenario) -> dict[str, str]:
 
 
 def option_names(role: str, name: str) -> list[str]:
-    name = "exact" if (role, name) == ("admission", "auto") else name  # which it is when given an option
     options = load_policy(name, {"placement": Placement, "admission": Admission}[role]).Options
     return [field.name for field in dataclasses.fields(options)] if dataclasses.is_dataclass(options) else []
 

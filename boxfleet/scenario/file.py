@@ -10,7 +10,7 @@ from typing import Any
 
 from boxfleet.scenario import values
 from boxfleet.scenario.scenario import Scenario
-from boxfleet.scenario.settings import SETTINGS, overlay
+from boxfleet.scenario.settings import ROLES, SETTINGS, overlay
 from boxfleet_wire.errors import InputError
 
 SCHEMA = 1
@@ -28,7 +28,7 @@ def merge(settings: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str
     """`overrides` on top of `settings`. A policy's options add up, unless the policy itself is replaced."""
     overrides = values.known_keys(overrides, SETTINGS)
     merged = overlay(settings, overrides)
-    for role in ("placement", "admission"):
+    for role in ROLES:
         key = f"{role}_options"
         replaced = role in settings and merged[role] != settings[role]
         try:
@@ -110,7 +110,7 @@ def _rooted(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
         if given := settings.get(name):
             paths = [given] if isinstance(given, str) else given
             settings[name] = values.paths([path if path == "-" else folder / path for path in paths])
-    for name in ("placement", "admission"):
+    for name in ROLES:
         if ".py:" in settings.get(name, ""):
             settings[name] = str(folder / settings[name])
     return settings

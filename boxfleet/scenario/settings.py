@@ -12,6 +12,7 @@ from boxfleet.scenario.tables import MOST_BOXES, MOST_LOAD, MOST_SLOTS, MOST_TIT
 from boxfleet.scenario.values import Setting, Table, choice, number, whole
 from boxfleet_wire.units import parse_seconds
 
+ROLES = ("placement", "admission")  # of a policy
 PLACEMENTS = ("adaptive", "demand-driven", "proportional", "uniform", "independent", "hot-warm-cold", "lru")
 ADMISSIONS = ("auto", "bounded", "exact", "heuristic", "idlest", "counter", "hash-ring", "trunk-reservation")
 TRACE_FORMATS: tuple[str, ...] = ("csv", "tsv", "text", "jsonl", "w3c", "cloudfront", "oracle-general")

@@ -8,6 +8,7 @@ import numpy as np
 
 from boxfleet.arrays import Floats, Ints
 from boxfleet.ladders import Ladders, Stretches
+from boxfleet.traces.groups import largest
 
 _GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples cover a second evenly, with no seed
 SHORTEST_PLAY_S = 0.001  # stands for a play time of 0, since 0 stands for not known
@@ -102,13 +103,10 @@ class Trace:
         holds = durations[self.ranks]
         if (rows := self.stretches) is not None:
             rows = rows.scaled(np.where(known > 0, 1.0, duration_s)[self.ranks[rows.viewings]])
-            holds[:] = 0
-            np.maximum.at(holds, rows.viewings, rows.delays + rows.stops - rows.starts)
+            holds = largest(rows.viewings, rows.delays + rows.stops - rows.starts, len(holds))
         elif self.holds is not None:
             np.copyto(holds, self.holds, where=self.holds > 0)
-            longest = np.zeros(self.titles)
-            np.maximum.at(longest, self.ranks, holds)
-            durations = np.where(known > 0, known, longest)
+            durations = np.where(known > 0, known, largest(self.ranks, holds, self.titles))
             np.minimum(holds, durations[self.ranks], out=holds)  # a clip that loops is fetched once
         times = self.times if rows is None or self.times is None else _within_their_seconds(self.times)
         return replace(self, times=times, durations=durations, holds=holds, stretches=rows)

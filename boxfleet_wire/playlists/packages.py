@@ -16,6 +16,10 @@ Warn = Callable[[str, str], None]  # hears of a path, and of what is wrong there
 _KINDS: Final[tuple[Kind, ...]] = ("video", "audio", "extra")  # of two claims, the later one holds
 
 
+def no_warnings(path: str, cause: str) -> None:
+    pass
+
+
 def resolve(
     playlist: Playlist, path: str, files: Container[str], warn: Warn, absolute: bool = True
 ) -> Playlist:

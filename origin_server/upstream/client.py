@@ -132,7 +132,7 @@ class UpstreamClient:
             if response.status == 500 and (attempt or method == "HEAD"):  # it may be this file's fault alone
                 raise Unavailable(502, cause)
             if response.status != 500:
-                wait_s = retry_after_s(response.headers.get("Retry-After", "").strip())
+                wait_s = retry_after_s(response)
                 self._busy_until = max(self._busy_until, time.monotonic() + wait_s)
                 self._fail(cause)
         wait_s = self._busy_until - time.monotonic()

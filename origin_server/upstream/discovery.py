@@ -15,7 +15,7 @@ from boxfleet_wire.logs import Log
 from boxfleet_wire.media import Unavailable
 from boxfleet_wire.playlists import Playlist, group, is_playlist, read_playlist
 from boxfleet_wire.playlists.grouping import ASSUMED_RATE
-from boxfleet_wire.playlists.packages import Package, Warn, follow, resolve
+from boxfleet_wire.playlists.packages import Package, Warn, follow, no_warnings, resolve
 from boxfleet_wire.playlists.roles import role_alone
 from boxfleet_wire.sharing import each_of
 from origin_server.duration import of_opening, or_assumed, plays
@@ -33,10 +33,6 @@ log = Log("origin")
 _read = lru_cache(64)(read_playlist)
 
 
-def _quiet(path: str, cause: str) -> None:
-    pass
-
-
 class _AnyPath:
     """Without a listing, whatever a playlist names is taken to be there."""
 
@@ -45,7 +41,7 @@ class _AnyPath:
 
 
 def _resolved(playlist: Playlist, path: str) -> Playlist:
-    return resolve(playlist, path, _AnyPath(), _quiet, absolute=False)
+    return resolve(playlist, path, _AnyPath(), no_warnings, absolute=False)
 
 
 def _in_ranges(package: Package) -> set[str]:
@@ -113,7 +109,7 @@ class Discovery:
             raise Unavailable(404, f"the upstream no longer has {front!r}")
         return playlists, follow(front, resolved)
 
-    async def assemble(self, front: str, warn: Warn = _quiet) -> Title:
+    async def assemble(self, front: str, warn: Warn = no_warnings) -> Title:
         """A package, from what is known. A file that has not been looked at gets a guess for its size."""
         playlists, package = await self._package(front)
         guesses = _guesses(package)

@@ -15,6 +15,7 @@ from boxfleet_wire.catalogue import File, is_safe_path
 from boxfleet_wire.media import Unavailable
 from boxfleet_wire.memory import remember
 from boxfleet_wire.sharing import SharedWork
+from origin_server.library import file_replaced
 from origin_server.upstream.client import UpstreamClient
 from origin_server.upstream.probes import Prober
 from origin_server.upstream.records import FileRecord, Records
@@ -26,6 +27,11 @@ def is_servable(path: str) -> bool:
     """Hidden files are not, as in a folder. Some servers take a backslash for a slash."""
     plain = path.isprintable() and "\\" not in path
     return plain and is_safe_path(path) and not any(step.startswith(".") for step in path.split("/"))
+
+
+def require_servable(path: str) -> None:
+    if not is_servable(path):
+        raise Unavailable(404, "no file has such a path")
 
 
 class UpstreamFiles:
@@ -51,8 +57,7 @@ class UpstreamFiles:
 
     async def look(self, path: str, is_document: bool, since: float | None = None) -> FileRecord:
         """As it was at some time `since`, by default a short while ago; or as last known, if that must do."""
-        if not is_servable(path):
-            raise Unavailable(404, "no file has such a path")
+        require_servable(path)
         known = self._records.file(path)
         if known is not None and is_document and known.content is None:
             known = None
@@ -110,7 +115,7 @@ class UpstreamFiles:
     def _current(self, file: File) -> FileRecord:
         record = self._records.file(file.path)
         if record is None or record.file.id != file.id:
-            raise Unavailable(410, "the file has been replaced")
+            raise file_replaced()
         return record
 
     async def read(self, file: File, start: int, stop: int) -> AsyncGenerator[bytes, None]:

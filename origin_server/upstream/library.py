@@ -15,11 +15,12 @@ from boxfleet_wire.media import Unavailable
 from boxfleet_wire.network import open_session
 from boxfleet_wire.playlists import is_playlist
 from boxfleet_wire.sharing import SharedWork
-from origin_server.library import Library, log
+from boxfleet_wire.units import count_in
+from origin_server.library import Library, file_replaced, log
 from origin_server.upstream.addresses import Address, WebAddress
 from origin_server.upstream.client import UpstreamClient
 from origin_server.upstream.discovery import Discovery
-from origin_server.upstream.files import UpstreamFiles, is_servable
+from origin_server.upstream.files import UpstreamFiles, is_servable, require_servable
 from origin_server.upstream.records import Records
 from origin_server.upstream.settings import UpstreamSettings
 from origin_server.upstream.spool import Spool
@@ -134,8 +135,7 @@ class Upstream(Library):
         return await self._discovery.assemble(listed.path)
 
     async def _find(self, path: str) -> Title:
-        if not is_servable(path):
-            raise Unavailable(404, "no file has such a path")
+        require_servable(path)
         front, _ = self._records.owner(path) or (path, None)
         if front in self._outdated or front not in self.listed.listing.by_path:
             return await self._learning.do(front, partial(self._learn, front))
@@ -157,13 +157,13 @@ class Upstream(Library):
             return encode(await self._find(path))
         if question == "file":
             return encode(await self.file(path, None))
-        first = query.get("first", "")
-        if question != "digests" or not (first.isascii() and first.isdigit() and len(first) < 10):
+        first = count_in(query.get("first", ""), 9)
+        if question != "digests" or first is None:
             raise Unavailable(404, "this origin answers no such question")
         file = await self.file(path, version := query.get(VERSION_PARAMETER))
         if file.id.hex() != version:
-            raise Unavailable(410, "the file has been replaced")
-        return await self._files.digests(file, int(first))
+            raise file_replaced()
+        return await self._files.digests(file, first)
 
     def report(self) -> dict[str, str]:
         trouble = ascii(self._client.trouble or "")[1:-1]

@@ -12,7 +12,7 @@ from aiohttp import ClientResponse
 from msgspec.structs import replace
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import File, content_id
+from boxfleet_wire.catalogue import File, content_id, digests_of
 from boxfleet_wire.logs import Log
 from boxfleet_wire.media import Unavailable
 from boxfleet_wire.playlists import is_playlist, rewrite
@@ -54,7 +54,7 @@ class Prober:
         if is_playlist(path):
             data, _ = await asyncio.to_thread(rewrite, data, path, *self._client.address.bases)
         step = piece_size_for(len(data))
-        digests = b"".join(hashlib.sha256(data[at : at + step]).digest() for at in range(0, len(data), step))
+        digests = digests_of(data, step)
         return FileRecord(File(path, len(data), step, digests), Facts.of(response), time.time(), data)
 
     async def media(self, path: str, known: FileRecord | None) -> FileRecord:

@@ -12,6 +12,7 @@ from boxfleet_wire import limits
 from boxfleet_wire.changes import Changes
 from boxfleet_wire.media import Unavailable
 from boxfleet_wire.sharing import cancel_all
+from origin_server.library import file_replaced
 from origin_server.upstream.client import UpstreamClient
 from origin_server.upstream.facts import Facts
 from origin_server.upstream.records import FileRecord, Records
@@ -92,7 +93,7 @@ class Transfers:
                     await self._take(transfer, record, response)
             except _Replaced as sign:
                 await self._replaced(record, sign.silently)
-                raise Unavailable(410, "the file has been replaced") from None
+                raise file_replaced() from None
         except Unavailable as trouble:
             transfer.failure = trouble
         except Exception:  # its readers must not start it again and again at the upstream's expense

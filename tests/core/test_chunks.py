@@ -147,7 +147,7 @@ def test_a_relay_serves_at_once():
     _, decisions, feeds = relayed()
     assert [each.outcome for each in decisions] == [outcomes.PULLED, outcomes.SERVED, outcomes.SERVED]
     assert [each.streams[0].box for each in decisions] == [0, 1, 2]
-    assert decisions[2].instructions == [Fill(2, 0, feeds[1], on_demand=True, relay=True)]
+    assert decisions[2].instructions == [Fill(2, 0, feeds[1], on_demand=True)]
 
 
 def test_a_feed_is_given_back_when_nobody_reads_or_the_copy_is_whole():

@@ -61,7 +61,7 @@ class Copies:
             fleet.holdings[box][part] = feed is None
         else:
             self._journal.store(box, part, now, usable=on_demand or feed is None, whole=not on_demand)
-        self._steps.append(Fill(box, part, feed, on_demand, on_demand and feed is not None))
+        self._steps.append(Fill(box, part, feed, on_demand))
         return True
 
     def _checked_victims(self, box: int, part: int, evict: Iterable[int]) -> list[int]:

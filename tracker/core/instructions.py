@@ -18,7 +18,7 @@ class Fill(NamedTuple):
     the sending box, and the copy is usable after `Core.filled`. If the box has the part partly, this
     finishes it.
 
-    With `on_demand` the box fetches only what is read. A `relay` is such a copy from another box, and is
+    With `on_demand` the box fetches only what is read. A relay is such a copy from another box, and is
     usable at once. If its source is moved to ORIGIN the copy stays, and goes on from the origin.
     """
 
@@ -26,7 +26,6 @@ class Fill(NamedTuple):
     part: int
     source: Stream | None
     on_demand: bool = False
-    relay: bool = False
 
 
 class Evict(NamedTuple):

@@ -11,6 +11,7 @@ from boxfleet_wire.fetching import CatalogueReader
 from boxfleet_wire.listing import UPSTREAM_BYTES_HEADER, UPSTREAM_TROUBLE_HEADER, Listed
 from boxfleet_wire.logs import Log
 from boxfleet_wire.network import NETWORK_ERRORS, explain
+from boxfleet_wire.units import count_in
 
 log = Log("tracker")
 
@@ -29,8 +30,7 @@ class OriginWatch:
 
     @property
     def upstream_bytes(self) -> int | None:
-        count = self.reader.headers.get(UPSTREAM_BYTES_HEADER, "")
-        return int(count) if count.isascii() and count.isdigit() and len(count) < 19 else None
+        return count_in(self.reader.headers.get(UPSTREAM_BYTES_HEADER, ""), 18)
 
     @property
     def upstream_trouble(self) -> str | None:

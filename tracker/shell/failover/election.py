@@ -7,7 +7,7 @@ behind that, a large fleet would end every term that it joined.
 import asyncio
 import time
 from contextlib import closing, suppress
-from typing import Final, TypeVar
+from typing import Final
 
 import msgspec
 
@@ -25,8 +25,6 @@ _SERIALS_APART: Final = 10**10  # at least, between the first leases of two term
 
 log = Log("tracker")
 
-R = TypeVar("R", bound=msgspec.Struct)
-
 
 class _Leader(msgspec.Struct):
     url: str = ""
@@ -36,14 +34,6 @@ class _Leader(msgspec.Struct):
 class _LastTerm(msgspec.Struct):
     number: int = 0
     first_serial: int = 0
-
-
-def _read(stored: Stored, kind: type[R]) -> R:
-    """What is missing or damaged counts as blank: the boxes remember the term too."""
-    try:
-        return msgspec.json.decode(stored.value, type=kind)
-    except (msgspec.DecodeError, UnicodeError):
-        return kind()
 
 
 class Election:
@@ -132,8 +122,8 @@ class Election:
 
     async def _follow(self, etcd: Etcd, stored: Stored) -> None:
         if stored != self._followed:
-            self._standing.term = _read(await etcd.get(_LAST_TERM), _LastTerm).number
-            self._followed, leader = stored, _read(stored, _Leader)
+            self._standing.term = (await etcd.get(_LAST_TERM)).read(_LastTerm).number
+            self._followed, leader = stored, stored.read(_Leader)
             # Our own URL is there just after a restart, until the old lease runs out.
             self._standing.active_url = leader.url if leader.url not in ("", self._own.url) else None
             log.info("standing by", active=leader.url, term=self._standing.term)
@@ -144,7 +134,7 @@ class Election:
     async def _claim(self, etcd: Etcd, leader: Stored, until: float) -> None:
         self._standing.active_url = None
         stored = await etcd.get(_LAST_TERM)
-        last = _read(stored, _LastTerm)
+        last = stored.read(_LastTerm)  # if it was lost, the boxes remember the term too
         number = max(last.number, self._standing.term, self._term.outbid if self._term else 0) + 1
         new = _LastTerm(number, max(time.time_ns(), last.first_serial + _SERIALS_APART))
         encode = msgspec.json.encode

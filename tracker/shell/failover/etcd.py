@@ -4,9 +4,10 @@ import asyncio
 import json
 from base64 import b64decode, b64encode
 from collections.abc import Mapping
-from typing import Any, Final, NamedTuple
+from typing import Any, Final, NamedTuple, TypeVar
 
 import aiohttp
+import msgspec
 
 from boxfleet_wire import limits
 from boxfleet_wire.network import NETWORK_ERRORS, explain
@@ -23,6 +24,8 @@ _ADVICE: Final = {
     "CommonName": "with authentication on, --etcd-cert must have no common name",
 }
 
+R = TypeVar("R", bound=msgspec.Struct)
+
 
 class EtcdError(ConnectionError):
     def __init__(self, cause: str, code: int = 0) -> None:
@@ -38,6 +41,13 @@ class Stored(NamedTuple):
     value: bytes = b""
     revision: int = 0  # of its last change; 0 if there is no such key
     lease: int = 0
+
+    def read(self, kind: type[R]) -> R:
+        """What is missing or damaged counts as blank."""
+        try:
+            return msgspec.json.decode(self.value, type=kind)
+        except (msgspec.DecodeError, UnicodeError):
+            return kind()
 
 
 def _text(data: bytes) -> str:

@@ -38,10 +38,7 @@ class SharedState:
         self._etcd = etcd
 
     async def _head(self) -> _Head:
-        try:
-            return msgspec.json.decode((await self._etcd.get(_HEAD)).value, type=_Head)
-        except (msgspec.DecodeError, UnicodeError):
-            return _Head()
+        return (await self._etcd.get(_HEAD)).read(_Head)
 
     async def load(self) -> Snapshot | None:
         """Raises EtcdError."""
