@@ -9,6 +9,9 @@ from hypothesis import HealthCheck, settings
 from tests.support.encoded import encode
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # botocore would look for credentials there
+# With CI set, pytest spends hours on a full diff of two videos, and buries the test's name under it.
+if os.environ.pop("CI", ""):
+    os.environ["NO_TEST_MAY_SKIP"] = "true"
 # A shell starts a background job with SIGINT ignored. The commands that tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -20,6 +23,16 @@ settings.load_profile("seeded")
 
 def pytest_asyncio_loop_factories(config, item):
     return {"uvloop": uvloop.new_event_loop}
+
+
+@pytest.fixture(autouse=True)
+def logging_as_it_was():
+    """A command that is run in this process points the log at a stream that ends with it."""
+    root = logging.getLogger()
+    handlers, level = list(root.handlers), root.level
+    yield
+    root.handlers = handlers
+    root.setLevel(level)
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import pytest
 
 def lacking(reason):
     """Skip on a user's machine; in CI, where everything is installed, fail."""
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+    (pytest.fail if os.environ.get("NO_TEST_MAY_SKIP") else pytest.skip)(reason)
 
 
 def need(program):
