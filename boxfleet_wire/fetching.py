@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import time
 from collections.abc import Mapping
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
@@ -56,6 +57,7 @@ class CatalogueReader:
         self.former: dict[bytes, str] = {}  # the folders of version 1's packages, by their ids
         self.headers: Mapping[str, str] = {}  # of the last answer to a poll
         self.was_wasted = False  # whether the last poll brought the same bytes again
+        self.as_of = 0.0  # when the last poll that succeeded began; the listing is at least that new
         self._pages: dict[str, list[Listed]] = {}
         self._tail: list[Listed] = []
         self._digest, self._asking = b"", dict[str, str]()
@@ -66,6 +68,12 @@ class CatalogueReader:
 
     async def poll(self) -> tuple[list[Listed], bytes] | None:
         """The entries that have changed and the new head; None if the head is as it was."""
+        began = time.monotonic()
+        news = await self._poll()
+        self.as_of = began
+        return news
+
+    async def _poll(self) -> tuple[list[Listed], bytes] | None:
         headers = self._asking | {VERSION_HEADER: str(VERSION)}
         timeout = until_silent(limits.ORIGIN_SILENCE_S)
         async with self._session.get(self.url, headers=headers, timeout=timeout) as response:

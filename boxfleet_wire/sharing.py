@@ -19,6 +19,9 @@ class SharedWork(Generic[T]):
     def __len__(self) -> int:
         return len(self._tasks)
 
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._tasks
+
     async def do(self, key: Hashable, work: Callable[[], Coroutine[Any, Any, T]]) -> T:
         task = self._tasks.get(key)
         if task is None or task.done():

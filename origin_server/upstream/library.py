@@ -99,6 +99,11 @@ class Upstream(Library):
                     await self._learning.do(front, partial(self._learn, front))
 
     async def _learn(self, front: str) -> Title:
+        """Whoever finds a change meanwhile waits for this answer too, so it is then learnt once more."""
+        title = await self._learn_once(front)
+        return await self._learn_once(front) if front in self._outdated else title
+
+    async def _learn_once(self, front: str) -> Title:
         """Files are seldom replaced alone, so after one change all that is known of the title is checked."""
         records = self._records
         try:
@@ -137,7 +142,7 @@ class Upstream(Library):
     async def _find(self, path: str) -> Title:
         require_servable(path)
         front, _ = self._records.owner(path) or (path, None)
-        if front in self._outdated or front not in self.listed.listing.by_path:
+        if front in self._outdated or front in self._learning or front not in self.listed.listing.by_path:
             return await self._learning.do(front, partial(self._learn, front))
         return await self.details(self.listed.listing.by_path[front])
 

@@ -5,6 +5,18 @@ import pytest
 from boxfleet_wire import limits
 from tests.origin.servers import KEY_ID, SECRET, OddServer, s3_server
 
+QUIRKS = {
+    "none": set(),
+    "no ranges": {"Range"},
+    "no HEAD": {"HEAD"},
+    "a date alone": {"ETag"},
+    "weak": {"Last-Modified"},
+    "no length": {"Content-Length"},
+    "no validator": {"ETag", "Last-Modified"},
+    "nothing at all": {"HEAD", "Range", "Content-Length", "ETag", "Last-Modified"},
+    "compressed": set(),
+}
+
 
 @pytest.fixture(autouse=True)
 def no_ffprobe(monkeypatch):
@@ -38,6 +50,16 @@ async def odd():
     await server.listener.start("127.0.0.1", 0)
     yield server
     await server.listener.stop()
+
+
+@pytest.fixture(params=QUIRKS)
+def quirky(request, odd):
+    odd.lacks, odd.weak, odd.compress = (
+        QUIRKS[request.param],
+        request.param == "weak",
+        request.param == "compressed",
+    )
+    return odd
 
 
 @pytest.fixture

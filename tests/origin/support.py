@@ -1,11 +1,12 @@
 import json
+import random
 
 from origin_server.index import Indexer
 from origin_server.upstream.library import Upstream
 from origin_server.upstream.settings import UpstreamSettings
 from tests.players.support import get, watch_url
 from tests.support.fleet import write_noise
-from tests.support.ladders import ADAPTIVE
+from tests.support.ladders import ADAPTIVE, Player
 
 
 def media_playlist(*urls, head=""):
@@ -66,3 +67,24 @@ async def watch(fleet, path, server=None, **options):
 
 async def api(fleet, route):
     return json.loads((await get(fleet, f"{fleet.url}/api/v1/{route}")).body)
+
+
+def noise(size, seed=0):
+    return random.Random(seed).randbytes(size)
+
+
+def show(seed=0):
+    files = {f"show/{number}.ts": noise(100_000, f"{seed} {number}") for number in range(3)}
+    key = '#EXT-X-KEY:METHOD=AES-128,URI="k"\n#EXT-X-MAP:URI="init.mp4"\n'
+    files["show/v.m3u8"] = media_playlist("0.ts", "1.ts", "2.ts", head=key).encode()
+    return files | {
+        "show/a.m3u8": master_playlist("v.m3u8").encode(),
+        "show/k": b"k" * 32,
+        "show/init.mp4": b"i",
+    }
+
+
+async def play(fleet, server=None):
+    player = await Player(fleet).open(watch_url(server or fleet.url, "show/a.m3u8"))
+    names = ["v.m3u8", "k", "init.mp4", "0.ts", "1.ts", "2.ts"]
+    return {f"show/{name}": (await player.get(name)).body for name in names}.items()

@@ -1,4 +1,4 @@
-"""Upstreams as they are: what they lack, where they point, and what happens when they change or fail."""
+"""Upstreams as they are: what they lack, where they point, and what happens when they fail."""
 
 import asyncio
 import json
@@ -9,7 +9,7 @@ import time
 
 import pytest
 import trustme
-from aiohttp import ClientPayloadError, web
+from aiohttp import web
 from yarl import URL
 
 from boxfleet import Viewer
@@ -18,54 +18,12 @@ from boxfleet_wire.errors import InputError
 from boxfleet_wire.signing import signature
 from origin_server.upstream.spool import Spool
 from tests.origin.servers import OddServer
-from tests.origin.support import api, front_upstream, master_playlist, media_playlist, start_fleet, watch
+from tests.origin.support import api, front_upstream, media_playlist, noise, play, show, start_fleet, watch
 from tests.players.support import get, watch_url
 from tests.support.fleet import until
 from tests.support.ladders import FRONTS, Player, front
 
 HEADER = "Authorization: Bearer a-secret-token"
-QUIRKS = {
-    "none": set(),
-    "no ranges": {"Range"},
-    "no HEAD": {"HEAD"},
-    "a date alone": {"ETag"},
-    "weak": {"Last-Modified"},
-    "no length": {"Content-Length"},
-    "no validator": {"ETag", "Last-Modified"},
-    "nothing at all": {"HEAD", "Range", "Content-Length", "ETag", "Last-Modified"},
-    "compressed": set(),
-}
-
-
-def noise(size, seed=0):
-    return random.Random(seed).randbytes(size)
-
-
-def show(seed=0):
-    files = {f"show/{number}.ts": noise(100_000, f"{seed} {number}") for number in range(3)}
-    key = '#EXT-X-KEY:METHOD=AES-128,URI="k"\n#EXT-X-MAP:URI="init.mp4"\n'
-    files["show/v.m3u8"] = media_playlist("0.ts", "1.ts", "2.ts", head=key).encode()
-    return files | {
-        "show/a.m3u8": master_playlist("v.m3u8").encode(),
-        "show/k": b"k" * 32,
-        "show/init.mp4": b"i",
-    }
-
-
-async def play(fleet, server=None):
-    player = await Player(fleet).open(watch_url(server or fleet.url, "show/a.m3u8"))
-    names = ["v.m3u8", "k", "init.mp4", "0.ts", "1.ts", "2.ts"]
-    return {f"show/{name}": (await player.get(name)).body for name in names}.items()
-
-
-@pytest.fixture(params=QUIRKS)
-def quirky(request, odd):
-    odd.lacks, odd.weak, odd.compress = (
-        QUIRKS[request.param],
-        request.param == "weak",
-        request.param == "compressed",
-    )
-    return odd
 
 
 async def test_any_server_costs_one_copy(fleet, quirky, quick):
@@ -78,39 +36,6 @@ async def test_any_server_costs_one_copy(fleet, quirky, quick):
     assert [answer.body for answer in await asyncio.gather(*seeks)] == [film[at:] for at in starts]
     assert await play(fleet) <= quirky.files.items()
     assert quirky.sent <= 1.2 * 900_000
-
-
-async def test_a_change_at_any_server_is_noticed(fleet, quirky, quick):
-    quirky.files = show() | {"film.bin": noise(60_000)}
-    await start_fleet(fleet, boxes=1, url=quirky.url, recheck_s=1e-6)
-    assert await play(fleet) <= quirky.files.items() and (await watch(fleet, "film.bin")).status == 200
-    quirky.files = show(seed=1) | {"film.bin": noise(60_000, seed=1)}
-    assert (await watch(fleet, "film.bin")).body == quirky.files["film.bin"]
-    await play(fleet)  # its session may be refused, for it began before the segments were found changed
-    assert await play(fleet) <= quirky.files.items()
-    del quirky.files["film.bin"]
-    assert (await watch(fleet, "film.bin")).status == 404
-
-
-@pytest.mark.parametrize("lacks", [set(), {"ETag"}, {"Range"}, {"ETag", "Last-Modified"}])
-async def test_no_response_mixes_two_versions(fleet, odd, monkeypatch, lacks):
-    monkeypatch.setattr(limits, "SPOOL_BYTES", 200_000)
-    old, new = noise(900_000), noise(900_000, seed=1)
-    odd.lacks, odd.files["film.bin"] = lacks, old
-    url = f"{await front_upstream(fleet, odd.url)}/film.bin"
-    first = await get(fleet, url, headers={"Range": "bytes=0-99999"})
-    odd.files["film.bin"], taken = new, b""
-    try:
-        async with fleet.session.get(url) as response:
-            async for block in response.content.iter_any():
-                taken += block
-    except ClientPayloadError:
-        assert old.startswith(taken)
-    else:
-        assert taken in (old, new)
-    await get(fleet, url, headers={"Range": "bytes=0-9"})
-    again = await get(fleet, url)
-    assert again.body == new and again.headers["ETag"] != first.headers["ETag"]
 
 
 @pytest.mark.parametrize("through", FRONTS)

@@ -41,6 +41,7 @@ class _Opened:
     weight: int
     checked: dict[str, float] = field(default_factory=dict)  # when the origin last vouched for each file
     ready_until: dict[str, float] = field(default_factory=dict)  # by file: what follows for its chunks
+    taken_at: float = field(default_factory=time.monotonic)
 
 
 class Details:
@@ -82,13 +83,20 @@ class Details:
 
         with suppress(*NETWORK_ERRORS):
             await each_of([listing[path] for path in self._due if path in listing], fetch)
-            places = {path: place for place, path in enumerate(self._due)}
+            overtaken = {path: "" for path in self._due if self._is_ahead_of_listing(path)}
+            places = {path: place for place, path in enumerate(self._due) if path not in overtaken}
+            titles = [title for title in titles if title.path not in overtaken]
             titles.sort(key=lambda title: places.get(title.path, 0))
-            self._take(titles, [path for path in self._due if path not in listing])
+            self._take(titles, [path for path in places if path not in listing])
             for path, cause in failed.items():
                 if self._due[path] != cause:
                     log.warning("a title's details cannot be had", title=path, cause=cause)
-            self._due = failed
+            self._due = overtaken | failed
+
+    def _is_ahead_of_listing(self, path: str) -> bool:
+        """A request may have found a newer version upstream since the last poll began."""
+        opened, reader = self._opened.get(path), self._reader
+        return reader.fresh_s is not None and opened is not None and opened.taken_at > reader.as_of
 
     def is_listed(self, path: str) -> bool:
         return self._reader.fresh_s is None or self._titles.catalogue.find(path) is not None
@@ -173,7 +181,7 @@ class Details:
     async def _open(self, listed: Listed) -> None:
         async def work() -> None:
             title = await self._fetch(listed)
-            if self._reader.listing.by_path.get(listed.path) is listed:
+            if self._reader.listing.by_path.get(listed.path) is listed and listed.path not in self._opened:
                 self._take([title])
 
         await self._work.do(("open", listed.path), work)
