@@ -31,6 +31,7 @@ _FOREIGN = {
     b"\xfd7zXZ\x00": "packed with xz; pipe it in: xzcat FILE | boxfleet trace -",
     b"%PDF-": "a PDF; export the table as CSV",
 }
+_COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")
 _NOT_UTF8 = re.compile("[\udc80-\udcff]")
 _AS_CP1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
@@ -175,10 +176,12 @@ def decoded(head: bytes, rest: Iterator[bytes], encoding: str | None, notes: lis
 
 
 def split_lines(texts: Iterator[str]) -> Iterator[Lines]:
-    """Whole lines, whichever way they end. Byte-order marks go, also those of files joined together."""
+    """Whole lines, whichever way they end. Colour codes go, and byte-order marks, also of joined files."""
     number, unfinished = 1, ""
     for text in texts:
         text = unfinished + text.replace("\ufeff", "")
+        if "\x1b" in text:
+            text = _COLOUR.sub("", text)
         held_back = "\r" * text.endswith("\r")  # its line feed may come next
         if "\r" in text:
             text = text.removesuffix("\r").replace("\r\n", "\n").replace("\r", "\n")

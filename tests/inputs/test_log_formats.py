@@ -187,6 +187,13 @@ def test_each_servers_log(saved, name, text):
         assert_the_three_viewings(trace)
 
 
+@pytest.mark.parametrize(("name", "text"), LOGS, ids=[name for name, _ in LOGS])
+def test_a_log_saved_from_a_terminal_with_its_colours(saved, name, text):
+    trace = read_trace(saved("".join(f"\x1b[1;32m{line}\x1b[m\x1b[K\n" for line in text.splitlines())))
+    assert trace.format == name
+    assert_the_three_viewings(trace)
+
+
 def test_every_format_has_a_sample():
     assert {format.name for format in LOG_FORMATS} <= {name for name, _ in LOGS}
 
