@@ -4,7 +4,7 @@ New fields go at the end with a default, and tags are never reused. Any other ch
 No message nests deeper than its type says, so the decoder refuses deep input at its first wrong level.
 """
 
-from typing import Annotated, Any, Final, Generic, TypeVar
+from typing import Annotated, Any, Final, Generic, TypeVar, final
 
 import msgspec
 from msgspec import Meta
@@ -207,6 +207,7 @@ class Ping(Message, tag=25):
 # --- From a viewer. A viewer numbers its own viewings (`ref`). ---
 
 
+@final
 class Hello(Message, tag=30):
     account: Count  # random, and the same after a reconnect
     running: list[tuple[Count, Byte, Signed]]  # ref, part, lease

@@ -65,7 +65,9 @@ class Statistics:
             self.viewings += 1
             entry.demand += self._weight
         if outcome != outcomes.LEFT:
-            self.count_bytes(size, outcome >= outcomes.NO_COPY)
+            self.viewer_bytes += size
+            if outcome >= outcomes.NO_COPY:
+                self.origin_stream_bytes += size
 
     def count_bytes(self, size: float, from_origin: bool) -> None:
         self.viewer_bytes += size

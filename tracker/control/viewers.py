@@ -54,9 +54,9 @@ class ViewerHandler:
                 for ticket in viewer.viewings.pop(message.ref, ()):
                     if ticket.viewer is viewer:
                         dispatcher.release(ticket, now)
-                if message.ref in viewer.waiting:
+                if viewer.waiting and message.ref in viewer.waiting:
                     dispatcher.held.drop(viewer.waiting[message.ref], now)
-            elif isinstance(message, Hello):
+            elif type(message) is Hello:
                 self._greet(viewer, message)
             else:
                 try:
@@ -85,7 +85,7 @@ class ViewerHandler:
         if allowance is not None:
             hold_s = min(hold_s, record.duration + limits.RESUME_S)
         home = self._home(viewer, ask.home) if ask.home else -1
-        ends, movable = now + hold_s, bool(ask.flags & MOVABLE)
+        ends, movable = now + hold_s, ask.flags & MOVABLE != 0
         viewer_class = self._class_of(viewer, ask) if ask.viewer_class or ask.proof or ask.session else ""
         if ask.resume is not None:
             streams = (
@@ -130,17 +130,18 @@ class ViewerHandler:
         waited_s: float,
     ) -> None:
         dispatcher, ref, flags = self._dispatcher, ask.ref, ask.flags & REPORTED_FLAGS
+        outcome = decision.outcome
         if viewer.waiting:
             viewer.waiting.pop(ref, None)
         if ask.resume is None:
             dispatcher.account = viewer.account if ask.counted else 0
             size, continues = record.rate * self._core.parts * hold_s, ask.continues or record.accompanies
-            dispatcher.statistics.count(record.entry, decision.outcome, size, continues)
+            dispatcher.statistics.count(record.entry, outcome, size, continues)
         # A redirecting gateway hands one lease to its player for every segment of the chunk.
         lease_s = (
             min(hold_s + limits.LEASE_S, limits.SEGMENT_LEASE_S) if flags & SEGMENTED else limits.LEASE_S
         )
-        outcome, owner, tickets, grants = decision.outcome, viewer if flags & OWNED else None, [], []
+        owner, tickets, grants = viewer if flags & OWNED else None, [], []
         for stream in decision.streams:
             # Dispatcher.open_ticket and Dispatcher.grant in one step, since this is the tracker's hot path.
             serial = dispatcher.serial = dispatcher.serial + 1

@@ -162,8 +162,8 @@ class Requests:
                     return WAITING, ORIGIN
                 else:
                     box = self._mover.follow(decision, now)
-                if box in fleet.holders[part] and (streams := fleet.free[box] // fleet.needs[box][part]):
-                    if streams > 1 or not self._relays or fleet.holdings[box][part]:
+                if box in fleet.holders[part] and (free := fleet.free[box]) >= fleet.needs[box][part]:
+                    if not self._relays or fleet.holdings[box][part] or free >= 2 * fleet.needs[box][part]:
                         return SERVED, box
                 elif not fleet.can_send(known_box(fleet, box), part):
                     raise too_busy(fleet, box, part)
