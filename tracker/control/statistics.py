@@ -64,7 +64,7 @@ class Statistics:
         if not continues:
             self.viewings += 1
             entry.demand += self._weight
-        if outcome != outcomes.LEFT:
+        if outcome != outcomes.LEFT:  # `count_bytes` without the call, since this is the tracker's hot path
             self.viewer_bytes += size
             if outcome >= outcomes.NO_COPY:
                 self.origin_stream_bytes += size

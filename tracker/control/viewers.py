@@ -85,7 +85,7 @@ class ViewerHandler:
         if allowance is not None:
             hold_s = min(hold_s, record.duration + limits.RESUME_S)
         home = self._home(viewer, ask.home) if ask.home else -1
-        ends, movable = now + hold_s, ask.flags & MOVABLE != 0
+        ends, movable = now + hold_s, (ask.flags & MOVABLE) != 0
         viewer_class = self._class_of(viewer, ask) if ask.viewer_class or ask.proof or ask.session else ""
         if ask.resume is not None:
             streams = (
