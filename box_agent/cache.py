@@ -207,7 +207,7 @@ class Cache:
                 self.fill_failed(copy, DiskTrouble("the disk does not keep what is written to it"))
             data = await self._pass_through(layout, first, end, account)
         except TimeoutError:
-            raise Unavailable(504, "the origin does not deliver this title") from None
+            raise Unavailable(503, "the origin does not deliver this title") from None
         return data[start - layout.offsets[first] : stop - layout.offsets[first]]
 
     async def _await_piece(self, copy: StoredCopy, first: int, horizon: int, account: int) -> None:

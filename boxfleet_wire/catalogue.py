@@ -12,18 +12,25 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from boxfleet_wire import limits
+from boxfleet_wire.errors import Denial
 
 CATALOGUE_FILE: Final = "boxfleet.json"
 VERSION_PARAMETER: Final = "boxfleet-version"
 DIGEST_BYTES: Final = 32
 ID_BYTES: Final = 16
 UNMEASURED: Final = "?"  # the version of a file that has only been named so far; its size is a guess
+ABSENT: Final = "absent"  # the version of a file that a playlist names and the upstream does not have
 ROOT: Final = "."  # the path of a package that is the media folder itself
 PLAYLISTS: Final = (".m3u8", ".mpd")
+_TELLING_S: Final = 0.5
 
 # Boxes store only media. The tracker answers for playlists, keys and init segments, and the origin for
 # extras such as subtitles and posters.
 Role = Literal["media", "playlist", "key", "init", "extra"]
+# Of a playlist upstream. One whose growth is possible is checked at every request, and a live one is passed
+# through the origin role.
+Growth = Literal["none", "possible", "live"]
+Variables = tuple[tuple[str, str], ...]  # of HLS: names with their values
 Size = Annotated[int, Meta(ge=0)]
 Seconds = Annotated[float, Meta(ge=0)]
 Duration = Annotated[float, Meta(ge=1e-6, le=1e9)]
@@ -48,6 +55,11 @@ def digests_of(data: bytes, piece_size: int) -> bytes:
     return b"".join(hashlib.sha256(piece).digest() for piece in pieces)
 
 
+def mean_rate(size: int, seconds: float, is_all: bool) -> float | None:
+    """Of a rendition, from the segments that have been measured. A few frames say nothing of the rest."""
+    return size / seconds if size > 0 and seconds > (0 if is_all else _TELLING_S) else None
+
+
 def origin_url(origin: str, path: str, version: bytes | None = None) -> str:
     """Our origin refuses the URL once the file is another `version`; other servers ignore its query."""
     return f"{origin}/{quote(path)}" + (f"?{VERSION_PARAMETER}={version.hex()}" if version else "")
@@ -61,6 +73,8 @@ class File(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
     role: Role = "media"
     stamp: str = ""  # of its size and time, so that an unchanged file is not hashed again
     version: str = ""  # stands for the content of a file whose digests are not known yet
+    growth: Growth = "none"
+    variables: Variables = ()  # that a playlist takes from its master playlist
 
     def __post_init__(self) -> None:
         if not is_safe_path(self.path):
@@ -82,13 +96,29 @@ class File(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
         return self.version != UNMEASURED
 
     @property
+    def is_absent(self) -> bool:
+        return self.version == ABSENT
+
+    @property
     def is_document(self) -> bool:
         """Whether a tracker or gateway answers for it from its own copy."""
-        return self.role in ("playlist", "key", "init") and self.size <= limits.DOCUMENT_BYTES
+        is_small = self.size <= limits.DOCUMENT_BYTES
+        return self.role in ("playlist", "key", "init") and is_small and not self.is_live
+
+    @property
+    def is_live(self) -> bool:
+        return self.growth == "live"
+
+    def origin_url(self, origin: str) -> str:
+        """Where a player gets it. A live playlist has no version to keep to."""
+        return origin_url(origin, self.path, None if self.is_live else self.id)
 
     @property
     def pieces(self) -> int:
         return -(-self.size // self.piece_size)
+
+    def piece_length(self, piece: int) -> int:
+        return min(self.piece_size, self.size - piece * self.piece_size)
 
     @property
     def etag(self) -> str:
@@ -171,8 +201,10 @@ class Title(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
             segments = resized(rendition.segments)
             known = [part for part in segments if files[part.file].is_measured]
             seconds = sum(part.duration for part in known)
-            rate = sum(part.stop - part.start for part in known) / seconds if seconds else rendition.rate
-            return Rendition(rate, segments, rendition.audio, resized(rendition.inits))
+            rate = mean_rate(
+                sum(part.stop - part.start for part in known), seconds, len(known) == len(segments)
+            )
+            return Rendition(rate or rendition.rate, segments, rendition.audio, resized(rendition.inits))
 
         return replace(self, files=files, renditions=tuple(map(remade, self.renditions)))
 
@@ -216,9 +248,13 @@ class Catalogue:
         """The title that a path belongs to, and which of its files that is."""
         return self._files.get(path) or next(filter(None, map(self._files.get, spellings(path))), None)
 
-    def why_not(self, path: str) -> str:
-        """What to tell someone who asked for a path that `find` does not know."""
+    def require(self, path: str) -> tuple[Title, int]:
+        """Like `find`, for a file that can be had. Raises Denial."""
+        if found := self.find(path):
+            if found[0].files[found[1]].is_absent:
+                raise Denial(404, f"a playlist names {path!r}, but the upstream does not have it")
+            return found
         title = self.by_path.get(path.rstrip("/"))
         if title is not None and title.is_package:
-            return f"{title.path!r} is a folder; ask for its playlist, {title.front_path!r}"
-        return f"the catalogue has no {path!r}"
+            raise Denial(404, f"{title.path!r} is a folder; ask for its playlist, {title.front_path!r}")
+        raise Denial(404, f"the catalogue has no {path!r}")

@@ -184,7 +184,8 @@ def least_rate(titles: Iterable[Title]) -> float:
 class Chunking:
     """A title cut into chunks. All who cut it with the same settings get the same ones.
 
-    A stretch with a file that has not been measured is no chunk yet.
+    A stretch with a file that has not been measured is no chunk yet. A title that is stored whole goes
+    without such a file.
     """
 
     def __init__(self, title: Title, by_rendition: bool, chunk_s: float | None = None) -> None:
@@ -198,8 +199,8 @@ class Chunking:
         self._unmeasured: dict[int, list[int]] = {}  # by file: all those of its stretch
         if not self.is_whole:
             self._add_renditions(chunk_s)
-        elif media:
-            self._add_whole(media)
+        elif measured := {place: file for place, file in media.items() if file.is_measured}:
+            self._add_whole(measured)
         for starts in self._starts.values():
             starts.sort()
 

@@ -11,7 +11,7 @@ import aiohttp
 from aiohttp import web
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import File, Title
+from boxfleet_wire.catalogue import File, Title, Variables
 from boxfleet_wire.chunks import Chunk, Extent
 from boxfleet_wire.downloads import Gone, fetch_range, read_exactly, skip
 from boxfleet_wire.files import write_whole
@@ -19,6 +19,7 @@ from boxfleet_wire.logs import Log
 from boxfleet_wire.media import Unavailable, send_media
 from boxfleet_wire.network import NETWORK_ERRORS, explain
 from boxfleet_wire.playlists import rewrite
+from boxfleet_wire.playlists.formats import suffix_of
 from boxfleet_wire.sharing import SharedWork
 
 
@@ -51,9 +52,10 @@ class Documents:
         self, request: web.BaseRequest, file: File, extent: Extent, origin: str
     ) -> web.StreamResponse:
         """Raises Unavailable."""
-        data, size = await self._get(extent, origin), file.size
+        data, size, name = await self._get(extent, origin), file.size, file.path
         if file.role == "playlist":
-            size = len(data := self._rewritten(data, file.path, origin))
+            size = len(data := self._rewritten(data, file.path, origin, file.variables))
+            name += suffix_of(data, file.path)  # which gives it its type
 
         async def source(start: int, stop: int) -> AsyncGenerator[bytes, None]:
             if not extent.start <= start <= stop <= extent.start + len(data):
@@ -62,10 +64,10 @@ class Documents:
                 )
             yield data[start - extent.start : stop - extent.start]
 
-        return await send_media(request, file.path, size, file.etag, source)
+        return await send_media(request, name, size, file.etag, source)
 
-    def _rewrite(self, data: bytes, path: str, origin: str) -> bytes:
-        rewritten, notes = rewrite(data, path, origin)
+    def _rewrite(self, data: bytes, path: str, origin: str, variables: Variables) -> bytes:
+        rewritten, notes = rewrite(data, path, origin, variables)
         for note in notes[:3]:
             self._log.warning("a playlist leads away from the fleet", playlist=path, cause=note)
         return rewritten

@@ -1,7 +1,7 @@
 """Fetching a range of bytes from an origin, which may be any static server, or from a box."""
 
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from email.utils import parsedate_to_datetime
 
@@ -9,6 +9,7 @@ import aiohttp
 from yarl import URL
 
 from boxfleet_wire import limits
+from boxfleet_wire.media import FILE_TROUBLE_HEADER
 from boxfleet_wire.network import until_silent
 
 
@@ -24,9 +25,9 @@ class Busy(ConnectionError):
         self.wait_s = wait_s
 
 
-def retry_after_s(response: aiohttp.ClientResponse) -> float:
+def retry_after_s(headers: Mapping[str, str]) -> float:
     """The wait in a Retry-After header, which holds seconds or a date; 0 if it holds neither."""
-    header, wait_s = response.headers.get("Retry-After", "").strip(), 0.0
+    header, wait_s = headers.get("Retry-After", "").strip(), 0.0
     with suppress(ValueError, OverflowError):
         wait_s = int(header) if header.isdigit() else parsedate_to_datetime(header).timestamp() - time.time()
     return max(0.0, min(wait_s, limits.RETRY_AFTER_MOST_S))
@@ -54,13 +55,13 @@ async def fetch_range(
     ) as response:
         if response.status in (401, 403, 404, 410, 412, 416):
             raise Gone(f"HTTP {response.status}")
-        if response.status == 502 and response.content_type == "text/plain" and not from_box:
+        is_explained = response.status == 502 and response.content_type == "text/plain"
+        if (is_explained or FILE_TROUBLE_HEADER in response.headers) and not from_box:
             # Our origin says what is wrong upstream.
-            raise ConnectionError(
-                (await response.content.read(200)).decode(errors="replace").strip() or "HTTP 502"
-            )
+            cause = (await response.content.read(200)).decode(errors="replace").strip()
+            raise ConnectionError(cause or f"HTTP {response.status}")
         if response.status not in (200, 206):
-            raise Busy(response.status, retry_after_s(response))
+            raise Busy(response.status, retry_after_s(response.headers))
         yield response
 
 

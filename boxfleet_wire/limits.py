@@ -34,6 +34,7 @@ PIECE_BYTES: Final = 4 * MIB  # a reader holds one piece in memory
 PIECES_PER_TITLE: Final = 100_000  # so that a manifest fits in a frame
 PARTS: Final = 255  # one byte in a lease
 SLOTS_PER_BOX: Final = 10_000  # each takes a socket and a file
+LADDER_RATE: Final = 500e6 / 8  # bytes a second, several times 8K video; a faster one sets no slot rate
 # By default a chunk is this share of its title, so that an ending nobody watches is stored apart...
 CHUNKS_PER_TITLE: Final = 20
 CHUNK_S: Final = 60.0  # ...and no longer than this, so that a miss fetches little that is not watched
@@ -138,9 +139,15 @@ SHARED_READ_BYTES: Final = 64 * MIB  # from the origin that a gateway keeps; a v
 RECHECK_S: Final = 60.0  # by default, a replaced file is noticed by any request that comes this much later
 # A slower upstream does not hold up a file that is known; it is checked meanwhile.
 RECHECK_WAIT_S: Final = 1.5
+NEIGHBOUR_WAIT_S: Final = 5.0  # that a segment waits for the rest of its chunk to be measured
 MISSING_S: Final = 5.0  # a path that the upstream lacks or refuses is not asked for again this long
+WITNESSES: Final = 8  # other known files that are looked at before one is taken to be deleted
+VANISHED_S: Final = 24 * 3600.0  # files that vanished all at once are kept this long, for somebody to mend it
+SERVERS: Final = 8  # behind one upstream's name, each of which may have its own ETag for the same bytes
 MISSING_PATHS: Final = 10_000  # that are remembered, the oldest forgotten first
 UPSTREAM_SILENCE_S: Final = 60.0  # before its first byte too, since cold storage is slow to start
+UPSTREAM_STALL_S: Final = 10.0  # in mid-answer; the rest is asked for anew before a box gives up on it
+UPSTREAM_ATTEMPTS: Final = 4  # at one request that fails in passing, and at one answer that breaks off
 UPSTREAM_PATIENCE_S: Final = 10.0  # of retries for one request; a longer Retry-After is passed on
 UPSTREAM_DOWN_S: Final = 5.0  # after a failure it counts as down this long, unless it answers sooner
 UPSTREAM_PROBES: Final = 16  # questions about files at once; further ones queue

@@ -24,6 +24,7 @@ ACCOUNT_HEADER: Final = (
 OUTCOME_HEADER: Final = "Boxfleet-Outcome"  # on the redirect of a request that the core decided
 WAITED_HEADER: Final = "Boxfleet-Waited"  # beside it, the seconds that the request was held for
 CLASS_HEADER: Final = "Boxfleet-Viewer-Class"  # believed beside the admin token
+FILE_TROUBLE_HEADER: Final = "Boxfleet-File-Trouble"
 
 CORS: Final = {
     "Access-Control-Allow-Origin": "*",
@@ -66,6 +67,18 @@ class Unavailable(Exception):
 
     def response(self) -> web.StreamResponse:
         return redirect(self.location) if self.location else refusal(self.status, str(self), self.retry_s)
+
+
+class FileTrouble(Unavailable):
+    """One file cannot be had just now. Unlike other 503s, it does not ask a box to leave the origin alone."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(503, reason)
+
+    def response(self) -> web.StreamResponse:
+        response = super().response()
+        response.headers[FILE_TROUBLE_HEADER] = "1"
+        return response
 
 
 def content_type(name: str) -> str:

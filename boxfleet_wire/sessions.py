@@ -117,9 +117,7 @@ class Gate:
     ) -> tuple[Title, int]:
         """The title and file at a path. Raises Denial unless the credentials are good for it."""
         session = self.check(path, shown, unix_now)
-        found = catalogue.find(path)
-        if found is None:
-            raise Denial(404, catalogue.why_not(path))
+        found = catalogue.require(path)
         if session is not None:
             file = found[0].files[found[1]]
             if self.secret is not None and not _names(catalogue, session.playlist, found[0], file.path):

@@ -13,7 +13,6 @@ from yarl import URL
 
 from boxfleet_wire import health, limits
 from boxfleet_wire.audience import Audience, Visit
-from boxfleet_wire.catalogue import origin_url
 from boxfleet_wire.chunks import Chunk, Extent
 from boxfleet_wire.documents import Documents
 from boxfleet_wire.errors import Denial
@@ -24,13 +23,14 @@ from boxfleet_wire.logs import Log
 from boxfleet_wire.media import Document, Unavailable, other_method, query_of, redirect, refusal, send_media
 from boxfleet_wire.messages import Located
 from boxfleet_wire.network import NETWORK_ERRORS
+from boxfleet_wire.playlists.formats import suffix_of
 from boxfleet_wire.proxies import Network, Proxies
 from boxfleet_wire.ranges import ANY_SIZE, asked_span
 from boxfleet_wire.sessions import WATCH, Credentials, session_path, split_session, split_unread
 from boxfleet_wire.signing import proof_in
 from client.lookup import TitleLookup
 from client.origin_reads import OriginReads
-from client.reader import Undelivered, Watcher
+from client.reader import Corrupt, Undelivered, Watcher
 from client.redirects import Redirects
 from client.viewing import Viewing
 
@@ -129,6 +129,8 @@ class Gateway:
             return redirect(self._proxies.base_url(request) + session_path(new_session, file.path))
         if file.is_document:
             return await self._document(request, located)
+        if file.is_live:
+            return redirect(file.origin_url(self._lookup.origin))
         version = None if located.in_package else file.id
         viewing = self._viewing(
             request, Visit(address, request.headers, query, token, located.title, version)
@@ -138,7 +140,7 @@ class Gateway:
         span = asked_span(request.headers, file.size)
         if chunk is None or (extent := chunk.find(file.path, *span)) is None or request.method == "HEAD":
             self._counts.redirects["origin"] += 1
-            return redirect(origin_url(self._lookup.origin, file.path, file.id))
+            return redirect(file.origin_url(self._lookup.origin))
         return await self._redirect(viewing, chunk, extent, path, span[0], shown)
 
     def _viewing(self, request: web.BaseRequest, visit: Visit) -> Viewing:
@@ -192,7 +194,8 @@ class Gateway:
                     self._session.get(url, raise_for_status=True) as got,
                 ):
                     data = await got.read()
-                return await Document(file.path, data).send(request)
+                suffix = suffix_of(data, file.path) if file.role == "playlist" else ""
+                return await Document(file.path + suffix, data).send(request)
             return trouble.response()
 
     async def _carry(
@@ -209,7 +212,7 @@ class Gateway:
             except Undelivered as error:
                 self._counts.failures += 1
                 log.warning("viewing failed", cause=str(error))
-                raise Unavailable(502, str(error)) from None
+                raise Unavailable(502 if isinstance(error, Corrupt) else 503, str(error)) from None
 
         viewing.responses += 1
         try:

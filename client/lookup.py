@@ -25,6 +25,24 @@ class Finding(NamedTuple):
     session: str  # a new one, for a playlist that was asked for without one
 
 
+async def _locate(spare: OriginCatalogue, path: str, known: Located | None) -> Located:
+    """By the origin's word, or as last `known` if it cannot say. Raises Denial."""
+    trouble = Denial(503, f"the origin keeps changing its mind about {path!r}")
+    try:
+        await spare.open(path)
+        spare.titles.require(path)
+    except Denial as denial:
+        if denial.status == 404:
+            raise
+        trouble = denial
+    if (found := spare.titles.find(path)) and (file := found[0].files[found[1]]).is_measured:
+        chunk = known.chunk if known and known.file.id == file.id else None
+        return Located(found[0].path, found[0].is_package, file, chunk)
+    if known is None:
+        raise trouble
+    return known
+
+
 class TitleLookup:
     def __init__(
         self,
@@ -66,19 +84,11 @@ class TitleLookup:
 
     async def _find_alone(self, path: str, shown: Credentials, known: Located | None) -> Finding:
         spare = self._spare = self._spare or OriginCatalogue(self._session, self.origin)
-        await spare.open(path)
+        known = await _locate(spare, path, known)
         if self._gate.secret is not None and shown.session:
             with suppress(Denial):
                 await spare.open(self._gate.session_of(shown.session, time.time()).playlist)
         catalogue, unix_now = spare.titles, time.time()
-        if (found := catalogue.find(path)) and found[0].files[found[1]].is_measured:
-            title, file = found[0], found[0].files[found[1]]
-            chunk = known.chunk if known and known.file.id == file.id else None
-            known = Located(title.path, title.is_package, file, chunk)
-        if known is None:
-            if found or not spare.has_answered:
-                raise Denial(503, "neither the tracker nor the origin answers")
-            raise Denial(404, catalogue.why_not(path))
         try:
             self._judge_alone(catalogue, path, known, shown, unix_now)
         except Denial as refusal:
@@ -95,6 +105,9 @@ class TitleLookup:
         if (shown.session, located.title) in self._approved:
             return
         if self._gate.secret is not None:
+            session = self._gate.check(path, shown, unix_now)
+            if not all(map(catalogue.find, [path, session.playlist] if session else [path])):
+                raise Denial(503, "the tracker is down, and the origin does not describe this title")
             self._gate.admit(catalogue, path, shown, unix_now)
         elif self.link.welcome is not None and self.link.welcome.signed_urls:
             raise Denial(503, "the tracker is down, and this gateway has no viewer secret to check URLs with")

@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from contextlib import suppress
 from itertools import islice
 
 import aiohttp
@@ -20,24 +19,25 @@ class OriginCatalogue:
     def __init__(self, session: aiohttp.ClientSession, origin: str) -> None:
         self._reader = CatalogueReader(session, origin)
         self.titles = Catalogue()  # those that have been asked for
-        self.has_answered = False
         self._weight = 0
         self._polling, self._polled_at = asyncio.Lock(), -limits.REQUEST_HEAD_S
 
     async def open(self, path: str) -> None:
-        """Bring the title that holds a file into `titles`, as far as the origin has it and answers."""
-        with suppress(Denial, InputError, *NETWORK_ERRORS):
+        """Bring the title that holds a file into `titles`, if the origin has one. Raises Denial."""
+        try:
             await self._poll()
             if self._weight > limits.DETAILS_BYTES:
                 self.titles, self._weight = Catalogue(), 0
             await (self._open_listed if self._reader.fresh_s is None else self._discover)(path)
+        except (InputError, *NETWORK_ERRORS):
+            raise Denial(503, "neither the tracker nor the origin answers") from None
 
     async def _poll(self) -> None:
         async with self._polling:
             if time.monotonic() - self._polled_at > limits.REQUEST_HEAD_S:
                 for listed in (await self._reader.poll() or ([],))[0]:
                     self.titles.remove(listed.path)
-                self._polled_at, self.has_answered = time.monotonic(), True
+                self._polled_at = time.monotonic()
 
     async def _open_listed(self, path: str) -> None:
         for listed in list(islice(self._reader.listing.candidates(path), limits.TITLES_TRIED)):

@@ -8,6 +8,8 @@ from collections.abc import AsyncGenerator, Callable, Mapping
 from pathlib import Path
 from typing import Final
 
+from aiohttp import web
+
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue import Catalogue, File, Title
 from boxfleet_wire.errors import InputError
@@ -50,6 +52,12 @@ class Library(ABC):
     async def answer(self, question: str, path: str, query: Mapping[str, str]) -> bytes:
         """What is asked at boxfleet.d/QUESTION/PATH."""
         raise Unavailable(404, "this origin lists all that it has")
+
+    async def pass_through(
+        self, request: web.BaseRequest, path: str, count: Callable[[int], None]
+    ) -> web.StreamResponse:
+        """Answer for a file of a live stream. `count` hears of the bytes of media that are sent."""
+        raise Unavailable(404, "this origin has no live streams")
 
     def report(self) -> dict[str, str]:
         """Headers for the tracker, which go with the catalogue's head."""

@@ -38,14 +38,14 @@ def stamp_of(named: Iterable[tuple[str, DiskFile]]) -> str:
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
 
-def _walk(root: str, folder: str, skip: Warn) -> Iterator[DiskFile]:
+def _walk(root: str, folder: str, skip: Warn, fail: Warn) -> Iterator[DiskFile]:
     """Every usable file below a folder, named by its path from the root."""
     try:
         entries = sorted(os.scandir(os.path.join(root, folder)), key=lambda entry: entry.name)
     except OSError as error:
         if not folder:
             raise InputError(f"cannot read the media folder {root}: {explain(error)}") from None
-        skip(folder, f"it cannot be read ({explain(error)})")
+        fail(folder, f"it cannot be read ({explain(error)})")
         return
     for entry in entries:
         path = posixpath.join(folder, entry.name)
@@ -57,7 +57,7 @@ def _walk(root: str, folder: str, skip: Warn) -> Iterator[DiskFile]:
             elif not is_safe_path(path):
                 skip(path, "its path is too long")
             elif entry.is_dir(follow_symlinks=False):
-                yield from _walk(root, path, skip)
+                yield from _walk(root, path, skip, fail)
             elif entry.is_symlink() and not Path(entry.path).resolve().is_relative_to(Path(root).resolve()):
                 skip(path, "it links to somewhere outside the media folder")
             elif stat.S_ISREG((status := entry.stat()).st_mode):
@@ -65,9 +65,10 @@ def _walk(root: str, folder: str, skip: Warn) -> Iterator[DiskFile]:
             else:
                 skip(path, "it is not a plain file")
         except (OSError, RuntimeError) as error:
-            skip(path, f"it cannot be read ({explain(error)})")
+            is_gone = isinstance(error, FileNotFoundError | RuntimeError)  # the latter: links in a circle
+            (skip if is_gone else fail)(path, f"it cannot be read ({explain(error)})")
 
 
-def scan(root: Path, skip: Warn = no_warnings) -> dict[str, DiskFile]:
-    """By path. `skip` hears of each path that is left out, and why."""
-    return {file.path: file for file in _walk(str(root), "", skip)}
+def scan(root: Path, skip: Warn = no_warnings, fail: Warn = no_warnings) -> dict[str, DiskFile]:
+    """By path. `skip` hears of each path that is left out, and why; `fail` of each that cannot be read."""
+    return {file.path: file for file in _walk(str(root), "", skip, fail)}

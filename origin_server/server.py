@@ -5,6 +5,8 @@ import ssl
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from functools import partial
+from typing import Final
+from urllib.parse import quote
 
 from aiohttp import web
 
@@ -14,8 +16,10 @@ from boxfleet_wire.health import Health, Metric
 from boxfleet_wire.listener import Listener
 from boxfleet_wire.listing import PARTS_FOLDER, encode
 from boxfleet_wire.logs import Log
-from boxfleet_wire.media import Document, Unavailable, other_method, refusal, send_media
+from boxfleet_wire.media import Document, Unavailable, other_method, redirect, refusal, send_media
 from origin_server.library import Library, file_replaced
+
+_LIVE: Final = f"{PARTS_FOLDER}/live/"  # a live playlist is sent on to here, and its relative URLs follow
 
 log = Log("origin")
 
@@ -57,6 +61,8 @@ class Origin:
         try:
             if path == CATALOGUE_FILE:
                 return await self._send_head(request)
+            if path.startswith(_LIVE):
+                return await self._library.pass_through(request, path.removeprefix(_LIVE), self._count)
             if path.startswith(f"{PARTS_FOLDER}/"):
                 return await Document(path, await self._part(path.partition("/")[2], request)).send(request)
             response = await self._send_file(request, path, version)
@@ -87,14 +93,19 @@ class Origin:
         file = await self._library.file(path, version)
         if version not in (None, file.id.hex()):
             return file_replaced().response()
+        if file.is_live and version is None:
+            return redirect("../" * path.count("/") + _LIVE + quote(path))
         self._requests += 1
         return await send_media(request, path, file.size, file.etag, partial(self._counted, file))
 
     async def _counted(self, file: File, start: int, stop: int) -> AsyncGenerator[bytes, None]:
         async with aclosing(self._library.read(file, start, stop)) as blocks:
             async for block in blocks:
-                self.sent_bytes += len(block)
+                self._count(len(block))
                 yield block
+
+    def _count(self, length: int) -> None:
+        self.sent_bytes += length
 
     def _not_ready(self) -> str | None:
         return None if self.ready.is_set() else "still indexing"

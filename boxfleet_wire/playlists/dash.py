@@ -6,59 +6,80 @@ templates and timelines, so the XML is read directly.
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime
 from itertools import islice
-from typing import Final, cast
-from xml.dom.minidom import Document, Element, Text
-from xml.parsers.expat import ExpatError
+from typing import Final
+from xml.dom.minidom import Element
 
-import defusedxml.minidom
 import isodate
-from defusedxml import DefusedXmlException
 
-from boxfleet_wire.playlists.model import MOST_SEGMENTS, Entry, Kind, Playlist, Track, Unreadable
-from boxfleet_wire.playlists.urls import Relocator, is_absolute, join
+from boxfleet_wire import limits
+from boxfleet_wire.catalogue import Growth
+from boxfleet_wire.playlists.dash_urls import URL_ATTRIBUTES
+from boxfleet_wire.playlists.model import (
+    MOST_CHARS,
+    MOST_SEGMENTS,
+    MOST_TRACKS,
+    Entry,
+    Excessive,
+    Kind,
+    Playlist,
+    Track,
+    Unreadable,
+)
+from boxfleet_wire.playlists.mpd import ADDRESSING, base_of, bounded, children, parse, text_of
+from boxfleet_wire.playlists.urls import join, split
 
-_URL_ATTRIBUTES: Final = ("media", "initialization", "index", "sourceURL")
-_URL: Final = re.compile(rf'(?:{"|".join(_URL_ATTRIBUTES)})="([^"]+)"|<BaseURL>([^<]+)<')
-_PLACEHOLDER: Final = re.compile(r"\$(\w*)(?:%0?(\d{0,2})([diuxXo]))?\$")
-_LEVELS: Final = ("Period", "AdaptationSet", "Representation")
-_ADDRESSING: Final = ("SegmentTemplate", "SegmentList", "SegmentBase")
+PLACEHOLDER: Final = re.compile(r"\$(\w*)(?:%0?(\d{0,2})([diuxXo]))?\$")
+_URL: Final = re.compile(rf'(?:{"|".join(URL_ATTRIBUTES)})="([^"]+)"|<BaseURL>([^<]+)<')
+_MOST_LOOKS: Final = 600_000  # at elements; each representation looks through all that it may inherit
 
-
-def _parse(text: str) -> Document:
-    try:
-        document = cast(Document, defusedxml.minidom.parseString(text.lstrip()))
-    except (ExpatError, UnicodeError) as error:
-        raise Unreadable(f"it is not XML: {error}") from None
-    except DefusedXmlException:
-        raise Unreadable("it declares XML entities") from None
-    if not _children(document, "MPD"):
-        raise Unreadable("its top element is not MPD")
-    return document
-
-
-def _children(parent: Document | Element, *names: str) -> list[Element]:
-    return [child for child in parent.childNodes if isinstance(child, Element) and child.localName in names]
+Times = list[tuple[int, int, float]]  # each segment's number, its start in ticks, and its duration in seconds
 
 
-def _text(element: Element) -> str:
-    return "".join(child.data for child in element.childNodes if isinstance(child, Text)).strip()
+class _Budget:
+    """What reading one manifest may still cost. Each method is called before the work, and may refuse it."""
+
+    def __init__(self) -> None:
+        self._tracks = self._looks = self._segments = self._chars = 0
+
+    def track(self) -> None:
+        self._tracks += 1
+        if self._tracks > MOST_TRACKS:
+            raise Excessive(f"it has more than {MOST_TRACKS:,} representations")
+
+    def look_through(self, parents: list[Element]) -> None:
+        self._looks += sum(len(parent.childNodes) for parent in parents)
+        if self._looks > _MOST_LOOKS:
+            raise Excessive(f"its representations inherit more than {_MOST_LOOKS:,} elements in all")
+
+    def segments(self, times: Iterator[tuple[int, int, float]]) -> Times:
+        taken = list(islice(times, MOST_SEGMENTS - self._segments + 1))
+        self._segments += len(taken)
+        if self._segments > MOST_SEGMENTS:
+            raise Excessive(f"it names more than {MOST_SEGMENTS:,} segments")
+        return taken
+
+    def urls(self, chars: int) -> None:
+        self._chars += chars
+        if self._chars > MOST_CHARS:
+            raise Excessive(f"its URLs add up to more than {MOST_CHARS // limits.MIB} MiB")
 
 
-def _base(base: str, element: Element) -> str:
-    """Further BaseURL elements are mirrors of the first."""
-    return next((join(base, _text(url)) for url in _children(element, "BaseURL")), base)
+def growth(text: str) -> Growth:
+    top = re.search(r"<(?:\w{1,50}:)?MPD\b[^>]*", text)
+    return "live" if top and re.search(r"""\stype\s*=\s*["']dynamic""", top[0]) else "none"
 
 
 def _duration(text: str) -> float:
     try:
         epoch = datetime(2000, 1, 1)  # years and months have no length of their own
-        return float((epoch + isodate.parse_duration(text) - epoch).total_seconds())
-    except (ValueError, OverflowError):
-        raise Unreadable(f"{text!r} is not a duration") from None
+        return float((epoch + isodate.parse_duration(text[:100]) - epoch).total_seconds())
+    except (ValueError, ArithmeticError):
+        raise Unreadable(f"{text[:50]!r} is not a duration") from None
 
 
 def _seconds(element: Element, name: str) -> float | None:
@@ -77,38 +98,39 @@ class _Inherited:
     def number(self, name: str, default: int) -> int:
         text = self.text(name)
         if text and not re.fullmatch(r"-?\d{1,20}(\.0*)?", text):
-            raise Unreadable(f"{name}={text!r} is not a whole number")
+            raise Unreadable(f"{name}={text[:50]!r} is not a whole number")
         return int(text.partition(".")[0]) if text else default
 
     def children(self, *names: str) -> list[Element]:
-        return next(filter(None, (_children(element, *names) for element in self._elements)), [])
+        return next(filter(None, (children(element, *names) for element in self._elements)), [])
 
 
 def read(text: str) -> Playlist:
-    (root,) = _children(_parse(text), "MPD")
+    (root,) = children(parse(text), "MPD")
     tracks: dict[tuple[Kind, str, str, int], Track] = {}  # a track goes on from one period to the next
-    room = MOST_SEGMENTS
+    budget, top_base = _Budget(), base_of(root, "")
     for period, length in _periods(root):
-        seen: list[tuple[Kind, str, str]] = []
-        for group in _children(period, "AdaptationSet"):
-            for representation in _children(group, "Representation"):
-                levels = [representation, group, period]
-                base = _base(_base(_base(_base("", root), period), group), representation)
-                part = _track(levels, base, length, room)
-                room -= len(part.entries)
-                seen.append(key := (part.kind, group.getAttribute("lang"), representation.getAttribute("id")))
-                track = tracks.setdefault((*key, seen.count(key)), Track(part.kind, part.rate))
+        seen = Counter[tuple[Kind, str, str]]()
+        for group in children(period, "AdaptationSet"):
+            for representation in children(group, "Representation"):
+                budget.track()
+                budget.look_through(levels := [representation, group, period])
+                base = base_of(representation, base_of(group, base_of(period, top_base)))
+                part = _track(levels, base, length, budget)
+                key = part.kind, group.getAttribute("lang"), representation.getAttribute("id")
+                seen[key] += 1
+                track = tracks.setdefault((*key, seen[key]), Track(part.kind, part.rate))
                 track.entries += part.entries
                 track.inits += part.inits
                 track.spare = part.spare
     if not any(track.entries for track in tracks.values()):
         raise Unreadable("it lists no segments")
-    return Playlist(list(tracks.values()))
+    return Playlist(list(tracks.values()), others=list(map(text_of, children(root, "ContentSteering"))))
 
 
 def _periods(root: Element) -> Iterator[tuple[Element, float | None]]:
     """Each with its length in seconds, where that can be told."""
-    periods, start = _children(root, "Period"), 0.0
+    periods, start = children(root, "Period"), 0.0
     ends = [_seconds(period, "start") for period in periods[1:]]
     for period, end in zip(periods, [*ends, _seconds(root, "mediaPresentationDuration")], strict=False):
         start = _seconds(period, "start") or start
@@ -128,39 +150,43 @@ def _kind(levels: list[Element]) -> Kind:
     return "audio" if kind == "audio" else "extra" if "ttml" in facts.text("mimeType") else "video"
 
 
-def _track(levels: list[Element], base: str, length: float | None, room: int) -> Track:
+def _track(levels: list[Element], base: str, length: float | None, budget: _Budget) -> Track:
     facts = _Inherited(levels)
     bits = facts.number("bandwidth", 0)
     track = Track(_kind(levels), bits / 8 if bits > 0 else None)
-    form = next((element.localName for element in facts.children(*_ADDRESSING)), "")
-    addressing = _Inherited([element for level in levels for element in _children(level, form or "")])
+    form = next((element.localName for element in facts.children(*ADDRESSING)), "")
+    budget.look_through(inherited := [each for level in levels for each in children(level, form or "")[:1]])
+    addressing = _Inherited(inherited)
+    budget.look_through(timeline := addressing.children("SegmentTimeline")[:1])
     values: dict[str, str | int] = {
-        "RepresentationID": levels[0].getAttribute("id"),
+        "RepresentationID": bounded(levels[0].getAttribute("id")),
         "Bandwidth": bits,
         "": "$",
     }
-    track.inits = list(_inits(addressing, base, values))
+    for init in _inits(addressing, base, values):
+        budget.urls(len(init.url))
+        track.inits.append(init)
     if form == "SegmentTemplate" and (media := addressing.text("media")):
-        entries: Iterator[Entry] = (
-            Entry(join(base, _fill(media, values | {"Number": number, "Time": time})), duration)
-            for number, time, duration in _times(addressing, length)
-        )
+
+        def url_of(number: int, time: int) -> str:
+            return join(base, _fill(media, values | {"Number": number, "Time": time}))
+
+        if times := budget.segments(_times(addressing, length)):
+            budget.urls(len(times) * max(len(media), len(url_of(*times[-1][:2]))))
+        track.entries = [Entry(url_of(number, time), duration) for number, time, duration in times]
+        if not timeline and "$Number" in media:
+            track.spare = url_of(addressing.number("startNumber", 1) + len(times), 0)
     elif form == "SegmentList" and (urls := addressing.children("SegmentURL")):
-        times = _times(addressing, length, len(urls))
-        entries = (
+        times = budget.segments(islice(_times(addressing, length, len(urls)), len(urls)))
+        budget.urls(sum(len(base) + len(url.getAttribute("media")) for url in urls))
+        track.entries = [
             _ranged(join(base, url.getAttribute("media")), url.getAttribute("mediaRange"), duration)
             for url, (_, _, duration) in zip(urls, times, strict=False)
-        )
-    elif base and not base.endswith("/"):
-        entries = iter([Entry(base, _known(length))])
+        ]
+    elif base and not split(base)[1].endswith("/"):
+        track.entries = [Entry(base, _known(length))]
     else:
-        raise Unreadable(f"representation {values['RepresentationID']!r} names no media")
-    track.entries = list(islice(entries, room + 1))
-    if len(track.entries) > room:
-        raise Unreadable(f"it names more than {MOST_SEGMENTS:,} segments")
-    if form == "SegmentTemplate" and not addressing.children("SegmentTimeline") and "$Number" in media:
-        number = int(addressing.number("startNumber", 1)) + len(track.entries)
-        track.spare = join(base, _fill(media, values | {"Number": number, "Time": 0}))
+        raise Unreadable(f"representation {str(values['RepresentationID'])[:100]!r} names no media")
     return track
 
 
@@ -174,20 +200,20 @@ def _fill(template: str, values: dict[str, str | int]) -> str:
     def replace(match: re.Match[str]) -> str:
         name, width, style = match.groups()
         if name not in values:
-            raise Unreadable(f"the template {template!r} has an unknown ${name}$")
+            raise Unreadable(f"the template {template[:200]!r} has an unknown ${name[:50]}$")
         value = values[name]
         if style is None or isinstance(value, str):
             return str(value)
         return format(value, f"0{width or 1}{'d' if style in 'iu' else style}")
 
-    return _PLACEHOLDER.sub(replace, template)
+    return bounded(PLACEHOLDER.sub(replace, bounded(template)))
 
 
 def _ranged(url: str, span: str, duration: float = 0.0) -> Entry:
     if not span:
         return Entry(url, duration)
     if not (match := re.fullmatch(r"\s*(\d{1,18})-(\d{0,18})\s*", span)):
-        raise Unreadable(f"{span!r} is not a range of bytes")
+        raise Unreadable(f"{span[:50]!r} is not a range of bytes")
     return Entry(url, duration, int(match[1]), int(match[2]) + 1 if match[2] else None)
 
 
@@ -202,14 +228,13 @@ def _inits(addressing: _Inherited, base: str, values: dict[str, str | int]) -> I
 
 
 def _times(addressing: _Inherited, length: float | None, listed: int = 0) -> Iterator[tuple[int, int, float]]:
-    """Each segment's number, its start in ticks, and its duration in seconds."""
     scale, first = addressing.number("timescale", 1), addressing.number("startNumber", 1)
     time, ticks = addressing.number("presentationTimeOffset", 0), addressing.number("duration", 0)
     if scale <= 0:
         raise Unreadable("a timescale is not positive")
     if timeline := addressing.children("SegmentTimeline"):
         end = time + length * scale if length else None
-        for number, (start, step) in enumerate(_timeline(_children(timeline[0], "S"), end), first):
+        for number, (start, step) in enumerate(_timeline(children(timeline[0], "S"), end), first):
             yield number, start, step / scale
     elif ticks <= 0:
         count = listed or 1
@@ -242,45 +267,3 @@ def salvage(text: str) -> Playlist:
         length = re.search(r'mediaPresentationDuration="([^"]+)"', text)
         playlist.seconds = _duration(length[1]) if length else 0.0
     return playlist
-
-
-def relocate(text: str, relocator: Relocator) -> str:
-    document = _parse(text)
-    top = _children(document, "MPD")[0]
-    _relocate_level(top, "", relocator, _LEVELS)
-    _anchor(document, top, relocator)
-    return document.toxml() if relocator.changed else text
-
-
-def _anchor(document: Document, top: Element, relocator: Relocator) -> None:
-    """Without a BaseURL at the top, ffmpeg forgets the redirect to the manifest, and so its session."""
-    if not _children(top, "BaseURL"):
-        later = (child for child in top.childNodes if child.localName not in (None, "ProgramInformation"))
-        top.insertBefore(
-            document.createElement(top.tagName.removesuffix("MPD") + "BaseURL"), next(later, None)
-        )
-    for base in _children(top, "BaseURL"):
-        if not is_absolute(_text(base)):
-            _set_text(base, relocator.here() + _text(base))
-
-
-def _set_text(element: Element, data: str) -> None:
-    text = Text()
-    text.data = data
-    element.childNodes[:] = [text]
-
-
-def _relocate_level(level: Element, above: str, relocator: Relocator, below: tuple[str, ...]) -> str:
-    """Gives the base of the level's first representation, to which its templates are joined."""
-    for element in _children(level, "BaseURL", "Location"):
-        url = relocator.relative(_text(element), above)
-        if url != _text(element):
-            _set_text(element, url)
-    base = _base(above, level)
-    bases = [_relocate_level(child, base, relocator, below[1:]) for child in _children(level, *below[:1])]
-    base = next(iter(bases), base)
-    for addressing in _children(level, *_ADDRESSING):
-        for element in (addressing, *_children(addressing, "Initialization", "SegmentURL")):
-            for name in filter(element.hasAttribute, _URL_ATTRIBUTES):
-                element.setAttribute(name, relocator.relative(element.getAttribute(name), base))
-    return base

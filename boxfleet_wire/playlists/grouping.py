@@ -3,14 +3,17 @@
 import posixpath
 from collections import Counter, defaultdict
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import Final
 
 from msgspec.structs import replace
 
-from boxfleet_wire.catalogue import ROOT, File, Rendition, Role, Segment, Title
+from boxfleet_wire.catalogue import ROOT, File, Rendition, Role, Segment, Title, Variables, mean_rate
+from boxfleet_wire.playlists.formats import read_playlist
 from boxfleet_wire.playlists.model import Entry, Playlist, Track
 from boxfleet_wire.playlists.packages import Package, Warn, find_packages, resolve
 from boxfleet_wire.playlists.roles import looks_like_segment, role_alone
+from boxfleet_wire.playlists.urls import LeavesFolder, parameters_of, path_of
 
 ASSUMED_RATE: Final = 1e6  # bytes a second, for a video whose duration cannot be read
 
@@ -29,7 +32,13 @@ def group(
     `playlists` are those of the files that are playlists, read. `duration_of` is asked about single files.
     Files that are `taken` belong to titles that are not made here.
     """
-    by_path = {file.path: file for file in files}
+    by_path = {file.path: replace(file, variables=()) if file.variables else file for file in files}
+    playlists = dict(playlists)
+    for path, variables in _handed_down(playlists).items():
+        data = playlists[path].text.encode(errors="surrogateescape")
+        playlists[path] = read_playlist(data, path, variables) or playlists[path]
+        taken_up = tuple(pair for pair in playlists[path].variables if pair in variables)
+        by_path[path] = replace(by_path[path], variables=taken_up)
     for path, playlist in playlists.items():
         if playlist.fault is not None:
             warn(path, f"{playlist.fault}; its title is served whole")
@@ -55,6 +64,18 @@ def group(
         else:
             warn(path, "left out: it is empty")
     return sorted(titles, key=lambda title: title.path)
+
+
+def _handed_down(playlists: Mapping[str, Playlist]) -> dict[str, Variables]:
+    """The variables for each playlist that takes any, from the first master playlist that offers it."""
+    takers = {path for path, playlist in playlists.items() if playlist.takes_variables}
+    given: dict[str, Variables] = {}
+    for path, playlist in playlists.items() if takers else ():
+        for variant in playlist.variants:
+            with suppress(LeavesFolder):
+                if taker := path_of(variant.url, path, takers):
+                    given.setdefault(taker, playlist.variables + parameters_of(variant.url))
+    return given
 
 
 def _folders_above(path: str) -> Iterator[str]:
@@ -145,4 +166,5 @@ def _rate(track: Track, files: Mapping[str, File]) -> float:
     entries = [entry for entry in track.entries if entry.url and files[entry.url].is_measured]
     size = sum(stop - start for start, stop in (_span(entry, files[entry.url]) for entry in entries))
     seconds = sum(entry.duration for entry in entries)
-    return size / seconds if size > 0 and seconds else track.rate or ASSUMED_RATE
+    is_all = len(entries) == sum(bool(entry.url) for entry in track.entries)
+    return mean_rate(size, seconds, is_all) or track.rate or ASSUMED_RATE

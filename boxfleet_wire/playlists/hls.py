@@ -6,11 +6,29 @@ from typing import Any, Final
 
 import m3u8
 
-from boxfleet_wire.playlists.model import Entry, Kind, Playlist, Track, Unreadable, Variant
+from boxfleet_wire import limits
+from boxfleet_wire.catalogue import Growth, Variables
+from boxfleet_wire.playlists.model import (
+    MOST_SEGMENTS,
+    MOST_TRACKS,
+    Entry,
+    Excessive,
+    Kind,
+    Playlist,
+    Track,
+    Unreadable,
+    Variant,
+)
 from boxfleet_wire.playlists.urls import Relocator
+from boxfleet_wire.playlists.variables import substitute
 
 _URL: Final = re.compile(r'^[ \t]*([^#\s](?:.*\S)?)|(?<=[:,\s-])URI="([^"\n]+)"', re.MULTILINE)
-_KEY: Final = re.compile(r'^[ \t]*#EXT-X-(?:SESSION-)?KEY\b.*?URI=["\']?([^"\',\n]+)', re.MULTILINE)
+_KEY_LINE: Final = re.compile(r"^[ \t]*#EXT-X-(?:SESSION-)?KEY\b.*", re.MULTILINE)
+_KEY_URL: Final = re.compile(r"""URI=(?:"([^"]+)"|["']?([^"',]+))""")
+_STEERING: Final = re.compile(r'^[ \t]*#EXT-X-CONTENT-STEERING:.*?SERVER-URI="([^"\n]+)"', re.MULTILINE)
+_LINE_ENDS: Final = "\n\v\f\x1c\x1d\x1e\x85\u2028\u2029"  # at which the library splits
+_LINES_PER_SEGMENT: Final = 3
+_LONGEST_LINE: Final = 64 * limits.KIB  # a key for DRM can be written out in its URL
 _MEDIA_KINDS: Final[dict[str, Kind]] = {"VIDEO": "video", "AUDIO": "audio"}
 _AUDIO_CODECS: Final = ("mp4a", "ac-3", "ec-3", "ac-4", "opus", "flac", "alac", "mp3")
 
@@ -21,7 +39,35 @@ def is_list_of_files(text: str) -> bool:
     return "#EXT-X-" not in text and bool(urls) and all(re.search(r"\.\w{2,4}$|://", url) for url in urls)
 
 
-def read(text: str) -> Playlist:
+def check_size(text: str) -> None:
+    """Raises Excessive."""
+    lines = sum(map(text.count, _LINE_ENDS))
+    if text.count("#EXTINF") > MOST_SEGMENTS or lines > _LINES_PER_SEGMENT * MOST_SEGMENTS:
+        raise Excessive(f"it names more than {MOST_SEGMENTS:,} segments, or has as many other lines")
+    if text.count("STREAM-INF") + text.count("#EXT-X-MEDIA:") > MOST_TRACKS:
+        raise Excessive(f"it offers more than {MOST_TRACKS:,} playlists")
+    if max(map(len, text.split("\n"))) > _LONGEST_LINE:
+        raise Excessive(f"it has a line of more than {_LONGEST_LINE:,} characters")
+
+
+def growth(text: str) -> Growth:
+    """Without an end it may grow, but playlists that people write by hand often just lack one."""
+    if "#EXTINF" not in text and "#EXT-X-TARGETDURATION" not in text:
+        return "none"
+    if re.search(r"#EXT-X-(ENDLIST|PLAYLIST-TYPE:\s*VOD|STREAM-INF)", text):
+        return "none"
+    return "live" if re.search(r"#EXT-X-(MEDIA-SEQUENCE|PLAYLIST-TYPE)", text) else "possible"
+
+
+def read(text: str, given: Variables) -> Playlist:
+    filled = substitute(text, given)
+    check_size(filled.text)
+    playlist = _read(filled.text)
+    playlist.variables, playlist.takes_variables = filled.variables, filled.takes_variables
+    return playlist
+
+
+def _read(text: str) -> Playlist:
     last_tag, blank_lines = 0, text.count("\n", 0, len(text) - len(text.lstrip()))
 
     def note_line(line: str, number: int, data: object, state: object) -> bool:
@@ -30,11 +76,13 @@ def read(text: str) -> Playlist:
         return False
 
     try:
-        parsed = m3u8.parse(text, custom_tags_parser=note_line)
+        # The library compares each key with all before it.
+        parsed = m3u8.parse(_KEY_LINE.sub("#", text), custom_tags_parser=note_line)
     except (ValueError, LookupError, TypeError, OverflowError, AttributeError):
         raise Unreadable(f"line {last_tag} is malformed") from None
-    playlist = Playlist(variants=_variants(parsed), keys=_keys(text, parsed))
+    playlist = Playlist(variants=_variants(parsed), keys=_keys(text))
     playlist.others = [data["uri"] for data in parsed["session_data"] if "uri" in data]
+    playlist.others += _STEERING.findall(text)
     if parsed["segments"]:
         playlist.tracks.append(_track(parsed))
     elif not playlist.variants:
@@ -42,9 +90,8 @@ def read(text: str) -> Playlist:
     return playlist
 
 
-def _keys(text: str, parsed: dict[str, Any]) -> list[str]:
-    keys = [key["uri"] for key in parsed["keys"] + parsed["session_keys"] if key and "uri" in key]
-    return list(dict.fromkeys(keys + _KEY.findall(text)))
+def _keys(text: str) -> list[str]:
+    return [url[1] or url[2] for line in _KEY_LINE.findall(text) if (url := _KEY_URL.search(line))]
 
 
 def _variants(parsed: dict[str, Any]) -> list[Variant]:
@@ -92,11 +139,14 @@ def _entry(item: dict[str, Any], duration: float, previous_stop: int) -> Entry:
 def salvage(text: str) -> Playlist:
     urls = [line or uri for line, uri in _URL.findall(text)]
     seconds = sum(map(float, re.findall(r"#EXTINF:\s*(\d+(?:\.\d+)?)", text)))
-    return Playlist(keys=_KEY.findall(text), others=urls, seconds=seconds)
+    return Playlist(keys=_keys(text), others=urls, seconds=seconds)
 
 
 def relocate(text: str, relocator: Relocator) -> str:
     def replace(match: re.Match[str]) -> str:
         return relocator.relative(match[1]) if match[1] else f'URI="{relocator.relative(match[2])}"'
 
-    return _URL.sub(replace, text)
+    filled = substitute(text, relocator.variables, relocator.keeps_definitions).text
+    check_size(filled)
+    relocator.changed |= filled != text
+    return _URL.sub(replace, filled)

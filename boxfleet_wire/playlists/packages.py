@@ -80,6 +80,10 @@ class Package:
         return posixpath.dirname(self.front)
 
     @property
+    def is_dash(self) -> bool:
+        return self.playlists[self.front].is_dash
+
+    @property
     def understood(self) -> bool:
         return all(playlist.fault is None for playlist in self.playlists.values())
 
@@ -138,7 +142,7 @@ def _is_text(path: str) -> bool:
 
 def _precedence(path: str, playlist: Playlist) -> tuple[object, ...]:
     """A master playlist is a better front than a playlist of segments, and a usual name than an odd one."""
-    is_master = bool(playlist.variants) or path.lower().endswith(".mpd")
+    is_master = bool(playlist.variants) or playlist.is_dash
     return playlist.fault is not None, not is_master, path.count("/"), unusualness(path), path
 
 
@@ -166,4 +170,4 @@ def find_packages(playlists: Mapping[str, Playlist]) -> list[Package]:
 
 
 def _are_twins(one: Package, other: Package) -> bool:
-    return one.folder == other.folder or one.front[-4:].lower() != other.front[-4:].lower()
+    return one.folder == other.folder or one.is_dash != other.is_dash

@@ -4,6 +4,7 @@ import posixpath
 from typing import Final
 
 from boxfleet_wire.catalogue import PLAYLISTS, Role
+from boxfleet_wire.media import content_type
 
 _KEY_BYTES: Final = 16  # of AES-128
 _EXTRAS: Final = (
@@ -29,6 +30,17 @@ def role_alone(path: str, size: int) -> Role:
 
 def is_playlist(path: str) -> bool:
     return path.lower().endswith(PLAYLISTS)
+
+
+def may_be_playlist(path: str) -> bool:
+    """Whether its first bytes are worth a look: the name says nothing else, nor that it is a backup."""
+    stem, extension = posixpath.splitext(path.lower())
+    if extension in (".m3u", ".txt", ".xml", *PLAYLISTS):
+        return True
+    is_other = extension in (*_EXTRAS, *_SEGMENTS, ".bin") or content_type(path).startswith(
+        ("video/", "audio/")
+    )
+    return not (is_other or is_playlist(stem) or path.endswith("~"))
 
 
 def unusualness(path: str) -> tuple[int, bool]:

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 from urllib.parse import quote
 
-from aiohttp import ClientResponse
 from yarl import URL
 
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.network import check_url
+from origin_server.upstream.answers import Answer
 
 
 class Verdict(NamedTuple):
@@ -19,20 +19,32 @@ class Verdict(NamedTuple):
     is_certain: bool = True
 
 
+class Complaint(NamedTuple):
+    """Why the upstream has turned a request away."""
+
+    cause: str
+    is_general: bool  # it would do the same for any file
+
+
 class Address(Protocol):
     name: str  # as the operator gave it; it holds no secret
     bases: Sequence[str]  # the URLs under which its playlists may name its files
     headers: dict[str, str]  # sent to URLs below the first base, and nowhere else
-    hides_missing: bool  # it answers 403 for a file that is not there
 
-    async def url(self, method: str, path: str) -> URL:
-        """It may hold a signature, so it must never be shown."""
+    async def url(self, method: str, target: str) -> URL:
+        """For a percent-encoded path with any query. It may hold a signature, so it must never be shown."""
 
-    async def corrects(self, response: ClientResponse) -> bool:
+    def query_that_counts(self, query: str) -> str:
+        """The part of a query that can make a difference to this upstream."""
+
+    async def corrects(self, answer: Answer) -> bool:
         """Whether a refusal has shown how to ask instead."""
 
-    async def judge(self, response: ClientResponse, top_status: int) -> Verdict | None:
-        """`response` is for a file that is most likely not there, and `top_status` for the folder itself."""
+    def complaint(self, answer: Answer) -> Complaint | None:
+        """For an answer that is no success. None if it says that there is no such file."""
+
+    def judge(self, answer: Answer, top_status: int) -> Verdict | None:
+        """`answer` is for a file that is most likely not there, and `top_status` for the folder itself."""
 
 
 class WebAddress:
@@ -48,20 +60,28 @@ class WebAddress:
         )
         self.bases: Sequence[str] = [self.name]
         self.headers = dict([_header(header)] if header else [])
-        self.hides_missing = False
+        self._hides_missing = False  # it answers 403 for a file that is not there
 
-    async def url(self, method: str, path: str) -> URL:
-        return URL(self.name + quote(path), encoded=True)
+    async def url(self, method: str, target: str) -> URL:
+        return URL(self.name + target, encoded=True)
 
-    async def corrects(self, response: ClientResponse) -> bool:
+    def query_that_counts(self, query: str) -> str:
+        return query
+
+    async def corrects(self, answer: Answer) -> bool:
         return False
 
-    async def judge(self, response: ClientResponse, top_status: int) -> Verdict | None:
-        status = response.status
+    def complaint(self, answer: Answer) -> Complaint | None:
+        if answer.status in (404, 410) or (answer.status == 403 and self._hides_missing):
+            return None
+        return Complaint(f"HTTP {answer.status}", is_general=answer.status == 401)
+
+    def judge(self, answer: Answer, top_status: int) -> Verdict | None:
+        status = answer.status
         if status == 401 or (status == top_status == 403 and self.headers):
             wrong = "refuses the credentials in" if self.headers else "wants credentials; give them with"
             return Verdict(f"it {wrong} BOXFLEET_UPSTREAM_HEADER (HTTP {status})")
-        self.hides_missing = status == 403
+        self._hides_missing = status == 403
         if status == top_status == 403:
             return Verdict(
                 "it answers HTTP 403; if it wants credentials, see BOXFLEET_UPSTREAM_HEADER", False

@@ -7,7 +7,6 @@ from contextlib import asynccontextmanager, suppress
 from typing import Final
 
 import aiohttp
-from aiohttp import ClientResponse
 from yarl import URL
 
 from boxfleet_wire import limits
@@ -16,20 +15,16 @@ from boxfleet_wire.catalogue import CATALOGUE_FILE
 from boxfleet_wire.downloads import retry_after_s
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.logs import Log
-from boxfleet_wire.media import Unavailable
+from boxfleet_wire.media import FileTrouble, Unavailable
 from boxfleet_wire.network import NETWORK_ERRORS, explain, until_silent
 from origin_server.upstream.addresses import Address
+from origin_server.upstream.answers import Answer, Interrupted, Missing, TurnedAway
 
 _REDIRECTS: Final = (301, 302, 303, 307, 308)
 _PASSING: Final = (408, 429, 500, 502, 503, 504)
 _MOST_REDIRECTS: Final = 5
-_ATTEMPTS: Final = 4
 
 log = Log("origin")
-
-
-def _received(response: ClientResponse) -> int:
-    return 0 if response.content is aiohttp.EMPTY_PAYLOAD else response.content.total_raw_bytes
 
 
 class UpstreamClient:
@@ -40,8 +35,9 @@ class UpstreamClient:
     ) -> None:
         self._session, self.address = session, address
         self._allowed = {host.lower() for host in allowed_hosts}
-        self._open: set[ClientResponse] = set()
-        self._closed_bytes = self.requests = self._refused_with = 0
+        self._open: set[Answer] = set()
+        self._closed_bytes = self.requests = 0
+        self._last_warning = ""
         self._busy_until = self._failed_at = 0.0
         self._cause: str | None = None
         self._is_checked = False  # until then, the one who checks reports any failure
@@ -49,7 +45,7 @@ class UpstreamClient:
     @property
     def received_bytes(self) -> int:
         """Of bodies, as they were sent: compressed, and whether or not they were used."""
-        return self._closed_bytes + sum(map(_received, self._open))
+        return self._closed_bytes + sum(answer.received_bytes for answer in self._open)
 
     @property
     def trouble(self) -> str | None:
@@ -61,11 +57,11 @@ class UpstreamClient:
         """Raises InputError if the upstream is surely wrong, and Unavailable if it does not answer."""
         top_status = 0
         with suppress(Unavailable):
-            async with self.request("HEAD", "") as response:
-                top_status = response.status
+            async with self.request("HEAD", "") as answer:
+                top_status = answer.status
         try:
-            async with self.request("GET", CATALOGUE_FILE, {"Range": "bytes=0-0"}) as response:
-                verdict = await self.address.judge(response, top_status)
+            async with self.request("GET", CATALOGUE_FILE, {"Range": "bytes=0-0"}) as answer:
+                verdict = self.address.judge(answer, top_status)
         except Unavailable:
             if not top_status:
                 raise
@@ -77,74 +73,79 @@ class UpstreamClient:
         if verdict is not None:
             log.warning("the upstream may be wrong", upstream=self.address.name, cause=verdict.cause)
 
-    def require_success(self, response: ClientResponse) -> None:
-        if response.status in (404, 410) or (response.status == 403 and self.address.hides_missing):
-            raise Unavailable(404, f"the upstream has no such file (HTTP {response.status})")
-        if response.status not in (200, 206):
-            if self._refused_with != response.status:
-                log.warning("the upstream refuses a file", status=response.status)
-            self._refused_with = response.status
-            raise Unavailable(502, f"the upstream answers HTTP {response.status}")
+    def require_success(self, answer: Answer, path: str) -> None:
+        if answer.status in (200, 206):
+            return
+        if (complaint := self.address.complaint(answer)) is None:
+            raise Missing(f"the upstream has no such file (HTTP {answer.status})")
+        cause = f"the upstream answers {complaint.cause}"
+        self._warn("the upstream refuses a file", cause, path=path)
+        raise TurnedAway(cause, complaint.is_general)
+
+    def _warn(self, event: str, cause: str, **fields: str) -> None:
+        if cause != self._last_warning:
+            log.warning(event, cause=cause, **fields)
+        self._last_warning = cause
 
     @asynccontextmanager
     async def request(
-        self, method: str, path: str, headers: dict[str, str] | None = None
-    ) -> AsyncIterator[ClientResponse]:
-        """The answer after any redirects and retries. The path must be a safe one."""
-        response = await self._patiently(method, path, headers or {})
+        self, method: str, target: str, headers: dict[str, str] | None = None
+    ) -> AsyncIterator[Answer]:
+        """The answer after any redirects and retries. `target` is a safe path, encoded, with any query."""
+        answer = await self._patiently(method, target, headers or {})
         try:
-            yield response
+            yield answer
         except (*NETWORK_ERRORS, EOFError) as error:
             cause = (
                 "it stopped sending" if isinstance(error, TimeoutError) else "its answer was cut or garbled"
             )
-            raise Unavailable(502, f"the upstream failed: {cause}") from None
+            raise Interrupted(f"the upstream failed: {cause}") from None
         finally:
-            self._close(response)
+            self._close(answer)
 
-    def _close(self, response: ClientResponse) -> None:
-        self._open.remove(response)
-        self._closed_bytes += _received(response)
-        response.release()
+    def _close(self, answer: Answer) -> None:
+        self._open.remove(answer)
+        self._closed_bytes += answer.received_bytes
+        answer.release()
 
-    async def _patiently(self, method: str, path: str, headers: dict[str, str]) -> ClientResponse:
-        backoff, deadline = Backoff(), time.monotonic() + limits.UPSTREAM_PATIENCE_S
-        for attempt in range(_ATTEMPTS):
+    async def _patiently(self, method: str, target: str, headers: dict[str, str]) -> Answer:
+        backoff, deadline, status = Backoff(), time.monotonic() + limits.UPSTREAM_PATIENCE_S, 0
+        for attempt in range(limits.UPSTREAM_ATTEMPTS):
             resume_at = max(self._busy_until, time.monotonic() + backoff.next() if attempt else 0)
             if resume_at > deadline:
                 break
             while (wait_s := max(resume_at, self._busy_until) - time.monotonic()) > 0:
                 await asyncio.sleep(wait_s)
             try:
-                response = await self._follow(method, path, headers)
+                answer = await self._follow(method, target, headers)
             except NETWORK_ERRORS as error:
                 # The words of other errors may quote the request or the answer.
-                is_plain = isinstance(error, OSError | TimeoutError)
-                self._fail(
+                is_plain, status = isinstance(error, OSError | TimeoutError), 0
+                self.fail(
                     f"the upstream cannot be reached: {explain(error) if is_plain else 'no HTTP answer'}"
                 )
                 continue
-            if response.status not in _PASSING:
-                self._cause = None
-                return response
-            self._close(response)
-            cause = f"the upstream answers HTTP {response.status}"
-            if response.status == 500 and (attempt or method == "HEAD"):  # it may be this file's fault alone
-                raise Unavailable(502, cause)
-            if response.status != 500:
-                wait_s = retry_after_s(response)
-                self._busy_until = max(self._busy_until, time.monotonic() + wait_s)
-                self._fail(cause)
+            status = answer.status
+            if status not in _PASSING or (status, method) == (500, "HEAD"):  # some servers fail every HEAD
+                self._cause = self._cause if status >= 400 else None
+                return answer
+            self._close(answer)
+            if status != 500:  # which may be this file's fault alone
+                self._busy_until = max(self._busy_until, time.monotonic() + retry_after_s(answer.headers))
+                self.fail(f"the upstream answers HTTP {status}")
+        if status == 500:
+            raise FileTrouble("the upstream answers HTTP 500")
         wait_s = self._busy_until - time.monotonic()
         raise Unavailable(503, self._cause or "the upstream does not answer", retry_s=wait_s)
 
-    def _fail(self, cause: str) -> None:
+    def fail(self, cause: str) -> None:
+        """The upstream as a whole is in trouble, until it gives a good answer or for a short while."""
         if cause != self._cause and self._is_checked:
             log.warning("trouble upstream", cause=cause)
         self._cause, self._failed_at = cause, time.monotonic()
 
-    async def _follow(self, method: str, path: str, headers: dict[str, str]) -> ClientResponse:
-        url = await self.address.url(method, path)
+    async def _follow(self, method: str, target: str, headers: dict[str, str]) -> Answer:
+        url, is_redirected = await self.address.url(method, target), False
         timeout = until_silent(limits.UPSTREAM_SILENCE_S)
         for _ in range(_MOST_REDIRECTS + 1):
             self.requests += 1
@@ -156,29 +157,39 @@ class UpstreamClient:
                 auto_decompress=True,
                 timeout=timeout,
             )
-            self._open.add(response)
-            if response.status >= 301 and await self.address.corrects(response):
-                self._close(response)
-                url = await self.address.url(method, path)
-            elif response.status in _REDIRECTS and "Location" in response.headers:
-                self._close(response)
-                url = self._redirected(url, response.headers["Location"], path)
+            self._open.add(answer := Answer(response, is_redirected))
+            try:
+                is_corrected = answer.status >= 301 and await self._corrects(answer)
+            except BaseException:
+                self._close(answer)
+                raise
+            if not (is_corrected or (answer.status in _REDIRECTS and "Location" in answer.headers)):
+                return answer
+            self._close(answer)
+            if is_redirected := not is_corrected:
+                url = self._redirected(url, answer.headers["Location"], target)
             else:
-                return response
+                url = await self.address.url(method, target)
         raise Unavailable(502, "the upstream redirects in a circle")
 
-    def _redirected(self, url: URL, location: str, path: str) -> URL:
+    async def _corrects(self, answer: Answer) -> bool:
+        await answer.read_error_page()
+        return await self.address.corrects(answer)
+
+    def _redirected(self, url: URL, location: str, target: str) -> URL:
         try:
             url = url.join(URL(location, encoded=location.isascii() and " " not in location)).with_user(None)
             names = {url.host, f"{url.host}:{url.port}"}
         except ValueError:
             raise Unavailable(502, "the upstream redirects to something that is no URL") from None
         if not (self._is_inside(url) or (url.scheme in ("http", "https") and names & self._allowed)):
+            if target:
+                self._warn("the upstream redirects outside itself", f"to {url.with_query(None)}")
             raise Unavailable(
                 502, f"the upstream redirects outside itself, to {url.host!r}; see --allow-host"
             )
-        if path and url.path.endswith("/"):
-            raise Unavailable(404, "the upstream has a folder there")
+        if target and url.path.endswith("/"):
+            raise Missing("the upstream has a folder there")
         return url
 
     def _is_inside(self, url: URL) -> bool:

@@ -14,14 +14,17 @@ from boxfleet_wire.catalogue import UNMEASURED, File, Title
 from boxfleet_wire.logs import Log
 from boxfleet_wire.media import Unavailable
 from boxfleet_wire.playlists import Playlist, group, is_playlist, read_playlist
+from boxfleet_wire.playlists.formats import OPENING_BYTES, begins_as_playlist
 from boxfleet_wire.playlists.grouping import ASSUMED_RATE
+from boxfleet_wire.playlists.model import MOST_SEGMENTS
 from boxfleet_wire.playlists.packages import Package, Warn, follow, no_warnings, resolve
-from boxfleet_wire.playlists.roles import role_alone
+from boxfleet_wire.playlists.roles import may_be_playlist, role_alone
 from boxfleet_wire.sharing import each_of
 from origin_server.duration import of_opening, or_assumed, plays
 from origin_server.mp4 import mp4_duration
-from origin_server.upstream.files import UpstreamFiles, is_servable
-from origin_server.upstream.records import Records
+from origin_server.upstream.files import UpstreamFiles
+from origin_server.upstream.naming import is_servable
+from origin_server.upstream.records import FileRecord, Records
 
 _MOST_PLAYLISTS: Final = 1000  # in one title
 _LARGEST_GUESS: Final = 2**38
@@ -30,7 +33,31 @@ _HORIZON_BYTES: Final = 512 * limits.KIB  # of a fragmented MP4, from which its 
 
 log = Log("origin")
 
-_read = lru_cache(64)(read_playlist)
+
+@lru_cache(64)
+def _read(content: bytes, path: str) -> tuple[Playlist | None, str | None]:
+    """The playlist, if it is one, and why it is refused, if so."""
+    if not (is_playlist(path) or begins_as_playlist(content)):
+        return None, None
+    playlist = read_playlist(content, path)
+    return playlist, playlist.refusal if playlist else None
+
+
+async def _playlist_in(record: FileRecord | None) -> Playlist | None:
+    """A live one names nothing that the fleet knows of. Raises Unavailable for one that is refused."""
+    if record is None or record.content is None:
+        return None
+    if record.file.is_live:
+        return Playlist()
+    playlist, refusal = await asyncio.to_thread(_read, record.content, record.file.path)
+    if refusal is not None:
+        raise _refused(record.file.path, refusal)
+    return playlist
+
+
+def _refused(path: str, cause: str) -> Unavailable:
+    log.warning("a playlist is refused", path=path, cause=cause)
+    return Unavailable(502, f"{path!r} is refused: {cause}")
 
 
 class _AnyPath:
@@ -70,7 +97,9 @@ class Discovery:
     async def learn(self, front: str) -> Title:
         """Ask the upstream what is needed to make the title that begins at this path."""
         record = await self._files.look(front, is_playlist(front))
-        if record.content is None or await asyncio.to_thread(_read, record.content, front) is None:
+        if record.content is None and await self._seems_a_playlist(record):
+            record = await self._files.look(front, True)
+        if await _playlist_in(record) is None:
             return await self._single(record.file)
         asked = {front}
         while True:
@@ -83,6 +112,14 @@ class Discovery:
         return await self.assemble(
             front, lambda path, cause: log.warning("trouble upstream", path=path, cause=cause)
         )
+
+    async def _seems_a_playlist(self, record: FileRecord) -> bool:
+        """One that is made anew for each request cannot be read in pieces, so its type must do if it can."""
+        file, by_type = record.file, record.facts.has_playlist_type
+        by_name = may_be_playlist(file.path)
+        if file.size > limits.DOCUMENT_BYTES or by_type == by_name:
+            return by_type and file.size <= limits.DOCUMENT_BYTES
+        return begins_as_playlist(await self._bytes(file, 0, OPENING_BYTES))
 
     async def look_at(self, paths: Iterable[str], are_documents: bool, since: float | None = None) -> None:
         """One that is missing is no obstacle; an upstream that does not answer is."""
@@ -98,11 +135,12 @@ class Discovery:
 
     async def _package(self, front: str) -> tuple[dict[str, Playlist], Package]:
         """From the playlists that have been fetched."""
-        playlists, resolved, waiting = {}, {}, [front]
+        playlists, resolved, waiting, segments = {}, {}, [front], 0
         for path in waiting:
-            record = None if path in playlists else self._records.file(path)
-            content = record.content if record else None
-            if content is not None and (playlist := await asyncio.to_thread(_read, content, path)):
+            if path not in playlists and (playlist := await _playlist_in(self._records.file(path))):
+                segments += sum(len(track.entries) for track in playlist.tracks)
+                if segments > MOST_SEGMENTS:
+                    raise _refused(front, f"its playlists name more than {MOST_SEGMENTS:,} segments")
                 playlists[path], resolved[path] = playlist, await asyncio.to_thread(_resolved, playlist, path)
                 waiting += [variant.url for variant in resolved[path].variants]
         if not playlists:

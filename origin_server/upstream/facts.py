@@ -1,9 +1,18 @@
 """What an upstream says of a file, and whether two answers are about the same version of it."""
 
 import re
+from typing import Final
 
 import msgspec
 from aiohttp import ClientResponse
+
+_COMPRESSIONS: Final = ("gzip", "deflate", "br", "zstd")
+
+
+def compressions_of(response: ClientResponse) -> list[str]:
+    """Buckets keep whatever an upload gave as its Content-Encoding, such as "aws-chunked" or "utf-8"."""
+    tokens = (token.strip() for token in response.headers.get("Content-Encoding", "").lower().split(","))
+    return [token for token in tokens if token in _COMPRESSIONS]
 
 
 class Facts(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -12,6 +21,7 @@ class Facts(msgspec.Struct, frozen=True, omit_defaults=True):
     modified: str = ""
     opening: bytes = b""  # the digest of its first bytes, where the server gives neither of those two
     whole_only: bool = False  # it is stored compressed, so its ranges are not those of its content
+    has_playlist_type: bool = False
 
     @classmethod
     def of(cls, response: ClientResponse) -> "Facts":
@@ -19,9 +29,10 @@ class Facts(msgspec.Struct, frozen=True, omit_defaults=True):
         if response.status == 206:
             total = re.search(r"/(\d{1,18})$", headers.get("Content-Range", ""))
             size = int(total[1]) if total else None
-        encoded = headers.get("Content-Encoding", "identity").lower() != "identity"
+        encoded = bool(compressions_of(response))
         etag, modified = (_plain(headers.get(name, "")) for name in ("ETag", "Last-Modified"))
-        return cls(None if encoded else size, etag, modified, whole_only=encoded)
+        is_typed = response.content_type.endswith(("mpegurl", "dash+xml"))
+        return cls(None if encoded else size, etag, modified, b"", encoded, is_typed)
 
     @property
     def has_validator(self) -> bool:

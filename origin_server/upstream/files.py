@@ -4,29 +4,30 @@ import asyncio
 import secrets
 import time
 from collections import OrderedDict
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import suppress
 from functools import partial
+from typing import TypeVar
 
 from msgspec.structs import replace
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import File, is_safe_path
+from boxfleet_wire.catalogue import File
 from boxfleet_wire.media import Unavailable
 from boxfleet_wire.memory import remember
 from boxfleet_wire.sharing import SharedWork
 from origin_server.library import file_replaced
+from origin_server.upstream.answers import Interrupted, Missing, TurnedAway
 from origin_server.upstream.client import UpstreamClient
+from origin_server.upstream.naming import is_servable
 from origin_server.upstream.probes import Prober
 from origin_server.upstream.records import FileRecord, Records
 from origin_server.upstream.spool import Spool
 from origin_server.upstream.transfers import Transfers
+from origin_server.upstream.twins import Twins
+from origin_server.upstream.vanishing import Vanishing
 
-
-def is_servable(path: str) -> bool:
-    """Hidden files are not, as in a folder. Some servers take a backslash for a slash."""
-    plain = path.isprintable() and "\\" not in path
-    return plain and is_safe_path(path) and not any(step.startswith(".") for step in path.split("/"))
+T = TypeVar("T")
 
 
 def require_servable(path: str) -> None:
@@ -45,34 +46,36 @@ class UpstreamFiles:
     ) -> None:
         """`changed` hears of each path whose file is found replaced, removed or put back."""
         self._client, self._records, self._fresh_s, self._changed = client, records, fresh_s, changed
-        self._prober = Prober(client, records, spool)
-        self._transfers = Transfers(client, records, spool, self._replaced)
-        self._probes = SharedWork[FileRecord]()
+        self._twins = Twins(client, records)
+        self._prober = Prober(client, records, spool, self._twins)
+        self._transfers = Transfers(client, records, spool, self._twins, self._doubt)
+        self._vanishing = Vanishing(client, records, self._is_there)
+        self._probes, self._renewals = SharedWork[FileRecord](), SharedWork[None]()
         self._turns = asyncio.Semaphore(limits.UPSTREAM_PROBES)
         self._missing: OrderedDict[str, tuple[float, int, str]] = OrderedDict()  # until when, and the answer
 
     async def stop(self) -> None:
-        await self._transfers.stop()
-        await self._probes.stop()
+        for work in (self._transfers, self._probes, self._vanishing, self._renewals, self._twins):
+            await work.stop()
 
     async def look(self, path: str, is_document: bool, since: float | None = None) -> FileRecord:
         """As it was at some time `since`, by default a short while ago; or as last known, if that must do."""
         require_servable(path)
         known = self._records.file(path)
-        if known is not None and is_document and known.content is None:
-            known = None
         if known is None:
             until, status, cause = self._missing.get(path, (0.0, 0, ""))
             if time.monotonic() < until:
                 raise Unavailable(status, cause)
             if len(self._probes) >= limits.LOOKUPS:
                 raise Unavailable(503, "too many files are being looked up")
-            return await self._probes.do((path, is_document), partial(self._probe, path, is_document, None))
-        if known.checked < (since or time.time() - self._fresh_s) or known.checked > time.time():
-            probe = partial(self._probe, path, is_document, known)
+            return await self._probe_once(path, is_document)
+        if is_document and known.content is None and known.file.size <= limits.DOCUMENT_BYTES:
+            return await self._probe_once(path, True)
+        since = since or time.time() - (0 if known.file.growth == "possible" else self._fresh_s)
+        if known.checked < since or known.checked > time.time():
             try:
                 async with asyncio.timeout(0 if self._client.trouble else limits.RECHECK_WAIT_S):
-                    return await self._probes.do((path, is_document), probe)
+                    return await self._probe_once(path, known.content is not None)
             except TimeoutError:
                 pass
             except Unavailable as trouble:
@@ -80,37 +83,84 @@ class UpstreamFiles:
                     raise
         return known
 
-    async def _probe(self, path: str, is_document: bool, known: FileRecord | None) -> FileRecord:
+    async def _probe_once(self, path: str, is_document: bool) -> FileRecord:
+        return await self._probes.do((path, is_document), partial(self._probe, path, is_document))
+
+    async def _probe(self, path: str, is_document: bool) -> FileRecord:
         try:
-            async with self._turns:
-                record = await (self._prober.document if is_document else self._prober.media)(path, known)
+            record = await self._ask(path, is_document)
         except Unavailable as trouble:
-            if known is None and trouble.status != 503:
+            if trouble.status == 404:
+                await self._vanishing.confirm(path)
+            elif isinstance(trouble, TurnedAway) and trouble.is_general:
+                self._client.fail(str(trouble))
+            if self._records.file(path) is None and trouble.status != 503:
                 answer = time.monotonic() + limits.MISSING_S, trouble.status, str(trouble)
                 remember(self._missing, path, answer, limits.MISSING_PATHS)
                 self._missing.move_to_end(path)
-            elif known is not None and trouble.status == 404:
+            elif trouble.status == 404:
                 self._records.set_file(path, None)
                 self._changed(path)
             raise
         self._store(record)
         return record
 
+    async def _ask(self, path: str, is_document: bool) -> FileRecord:
+        """What the upstream says now. Nothing is concluded from it here."""
+        probe = self._prober.document if is_document else self._prober.media
+
+        async def in_turn() -> FileRecord:
+            async with self._turns:
+                return await probe(path, self._records.file(path))
+
+        for _ in range(limits.UPSTREAM_ATTEMPTS - 1):
+            with suppress(Interrupted):
+                return await self.renewing(path, in_turn)
+        return await self.renewing(path, in_turn)
+
+    async def renewing(self, path: str, work: Callable[[], Awaitable[T]]) -> T:
+        """If the upstream refuses a URL, its token may have expired, and its playlist have a new one."""
+        tried = self._records.reference(path)
+        try:
+            return await work()
+        except (Missing, TurnedAway):
+            if tried is not None and self._records.reference(path) == tried:
+                await self._renewals.do(tried.playlist, partial(self._renew, tried.playlist))
+            if self._records.reference(path) == tried:
+                raise
+        return await work()
+
+    async def _renew(self, playlist: str) -> None:
+        with suppress(Missing):
+            self._store(await self._ask(playlist, True))
+
+    async def _is_there(self, path: str) -> bool:
+        known = self._records.file(path)
+        with suppress(Unavailable):
+            self._store(await self._ask(path, known is not None and known.content is not None))
+            return True
+        return False
+
     def _store(self, record: FileRecord) -> None:
         path = record.file.path
         old = self._records.file(path)
         self._records.set_file(path, record)
-        if (old and old.file.id != record.file.id) or (self._missing.pop(path, None) and not old):
+        if old is None:
+            is_news = self._missing.pop(path, None) is not None
+        else:
+            is_news = old.file.id != record.file.id and not (old.file.is_live and record.file.is_live)
+        if is_news:
             self._changed(path)
 
-    async def _replaced(self, record: FileRecord, silently: bool) -> None:
-        path, known = record.file.path, self._records.file(record.file.path)
-        if known is None or known.file != record.file:
-            return
-        with suppress(Unavailable):
-            now = await self._probes.do((path, False), partial(self._probe, path, False, known))
-            if silently and now.file == record.file:  # the upstream says that nothing has changed
-                self._store(replace(now, file=replace(now.file, version=secrets.token_hex(16))))
+    async def _doubt(self, file: File, has_other_bytes: bool) -> None:
+        """Raises Unavailable, unless the upstream still has this version."""
+        self._current(file)
+        with suppress(Missing):
+            await self._probe_once(file.path, False)
+        record = self._current(file)
+        if has_other_bytes:
+            self._store(replace(record, file=replace(record.file, version=secrets.token_hex(16))))
+            raise file_replaced()
 
     def _current(self, file: File) -> FileRecord:
         record = self._records.file(file.path)

@@ -6,6 +6,8 @@ from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
 from contextlib import AsyncExitStack, closing, suppress
 from functools import partial
 
+from aiohttp import web
+
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue import VERSION_PARAMETER, Catalogue, File, Title
 from boxfleet_wire.errors import InputError
@@ -20,7 +22,9 @@ from origin_server.library import Library, file_replaced, log
 from origin_server.upstream.addresses import Address, WebAddress
 from origin_server.upstream.client import UpstreamClient
 from origin_server.upstream.discovery import Discovery
-from origin_server.upstream.files import UpstreamFiles, is_servable, require_servable
+from origin_server.upstream.files import UpstreamFiles, require_servable
+from origin_server.upstream.live import LiveStreams
+from origin_server.upstream.naming import is_servable
 from origin_server.upstream.records import Records
 from origin_server.upstream.settings import UpstreamSettings
 from origin_server.upstream.spool import Spool
@@ -156,6 +160,13 @@ class Upstream(Library):
 
     def read(self, file: File, start: int, stop: int) -> AsyncGenerator[bytes, None]:
         return self._files.read(file, start, stop)
+
+    async def pass_through(
+        self, request: web.BaseRequest, path: str, count: Callable[[int], None]
+    ) -> web.StreamResponse:
+        require_servable(path)
+        send = LiveStreams(self._client, self._records).send
+        return await self._files.renewing(path, partial(send, request, path, count))
 
     async def answer(self, question: str, path: str, query: Mapping[str, str]) -> bytes:
         if question == "title":

@@ -8,98 +8,144 @@ from collections.abc import AsyncIterator
 from contextlib import suppress
 from typing import Final
 
-from aiohttp import ClientResponse
 from msgspec.structs import replace
 
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue import File, content_id, digests_of
 from boxfleet_wire.logs import Log
 from boxfleet_wire.media import Unavailable
-from boxfleet_wire.playlists import is_playlist, rewrite
+from boxfleet_wire.playlists import is_playlist
+from boxfleet_wire.playlists.formats import begins_as_playlist
 from origin_server.index import piece_size_for
+from origin_server.upstream.answers import Answer
 from origin_server.upstream.client import UpstreamClient
 from origin_server.upstream.facts import Facts
+from origin_server.upstream.naming import rewritten
 from origin_server.upstream.records import FileRecord, Records
 from origin_server.upstream.spool import Spool
+from origin_server.upstream.twins import Twins
 
 _OPENING_BYTES: Final = 16 * limits.KIB
 _UNSIZED_PIECE_BYTES: Final = 256 * limits.KIB
+_HEADS: Final = 4  # in the hope of a server whose ETag is known, which spares a comparison
 
 log = Log("origin")
 
 
-async def _read_up_to(response: ClientResponse, length: int) -> bytes:
-    try:
-        return await response.content.readexactly(length)
-    except asyncio.IncompleteReadError as end:
-        return end.partial
+async def read_document(answer: Answer, opening: bytes = b"") -> bytes:
+    data = opening + await answer.read(limits.DOCUMENT_BYTES + 1 - len(opening))
+    if len(data) > limits.DOCUMENT_BYTES:
+        raise Unavailable(502, f"the file is larger than {limits.DOCUMENT_BYTES // limits.MIB} MiB")
+    return data
+
+
+def _whole(path: str, data: bytes) -> File:
+    step = piece_size_for(len(data))
+    return File(path, len(data), step, digests_of(data, step))
 
 
 class Prober:
     """Each method gives the file's record as it is now. `known` is the last one, if any."""
 
-    def __init__(self, client: UpstreamClient, records: Records, spool: Spool) -> None:
-        self._client, self._records, self._spool = client, records, spool
+    def __init__(self, client: UpstreamClient, records: Records, spool: Spool, twins: Twins) -> None:
+        self._client, self._records, self._spool, self._twins = client, records, spool, twins
+
+    def _confirmed(self, known: FileRecord) -> FileRecord:
+        """Twins may have been added meanwhile."""
+        latest = self._records.file(known.file.path)
+        record = latest if latest and latest.file.id == known.file.id else known
+        return replace(record, checked=time.time(), missing_since=0.0)
 
     async def document(self, path: str, known: FileRecord | None) -> FileRecord:
         """A small file that the fleet cannot play without is kept whole."""
-        conditions = known.facts.conditions if known and known.content is not None else {}
-        async with self._client.request("GET", path, conditions) as response:
-            if known and response.status == 304:
-                return replace(known, checked=time.time())
-            self._client.require_success(response)
-            data = await _read_up_to(response, limits.DOCUMENT_BYTES + 1)
-        if len(data) > limits.DOCUMENT_BYTES:
-            raise Unavailable(502, f"the file is larger than {limits.DOCUMENT_BYTES // limits.MIB} MiB")
-        if is_playlist(path):
-            data, _ = await asyncio.to_thread(rewrite, data, path, *self._client.address.bases)
-        step = piece_size_for(len(data))
-        digests = digests_of(data, step)
-        return FileRecord(File(path, len(data), step, digests), Facts.of(response), time.time(), data)
+        # A date cannot show a change within its own second.
+        is_settled = known and known.content is not None and known.file.growth == "none"
+        conditions = known.facts.conditions if known and is_settled else {}
+        async with self._client.request("GET", self._records.target(path), conditions) as answer:
+            if known and answer.status == 304:
+                return self._confirmed(known)
+            self._client.require_success(answer, path)
+            data = await read_document(answer)
+        if is_playlist(path) or begins_as_playlist(data):
+            return await self._playlist(path, data, answer, known)
+        # One that was first seen as media keeps the version that it was listed with.
+        if known and known.file.version and await self._has_content(known, data, answer.facts):
+            return replace(self._confirmed(known), content=data)
+        return FileRecord(_whole(path, data), answer.facts, time.time(), data)
+
+    async def _has_content(self, known: FileRecord, data: bytes, facts: Facts) -> bool:
+        if known.content is not None:
+            return known.content == data
+        return len(data) == known.file.size and await self._twins.is_same(known.file, facts)
+
+    async def _playlist(self, path: str, data: bytes, answer: Answer, known: FileRecord | None) -> FileRecord:
+        place = path, answer, self._client.address, self._records.reference(path)
+        made = await asyncio.to_thread(rewritten, data, *place)
+        self._records.set_references(path, made.references)
+        was, is_news = known.file.growth if known else "none", not known or known.content != made.data
+        has_grown = made.growth == "possible" and (was == "live" or (was == "possible" and is_news))
+        file = replace(_whole(path, made.data), growth="live" if has_grown else made.growth)
+        if file.is_live and was != "live":
+            log.warning("a live playlist is passed through; boxes do not serve it", path=path)
+        for note in made.notes[:3] if is_news and was != "live" else ():
+            log.warning("a playlist leads away from the fleet", playlist=path, cause=note)
+        return FileRecord(file, answer.facts if made.is_static else Facts(), time.time(), made.data)
 
     async def media(self, path: str, known: FileRecord | None) -> FileRecord:
-        try:
-            async with self._client.request("HEAD", path) as response:
-                if response.status == 200 and (facts := Facts.of(response)).has_validator:
-                    if known and facts.agrees_with(known.facts):
-                        return replace(known, checked=time.time())
-                    if facts.size:
-                        return self._record(path, facts)
-        except Unavailable as trouble:
-            if trouble.status != 502:
-                raise
+        if facts := await self._by_head(path, known):
+            if known and await self._twins.is_same(known.file, facts):
+                return self._confirmed(known)
+            if facts.size:
+                return self._record(path, facts)
         with suppress(_NoRanges):
             if not (known and known.facts.whole_only):
                 return await self._by_get(path, known, {"Range": f"bytes=0-{_OPENING_BYTES - 1}"})
         return await self._by_get(path, known, {})
 
-    async def _by_get(self, path: str, known: FileRecord | None, headers: dict[str, str]) -> FileRecord:
-        async with self._client.request(
-            "GET", path, headers | (known.facts.conditions if known else {})
-        ) as response:
-            if known and response.status == 304:
-                return replace(known, checked=time.time())
-            facts = Facts.of(response)
-            if headers and (response.status == 416 or (response.status == 206 and facts.size is None)):
-                raise _NoRanges
-            self._client.require_success(response)
-            opening = await _read_up_to(response, _OPENING_BYTES)
-            if not facts.has_validator:
-                facts = replace(facts, opening=hashlib.sha256(opening).digest())
-            if known and facts.agrees_with(known.facts):
-                return replace(known, checked=time.time())
-            if response.status == 206:
-                return self._record(path, facts)
-            return await self._swallow(path, facts, opening, response)
+    async def _by_head(self, path: str, known: FileRecord | None) -> Facts | None:
+        """None unless HEAD tells the file's version."""
+        for _ in range(_HEADS):
+            try:
+                async with self._client.request("HEAD", self._records.target(path)) as answer:
+                    facts = answer.facts
+            except Unavailable as trouble:
+                if trouble.status != 502:
+                    raise
+                return None
+            if answer.status != 200 or not facts.has_validator:
+                return None
+            if known is None or known.is_known_by(facts) or facts.size != known.file.size:
+                break
+        return facts
 
-    async def _swallow(self, path: str, facts: Facts, opening: bytes, response: ClientResponse) -> FileRecord:
+    async def _by_get(self, path: str, known: FileRecord | None, headers: dict[str, str]) -> FileRecord:
+        conditions = known.facts.conditions if known else {}
+        async with self._client.request("GET", self._records.target(path), headers | conditions) as answer:
+            if known and answer.status == 304:
+                return self._confirmed(known)
+            facts = answer.facts
+            if headers and (answer.status == 416 or (answer.status == 206 and facts.size is None)):
+                raise _NoRanges
+            self._client.require_success(answer, path)
+            opening = await answer.read(_OPENING_BYTES)
+            if not facts.has_validator:
+                if len(opening) < min(facts.size or 0, _OPENING_BYTES):
+                    raise EOFError
+                facts = replace(facts, opening=hashlib.sha256(opening).digest())
+            if known and await self._twins.is_same(known.file, facts):
+                return self._confirmed(known)
+            if answer.status == 206:
+                return self._record(path, facts)
+            return await self._swallow(path, facts, opening, answer)
+
+    async def _swallow(self, path: str, facts: Facts, opening: bytes, answer: Answer) -> FileRecord:
         """The whole file is on its way, so it is kept. Only its end may tell its size."""
         step = piece_size_for(facts.size) if facts.size else _UNSIZED_PIECE_BYTES
         version = self._version(
             path, facts, "" if facts.size or facts.has_validator else secrets.token_hex(8)
         )
         digests, size = list[bytes](), 0
-        async for piece in _pieces(response, opening, step):
+        async for piece in _pieces(answer, opening, step):
             if len(digests) == limits.PIECES_PER_TITLE:
                 raise Unavailable(502, "the file is too large")
             await self._spool.put((version, len(digests)), piece)
@@ -124,8 +170,8 @@ class _NoRanges(Exception):
     """The server's answer to a range does not tell the file's size."""
 
 
-async def _pieces(response: ClientResponse, opening: bytes, step: int) -> AsyncIterator[bytes]:
-    piece = opening + await _read_up_to(response, step - len(opening))
+async def _pieces(answer: Answer, opening: bytes, step: int) -> AsyncIterator[bytes]:
+    piece = opening + await answer.read(step - len(opening))
     while piece:
         yield piece
-        piece = await _read_up_to(response, step)
+        piece = await answer.read(step)

@@ -3,14 +3,19 @@
 import hashlib
 import os
 import sqlite3
-from collections.abc import Iterable, Iterator
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Final
+from urllib.parse import quote
 
 import msgspec
+from msgspec.structs import replace
 
-from boxfleet_wire.catalogue import DIGEST_BYTES, File, Role
+from boxfleet_wire import limits
+from boxfleet_wire.catalogue import DIGEST_BYTES, File, Role, Variables
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.listing import Listed
 from boxfleet_wire.logs import Log
@@ -18,8 +23,9 @@ from boxfleet_wire.media import Unavailable
 from boxfleet_wire.network import explain
 from origin_server.upstream.facts import Facts
 
-_VERSION: Final = 1
-_SCHEMA: Final = f"""
+_VERSION: Final = 2
+_RECENT_FILES: Final = 10_000  # among which witnesses are chosen
+_SCHEMA: Final = """
 pragma journal_mode = wal;
 pragma synchronous = normal;
 create table if not exists files (path text primary key, record blob);
@@ -28,7 +34,9 @@ create table if not exists digests (version text, piece int, digest blob, primar
 create table if not exists titles (path text primary key, listed blob);
 create table if not exists members (path text primary key, title text, role text) without rowid;
 create index if not exists members_by_title on members (title);
-pragma user_version = {_VERSION};
+create table if not exists refs (path text primary key, reference blob, playlist text, named real)
+    without rowid;
+create index if not exists refs_by_playlist on refs (playlist, named);
 """
 
 log = Log("origin")
@@ -39,6 +47,24 @@ class FileRecord(msgspec.Struct, frozen=True, omit_defaults=True):
     facts: Facts
     checked: float  # Unix time
     content: bytes | None = None  # of a playlist, key or init segment
+    twins: tuple[Facts, ...] = ()  # what other servers say of the same bytes
+    missing_since: float = 0.0  # Unix time, if it has vanished along with many others
+
+    def is_known_by(self, facts: Facts) -> bool:
+        return any(map(facts.agrees_with, (self.facts, *self.twins)))
+
+    def range_of(self, first: int, stop: int) -> dict[str, str]:
+        """The header that asks for these pieces."""
+        step = self.file.piece_size
+        return {"Range": f"bytes={first * step}-{min(self.file.size, stop * step) - 1}"}
+
+
+class Reference(msgspec.Struct, frozen=True, array_like=True):
+    """What a path stands for that was made up for a playlist's URL; see naming.py."""
+
+    target: str  # that URL from the upstream's own on, with its query
+    playlist: str
+    variables: Variables  # that the playlist hands down
 
 
 class Records:
@@ -68,6 +94,15 @@ class Records:
         if version > _VERSION:
             raise InputError(f"{path} has format version {version}; this boxfleet reads {_VERSION}")
         self._db.executescript(_SCHEMA)
+        if version == 1:
+            self._expire_playlists()
+        self._db.execute(f"pragma user_version = {_VERSION}")
+
+    def _expire_playlists(self) -> None:
+        """Version 1 dropped their queries and redirects. Each is fetched again when it is next needed."""
+        for (path,) in self._db.execute("select path from members where role = 'playlist'").fetchall():
+            if record := self.file(path):
+                self.set_file(path, replace(record, facts=Facts(), checked=0.0))
 
     def close(self) -> None:
         self._db.close()
@@ -103,10 +138,42 @@ class Records:
             found += digest
         return bytes(found)
 
+    def all_digests(self, version: str) -> dict[int, bytes]:
+        return dict(self._db.execute("select piece, digest from digests where version = ?", (version,)))
+
     def add_digests(self, version: str, digests: Iterable[tuple[int, bytes]]) -> None:
         with self._writing():
             rows = ((version, piece, digest) for piece, digest in digests)
             self._db.executemany("replace into digests values (?, ?, ?)", rows)
+
+    def reference(self, path: str) -> Reference | None:
+        row = self._db.execute("select reference from refs where path = ?", (path,)).fetchone()
+        return msgspec.msgpack.decode(row[0], type=Reference) if row else None
+
+    def target(self, path: str) -> str:
+        """What to ask the upstream for."""
+        return reference.target if (reference := self.reference(path)) else quote(path)
+
+    def set_references(self, playlist: str, references: Mapping[str, Reference]) -> None:
+        """Those that it no longer names are kept for as long as a viewing may go on."""
+        now = time.time()
+        rows = ((path, msgspec.msgpack.encode(each), playlist, now) for path, each in references.items())
+        with self._writing():
+            self._db.execute(
+                "delete from refs where playlist = ? and named < ?", (playlist, now - limits.RESUME_S)
+            )
+            self._db.executemany("replace into refs values (?, ?, ?, ?)", rows)
+
+    def witnesses(self, path: str, title: str) -> dict[str, str]:
+        """Other files that were looked at of late, each with its title. As many titles as can be have one."""
+        query = "select path, title from files join members using (path) order by files.rowid desc limit ?"
+        taken, ranked = Counter[str](), []
+        for other, its in self._db.execute(query, (_RECENT_FILES,)):
+            if other != path:
+                ranked.append(((its == title, taken[its]), other, its))
+                taken[its] += 1
+        ranked.sort(key=lambda row: row[0])
+        return {other: its for _, other, its in ranked[: limits.WITNESSES]}
 
     def titles(self) -> Iterator[Listed]:
         for (listed,) in self._db.execute("select listed from titles order by rowid"):

@@ -2,22 +2,32 @@
 
 import asyncio
 import logging
+import os
 import re
 from collections.abc import Sequence
 from typing import Any, Final
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 import botocore.session
-from aiohttp import ClientResponse
 from botocore import UNSIGNED
 from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError
 from yarl import URL
 
 from boxfleet_wire.errors import InputError
-from origin_server.upstream.addresses import Verdict
+from origin_server.upstream.addresses import Complaint, Verdict
+from origin_server.upstream.answers import Answer
 
 _SIGNED_FOR_S: Final = 900  # as much as S3 lets clocks differ
+_REGION: Final = r"[a-z0-9]+(?:-[a-z0-9]+)*"
+# Errors that concern one object. Any other is about the credentials, the clock or the bucket.
+_OF_ONE_OBJECT: Final = (
+    "AccessDenied",
+    "InvalidObjectState",
+    "InvalidRange",
+    "InvalidArgument",
+    "KeyTooLongError",
+)
 
 logging.getLogger("botocore").setLevel(logging.ERROR)  # below that, it logs signatures and tokens
 
@@ -31,62 +41,100 @@ class BucketAddress:
         self._endpoint = endpoint
         self.name = f"s3://{self._bucket}/{self._prefix}"
         self.headers: dict[str, str] = {}
-        self.hides_missing = False
+        self._hides_missing = False  # without s3:ListBucket, a missing key is denied
         try:
             self._session = botocore.session.get_session()
             self._is_signed = self._session.get_credentials() is not None
-            self._connect(None)
+            self._connect(os.environ.get("AWS_REGION") or None)  # botocore reads only AWS_DEFAULT_REGION
         except (BotoCoreError, ClientError, ValueError) as error:
             raise InputError(f"cannot use {self.name}: {_cause(error)}") from None
 
     def _connect(self, region: str | None) -> None:
-        config = Config(signature_version="s3v4" if self._is_signed else UNSIGNED)
-        self._client: Any = self._session.create_client(
-            "s3", region, endpoint_url=self._endpoint, config=config
-        )
-        server, prefix = URL(self._client.meta.endpoint_url), quote(self._prefix)
+        client = self._client_for(region, {})
+        server, prefix = URL(client.meta.endpoint_url), quote(self._prefix)
+        hosts = [server.raw_authority]
+        if server.raw_authority.endswith(".amazonaws.com") and not self._endpoint:
+            hosts += ["s3.amazonaws.com", f"s3-{client.meta.region_name}.amazonaws.com"]
+            # Else botocore presigns for the global host, which does not know the newer regions.
+            client = self._client_for(region, {"addressing_style": "virtual"})
+        self._client = client
         self.bases: Sequence[str] = [
             str(self._sign("GET", "-").with_query(None)).removesuffix("-"),
             f"{str(server).rstrip('/')}/{self._bucket}/{prefix}",
-            f"{server.scheme}://{self._bucket}.{server.raw_authority}/{prefix}",
+            *(f"{server.scheme}://{host}/{self._bucket}/{prefix}" for host in hosts[1:]),
+            *(f"{server.scheme}://{self._bucket}.{host}/{prefix}" for host in hosts),
         ]
 
-    def _sign(self, method: str, path: str) -> URL:
-        operation = "head_object" if method == "HEAD" else "get_object"
-        target = {"Bucket": self._bucket, "Key": self._prefix + (path or "-")}
-        return URL(self._client.generate_presigned_url(operation, target, _SIGNED_FOR_S), encoded=True)
+    def _client_for(self, region: str | None, s3: dict[str, str]) -> Any:
+        config = Config(signature_version="s3v4" if self._is_signed else UNSIGNED, s3=s3 or None)
+        return self._session.create_client("s3", region, endpoint_url=self._endpoint, config=config)
 
-    async def url(self, method: str, path: str) -> URL:
+    def _sign(self, method: str, target: str) -> URL:
+        """The folder itself stands for the bucket, whose HEAD tells its region even to a stranger."""
+        path, _, query = target.partition("?")
+        operation, asked = "head_bucket", {"Bucket": self._bucket}
+        if target:
+            operation = "head_object" if method == "HEAD" else "get_object"
+            asked["Key"] = self._prefix + (unquote(path) or "-")
+            if version := self.query_that_counts(query).partition("=")[2]:
+                asked["VersionId"] = unquote(version)
+        return URL(self._client.generate_presigned_url(operation, asked, _SIGNED_FOR_S), encoded=True)
+
+    async def url(self, method: str, target: str) -> URL:
         try:
-            return await asyncio.to_thread(self._sign, method, path)  # it may renew the credentials
+            return await asyncio.to_thread(self._sign, method, target)  # it may renew the credentials
         except (BotoCoreError, ClientError, RuntimeError) as error:
             raise ConnectionError(_cause(error)) from None
 
-    async def corrects(self, response: ClientResponse) -> bool:
-        region = response.headers.get("x-amz-bucket-region", "")
-        if not re.fullmatch(r"[a-z0-9]+(-[a-z0-9]+)*", region) or region == self._client.meta.region_name:
+    def query_that_counts(self, query: str) -> str:
+        return next((each for each in query.split("&") if each.startswith("versionId=")), "")
+
+    async def corrects(self, answer: Answer) -> bool:
+        endpoint = re.search(rf"\bs3[.-]({_REGION})\.amazonaws\.com$", _field(answer, "Endpoint"))
+        region = answer.headers.get("x-amz-bucket-region") or _field(answer, "Region")
+        region = region or (endpoint[1] if endpoint else "")
+        if not re.fullmatch(_REGION, region) or region == self._client.meta.region_name:
             return False
         await asyncio.to_thread(self._connect, region)
         return True
 
-    async def judge(self, response: ClientResponse, top_status: int) -> Verdict | None:
-        # Only the code is taken: the rest of an error repeats the key's id and the signature.
-        match = re.search(rb"<Code>(\w{1,60})</Code>", await response.content.read(4096))
-        code = match[1].decode() if match else f"HTTP {response.status}"
-        if response.ok or code == "NoSuchKey":
+    def complaint(self, answer: Answer) -> Complaint | None:
+        code = _code(answer)
+        if code in ("NoSuchKey", "NoSuchVersion") or (code == "AccessDenied" and self._hides_missing):
+            return None
+        is_general = bool(code) and code not in _OF_ONE_OBJECT
+        return Complaint(f"HTTP {answer.status} {code}".strip(), is_general)
+
+    def judge(self, answer: Answer, top_status: int) -> Verdict | None:
+        code = _code(answer)
+        if answer.status < 300 or code == "NoSuchKey":
             return None
         if code == "NoSuchBucket":
             return Verdict("the bucket does not exist")
-        if match is None:
-            return Verdict(f"its endpoint does not answer as S3 does ({code})")
+        if not code:
+            return Verdict(f"its endpoint does not answer as S3 does (HTTP {answer.status})")
         if not self._is_signed:
             return Verdict(f"no AWS credentials were found, and the bucket is not public ({code})")
         if code == "AccessDenied":
-            self.hides_missing = True
+            self._hides_missing = True
             return Verdict(
                 "access is denied; that is harmless if the credentials lack only s3:ListBucket", False
             )
         return Verdict(f"it refuses the AWS credentials ({code})")
+
+
+def _field(answer: Answer, name: str) -> str:
+    match = re.search(rf"<{name}>([^<]*)</{name}>", answer.error_page)
+    return match[1] if match else ""
+
+
+def _code(answer: Answer) -> str:
+    """Only this is ever shown: the rest of an error repeats the key's id and the signature."""
+    code = _field(answer, "Code")
+    # For a presigned URL, a wrong clock has no code of its own.
+    if code == "AccessDenied" and re.search("expired|not (yet )?valid", _field(answer, "Message")):
+        return "RequestTimeTooSkewed"
+    return code if re.fullmatch(r"[\w.]{1,60}", code, re.ASCII) else ""
 
 
 def _cause(error: Exception) -> str:

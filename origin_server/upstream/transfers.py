@@ -6,24 +6,22 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import Final
 
-from aiohttp import ClientResponse
-
 from boxfleet_wire import limits
+from boxfleet_wire.catalogue import File
 from boxfleet_wire.changes import Changes
 from boxfleet_wire.media import Unavailable
 from boxfleet_wire.sharing import cancel_all
-from origin_server.library import file_replaced
+from origin_server.upstream.answers import Answer, Interrupted, Missing, TurnedAway
 from origin_server.upstream.client import UpstreamClient
-from origin_server.upstream.facts import Facts
 from origin_server.upstream.records import FileRecord, Records
 from origin_server.upstream.spool import Spool
+from origin_server.upstream.twins import Twins
 
 _SPOOL_SHARE: Final = 4  # an answer with the whole file runs ahead of its readers by this part of the spool
 
 
-class _Replaced(Exception):
-    def __init__(self, silently: bool) -> None:
-        self.silently = silently
+class _OtherBytes(Exception):
+    """The upstream says that a file is as it was, but its bytes are not."""
 
 
 class _Transfer:
@@ -42,23 +40,30 @@ class Transfers:
         client: UpstreamClient,
         records: Records,
         spool: Spool,
-        replaced: Callable[[FileRecord, bool], Awaitable[None]],
+        twins: Twins,
+        doubt: Callable[[File, bool], Awaitable[None]],
     ) -> None:
-        """`replaced` hears of a file that is not what it was, and whether only its bytes showed that."""
-        self._client, self._records, self._spool, self._replaced = client, records, spool, replaced
+        """`doubt` looks again at a file, and raises Unavailable unless it is still there as it was.
+
+        It is also told whether the file's bytes have shown a change.
+        """
+        self._client, self._records, self._spool, self._twins = client, records, spool, twins
+        self._doubt = doubt
         self._running: dict[str, dict[_Transfer, asyncio.Task[None]]] = {}  # by version
         self._has_ranges = False  # until it has shown so, the upstream is asked for a file once at a time
 
     async def piece(self, record: FileRecord, index: int, stop: int) -> bytes:
         """`stop` is where the reader means to end; nothing past it is asked for."""
-        version = record.file.version
+        version, attempts = record.file.version, 1
         while (data := await self._spool.get((version, index))) is None:
             transfer = self._bringing(version, index) or self._start(record, index, stop)
             transfer.wanted = max(transfer.wanted, index)
             transfer.demand.set()
             await transfer.progress.wait()
             if (failure := transfer.failure) and (version, index) not in self._spool:
-                raise Unavailable(failure.status, str(failure), retry_s=failure.retry_s)
+                if not isinstance(failure, Interrupted) or attempts == limits.UPSTREAM_ATTEMPTS:
+                    raise failure
+                attempts += 1
         return data
 
     async def stop(self) -> None:
@@ -84,16 +89,8 @@ class Transfers:
 
     async def _run(self, transfer: _Transfer, record: FileRecord, in_ranges: bool) -> None:
         file = record.file
-        start, stop = transfer.next * file.piece_size, min(file.size, transfer.stop * file.piece_size)
-        headers = {"Range": f"bytes={start}-{stop - 1}"} if in_ranges else {}
         try:
-            try:
-                async with self._client.request("GET", file.path, headers) as response:
-                    self._accept(transfer, record, response, start)
-                    await self._take(transfer, record, response)
-            except _Replaced as sign:
-                await self._replaced(record, sign.silently)
-                raise file_replaced() from None
+            await self._fetch(transfer, record, in_ranges)
         except Unavailable as trouble:
             transfer.failure = trouble
         except Exception:  # its readers must not start it again and again at the upstream's expense
@@ -105,40 +102,48 @@ class Transfers:
                 del self._running[file.version]
             transfer.progress.fire()
 
-    def _accept(self, transfer: _Transfer, record: FileRecord, response: ClientResponse, start: int) -> None:
-        if response.status in (404, 410, 416):
-            raise _Replaced(silently=False)
-        self._client.require_success(response)
-        if not Facts.of(response).agrees_with(record.facts):
-            raise _Replaced(silently=False)
-        self._has_ranges = response.status == 206
-        if response.status == 200:
-            transfer.next, transfer.stop = 0, record.file.pieces
-        elif not response.headers.get("Content-Range", "").startswith(f"bytes {start}-"):
+    async def _fetch(self, transfer: _Transfer, record: FileRecord, in_ranges: bool) -> None:
+        file, cause = record.file, "the upstream's answers about a file disagree"
+        headers = record.range_of(transfer.next, transfer.stop) if in_ranges else {}
+        try:
+            async with self._client.request("GET", self._records.target(file.path), headers) as answer:
+                self._client.require_success(answer, file.path)
+                if await self._twins.is_same(file, answer.facts):
+                    self._begin(transfer, file, answer)
+                    await self._take(transfer, file, answer)
+                    return
+        except (Missing, TurnedAway) as refusal:
+            cause = str(refusal)
+        except _OtherBytes:
+            await self._doubt(file, True)
+        await self._doubt(file, False)
+        raise Interrupted(cause)
+
+    def _begin(self, transfer: _Transfer, file: File, answer: Answer) -> None:
+        self._has_ranges, start = answer.status == 206, transfer.next * file.piece_size
+        if answer.status == 200:
+            transfer.next, transfer.stop = 0, file.pieces
+        elif not answer.headers.get("Content-Range", "").startswith(f"bytes {start}-"):
             raise Unavailable(502, "the upstream sends another range than the one asked for")
         transfer.has_begun = True
         transfer.progress.fire()
 
-    async def _take(self, transfer: _Transfer, record: FileRecord, response: ClientResponse) -> None:
-        file, first = record.file, transfer.next
+    async def _take(self, transfer: _Transfer, file: File, answer: Answer) -> None:
+        first = transfer.next
         while (index := transfer.next) < transfer.stop:
             if not await self._is_wanted(transfer, file.piece_size):
                 return
-            try:
-                data = await response.content.readexactly(
-                    min(file.piece_size, file.size - index * file.piece_size)
-                )
-            except EOFError:
-                if response.status == 206 and index > first:
+            data = await answer.read(length := file.piece_length(index))
+            if len(data) < length:
+                if answer.status == 206 and index > first:
                     return  # some servers send only so much of a range
-                if response.status == 200 and response.headers.get("Transfer-Encoding") == "chunked":
-                    raise _Replaced(silently=True) from None
-                raise
+                is_shorter = answer.status == 200 and answer.headers.get("Transfer-Encoding") == "chunked"
+                raise _OtherBytes if is_shorter else EOFError
             digest, known = hashlib.sha256(data).digest(), self._records.digests(file.version, index, 1)
             if not known:
                 self._records.add_digests(file.version, [(index, digest)])
             elif known != digest:
-                raise _Replaced(silently=True)
+                raise _OtherBytes
             await self._spool.put((file.version, index), data)
             transfer.next += 1
             transfer.progress.fire()

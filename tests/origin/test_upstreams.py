@@ -158,7 +158,8 @@ async def test_only_what_is_under_the_upstream_is_fetched(fleet, odd, caplog):
     paths = ["inside", "above", "dots", "circle", "away", "%2e%2e/private/a", "..%5Cprivate", ".git/config"]
     answers = [await get(fleet, URL(f"{origin}/{path}", encoded=True)) for path in paths]
     assert [answer.status for answer in answers] == [200, 502, 502, 502, 502, 404, 404, 404]
-    assert (await get(fleet, f"{origin}/list.m3u8")).body.decode().split()[3::2] == [*urls[:3], "film.bin"]
+    served = (await get(fleet, f"{origin}/list.m3u8")).body.decode().split()[3::2]
+    assert served == [f"{odd.listener.url}/private/a.ts", *urls[1:3], "film.bin"]
     assert not other.requests
     assert all(each.path.startswith("/videos/") and ".." not in each.path for each in odd.requests)
     assert {each.headers["Authorization"] for each in odd.requests} == {"Bearer a-secret-token"}

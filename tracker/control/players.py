@@ -7,7 +7,7 @@ import msgspec
 
 from boxfleet_wire import limits, outcomes
 from boxfleet_wire.audience import Audience, Visit
-from boxfleet_wire.catalogue import File, origin_url
+from boxfleet_wire.catalogue import File
 from boxfleet_wire.chunks import Extent
 from boxfleet_wire.lease import IF_IDLE, MOVABLE, PROBE, player_url
 from boxfleet_wire.ranges import ANY_SIZE, asked_span
@@ -165,7 +165,7 @@ class PlayerHandler:
         return None
 
     def _to_origin(self, file: File) -> Redirect:
-        return Redirect(origin_url(self._dispatcher.origin, file.path, file.id))
+        return Redirect(file.origin_url(self._dispatcher.origin))
 
     def _turn_to_gateway(self, viewing: _PlayerViewing, record: ChunkRecord) -> bool:
         """Only our own viewers can put stripes together. Gives whether this is a new request."""

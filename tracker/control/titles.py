@@ -5,6 +5,7 @@ from typing import Any, Final, NamedTuple
 
 from msgspec.structs import replace
 
+from boxfleet_wire import limits
 from boxfleet_wire.catalogue import ROOT, Catalogue, File, Title, content_id
 from boxfleet_wire.chunks import Chunk, Chunking, least_rate, viewing_rate
 from boxfleet_wire.layout import Layout
@@ -110,6 +111,9 @@ class TitleIndex:
 
     def _measure(self, path: str, title: Title | None) -> None:
         duration = self._duration(title) if title and title.has_media else None
+        # A ladder with false durations or bandwidths must not lift the pacing of every box.
+        if title and title.is_package and viewing_rate(title, title.duration or 1) > limits.LADDER_RATE:
+            duration = None
         self._top.set(path, self._rate(title, duration) if title and duration else None)
         self._bottom.set(path, least_rate([title]) if title else None)
         self.slot_rate = self.pacing.slot_rate or self._top.value or _FALLBACK_RATE
@@ -119,7 +123,7 @@ class TitleIndex:
         """With stripes, the largest one sets the pace."""
         if self._core.parts == 1 or title.renditions:
             return viewing_rate(title, duration)
-        return self._stored_size(Chunking(title, False).chunks[0]) / duration
+        return sum(map(self._stored_size, Chunking(title, False).chunks)) / duration
 
     def _stored_size(self, chunk: Chunk) -> int:
         """The core takes stripes to be equal, so it is told of the largest."""
@@ -133,14 +137,14 @@ class TitleIndex:
 
     def _enter(self, title: Title, listed: TitleRecord | None) -> TitleRecord:
         core, duration = self._core, self._duration(title) or title.size / self.slot_rate
-        if not title.has_media:
-            return TitleRecord(title, -1, duration)
-        if core.chunked and title.renditions:
+        if core.chunked and title.renditions and title.has_media:
             if listed is None or listed.whole is not None or listed.index < 0:
                 listed = TitleRecord(title, core.add_chunked_title(duration), duration)
                 self._add(listed, content_id(title.path))
             listed.title, listed.duration = title, duration
             return listed
+        if not self.chunking(title).chunks:
+            return TitleRecord(title, -1, duration)
         (chunk,) = self.chunking(title).chunks
         record = self.by_id.get(chunk.id)
         if record is None or record.retired or record.entry.whole is not record:

@@ -222,10 +222,7 @@ class ViewerHandler:
     def _describe(self, viewer: ViewerRecord, describe: messages.Describe, now: float) -> None:
         """Anyone may read the catalogue. Whether the credentials are good is for a gateway to act on."""
         titles, path = self._dispatcher.titles, describe.path
-        found = titles.catalogue.find(path)
-        if found is None:
-            raise Denial(404, titles.catalogue.why_not(path))
-        title, place = found
+        title, place = titles.catalogue.require(path)
         chunk = titles.chunking(title).chunk_holding(place, describe.offset)
         located = messages.Located(title.path, title.is_package, title.files[place], chunk)
         answer = messages.Described(describe.ref, None if located.tag == describe.known else located)

@@ -3,6 +3,8 @@
 A catalogue that fits in memory is fetched whole, and then nothing waits here. Of a larger one, a title is
 opened when a viewer or a joining box names it. From an origin that fronts an upstream, a title is found in
 the same way, its files are measured a chunk at a time, and both are checked again when they have aged.
+
+Such a file is present, absent, or not known just now. Only the first two are ever recorded.
 """
 
 import asyncio
@@ -13,12 +15,11 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
-from typing import Final
 
 from msgspec.structs import replace
 
 from boxfleet_wire import limits, messages
-from boxfleet_wire.catalogue import File, Title
+from boxfleet_wire.catalogue import ABSENT, File, Title
 from boxfleet_wire.errors import Denial, InputError
 from boxfleet_wire.fetching import CatalogueReader
 from boxfleet_wire.listing import Listed, weight_of
@@ -27,7 +28,7 @@ from boxfleet_wire.network import NETWORK_ERRORS, explain
 from boxfleet_wire.sharing import SharedWork, each_of
 from tracker.shell.control_plane import ControlPlane
 
-_ABSENT: Final = "absent"  # the version of a file that a playlist names and the upstream does not give
+Failures = dict[str, Denial]  # why files could not be measured, by path
 
 log = Log("tracker")
 
@@ -50,7 +51,7 @@ class Details:
         self._opened: OrderedDict[str, _Opened] = OrderedDict()  # the least recently used first
         self._weight = 0
         self._due: dict[str, str] = {}  # listed anew and not yet fetched, each with why the last try failed
-        self._work = SharedWork[None]()
+        self._work = SharedWork[Failures | None]()
         for title in self._titles.catalogue:
             self._note(title)
         if fits_in_memory(reader):
@@ -112,38 +113,43 @@ class Details:
 
     async def prepare(self, path: str, recheck: bool = True) -> None:
         """Raises Denial."""
-        for _ in range(limits.TITLES_TRIED):
+        for _ in range(limits.TITLES_TRIED + 1):
             if self.is_ready(path, recheck):
                 return
             if len(self._work) >= limits.LOOKUPS:
                 raise Denial(503, "too many requests are waiting for the origin")
-            was_known = self._titles.catalogue.find(path) is not None
             try:
-                await self._step(path, recheck)
-                recheck &= not was_known  # once is enough, however long it took
+                if found := self._titles.catalogue.find(path):
+                    if await self._look_at(*found, recheck):
+                        return
+                elif self._reader.fresh_s is not None:
+                    await self._work.do(("find", path), partial(self._discover, path))
+                else:
+                    await self._open(self._candidates(path)[0])
             except (InputError, *NETWORK_ERRORS) as error:
                 raise Denial(503, f"the origin does not describe {path!r}: {explain(error)}") from None
-        if self._reader.fresh_s is not None:
-            raise Denial(503, f"the origin keeps changing its mind about {path!r}")
+        raise Denial(503, f"the origin keeps changing its mind about {path!r}")
 
-    async def _step(self, path: str, recheck: bool) -> None:
-        found = self._titles.catalogue.find(path)
-        if found is not None:
-            files = self._to_measure(*found, recheck)
-            patience_s = limits.ANSWER_S if all(file.is_measured for file in files) else None
-            try:
-                async with asyncio.timeout(patience_s):
-                    await self._work.do(
-                        ("measure", files[0].path), partial(self._measure, found[0].path, files)
-                    )
-            except (Denial, InputError, *NETWORK_ERRORS):
-                if patience_s is None:
-                    raise
-                self._vouch(found[0].path, files)  # what is known must do
-        elif self._reader.fresh_s is not None:
-            await self._work.do(("find", path), partial(self._discover, path))
-        else:
-            await self._open(self._candidates(path)[0])
+    async def _look_at(self, title: Title, place: int, recheck: bool) -> bool:
+        """Measure a file and the rest of its chunk. Gives whether the file itself is now known.
+
+        If another file of the chunk stays unknown, there is no chunk yet, and the origin sends this one.
+        """
+        wanted, files = title.files[place], self._to_measure(title, place, recheck)
+        measure = partial(self._measure, title.path, files, wanted)
+        try:
+            async with asyncio.timeout(limits.ANSWER_S if wanted.is_measured else None):
+                failures = await self._work.do(("measure", files[0].path), measure) or {}
+        except (Denial, InputError, *NETWORK_ERRORS):
+            if not wanted.is_measured:
+                raise
+            self._vouch(title.path, files)  # what is known must do
+            return True
+        found = self._titles.catalogue.find(wanted.path)
+        is_known = found is not None and found[0].files[found[1]].is_measured
+        if not is_known and (failure := failures.get(wanted.path)):
+            raise failure
+        return is_known
 
     async def prepare_title(self, path: str) -> None:
         """All of the title that has this path or holds this file. Raises Denial."""
@@ -200,8 +206,9 @@ class Details:
         if self._control.dispatcher.core.chunked and title.renditions:
             return title
         unmeasured = [file for file in title.files if file.role == "media" and not file.is_measured]
-        measured = await each_of(unmeasured, self._ask)
-        return title.with_files({file.path: file for file in measured}) if measured else title
+        answers = await each_of(unmeasured, self._ask)
+        measured = {answer.path: answer for answer in answers if isinstance(answer, File)}
+        return title.with_files(measured) if measured else title
 
     def _to_measure(self, title: Title, place: int, recheck: bool) -> list[File]:
         """The file, and the others in its chunks, if any has never been looked at or this one not of late."""
@@ -211,6 +218,8 @@ class Details:
         files = [file]
         if file.role == "media" and not (chunking := self._titles.chunking(title)).is_whole:
             files = [title.files[each] for each in chunking.files_beside(place)]
+        if file.is_absent or file.growth == "possible":
+            fresh_s = min(fresh_s, limits.MISSING_S) if file.is_absent else 0.0
         until = opened.checked.get(file.path, -fresh_s) + fresh_s
         if recheck and until <= now:
             return files
@@ -218,38 +227,51 @@ class Details:
             opened.ready_until[file.path] = until
         return files
 
-    async def _ask(self, file: File) -> File:
+    async def _ask(self, file: File, patience_s: float | None = None) -> File | Denial | None:
+        """The file as it is now, or why the origin cannot say; None if that takes too long."""
         try:
-            return replace(await self._reader.measure(file.path), role=file.role)
+            async with asyncio.timeout(patience_s):
+                return replace(await self._reader.measure(file.path), role=file.role)
         except Denial as denial:
-            if denial.status == 503:
+            is_absent = denial.status == 404
+            return File(file.path, 0, file.piece_size, role="extra", version=ABSENT) if is_absent else denial
+        except TimeoutError:
+            if patience_s is None:
                 raise
-            if denial.status != 404 and file.is_measured:
-                return file
-            return File(file.path, 0, file.piece_size, role="extra", version=_ABSENT)
+            return None
 
-    async def _measure(self, path: str, files: list[File]) -> None:
-        answers = await each_of(files, self._ask)
-        title, gone = self._titles.catalogue.by_path.get(path), False
-        if any(old.is_measured and old.id != new.id for old, new in zip(files, answers, strict=True)):
-            try:
-                title = await self._completed(await self._reader.discover(path))
-            except Denial as denial:
-                if not (gone := denial.status == 404):
-                    raise
-        if gone:
-            self._take([], [path])
-        elif title is not None:
+    async def _measure(self, path: str, files: list[File], wanted: File) -> Failures:
+        async def ask(file: File) -> File | Denial | None:
+            return await self._ask(file, None if file is wanted else limits.NEIGHBOUR_WAIT_S)
+
+        answers = list(zip(files, await each_of(files, ask), strict=True))
+        changed = [(old, new) for old, new in answers if isinstance(new, File) and new.id != old.id]
+        title = self._titles.catalogue.by_path.get(path)
+        if any(old.is_measured for old, _ in changed):
+            title = await self._discover_anew(path)
+        if title is not None:
             known = {file.path: file for file in title.files}
             patch = {
                 new.path: new
-                for new in answers
-                if (old := known.get(new.path))
+                for _, new in answers
+                if isinstance(new, File)
+                and (old := known.get(new.path))
                 and old.id != new.id
-                and (not old.is_measured or new.version == _ABSENT)
+                and (not old.is_measured or new.is_absent)
             }
             self._take([title.with_files(patch) if patch else title])
             self._vouch(title.path, files)
+        return {file.path: answer for file, answer in answers if isinstance(answer, Denial)}
+
+    async def _discover_anew(self, path: str) -> Title | None:
+        """None if the title is gone."""
+        try:
+            return await self._completed(await self._reader.discover(path))
+        except Denial as denial:
+            if denial.status != 404:
+                raise
+        self._take([], [path])
+        return None
 
     def _vouch(self, path: str, files: list[File]) -> None:
         if opened := self._opened.get(path):
@@ -288,7 +310,7 @@ def _keeping_measures(title: Title, known: Title | None) -> Title:
         return title
     measured = {file.path: file for file in known.files if file.is_measured}
     kept = {
-        file.path: old if old.version == _ABSENT else replace(old, role=file.role)
+        file.path: old if old.is_absent else replace(old, role=file.role)
         for file in title.files
         if not file.is_measured and (old := measured.get(file.path))
     }
