@@ -62,7 +62,7 @@ def _rows(facts: dict[str, Any], play_time: str) -> Iterator[summary.Row]:
     if columns := facts["columns"]:
         yield "Columns", "", ", ".join(f"{role} from {name!r}" for role, name in columns.items())
     if facts["requests"] is None:
-        yield "Views", f"{facts['views']:,.10g}", ""
+        yield "Views", summary.show_count(facts["views"]), ""
     else:
         yield "Requests", f"{facts['requests']:,}", f"over {show_seconds(facts['span_s'])}"
     size = facts["catalogue_bytes"]

@@ -5,16 +5,20 @@ import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from boxfleet.traces import columns, limits
 from boxfleet.traces.model import Reading
 from boxfleet.traces.times import looks_like_time
 from boxfleet_wire.errors import InputError
 
+T = TypeVar("T")
+
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
 _ROWS_TO_JUDGE_BY = 20
 _WIDEST_HEADER = 1000
+_SPREAD_LINES = 2000
+_GOOD_FIT = 0.7  # of the best
 
 
 class Start(NamedTuple):
@@ -22,11 +26,19 @@ class Start(NamedTuple):
     row: int  # where the data begins, among the first lines
     header: list[str] | None
     drops_rows: bool  # something above it could be data
+    width: int  # of its rows
 
 
 def is_filler(text: str) -> bool:
     """A blank line, bare separators, a comment or a code fence."""
     return not text.strip(' \t\xa0,;|"') or text.startswith(("#", "```"))
+
+
+def spread(lines: Sequence[T]) -> Sequence[T]:
+    """Enough of them to judge all by: runs from all over, so that no regular pattern is stepped over."""
+    run = _ROWS_TO_JUDGE_BY
+    starts = range(0, len(lines), run * -(-len(lines) // _SPREAD_LINES) or 1)
+    return [line for start in starts for line in lines[start : start + run]]
 
 
 def split_row(text: str, delimiter: str) -> list[str]:
@@ -82,7 +94,7 @@ class _Parting:
                 at = later
         above = zip(self._table[:at], self._is_data, strict=False)
         drops_rows = any(is_data and len(cells) == len(self._table[at]) for cells, is_data in above)
-        return Start(self._delimiter, self._rows[at] + 1, self._table[at], drops_rows)
+        return Start(self._delimiter, self._rows[at] + 1, self._table[at], drops_rows, len(self._table[at]))
 
     def _heads_words(self, at: int) -> bool:
         """With spaces between cells any sentence is a row, so more is asked of a header."""
@@ -103,9 +115,33 @@ class _Parting:
                     and len(table[at - 1]) >= len(table[at])
                 )
                 if headed and (self._delimiter != " " or rows[at - 1] + 1 == rows[at]):
-                    return Start(self._delimiter, rows[at], table[at - 1], False)
-                return Start(self._delimiter, rows[at], None, bool(above))
+                    return Start(self._delimiter, rows[at], table[at - 1], False, len(table[at]))
+                return Start(self._delimiter, rows[at], None, bool(above), len(table[at]))
         return None
+
+
+def _best(named: list[Start], unnamed: list[Start], texts: Sequence[str]) -> Start | None:
+    """Of the tables with a known header and those without, the one that fits the whole sample.
+
+    A known header decides, unless it is a row of data in another table: words in a cell may look like one.
+    """
+    if len(named) + len(unnamed) < 2:
+        return next(iter(named + unnamed), None)
+    sample = spread([row for row, text in enumerate(texts) if not is_filler(text)])
+
+    def fits(start: Start, row: int) -> bool:
+        cells = len(split_row(texts[row], start.delimiter))
+        return row >= start.row and (cells == start.width or (start in named and 1 < cells < start.width))
+
+    def is_data_elsewhere(start: Start) -> bool:
+        rivals = (each for each in named + unnamed if each.delimiter not in (start.delimiter, " "))
+        return any(fits(rival, start.row - 1) and counts[rival[:2]] > counts[start[:2]] for rival in rivals)
+
+    counts = {start[:2]: sum(fits(start, row) for row in sample) for start in unnamed + named}
+    starts = [start for start in named if not is_data_elsewhere(start)] or unnamed
+    # Delimiters are in the order of their likelihood, which some broken rows do not outweigh.
+    enough = _GOOD_FIT * max((counts[start[:2]] for start in starts), default=0)
+    return next((start for start in starts if counts[start[:2]] >= enough), None)
 
 
 def find_start(texts: Sequence[str], reading: Reading) -> Start:
@@ -117,14 +153,11 @@ def find_start(texts: Sequence[str], reading: Reading) -> Start:
         for role in columns.FLAGGED
         if (columns.chosen(reading, role) or "").isdecimal()
     }
-    partings = []
-    for delimiter in _delimiters(texts, reading):
-        partings.append(parting := _Parting(texts, rows, delimiter))
-        if start := parting.by_header(replace(reading, **unnumbered)):
-            return start
-    for parting in partings:
-        if start := parting.by_data():
-            return start
+    partings = [_Parting(texts, rows, delimiter) for delimiter in _delimiters(texts, reading)]
+    named = [start for each in partings if (start := each.by_header(replace(reading, **unnumbered)))]
+    unnamed = [start for each in partings if (start := each.by_data())]
+    if start := _best(named, unnamed, texts):
+        return start
     raise InputError(
         f"found no table or log in it; it begins {texts[rows[0] if rows else 0][:60]!r}. "
         "A trace needs columns of times and titles, a popularity table of titles and views; "

@@ -177,7 +177,7 @@ def _settle_play_times(layout: BatchLayout, sample: Sample, reading: Reading) ->
         in_ms = usual > _LONGEST_USUAL_TITLE_S
         layout.units |= dict.fromkeys(bare, "ms" if in_ms else "s")
         layout.notes.append(
-            f"Values like {usual:g} in {names[bare[0]]!r} are read as {'milli' * in_ms}seconds; "
+            f"Values like {usual:,.15g} in {names[bare[0]]!r} are read as {'milli' * in_ms}seconds; "
             "--duration-unit changes that."
         )
     for role in bare if not reading.duration_unit else ():

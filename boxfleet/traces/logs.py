@@ -11,7 +11,7 @@ import msgspec
 
 from boxfleet.log_formats import LOG_FORMATS, W3C_IN_MILLISECONDS, LogFormat
 from boxfleet.traces import columns, limits
-from boxfleet.traces.headers import is_filler
+from boxfleet.traces.headers import is_filler, spread
 from boxfleet.traces.layout import ROWS_TO_JUDGE_BY, BatchLayout, Sample, layout_of
 from boxfleet.traces.model import Reading
 from boxfleet.traces.skips import Batch, SkipLog
@@ -35,13 +35,13 @@ _MOST_KEYS = 1000
 Opened = tuple[BatchLayout, Iterator[Batch]]
 
 
-def _first_rows(first: Lines) -> list[str]:
-    rows = (text.strip() for text in first.texts if not is_filler(text))
-    return list(itertools.islice(rows, limits.LONGEST_PREAMBLE))
+def _rows_of(first: Lines) -> list[str]:
+    """From all over the sample, since another program may have written its first lines."""
+    return [text.strip() for text in spread([text for text in first.texts if not is_filler(text)])]
 
 
 def without_prefixes(first: Lines, blocks: Iterator[Lines]) -> tuple[Lines, Iterator[Lines]]:
-    rows = _first_rows(first)
+    rows = _rows_of(first)
     if 2 * sum(bool(_PREFIX.match(text)) for text in rows) <= len(rows):
         return first, blocks
 
@@ -54,10 +54,10 @@ def without_prefixes(first: Lines, blocks: Iterator[Lines]) -> tuple[Lines, Iter
 
 
 def recognise(first: Lines) -> str | None:
-    """Which of these formats the first lines are in, if any."""
-    if any(map(_FIELDS.match, itertools.islice(filter(str.strip, first.texts), limits.LONGEST_PREAMBLE))):
+    """Which of these formats the sample is in, if any. A log may be mixed with other programs' lines."""
+    if any(map(_FIELDS.match, first.texts)):
         return "w3c"
-    rows = _first_rows(first)
+    rows = _rows_of(first)
     if rows and (rows[0].startswith(("[{", "[ {")) or rows[0] in "[{"):
         return "jsonl"
     patterns = {"jsonl": re.compile(r'\{\s*"')}
@@ -66,7 +66,8 @@ def recognise(first: Lines) -> str | None:
     }
     fits = {name: sum(bool(pattern.match(text)) for text in rows) for name, pattern in patterns.items()}
     best = max(fits, key=fits.__getitem__)
-    return best if 3 * fits[best] > len(rows) else None
+    is_unmistakable = best != "jsonl" and fits[best] >= limits.HANDFUL_OF_ROWS
+    return best if is_unmistakable or 3 * fits[best] > len(rows) else None
 
 
 def read_lines(
@@ -79,9 +80,12 @@ def read_lines(
                 f"--{role}-column does not apply: a {format.name} log has no columns to choose from"
             )
     match = line_pattern(format.template, format.optional).match
-    rows = [found.groups("") for found in map(match, first.texts[:ROWS_TO_JUDGE_BY]) if found]
-    if reading.log_format and not any(map(match, first.texts)):
-        raise InputError(f"no line fits --log-format; the first is {''.join(_first_rows(first)[:1])[:200]!r}")
+    rows = [
+        found.groups("")
+        for found in itertools.islice(filter(None, map(match, first.texts)), ROWS_TO_JUDGE_BY)
+    ]
+    if reading.log_format and not rows:
+        raise InputError(f"no line fits --log-format; the first is {''.join(_rows_of(first)[:1])[:200]!r}")
     layout = layout_of(format.name, Sample(variables(format), rows), reading, "requests", format)
 
     def batches() -> Iterator[Batch]:
@@ -112,7 +116,7 @@ def read_w3c(blocks: Iterator[Lines], first: Lines, reading: Reading, skips: Ski
     declared = next(filter(None, map(_FIELDS.match, first.texts)), None)
     if declared is None:
         raise InputError("a W3C or CloudFront log needs its #Fields line, and this has none")
-    rows = _first_rows(first)
+    rows = _rows_of(first)
     remarks = " ".join(text for text in first.texts[: limits.LONGEST_PREAMBLE] if text.startswith("#"))
     in_ms = bool(W3C_IN_MILLISECONDS.search(remarks))
     tabbed = any("\t" in text for text in rows)
@@ -155,7 +159,7 @@ def read_jsonl(
     blocks: Iterator[Lines], first: Lines, reading: Reading, expect: str | None, skips: SkipLog
 ) -> Opened:
     """The keys of the first objects make the header. A nested key is named like request.uri."""
-    records = [record for text in first.texts[:5000] if (record := _object(text))]
+    records = list(itertools.islice(filter(None, map(_object, first.texts)), 5000))
     if not records:
         raise InputError(
             "no line holds a whole JSON object; for an array: jq -c '.[]' FILE | boxfleet trace -"

@@ -148,7 +148,7 @@ class Times:
         """Call at the end of the file."""
         if _SPREADSHEET_DAYS[0] <= self._lowest < self._highest <= _SPREADSHEET_DAYS[1]:
             raise InputError(
-                f"times like {self._lowest:g} may be a spreadsheet's day numbers or seconds; "
+                f"times like {self._lowest:.15g} may be a spreadsheet's day numbers or seconds; "
                 "give --time-unit days or --time-unit s"
             )
         if self._lowest <= self._highest < EPOCH_FROM_S:
