@@ -4,7 +4,7 @@ import asyncio
 import functools
 import hashlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Final, NamedTuple
 from urllib.parse import quote, unquote, urljoin, urlsplit
 
@@ -20,6 +20,7 @@ from boxfleet_wire.tally import LATE_S, Tally
 from client.reader import Corrupt, Undelivered
 from client.schedule import Scheduled, Scoreboard, Stretch, all_of, segments_in
 
+_MOST_REDIRECTS: Final = 10
 _RETRY_PAUSES_S: Final = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0, 4.0, 4.0, 4.0, 4.0)
 
 
@@ -127,37 +128,55 @@ class Player:
 
     async def _get(self, url: str, entry: Entry | None = None, play_s: float = 0.0) -> _Fetched:
         """Follows redirects, and after a failure asks again at the first URL."""
-        site, headers, outcome, waited_s = self._site, {}, None, 0.0
+        site, headers, hops = self._site, {}, list[Mapping[str, str]]()
         if entry is not None and entry.stop is not None:
             headers["Range"] = f"bytes={entry.start}-{entry.stop - 1}"
         is_ours = url.startswith(self._watch_url)
-        if site.admin_token and is_ours:  # aiohttp drops it at a redirect elsewhere
-            headers["Authorization"] = f"Bearer {site.admin_token}"
         if self._viewing.viewer_class and is_ours:
             headers[CLASS_HEADER] = self._viewing.viewer_class
         pauses_s = iter(_RETRY_PAUSES_S)
         while True:
             # As if a load balancer stood before the trackers.
             asked = site.watch_url() + url.removeprefix(self._watch_url) if is_ours else url
-            silence_s = limits.SILENCE_S + play_s + self._board.patience_s
-            timeout = until_silent(silence_s)
             try:
-                async with site.session.get(asked, headers=headers, timeout=timeout) as response:
-                    for hop in response.history:
-                        if outcome is None and hop.headers.get(OUTCOME_HEADER) in outcomes.NAMES:
-                            outcome = outcomes.NAMES.index(hop.headers[OUTCOME_HEADER])
-                            waited_s = float(hop.headers.get(WAITED_HEADER, 0))
-                    response.raise_for_status()
-                    found = str(response.url).replace(site.watch_url(), self._watch_url, 1)
-                    return _Fetched(await response.read(), found, outcome, waited_s)
+                data, found = await self._follow(asked, headers, play_s, hops)
+                return _Fetched(
+                    data, found.replace(site.watch_url(), self._watch_url, 1), *_decision_in(hops)
+                )
             except NETWORK_ERRORS as error:
                 if (pause_s := next(pauses_s, None)) is None:
                     raise Undelivered(f"a player gave up after many tries: {explain(error)}") from None
                 await asyncio.sleep(pause_s)
 
+    async def _follow(
+        self, url: str, headers: dict[str, str], play_s: float, hops: list[Mapping[str, str]]
+    ) -> tuple[bytes, str]:
+        """The body and its URL. Each redirect's headers are added to `hops`, even if it leads nowhere."""
+        site, timeout = self._site, until_silent(limits.SILENCE_S + play_s + self._board.patience_s)
+        for _ in range(_MOST_REDIRECTS):
+            is_trusted = site.admin_token and url.startswith(site.watch_url())
+            shown = headers | {"Authorization": f"Bearer {site.admin_token}"} if is_trusted else headers
+            async with site.session.get(
+                url, headers=shown, timeout=timeout, allow_redirects=False
+            ) as response:
+                response.raise_for_status()
+                if response.status < 300:
+                    return await response.read(), str(response.url)
+                hops.append(response.headers)
+                url = urljoin(url, response.headers.get("Location", ""))
+        raise ConnectionError("too many redirects")
+
     def _file_at(self, url: str) -> File | None:
         found = self._site.catalogue.find(unquote(urlsplit(url).path).removeprefix(self._root))
         return None if found is None else found[0].files[found[1]]
+
+
+def _decision_in(hops: Sequence[Mapping[str, str]]) -> tuple[int | None, float]:
+    """The outcome of a request that began a chunk, and how long it waited."""
+    for hop in hops:
+        if hop.get(OUTCOME_HEADER) in outcomes.NAMES:
+            return outcomes.NAMES.index(hop[OUTCOME_HEADER]), float(hop.get(WAITED_HEADER, 0))
+    return None, 0.0
 
 
 @functools.lru_cache(4096)

@@ -137,6 +137,10 @@ def live_result(
         )
     if not on_time:
         notes.append("For figures to trust, use a longer --duration, smaller titles or a smaller fleet.")
+    if 2 * total.interrupted > total.served + total.pulled > 0 and not stage.prepared.faults:
+        notes.append(
+            "Most viewers who were sent to a box got nothing there. Can they reach its --advertise address?"
+        )
     notes += [f"{count:,} viewers failed: {problem}." for problem, count in problems.most_common(3)]
     measured_s = max(stage.span_s - stage.warmup_s, play_s) * len(runs)
     live = {

@@ -18,7 +18,8 @@ def sum_of(tallies: Iterable[Tally]) -> Tally:
 
 
 def loss_of(run: Tally) -> float | None:
-    return (run.pulled + run.rejected + run.interrupted) / run.requests if run.requests else None
+    """A pull that is interrupted is in two counts, but no more than every request can be lost."""
+    return min(1.0, (run.pulled + run.rejected + run.interrupted) / run.requests) if run.requests else None
 
 
 def waits_of(runs: Sequence[Tally]) -> dict[str, Any] | None:

@@ -89,7 +89,7 @@ def with_interval(share: float, half_width: float | None) -> str:
 
 
 def show_count(count: float) -> str:
-    return f"{count:,.0f}" if count == int(count) or count >= 1000 else f"{count:.4g}"
+    return f"{count:,.0f}" if count == int(count) or abs(count) >= 1000 else f"{count:.4g}"
 
 
 def emit(result: "Result", as_json: bool) -> None:
@@ -133,7 +133,7 @@ def _options(options: dict[str, Any]) -> str:
 def _headline(result: "Result") -> Iterator[Row]:
     yield (
         "Origin load",
-        ratio(result, "origin_load"),
+        ratio(result, "origin_load") if result.bytes["viewers"] else "-",
         "bytes the origin sent, for viewers and fills, over bytes watched",
     )
     if result.origin_floor is not None:
@@ -142,7 +142,8 @@ def _headline(result: "Result") -> Iterator[Row]:
             percent(result.origin_floor),
             "no policy can have a lower origin load in the long run",
         )
-    yield "Loss", ratio(result, "loss"), "requests that needed the origin: pulled, rejected or interrupted"
+    loss = ratio(result, "loss") if result.requests else "-"
+    yield "Loss", loss, "requests that needed the origin: pulled, rejected or interrupted"
     if result.floor is not None:
         yield "Floor", percent(result.floor), "the least loss possible here in the long run"
     if result.scenario.has_uplinks:

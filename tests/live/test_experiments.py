@@ -9,11 +9,13 @@ import subprocess
 import pytest
 
 import boxfleet
+from benchmarks.ports import free_port
 from boxfleet_wire import limits
 from tests.core.pool import QUEUE, QUEUEING, RESERVING
 from tests.deploy.shell import BOXFLEET, clean_environment
 from tests.players.support import get, output_of
 from tests.support.fleet import ADMIN_TOKEN, until, write_noise
+from tests.support.ladders import ADAPTIVE, write_ladder
 
 ENVIRONMENT = clean_environment(BOXFLEET_ADMIN_TOKEN=ADMIN_TOKEN)
 BRIEF = ("--duration", "0.3s", "--length", 4, "--warmup", 0)
@@ -226,3 +228,16 @@ async def test_a_load_fails_with_the_error_of_a_policy(fleet, start):
     await start({"admission": f"{fleet.folder}/policies/mine.py:Broken"})
     status, _, errors = await run(fleet, "load", *BRIEF)
     assert status == 1 and "the last: mine.py:11: Broken.admit raised ZeroDivisionError" in errors
+
+
+async def test_a_load_that_reaches_no_box_counts_its_requests_as_lost(fleet):
+    write_ladder(fleet.media / "show", segments=2)
+    await fleet.start(boxes=0, scenario=ADAPTIVE)
+    box = await fleet.add_box(slots=None, uplink=10**7)
+    # The tracker has reached the box, but sends viewers to where nothing listens.
+    fleet.tracker.control.boxes.by_id[box.id].url = f"http://127.0.0.1:{free_port()}"
+    status, output, errors = await run(fleet, "load", *BRIEF, "--load", 0.01, "--json")
+    assert status == 0, errors
+    result = json.loads(output)
+    assert result["requests"] > 0 and result["loss"] == 1 <= result["origin_load"]
+    assert any("--advertise" in note for note in result["notes"])
