@@ -38,6 +38,17 @@ def join(base: str, url: str) -> str:
     return server + (url if url.startswith("/") else (folder_of(path) or "/" * bool(server)) + url)
 
 
+def without_dots(path: str) -> str:
+    """A path from a server's root, with its `.` and `..` steps taken (RFC 3986, 5.2.4)."""
+    kept: list[str] = []
+    for step in path.split("/")[1:]:
+        if step == "..":
+            del kept[-1:]
+        elif step != ".":
+            kept.append(step)
+    return "/" + "/".join(kept + [""] * path.endswith(("/.", "/..")))
+
+
 def query_in(url: str) -> str:
     return split(url)[2].partition("#")[0][1:]
 
@@ -120,7 +131,7 @@ class Relocator:
     def inside(self, url: str) -> str | None:
         """The rest of a URL's path, if it begins as one of the origin's URLs does."""
         server, path, _ = split(url)
-        path = path or "/"
+        path = without_dots(path)
         for origin, prefix in self._origins:
             if _server_key(server) in ("", origin) and unquote(path).startswith(unquote(prefix)):
                 return path.split("/", prefix.count("/"))[-1]

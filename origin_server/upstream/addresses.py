@@ -9,7 +9,7 @@ from yarl import URL
 
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.network import check_url
-from origin_server.upstream.answers import Answer
+from origin_server.upstream.answers import UpstreamAnswer
 
 
 class Verdict(NamedTuple):
@@ -37,13 +37,13 @@ class Address(Protocol):
     def query_that_counts(self, query: str) -> str:
         """The part of a query that can make a difference to this upstream."""
 
-    async def corrects(self, answer: Answer) -> bool:
+    async def corrects(self, answer: UpstreamAnswer) -> bool:
         """Whether a refusal has shown how to ask instead."""
 
-    def complaint(self, answer: Answer) -> Complaint | None:
+    def complaint(self, answer: UpstreamAnswer) -> Complaint | None:
         """For an answer that is no success. None if it says that there is no such file."""
 
-    def judge(self, answer: Answer, top_status: int) -> Verdict | None:
+    def judge(self, answer: UpstreamAnswer, top_status: int) -> Verdict | None:
         """`answer` is for a file that is most likely not there, and `top_status` for the folder itself."""
 
 
@@ -68,15 +68,15 @@ class WebAddress:
     def query_that_counts(self, query: str) -> str:
         return query
 
-    async def corrects(self, answer: Answer) -> bool:
+    async def corrects(self, answer: UpstreamAnswer) -> bool:
         return False
 
-    def complaint(self, answer: Answer) -> Complaint | None:
+    def complaint(self, answer: UpstreamAnswer) -> Complaint | None:
         if answer.status in (404, 410) or (answer.status == 403 and self._hides_missing):
             return None
         return Complaint(f"HTTP {answer.status}", is_general=answer.status == 401)
 
-    def judge(self, answer: Answer, top_status: int) -> Verdict | None:
+    def judge(self, answer: UpstreamAnswer, top_status: int) -> Verdict | None:
         status = answer.status
         if status == 401 or (status == top_status == 403 and self.headers):
             wrong = "refuses the credentials in" if self.headers else "wants credentials; give them with"

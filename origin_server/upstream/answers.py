@@ -34,7 +34,7 @@ class Interrupted(FileTrouble):
     """An answer was of no use, but the next one may well be."""
 
 
-class Answer:
+class UpstreamAnswer:
     def __init__(self, response: ClientResponse, is_redirected: bool) -> None:
         self._response, self.is_redirected = response, is_redirected
         self.status, self.headers, self.url = response.status, response.headers, response.url

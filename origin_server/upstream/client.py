@@ -18,7 +18,7 @@ from boxfleet_wire.logs import Log
 from boxfleet_wire.media import FileTrouble, Unavailable
 from boxfleet_wire.network import NETWORK_ERRORS, explain, until_silent
 from origin_server.upstream.addresses import Address
-from origin_server.upstream.answers import Answer, Interrupted, Missing, TurnedAway
+from origin_server.upstream.answers import Interrupted, Missing, TurnedAway, UpstreamAnswer
 
 _REDIRECTS: Final = (301, 302, 303, 307, 308)
 _PASSING: Final = (408, 429, 500, 502, 503, 504)
@@ -35,7 +35,7 @@ class UpstreamClient:
     ) -> None:
         self._session, self.address = session, address
         self._allowed = {host.lower() for host in allowed_hosts}
-        self._open: set[Answer] = set()
+        self._open: set[UpstreamAnswer] = set()
         self._closed_bytes = self.requests = 0
         self._last_warning = ""
         self._busy_until = self._failed_at = 0.0
@@ -73,7 +73,7 @@ class UpstreamClient:
         if verdict is not None:
             log.warning("the upstream may be wrong", upstream=self.address.name, cause=verdict.cause)
 
-    def require_success(self, answer: Answer, path: str) -> None:
+    def require_success(self, answer: UpstreamAnswer, path: str) -> None:
         if answer.status in (200, 206):
             return
         if (complaint := self.address.complaint(answer)) is None:
@@ -90,7 +90,7 @@ class UpstreamClient:
     @asynccontextmanager
     async def request(
         self, method: str, target: str, headers: dict[str, str] | None = None
-    ) -> AsyncIterator[Answer]:
+    ) -> AsyncIterator[UpstreamAnswer]:
         """The answer after any redirects and retries. `target` is a safe path, encoded, with any query."""
         answer = await self._patiently(method, target, headers or {})
         try:
@@ -103,12 +103,12 @@ class UpstreamClient:
         finally:
             self._close(answer)
 
-    def _close(self, answer: Answer) -> None:
+    def _close(self, answer: UpstreamAnswer) -> None:
         self._open.remove(answer)
         self._closed_bytes += answer.received_bytes
         answer.release()
 
-    async def _patiently(self, method: str, target: str, headers: dict[str, str]) -> Answer:
+    async def _patiently(self, method: str, target: str, headers: dict[str, str]) -> UpstreamAnswer:
         backoff, deadline, status = Backoff(), time.monotonic() + limits.UPSTREAM_PATIENCE_S, 0
         for attempt in range(limits.UPSTREAM_ATTEMPTS):
             resume_at = max(self._busy_until, time.monotonic() + backoff.next() if attempt else 0)
@@ -144,7 +144,7 @@ class UpstreamClient:
             log.warning("trouble upstream", cause=cause)
         self._cause, self._failed_at = cause, time.monotonic()
 
-    async def _follow(self, method: str, target: str, headers: dict[str, str]) -> Answer:
+    async def _follow(self, method: str, target: str, headers: dict[str, str]) -> UpstreamAnswer:
         url, is_redirected = await self.address.url(method, target), False
         timeout = until_silent(limits.UPSTREAM_SILENCE_S)
         for _ in range(_MOST_REDIRECTS + 1):
@@ -157,7 +157,7 @@ class UpstreamClient:
                 auto_decompress=True,
                 timeout=timeout,
             )
-            self._open.add(answer := Answer(response, is_redirected))
+            self._open.add(answer := UpstreamAnswer(response, is_redirected))
             try:
                 is_corrected = answer.status >= 301 and await self._corrects(answer)
             except BaseException:
@@ -172,7 +172,7 @@ class UpstreamClient:
                 url = await self.address.url(method, target)
         raise Unavailable(502, "the upstream redirects in a circle")
 
-    async def _corrects(self, answer: Answer) -> bool:
+    async def _corrects(self, answer: UpstreamAnswer) -> bool:
         await answer.read_error_page()
         return await self.address.corrects(answer)
 

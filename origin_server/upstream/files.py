@@ -94,13 +94,13 @@ class UpstreamFiles:
                 await self._vanishing.confirm(path)
             elif isinstance(trouble, TurnedAway) and trouble.is_general:
                 self._client.fail(str(trouble))
+            if trouble.status == 404 and self._records.file(path) is not None:
+                self._records.set_file(path, None)
+                self._changed(path)
             if self._records.file(path) is None and trouble.status != 503:
                 answer = time.monotonic() + limits.MISSING_S, trouble.status, str(trouble)
                 remember(self._missing, path, answer, limits.MISSING_PATHS)
                 self._missing.move_to_end(path)
-            elif trouble.status == 404:
-                self._records.set_file(path, None)
-                self._changed(path)
             raise
         self._store(record)
         return record

@@ -7,11 +7,12 @@ from typing import Final
 
 from aiohttp import web
 
-from boxfleet_wire.media import CORS, Document, content_type
+from boxfleet_wire.cors import CORS
+from boxfleet_wire.media import Document, content_type
 from boxfleet_wire.network import NETWORK_ERRORS
 from boxfleet_wire.playlists.formats import OPENING_BYTES, begins_as_playlist, suffix_of
 from origin_server.library import BLOCK_BYTES
-from origin_server.upstream.answers import Answer
+from origin_server.upstream.answers import UpstreamAnswer
 from origin_server.upstream.client import UpstreamClient
 from origin_server.upstream.naming import resolved
 from origin_server.upstream.probes import read_document
@@ -44,7 +45,7 @@ class LiveStreams:
 
 
 async def _relay(
-    request: web.BaseRequest, path: str, answer: Answer, block: bytes, count: Callable[[int], None]
+    request: web.BaseRequest, path: str, answer: UpstreamAnswer, block: bytes, count: Callable[[int], None]
 ) -> web.StreamResponse:
     headers = {"Content-Type": content_type(path), "X-Content-Type-Options": "nosniff", **CORS}
     response = web.StreamResponse(status=answer.status, headers=headers)

@@ -13,8 +13,9 @@ from typing import Final, NamedTuple
 from urllib.parse import quote, unquote, urljoin
 
 from boxfleet_wire.catalogue import Growth, Variables, is_safe_path
+from boxfleet_wire.playlists import is_playlist
 from boxfleet_wire.playlists.dash import PLACEHOLDER
-from boxfleet_wire.playlists.formats import growth_of, read_playlist, relocate, suffix_of
+from boxfleet_wire.playlists.formats import growth_of, read_playlist, relocate
 from boxfleet_wire.playlists.model import MOST_URL_CHARS, Playlist
 from boxfleet_wire.playlists.urls import (
     Relocator,
@@ -26,7 +27,7 @@ from boxfleet_wire.playlists.urls import (
     split,
 )
 from origin_server.upstream.addresses import Address
-from origin_server.upstream.answers import Answer
+from origin_server.upstream.answers import UpstreamAnswer
 from origin_server.upstream.records import Reference
 
 _URL_MARKS: Final = "%/:?@!$&'()*+,;=[]"
@@ -53,10 +54,12 @@ class _Resolver(Relocator):
 
     keeps_definitions = False  # a variable may be a token
 
-    def __init__(self, path: str, address: Address, found_at: str | None, variables: Variables) -> None:
-        """`found_at` is where the playlist was redirected to, if that changes what its URLs mean."""
+    def __init__(
+        self, path: str, target: str, address: Address, found_at: str | None, variables: Variables
+    ) -> None:
+        """`found_at` is where `target` was redirected to, if that changes what its URLs mean."""
         super().__init__(path, address.bases, variables)
-        self._found_at, self._own_urls = found_at, [base + quote(path) for base in address.bases]
+        self._found_at, self._own_urls = found_at, [base + target for base in address.bases]
 
     def relative(self, url: str, base: str = "") -> str:
         if not (is_absolute(url) or is_absolute(base) or self._stays_right(url, base)):
@@ -82,9 +85,10 @@ class _Resolver(Relocator):
 class _Namer(Relocator):
     """The first pass over a resolved playlist collects its queries, and the second gives the names."""
 
-    def __init__(self, path: str, address: Address, is_dash: bool, marks_all: bool) -> None:
+    def __init__(self, path: str, address: Address, playlist: Playlist, marks_all: bool) -> None:
         super().__init__(path, ())
-        self._address, self._is_dash, self._marks_all = address, is_dash, marks_all
+        self._address, self._is_dash, self._marks_all = address, playlist.is_dash, marks_all
+        self._playlists = {*(variant.url for variant in playlist.variants), *playlist.others}
         self._queries: dict[str, dict[str, None]] = defaultdict(dict)  # by path
         self._telling: dict[str, dict[str, str]] | None = None  # by path and query
 
@@ -107,6 +111,8 @@ class _Namer(Relocator):
         if self._is_dash:
             mark += "".join(f"-{each[0]}" for each in PLACEHOLDER.finditer(query) if each[1])
         stem, extension = posixpath.splitext(path)
+        if is_playlist(path) and url not in self._playlists:
+            extension = ".bin"  # a segment, such as film.m3u8?part=3
         self.changed = True
         return f"{stem}~{mark}{extension}"
 
@@ -134,24 +140,26 @@ def _from_top(playlist: str, url_path: str) -> str:
     return f"{path}/" if url_path.endswith("/") or path == ".." else path
 
 
-def _found_at(answer: Answer, path: str, address: Address) -> str | None:
+def _found_at(answer: UpstreamAnswer, target: str, address: Address) -> str | None:
     """Another server that has the file under the same path is a mirror, where we go on by redirects."""
-    url = str(answer.url)
+    url, path = str(answer.url), unquote(split(target)[1])
     is_mirror = not url.startswith(address.bases[0]) and answer.url.path.endswith(f"/{path}")
     return url if answer.is_redirected and not is_mirror else None
 
 
 def resolved(
-    data: bytes, path: str, answer: Answer, address: Address, reference: Reference | None
+    data: bytes, path: str, answer: UpstreamAnswer, address: Address, reference: Reference | None
 ) -> tuple[bytes, list[str], Variables]:
     """With its variables filled in, and relative URLs for all that is below the upstream's URL."""
     variables = reference.variables + parameters_of(reference.target) if reference else ()
     variables += parameters_of(str(answer.url)) if answer.is_redirected else ()
-    return *relocate(data, _Resolver(path, address, _found_at(answer, path, address), variables)), variables
+    target = reference.target if reference else quote(path)
+    resolver = _Resolver(path, target, address, _found_at(answer, target, address), variables)
+    return *relocate(data, resolver), variables
 
 
 def rewritten(
-    data: bytes, path: str, answer: Answer, address: Address, reference: Reference | None
+    data: bytes, path: str, answer: UpstreamAnswer, address: Address, reference: Reference | None
 ) -> Rewritten:
     """Resolved, and unless it is live, with a plain path for every URL."""
     growth, has_variables = growth_of(data, path), b"#EXT-X-DEFINE" in data
@@ -160,14 +168,15 @@ def rewritten(
     # Playlists that import variables are files of their own for each master playlist.
     original = read_playlist(data, path, given) if has_variables else None
     variables = original.variables if original and original.variants else ()
-    if growth == "live" or not (variables or b"?" in plain.removeprefix(_XML_DECLARATION)):
+    needs_names = growth != "live" and (variables or b"?" in plain.removeprefix(_XML_DECLARATION))
+    if not (needs_names and (before := read_playlist(plain, path))):
         return Rewritten(plain, notes, growth, {}, is_static)
-    namer = _Namer(path, address, suffix_of(data, path) == ".mpd", marks_all=bool(variables))
+    namer = _Namer(path, address, before, marks_all=bool(variables))
     relocate(plain, namer)
     namer.end_collecting()
     named, _ = relocate(plain, namer)
-    before, after = read_playlist(plain, path), read_playlist(named, path)
-    references = _references(path, before, after, variables) if before and after else {}
+    after = read_playlist(named, path)
+    references = _references(path, before, after, variables) if after else {}
     return Rewritten(named, notes, growth, references, is_static and not references)
 
 

@@ -17,7 +17,7 @@ from boxfleet_wire.media import Unavailable
 from boxfleet_wire.playlists import is_playlist
 from boxfleet_wire.playlists.formats import begins_as_playlist
 from origin_server.index import piece_size_for
-from origin_server.upstream.answers import Answer
+from origin_server.upstream.answers import UpstreamAnswer
 from origin_server.upstream.client import UpstreamClient
 from origin_server.upstream.facts import Facts
 from origin_server.upstream.naming import rewritten
@@ -32,7 +32,7 @@ _HEADS: Final = 4  # in the hope of a server whose ETag is known, which spares a
 log = Log("origin")
 
 
-async def read_document(answer: Answer, opening: bytes = b"") -> bytes:
+async def read_document(answer: UpstreamAnswer, opening: bytes = b"") -> bytes:
     data = opening + await answer.read(limits.DOCUMENT_BYTES + 1 - len(opening))
     if len(data) > limits.DOCUMENT_BYTES:
         raise Unavailable(502, f"the file is larger than {limits.DOCUMENT_BYTES // limits.MIB} MiB")
@@ -78,7 +78,9 @@ class Prober:
             return known.content == data
         return len(data) == known.file.size and await self._twins.is_same(known.file, facts)
 
-    async def _playlist(self, path: str, data: bytes, answer: Answer, known: FileRecord | None) -> FileRecord:
+    async def _playlist(
+        self, path: str, data: bytes, answer: UpstreamAnswer, known: FileRecord | None
+    ) -> FileRecord:
         place = path, answer, self._client.address, self._records.reference(path)
         made = await asyncio.to_thread(rewritten, data, *place)
         self._records.set_references(path, made.references)
@@ -138,7 +140,7 @@ class Prober:
                 return self._record(path, facts)
             return await self._swallow(path, facts, opening, answer)
 
-    async def _swallow(self, path: str, facts: Facts, opening: bytes, answer: Answer) -> FileRecord:
+    async def _swallow(self, path: str, facts: Facts, opening: bytes, answer: UpstreamAnswer) -> FileRecord:
         """The whole file is on its way, so it is kept. Only its end may tell its size."""
         step = piece_size_for(facts.size) if facts.size else _UNSIZED_PIECE_BYTES
         version = self._version(
@@ -170,7 +172,7 @@ class _NoRanges(Exception):
     """The server's answer to a range does not tell the file's size."""
 
 
-async def _pieces(answer: Answer, opening: bytes, step: int) -> AsyncIterator[bytes]:
+async def _pieces(answer: UpstreamAnswer, opening: bytes, step: int) -> AsyncIterator[bytes]:
     piece = opening + await answer.read(step - len(opening))
     while piece:
         yield piece

@@ -16,7 +16,7 @@ from yarl import URL
 
 from boxfleet_wire.errors import InputError
 from origin_server.upstream.addresses import Complaint, Verdict
-from origin_server.upstream.answers import Answer
+from origin_server.upstream.answers import UpstreamAnswer
 
 _SIGNED_FOR_S: Final = 900  # as much as S3 lets clocks differ
 _REGION: Final = r"[a-z0-9]+(?:-[a-z0-9]+)*"
@@ -89,7 +89,7 @@ class BucketAddress:
     def query_that_counts(self, query: str) -> str:
         return next((each for each in query.split("&") if each.startswith("versionId=")), "")
 
-    async def corrects(self, answer: Answer) -> bool:
+    async def corrects(self, answer: UpstreamAnswer) -> bool:
         endpoint = re.search(rf"\bs3[.-]({_REGION})\.amazonaws\.com$", _field(answer, "Endpoint"))
         region = answer.headers.get("x-amz-bucket-region") or _field(answer, "Region")
         region = region or (endpoint[1] if endpoint else "")
@@ -98,14 +98,14 @@ class BucketAddress:
         await asyncio.to_thread(self._connect, region)
         return True
 
-    def complaint(self, answer: Answer) -> Complaint | None:
+    def complaint(self, answer: UpstreamAnswer) -> Complaint | None:
         code = _code(answer)
         if code in ("NoSuchKey", "NoSuchVersion") or (code == "AccessDenied" and self._hides_missing):
             return None
         is_general = bool(code) and code not in _OF_ONE_OBJECT
         return Complaint(f"HTTP {answer.status} {code}".strip(), is_general)
 
-    def judge(self, answer: Answer, top_status: int) -> Verdict | None:
+    def judge(self, answer: UpstreamAnswer, top_status: int) -> Verdict | None:
         code = _code(answer)
         if answer.status < 300 or code == "NoSuchKey":
             return None
@@ -123,12 +123,12 @@ class BucketAddress:
         return Verdict(f"it refuses the AWS credentials ({code})")
 
 
-def _field(answer: Answer, name: str) -> str:
+def _field(answer: UpstreamAnswer, name: str) -> str:
     match = re.search(rf"<{name}>([^<]*)</{name}>", answer.error_page)
     return match[1] if match else ""
 
 
-def _code(answer: Answer) -> str:
+def _code(answer: UpstreamAnswer) -> str:
     """Only this is ever shown: the rest of an error repeats the key's id and the signature."""
     code = _field(answer, "Code")
     # For a presigned URL, a wrong clock has no code of its own.

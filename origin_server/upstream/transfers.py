@@ -11,7 +11,7 @@ from boxfleet_wire.catalogue import File
 from boxfleet_wire.changes import Changes
 from boxfleet_wire.media import Unavailable
 from boxfleet_wire.sharing import cancel_all
-from origin_server.upstream.answers import Answer, Interrupted, Missing, TurnedAway
+from origin_server.upstream.answers import Interrupted, Missing, TurnedAway, UpstreamAnswer
 from origin_server.upstream.client import UpstreamClient
 from origin_server.upstream.records import FileRecord, Records
 from origin_server.upstream.spool import Spool
@@ -119,7 +119,7 @@ class Transfers:
         await self._doubt(file, False)
         raise Interrupted(cause)
 
-    def _begin(self, transfer: _Transfer, file: File, answer: Answer) -> None:
+    def _begin(self, transfer: _Transfer, file: File, answer: UpstreamAnswer) -> None:
         self._has_ranges, start = answer.status == 206, transfer.next * file.piece_size
         if answer.status == 200:
             transfer.next, transfer.stop = 0, file.pieces
@@ -128,7 +128,7 @@ class Transfers:
         transfer.has_begun = True
         transfer.progress.fire()
 
-    async def _take(self, transfer: _Transfer, file: File, answer: Answer) -> None:
+    async def _take(self, transfer: _Transfer, file: File, answer: UpstreamAnswer) -> None:
         first = transfer.next
         while (index := transfer.next) < transfer.stop:
             if not await self._is_wanted(transfer, file.piece_size):

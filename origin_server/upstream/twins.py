@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue import File
 from boxfleet_wire.sharing import SharedWork
-from origin_server.upstream.answers import Answer, Interrupted
+from origin_server.upstream.answers import Interrupted, UpstreamAnswer
 from origin_server.upstream.client import UpstreamClient
 from origin_server.upstream.facts import Facts
 from origin_server.upstream.records import FileRecord, Records
@@ -65,7 +65,7 @@ class Twins:
         raise Interrupted("the upstream's servers disagree about a file")
 
 
-async def _matches(answer: Answer, file: File, pieces: range, unchecked: dict[int, bytes]) -> bool:
+async def _matches(answer: UpstreamAnswer, file: File, pieces: range, unchecked: dict[int, bytes]) -> bool:
     if answer.facts.size not in (None, file.size):
         return False
     for piece in pieces:
