@@ -18,6 +18,7 @@ from box_agent.store import Store
 from box_agent.uploads import Uploads
 from boxfleet_wire import health, limits, messages
 from boxfleet_wire.backoff import Backoff
+from boxfleet_wire.cors import is_marked, with_credentials
 from boxfleet_wire.errors import PeerError
 from boxfleet_wire.health import Health, Metric
 from boxfleet_wire.lease import OWNED, Signer, box_id
@@ -71,7 +72,7 @@ class Agent:
         self.cache.fills.shared = fill_turns or nullcontext()
         slots = Slots(settings.slots, settings.uplink)
         self.uploads = Uploads(self.cache, slots, Signer(store.key), clock, self._ask)
-        self.listener = Listener(self._handle)
+        self.listener = Listener(with_credentials(self._handle, is_marked))
         self.name = settings.name
         self.joined = asyncio.Event()  # for the first time
         self._health = Health(self._not_ready, self._metrics)

@@ -89,10 +89,11 @@ class Cache:
         if order.carry_from is not None:
             self._to_carry.setdefault(copy, asyncio.get_running_loop().create_future())
             self._carry_orders.put_nowait((order.carry_from, copy))
-        elif not copy.on_demand:
-            self.fills.finish(copy, order.account, order.source)
-        elif order.source is not None:
-            self.fills.relays[copy] = order.source
+        else:
+            if order.source is not None and (copy.on_demand or order.hurry):
+                self.fills.relays[copy] = order.source
+            if not copy.on_demand:
+                self.fills.finish(copy, order.account, None if order.hurry else order.source)
         self._changes.fire()
 
     def evict(self, chunk: bytes, part: int) -> None:

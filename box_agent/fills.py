@@ -33,9 +33,7 @@ class Fills:
         self.urgent = asyncio.Semaphore(limits.URGENT_FILLS_PER_BOX)
         self.shared: AbstractAsyncContextManager[object] = nullcontext()
         self.running: dict[StoredCopy, RunningFill] = {}
-        self.relays: dict[
-            StoredCopy, str
-        ] = {}  # where a copy that is filled on demand asks before the origin
+        self.relays: dict[StoredCopy, str] = {}  # where a copy asks before it asks the origin
 
     def _of(self, copy: StoredCopy, account: int) -> "RunningFill":
         if copy not in self.running:

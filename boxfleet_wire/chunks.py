@@ -76,10 +76,14 @@ class Chunk(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
 
     @cached_property
     def id(self) -> bytes:
-        first = self.extents[0]
-        if len(self.extents) == 1 and self.size == first.file_size:
-            return first.file_id
+        if self.is_file:
+            return self.extents[0].file_id
         return content_id([(extent.file_id, extent.start, extent.stop) for extent in self.extents])
+
+    @property
+    def is_file(self) -> bool:
+        """Whether it is all of one file."""
+        return len(self.extents) == 1 and self.size == self.extents[0].file_size
 
     @cached_property
     def size(self) -> int:
@@ -255,8 +259,37 @@ class Chunking:
             return None
         return self.chunks[starts[max(0, bisect_right(starts, (offset, len(self.chunks))) - 1)][1]]
 
-    def chunk_holding(self, file: int, offset: int) -> Chunk | None:
-        chunk = self.chunk_at(file, offset)
+    def chunk_for(self, file: int, start: int, stop: int) -> Chunk | None:
+        """The chunk for a request that one box has to answer alone."""
+        chunk, whole = self.chunk_at(file, start), self.title.files[file]
+        if chunk is None or stop < whole.size or chunk.find(whole.path, start, stop) is not None:
+            return chunk
+        return self._unbroken.get(file, chunk)
+
+    @cached_property
+    def _unbroken(self) -> dict[int, Chunk]:
+        """By file: all of it in one chunk, beside the chunks that a playlist's byte ranges cut it into.
+
+        Players of on-demand DASH read such a file to its end in one request.
+        """
+        unbroken = {}
+        for place, starts in self._starts.items():
+            file, cut = self.title.files[place], [self.chunks[number] for _, number in starts]
+            if cut[0].find(file.path, 0, file.size) is None:
+                seconds = sum(chunk.duration or 0.0 for chunk in {id(each): each for each in cut}.values())
+                share = min(1.0, file.size / self._media_bytes)
+                unbroken[place] = replace(
+                    cut[0], extents=(Extent.of(file),), share=share, duration=seconds or None, segment_s=None
+                )
+        return unbroken
+
+    @cached_property
+    def by_id(self) -> dict[bytes, Chunk]:
+        """Every chunk that a box may have of the title. Of equal ones, the first."""
+        return {chunk.id: chunk for chunk in reversed([*self.chunks, *self._unbroken.values()])}
+
+    def chunk_holding(self, file: int, offset: int, stop: int = 0) -> Chunk | None:
+        chunk = self.chunk_for(file, offset, stop)
         found = chunk is not None and chunk.find(self.title.files[file].path, offset, offset + 1) is not None
         return chunk if found else None
 

@@ -12,6 +12,7 @@ from aiohttp import hdrs, web
 from multidict import CIMultiDict
 
 from boxfleet_wire import limits, outcomes
+from boxfleet_wire.cors import CORS, share
 from boxfleet_wire.ranges import Span, evaluate
 
 Block = bytes | bytearray | memoryview
@@ -26,10 +27,6 @@ WAITED_HEADER: Final = "Boxfleet-Waited"  # beside it, the seconds that the requ
 CLASS_HEADER: Final = "Boxfleet-Viewer-Class"  # believed beside the admin token
 FILE_TROUBLE_HEADER: Final = "Boxfleet-File-Trouble"
 
-CORS: Final = {
-    "Access-Control-Allow-Origin": "*",
-    "Access-Control-Expose-Headers": "Accept-Ranges, Content-Length, Content-Range, ETag",
-}
 _REDIRECT: Final = CIMultiDict(
     {
         "Cache-Control": "no-store",
@@ -160,6 +157,7 @@ async def send_media(
     response.content_length = sum(stop - start for start, stop in spans) + sum(map(len, heads)) + len(tail)
     if request.method == "HEAD" or not size:
         return response
+    share(request, response)
 
     try:
         for head, (start, stop) in zip(heads, spans, strict=True):

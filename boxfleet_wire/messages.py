@@ -175,6 +175,7 @@ class FillOrder(Message, tag=20):
     source: str | None  # a leased URL at another box; None for the origin
     on_demand: bool = False  # fetch only what is read
     carry_from: bytes | None = None  # take it from this former package instead
+    hurry: bool = False  # take all of it from the source as a relay would: fast, and else from the origin
 
 
 class EvictOrder(Message, tag=21):
@@ -227,6 +228,7 @@ class Ask(Message, tag=31):
     flags: Byte = MOVABLE | OWNED  # of the lease. A redirecting gateway asks for those that suit its player
     address: Name = ""  # of that player; believed only from a trusted proxy
     viewer_class: Name = ""  # likewise, or with the admin token. A class that was signed comes first
+    stop: Count = 0  # of a player's request that one box has to answer alone
 
 
 class Release(Message, tag=32):
@@ -248,6 +250,7 @@ class Describe(Message, tag=34):
     offset: Count = 0
     proof: Proof | None = None
     session: Token = ""
+    stop: Count = 0  # as in Ask
 
 
 # --- To a viewer ---

@@ -14,6 +14,7 @@ from yarl import URL
 from boxfleet_wire import health, limits
 from boxfleet_wire.audience import Audience, Visit
 from boxfleet_wire.chunks import Chunk, Extent
+from boxfleet_wire.cors import for_pages
 from boxfleet_wire.documents import Documents
 from boxfleet_wire.errors import Denial
 from boxfleet_wire.health import Health, Metric
@@ -25,7 +26,7 @@ from boxfleet_wire.messages import Located
 from boxfleet_wire.network import NETWORK_ERRORS
 from boxfleet_wire.playlists.formats import suffix_of
 from boxfleet_wire.proxies import Network, Proxies
-from boxfleet_wire.ranges import ANY_SIZE, asked_span
+from boxfleet_wire.ranges import ANY_SIZE, Span, asked_span
 from boxfleet_wire.sessions import WATCH, Credentials, session_path, split_session, split_unread
 from boxfleet_wire.signing import proof_in
 from client.lookup import TitleLookup
@@ -45,6 +46,7 @@ class GatewaySettings:
     trusted_proxies: Sequence[Network] = ()
     viewer_secret: str | None = field(default=None, repr=False)
     class_header: str | None = None
+    cors_origins: Sequence[str] = ()
 
 
 class _Counts(Watcher):
@@ -74,7 +76,7 @@ class Gateway:
             limits.REMEMBERED_VIEWERS, lambda viewing: viewing.is_active, ends_old=False
         )
         self._health = Health(self._not_ready, self._metrics)
-        self.listener = Listener(self._handle, exempt=self._proxies.trusts)
+        self.listener = Listener(for_pages(self._handle, settings.cors_origins), exempt=self._proxies.trusts)
         self.ready = asyncio.Event()
 
     async def run(self, host: str, port: int, tls: ssl.SSLContext | None = None) -> None:
@@ -112,16 +114,17 @@ class Gateway:
             # Within a chunk that the tracker has allowed this session, it need not be asked.
             if viewing and request.method == "GET" and (found := viewing.chunk_with(name, span)):
                 return await self._redirect(viewing, *found, name, span[0], Credentials(None, token))
-            return await self._watch(request, *split_session(path), span[0])
+            return await self._watch(request, *split_session(path), span)
         except Denial as denial:
             return refusal(denial.status, str(denial))
 
     async def _watch(
-        self, request: web.BaseRequest, token: str, path: str, offset: int
+        self, request: web.BaseRequest, token: str, path: str, asked: Span
     ) -> web.StreamResponse:
         query = query_of(request)
         shown, address = Credentials(proof_in(query), token), self._proxies.address(request)
-        located, refused, new_session = await self._lookup.find(path, offset, shown)
+        stop = asked[1] if self._is_redirecting else 0
+        located, refused, new_session = await self._lookup.find(path, asked[0], shown, stop)
         file, chunk = located.file, located.chunk
         if refused is not None:
             raise refused
@@ -173,7 +176,7 @@ class Gateway:
         outcome = await playback.enter()
         if not shown.session:  # a second request may then be another player's
             playback.last_redirect = None
-        url = await self._redirects.box_for(playback, extent, offset, path.rpartition("/")[2])
+        url = await self._redirects.box_for(playback, extent, offset, path)
         self._counts.redirects["box" if url else "origin"] += 1
         return redirect(
             url or chunk.extents[extent].origin_url(self._lookup.origin),

@@ -65,13 +65,13 @@ class TitleLookup:
             raise Denial(503, f"cannot use the tracker at {self.link.tracker}: {self.link.trouble}")
         return origin
 
-    async def find(self, path: str, offset: int, shown: Credentials) -> Finding:
-        """Raises Denial if there is no such file."""
+    async def find(self, path: str, offset: int, shown: Credentials, stop: int = 0) -> Finding:
+        """Raises Denial if there is no such file. `stop` is for a request that one box has to answer."""
         if len(path) > limits.PATH_CHARS or path != path.encode(errors="replace").decode():
             raise Denial(404, "the catalogue has no such path")
         known = self._known.get((path, offset))
         reply = await self.link.question(
-            messages.Describe(next(self.link.refs), path, known.tag if known else None, offset, *shown)
+            messages.Describe(next(self.link.refs), path, known.tag if known else None, offset, *shown, stop)
         )
         if not isinstance(reply, messages.Described):
             return await self._find_alone(path, shown, known)

@@ -19,7 +19,7 @@ class Playback:
     def __init__(self, reservation: Reservation, ask: messages.Ask | None, idle_s: float) -> None:
         """Without an `ask` it reads from the origin."""
         self.reservation, self._ask, self._idle_s = reservation, ask, idle_s
-        self.last_redirect: tuple[int, int, str] | None = None  # an extent, an offset and a box's URL
+        self.last_redirect: tuple[str, int, str] | None = None  # a path, an offset and a box's URL
         self._asked_at: float | None = None
         self._asked_on = 0  # which of the link's connections
         self._asking = asyncio.Lock()

@@ -56,6 +56,7 @@ class Viewing:
         if playback is None or playback.reservation.chunk.id != chunk.id:
             ask = messages.Ask(0, path, proof=shown.proof, offset=offset, session=shown.session)
             ask.viewer_class = self._viewer_class
+            ask.stop = chunk.size if chunk.is_file else 0
             ask.continues, ask.address, ask.flags = (
                 chunk.audio in self._current,
                 self._address,

@@ -12,6 +12,7 @@ from aiohttp import web
 
 from boxfleet_wire import health, limits
 from boxfleet_wire.catalogue import CATALOGUE_FILE, VERSION_PARAMETER, Catalogue, File
+from boxfleet_wire.cors import is_marked, with_credentials
 from boxfleet_wire.health import Health, Metric
 from boxfleet_wire.listener import Listener
 from boxfleet_wire.listing import PARTS_FOLDER, encode
@@ -24,6 +25,12 @@ _LIVE: Final = f"{PARTS_FOLDER}/live/"  # a live playlist is sent on to here, an
 log = Log("origin")
 
 
+def _is_for_page(request: web.BaseRequest) -> bool:
+    """Only a file's version, which takes the tracker's word to know, makes its URL a permission."""
+    is_file = not request.path[1:].startswith((CATALOGUE_FILE, f"{PARTS_FOLDER}/"))
+    return is_file and VERSION_PARAMETER in request.query and is_marked(request)
+
+
 class Origin:
     def __init__(self, library: Library) -> None:
         self._library = library
@@ -31,7 +38,9 @@ class Origin:
         self._health = Health(self._not_ready, self._metrics)
         self.sent_bytes = self._requests = 0
         # One host's load generator, or its boxes, may all come from one address.
-        self.listener = Listener(self._handle, per_address=limits.REMEMBERED_VIEWERS)
+        self.listener = Listener(
+            with_credentials(self._handle, _is_for_page), per_address=limits.REMEMBERED_VIEWERS
+        )
         self.ready = asyncio.Event()
 
     @property

@@ -56,6 +56,10 @@ TrustedProxies = Annotated[
 ClassHeader = Annotated[
     str | None, option("--class-header", "The header in which those proxies name a viewer's class.", "NAME")
 ]
+CorsOrigins = Annotated[
+    list[str] | None,
+    option("--cors-origin", "Pages from there may play with credentials; repeatable.", "ORIGIN"),
+]
 AllowExperiments = Annotated[
     bool, option("--allow-experiments", "Let `compare --tracker` change policies and empty the caches.")
 ]

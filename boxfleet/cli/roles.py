@@ -13,6 +13,7 @@ from boxfleet.live.process import run_loop, serve
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import DEFAULT_SLOTS
 from boxfleet_wire import limits
+from boxfleet_wire.cors import read_page_origins
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.logs import start_logging
 from boxfleet_wire.network import check_url, check_urls, is_loopback, is_wildcard, open_session, server_tls
@@ -47,6 +48,7 @@ def tracker(
     ] = limits.VIEWINGS_PER_ADDRESS,
     trusted_proxy: options.TrustedProxies = None,
     class_header: options.ClassHeader = None,
+    cors_origin: options.CorsOrigins = None,
     allow_experiments: options.AllowExperiments = False,
     policy_dir: options.PolicyDir = None,
     etcd_urls: etcd.Urls = None,
@@ -89,6 +91,7 @@ def tracker(
         viewer_streams=viewer_streams,
         trusted_proxies=read_networks(trusted_proxy or ()),
         class_header=options.checked_class_header(class_header, trusted_proxy),
+        cors_origins=read_page_origins(cors_origin or ()),
         **options.experiment_settings(allow_experiments, policy_dir),
         join_secret=join_secret,
         admin_token=read_secret("admin token", admin_token_file),
@@ -224,6 +227,7 @@ def gateway(
     ] = False,
     trusted_proxy: options.TrustedProxies = None,
     class_header: options.ClassHeader = None,
+    cors_origin: options.CorsOrigins = None,
     viewer_secret_file: options.ViewerSecretFile = None,
     host: options.Host = LOOPBACK,
     port: options.Port = 8090,
@@ -244,6 +248,7 @@ def gateway(
         read_networks(trusted_proxy or ()),
         read_secret("viewer secret", viewer_secret_file),
         options.checked_class_header(class_header, trusted_proxy),
+        read_page_origins(cors_origin or ()),
     )
     tls = server_tls(tls_cert, tls_key)
 

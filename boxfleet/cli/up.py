@@ -24,6 +24,7 @@ from boxfleet.results import summary
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.boxes import box_specs
 from boxfleet.scenario.settings import DEFAULTS
+from boxfleet_wire.cors import read_page_origins
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.listener import bind
 from boxfleet_wire.proxies import read_networks
@@ -59,6 +60,7 @@ def up(
     ] = None,
     trusted_proxy: options.TrustedProxies = None,
     class_header: options.ClassHeader = None,
+    cors_origin: options.CorsOrigins = None,
     allow_experiments: options.AllowExperiments = False,
     policy_dir: options.PolicyDir = None,
     upstream_header_file: options.UpstreamHeaderFile = None,
@@ -79,6 +81,7 @@ def up(
     settings: dict[str, Any] = {"port": port, "slot_rate": parse_rate(slot_rate) if slot_rate else None}
     settings["trusted_proxies"] = read_networks(trusted_proxy or ())
     settings["class_header"] = options.checked_class_header(class_header, trusted_proxy)
+    settings["cors_origins"] = read_page_origins(cors_origin or ())
     settings |= options.experiment_settings(allow_experiments, policy_dir)
     media, upstream = None, None
     if source is not None and "://" in source:

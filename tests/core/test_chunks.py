@@ -6,7 +6,7 @@ import pytest
 
 from boxfleet import Admission, Copy, Placement, Request
 from boxfleet_wire import outcomes
-from tests.core.fleets import core_with
+from tests.core.fleets import core_with, make_core
 from tracker.core import ORIGIN, Capacity, Evict, Fill, Move
 
 
@@ -173,4 +173,18 @@ def test_a_preheat_finishes_only_as_many_partial_copies_as_it_lacks(copies, fini
     core = fleet_of([1], [], placement=Fixed)
     for partial in [], [], [0], [0]:
         core.add_box(Capacity(None, 4, 1, None), 0, [0], partial)
-    assert core.preheat(0, copies, 0) == [Fill(box, 0, None) for box in finished]
+    fills = core.preheat(0, copies, 0)
+    assert [fill.box for fill in fills] == finished and all(fill.source.box in (0, 1) for fill in fills)
+
+
+@pytest.mark.parametrize("slots", [1, 2, 8])
+def test_a_preheat_takes_one_copy_from_the_origin(slots):
+    core = make_core([[]] * 6, slots)
+    steps, sources = list(core.preheat(0, 5, 0)), []
+    for fill in steps:
+        if not fill.on_demand:
+            sources.append(fill.source)
+            steps += core.filled(fill.box, 0, 0)
+            core.check()
+    assert len(sources) == 5 and sources.count(None) == 1
+    assert [core.is_whole(box, 0) for box in core.holders(0)] == [True] * 5

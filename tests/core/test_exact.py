@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from boxfleet import Scenario, simulate
 from tests.core.fleets import ask, make_core, watch
-from tracker.core import ORIGIN, Move
+from tracker.core import ORIGIN, Fill, Move
 
 TITLES = 5
 caches = st.lists(st.sets(st.integers(0, TITLES - 1), max_size=3).map(sorted), min_size=1, max_size=6)
@@ -37,7 +37,9 @@ def churn(core, slots, random, rounds, titles):
             for stream in running.pop(random.randrange(len(running))):
                 core.release(stream, 0)
         elif random.random() < 0.04:
-            core.preheat(title, len(core.holders(title * core.parts)) + 1, 0)
+            steps = list(core.preheat(title, len(core.holders(title * core.parts)) + 1, 0))
+            for step in steps:  # so that no fill holds a slot
+                steps += core.filled(step.box, step.part, 0) if isinstance(step, Fill) else ()
         else:
             streams = [stream for viewing in running for stream in viewing]
             movable = Counter(stream.part for stream in streams if stream.movable)

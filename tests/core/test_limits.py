@@ -24,6 +24,7 @@ class Watched(RandomDriver):
 
     def __init__(self, new_core, seed):
         self.stored, self.places, self.preloading = {}, {}, False
+        self.partial = set()
         super().__init__(new_core, seed)
 
     def step(self):
@@ -35,7 +36,10 @@ class Watched(RandomDriver):
         for step in instructions:
             if isinstance(step, Fill):
                 assert self.core.fills_allowed or self.preloading
-                assert step.part not in self.stored.setdefault(step.box, set()) or self.core.chunked
+                is_stored = step.part in self.stored.setdefault(step.box, set())
+                assert not is_stored or self.core.chunked or (step.box, step.part) in self.partial
+                if step.on_demand:
+                    self.partial.add((step.box, step.part))
                 self.stored[step.box].add(step.part)
                 assert self.fits(step.box), "a fill came before its eviction"
                 if step.source:

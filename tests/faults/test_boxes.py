@@ -42,7 +42,7 @@ async def test_a_killed_box_is_replaced_in_mid_title_and_returns_with_its_cache(
     await fleet.stop(fleet.boxes[0])
     await until(lambda: list(fleet.dispatcher.core.holders(0)) == [record.index])
     assert await play(fleet, "film.mp4") == (film, False)
-    assert fleet.origin.sent_bytes == 2 * LONG
+    assert fleet.origin.sent_bytes == LONG
 
 
 async def test_a_frozen_box_is_noticed_and_is_welcome_back(fleet, film, watch, spawn_box):

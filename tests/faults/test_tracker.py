@@ -55,7 +55,7 @@ async def test_a_restarted_tracker_overbooks_nothing_and_refetches_nothing(
     fleet.drain(*fleet.busy_boxes())  # a stream from before the restart can still be moved
     assert await second.finish() == film
     assert second.moves == ["box"] and second.from_origin == 0
-    assert sum(box.cache.origin_bytes for box in fleet.boxes) == 2 * LONG
+    assert sum(box.cache.origin_bytes for box in fleet.boxes) == LONG
 
 
 @pytest.mark.parametrize("snapshot", ["names both", "is too old to name any"])

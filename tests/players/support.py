@@ -57,7 +57,7 @@ async def decode(source, stream="0:v", *options):
 
 async def force_move(fleet, after_bytes):
     """Drain the box that is sending, once it has sent this much more. Gives that box."""
-    before = {box: box.uploads.sent_bytes for box in fleet.boxes}
+    before = fleet.sent_by_box()
 
     def sender():
         serving = (box for box in fleet.busy_boxes() if box.uploads.sent_bytes >= before[box] + after_bytes)

@@ -111,7 +111,8 @@ async def test_preheat_then_drain_and_undrain(fleet, films):
     await fleet.start()
     heated = await call(fleet, "preheat", {"title": "a.mp4", "copies": 5})
     assert (heated["copies"], sorted(heated["holders"])) == (2, ["box-0", "box-1"])
-    await until(lambda: fleet.origin.sent_bytes == 100_000)
+    await until(fleet.has_whole_copies)
+    assert fleet.origin.sent_bytes == 50_000
     await admit(fleet, "a.mp4", moves=1)
     (source,) = column(await call(fleet, "streams"), "streams", "box")
     drained = await call(fleet, "drain", {"box": source})

@@ -74,6 +74,7 @@ async def test_figures_follow_the_load_and_a_video_plays_and_seeks_through_a_mov
     await until(lambda: not fleet.dispatcher.tickets)
     targets = [await fleet.add_box(slots=1) for _ in range(2)]
     await fleet.preheat("index-first.mp4", 2)
+    copied = fleet.sent_by_box()
     # Side by side: on a busy machine the click returns long after the video has begun.
     click = page.locator("[data-play='index-first.mp4']").click()
     first, _ = await asyncio.gather(force_move(fleet, size // 4), click)
@@ -82,8 +83,8 @@ async def test_figures_follow_the_load_and_a_video_plays_and_seeks_through_a_mov
     await until_video(page, "video.ended")
     assert await page.locator("video").evaluate("video => video.played.end(video.played.length - 1)") > 11.8
     (second,) = (box for box in targets if box is not first)
-    assert first.uploads.sent_bytes < size / 2
-    assert second.uploads.sent_bytes > 0
+    assert first.uploads.sent_bytes - copied[first] < size / 2
+    assert second.uploads.sent_bytes > copied[second]
     assert (requests(fleet), fleet.dispatcher.statistics.moves) == (6, 1)
     await expect(page.locator("#moves")).to_contain_text(f"{first.name} → {second.name}")
 

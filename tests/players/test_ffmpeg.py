@@ -65,7 +65,8 @@ async def test_a_progressive_stream_is_pinned_unless_it_opts_in(fleet, videos, t
     size = (videos / "index-first.mp4").stat().st_size
     await fleet.start(slot_rate=size)
     await fleet.preheat("index-first.mp4", 2)
+    copied = fleet.sent_by_box()
     playing = asyncio.create_task(decode(watch_url(fleet.url, "index-first.mp4")))
     drained = await force_move(fleet, size // 5)
     assert await playing == true_frames
-    assert (fleet.dispatcher.statistics.moves, drained.uploads.sent_bytes) == (0, size)
+    assert (fleet.dispatcher.statistics.moves, drained.uploads.sent_bytes - copied[drained]) == (0, size)

@@ -98,7 +98,7 @@ async def test_a_key_is_guarded_as_its_playlist_is_and_reaches_no_box(fleet, thr
     assert (await get(fleet, watch_url(server, "show/secret.bin"))).status == 403
     other = await Player(fleet).open(signed(server, "other/a.m3u8"))
     assert (await other.get("../show/secret.bin")).status == 403
-    assert [box.cache.origin_bytes for box in fleet.boxes] == [5000, 5000]
+    assert [box.cache.store.used_bytes for box in fleet.boxes] == [5000, 5000]
     assert not any(KEY in copy or hashlib.sha256(KEY).digest() in copy for copy in stored(fleet))
 
 

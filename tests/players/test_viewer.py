@@ -43,7 +43,7 @@ async def test_a_title_in_parts_arrives_whole_across_a_move_and_a_dead_box(fleet
     )
     assert await taking == film
     assert fleet.dispatcher.statistics.moves >= 2
-    assert (requests(fleet), fleet.origin.sent_bytes) == (1, 3 * len(film))
+    assert (requests(fleet), fleet.origin.sent_bytes) == (1, len(film))
 
 
 async def test_any_span_of_a_title_in_parts(fleet):

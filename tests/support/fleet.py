@@ -107,7 +107,15 @@ class Fleet:
         await until(lambda: self.dispatcher.core.fills_allowed)
         self.dispatcher.preheat(path, copies, self.tracker.control.now())
         assert self.dispatcher.core.copies_of(self.dispatcher.titles.by_path[path].index) == copies
-        await until(lambda: not any(box.filling for box in self.dispatcher.boxes))
+        await until(self.has_whole_copies)
+
+    def has_whole_copies(self):
+        core, boxes = self.dispatcher.core, self.dispatcher.boxes
+        is_whole = (core.is_whole(box.index, part) for box in boxes for part in core.holdings(box.index))
+        return all(is_whole) and not any(box.filling for box in boxes)
+
+    def sent_by_box(self):
+        return {box: box.uploads.sent_bytes for box in self.boxes}
 
     def drain(self, box, drained=True):
         """Force the box's movable streams away."""

@@ -40,7 +40,7 @@ class Player:
 
     async def open(self, url):
         async with self._fleet.session.get(url, headers=self._headers) as response:
-            self.playlist = await response.text()
+            self.playlist = await response.text("utf-8-sig")
             assert response.status == 200, self.playlist
             self.base = response.url
         return self

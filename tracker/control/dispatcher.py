@@ -77,10 +77,19 @@ class Dispatcher:
 
     def update(self, titles: Sequence[Title], gone: Sequence[str], now: float) -> None:
         slot_rate = self.titles.slot_rate
-        evictions = self.titles.update(titles, gone, now)
+        evictions, relocated = self.titles.update(titles, gone, now)
         if self.titles.slot_rate != slot_rate:
             self.announce()
         self.carry_out(evictions, now)
+        for record in relocated:
+            for part in record.parts:
+                for box in self.core.holders(part):
+                    self.describe_anew(self.boxes[box], part)
+
+    def describe_anew(self, box: BoxRecord, part: int, carry_from: bytes | None = None) -> None:
+        """Tell a box where the origin has one of its copies now, or which former package does."""
+        record = self.titles.by_part[part]
+        box.send(messages.FillOrder(record.chunk, record.parts.index(part), 0, None, True, carry_from))
 
     def open_ticket(self, stream: Stream, flags: int, now: float, known_as: int = 0) -> Ticket:
         self.serial = serial = self.serial + 1
@@ -171,9 +180,8 @@ class Dispatcher:
         self.preheats.note(
             path, copies, until or now + limits.PREHEAT_PLAYS * self.titles.by_path[path].duration
         )
-        records = self.titles.records_of(self.titles.catalogue.by_path[path])
-        for entry in dict.fromkeys(record.entry for record in records):  # it may share chunks with another
-            self.carry_out(self.core.preheat(entry.index, copies, now), now)
+        self.titles.records_of(self.titles.catalogue.by_path[path])  # which enters them all in the core
+        self.carry_out(self.core.preheat_parts(self.titles.parts_of(path), copies, now), now)
 
     def filled(self, box: BoxRecord, part: int, now: float) -> None:
         self.failing.delivered(self.titles.by_part[part].entry, now)
@@ -240,7 +248,9 @@ class Dispatcher:
         if source is None and not fill.on_demand:
             self.pushed.add(record.entry)
         stripe = record.parts.index(fill.part)
-        box.send(messages.FillOrder(record.chunk, stripe, self.account, url, fill.on_demand))
+        box.send(
+            messages.FillOrder(record.chunk, stripe, self.account, url, fill.on_demand, hurry=fill.hurry)
+        )
 
     def _evict(self, evict: Evict) -> None:
         box, record = self.boxes[evict.box], self.titles.by_part[evict.part]

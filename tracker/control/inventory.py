@@ -38,14 +38,10 @@ class Inventory:
         held = self._dispatcher.core.holdings(box.index)
         for part in self._outdated:
             if part in held:
-                self._order(box, part, None)
+                self._dispatcher.describe_anew(box, part)
         for former, parts in self._carried.items():
             for part in parts:
                 if part in held:
                     box.filling[part] = None
-                    self._order(box, part, former)
+                    self._dispatcher.describe_anew(box, part, former)
             box.send(messages.EvictOrder(former, 0))
-
-    def _order(self, box: BoxRecord, part: int, carry_from: bytes | None) -> None:
-        record = self._dispatcher.titles.by_part[part]
-        box.send(messages.FillOrder(record.chunk, record.parts.index(part), 0, None, True, carry_from))

@@ -96,7 +96,7 @@ class PlayerHandler:
         chunking, span = titles.chunking(title), asked_span(headers, file.size)
         if "Range" in headers and chunking.is_init(place, *span):
             return file, Extent.of(file, *span)
-        chunk = chunking.chunk_at(place, span[0])
+        chunk = chunking.chunk_for(place, *span)
         extent = None if chunk is None else chunk.find(file.path, *span)
         if chunk is None or extent is None:
             return self._to_origin(file)
@@ -115,7 +115,7 @@ class PlayerHandler:
             if not (token or boxes_tried):  # without a session, a second request may be another player's
                 for each in viewing.tracks.values():
                     each.asked = None
-            is_new = self.segments.enter(viewing.tracks, record, asked, allowance, viewer_class, now)
+            is_new = self.segments.enter(viewing.tracks, chunk, record, asked, allowance, viewer_class, now)
             track = viewing.tracks[chunk.rendition]
         else:
             flags = MOVABLE if query.get("moves") == "1" else 0
@@ -151,11 +151,10 @@ class PlayerHandler:
         if viewing is None or not access.gate.still_admits(viewing.began, path, now + access.unix_offset):
             return None
         for track in viewing.tracks.values():
-            record = track.record
-            if (place := record.chunk.find(path, 0, ANY_SIZE)) is None:
+            if (place := track.chunk.find(path, 0, ANY_SIZE)) is None:
                 continue
-            asked = path, (0, record.chunk.extents[place].file_size)
-            if record.retired or track.asked == asked or track.request.stream not in dispatcher.tickets:
+            asked = path, (0, track.chunk.extents[place].file_size)
+            if track.record.retired or track.asked == asked or track.request.stream not in dispatcher.tickets:
                 break
             if address is not None:
                 access.check_rate(access.allowance(address, now), now)

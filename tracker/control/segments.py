@@ -5,6 +5,7 @@ import itertools
 from dataclasses import dataclass
 
 from boxfleet_wire import limits, outcomes
+from boxfleet_wire.chunks import Chunk
 from boxfleet_wire.lease import MOVABLE, OWNED, SEGMENTED
 from boxfleet_wire.ranges import Span
 from tracker.control.access import AccessControl
@@ -17,6 +18,7 @@ from tracker.core import ORIGIN
 class RenditionCursor:
     """Where one viewing is in one rendition."""
 
+    chunk: Chunk  # as this rendition has it; the record is shared by all with the same bytes
     record: ChunkRecord
     request: PlayerRequest
     asked: tuple[str, Span] | None = None
@@ -34,6 +36,7 @@ class SegmentStreams:
     def enter(
         self,
         tracks: dict[int, RenditionCursor],
+        chunk: Chunk,
         record: ChunkRecord,
         asked: tuple[str, Span],
         allowance: Allowance | None,
@@ -41,7 +44,7 @@ class SegmentStreams:
         now: float,
     ) -> bool:
         """Get a segment its stream, if there is to be one. Gives whether it begins a chunk."""
-        dispatcher, chunk = self._dispatcher, record.chunk
+        dispatcher = self._dispatcher
         # A file that takes long cannot wait for its end to move, and only its box sees when it ends.
         flags = MOVABLE | SEGMENTED | OWNED if record.segment_s else 0
         track = tracks.get(chunk.rendition)
@@ -52,7 +55,7 @@ class SegmentStreams:
             self._access.check_viewings(allowance)
         if track is None or now >= track.idle_at:  # a switch, and not one of several renditions read in turn
             for other in tracks.values():
-                if other is not track and other.record.chunk.audio == chunk.audio:
+                if other is not track and other.chunk.audio == chunk.audio:
                     self._release(other, now)
         if track is None or track.record is not record:
             if track is not None:
@@ -61,9 +64,9 @@ class SegmentStreams:
             request = PlayerRequest()
             if self._access.has_room(allowance):
                 request = dispatcher.admit_player(record, flags, allowance, now, 0, continues, viewer_class)
-            tracks[chunk.rendition] = RenditionCursor(record, request)
+            tracks[chunk.rendition] = RenditionCursor(chunk, record, request)
             return True
-        stream = track.request.stream
+        track.chunk, stream = chunk, track.request.stream
         if stream and stream not in dispatcher.tickets and self._access.has_room(allowance):
             dispatcher.readmit_player(record, flags, allowance, now, track.request)
         if track.asked == asked and record.segment_s and now < track.idle_at + limits.RETRY_S:

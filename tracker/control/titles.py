@@ -28,6 +28,13 @@ class Pacing(NamedTuple):
     speedup: float = 1.0  # makes every title play this many times as fast
 
 
+class Aftermath(NamedTuple):
+    """What a change to the catalogue means for the boxes."""
+
+    evictions: Instructions
+    relocated: list[ChunkRecord]  # whose bytes are now in other files of the origin
+
+
 class TitleIndex:
     """A title that is stored whole enters the core at once, and a ladder's chunk when it is first needed."""
 
@@ -47,11 +54,11 @@ class TitleIndex:
         self._top, self._bottom = Extreme(max), Extreme(min)
         self._unrestored: dict[bytes, Any] = {}  # what was learnt of titles that have not entered yet
 
-    def update(self, titles: Sequence[Title], gone: Sequence[str], now: float) -> Instructions:
-        """Take new or changed titles, and the paths of those that have left. Gives the evictions."""
+    def update(self, titles: Sequence[Title], gone: Sequence[str], now: float) -> Aftermath:
+        """Take new or changed titles, and the paths of those that have left."""
         self.revision += 1
         paths = [*gone, *(title.path for title in titles)]
-        orphans = {each for path in paths for each in self._release(path)}
+        released = {each: None for path in paths for each in self._release(path)}
         for path in gone:
             self.catalogue.remove(path)
             self._measure(path, None)
@@ -63,16 +70,24 @@ class TitleIndex:
             self.by_path.pop(path, None)
         for title in titles:
             self.by_path[title.path] = self._enter(title, before[title.path])
-            for chunk in self.chunking(title).chunks if orphans else ():
+            for chunk in self.chunking(title).by_id.values() if released else ():
                 if (record := self.by_id.get(chunk.id)) is not None and not record.retired:
-                    record.chunk = replace(chunk, share=record.chunk.share)  # as the core counts it
                     self._claim(title.path, record)
         for path, entry in before.items():
             if entry is not None and entry.whole is None and entry is not self.by_path.get(path):
                 entry.retired = True
         if self._unrestored:
             self._restore([self.by_path[title.path] for title in titles], now)
-        return self._retire([record for record in orphans if not record.titles], now)
+        relocated = [record for record in released if record.titles and self._relocate(record)]
+        return Aftermath(self._retire([record for record in released if not record.titles], now), relocated)
+
+    def _relocate(self, record: ChunkRecord) -> bool:
+        """Point a chunk at files that still have its bytes. Gives whether those are other files."""
+        title = next(filter(None, map(self.catalogue.by_path.get, record.titles)), None)
+        old = record.chunk
+        if title is not None and (chunk := self.chunking(title).by_id.get(record.id)):
+            record.chunk = replace(chunk, share=old.share)  # as the core counts it
+        return [each.path for each in record.chunk.extents] != [each.path for each in old.extents]
 
     def _claim(self, path: str, record: ChunkRecord) -> None:
         if path not in record.titles:
@@ -201,13 +216,13 @@ class TitleIndex:
         """Those that the core knows so far."""
         return [part for record in self._claims.get(path, ()) for part in record.parts]
 
-    def at(self, path: str, offset: int) -> ChunkRecord | None:
-        """The chunk at an offset of a file; or by its title's path, one that is stored whole."""
+    def at(self, path: str, offset: int, stop: int = 0) -> ChunkRecord | None:
+        """The chunk for a request for a file; or by its title's path, one that is stored whole."""
         entry = self.by_path.get(path)
         if entry is not None and entry.whole is not None:
             return entry.whole
         found = self.catalogue.find(path)
-        chunk = found and self.chunking(found[0]).chunk_at(found[1], offset)
+        chunk = found and self.chunking(found[0]).chunk_for(found[1], offset, stop)
         return self.record_of(found[0], chunk) if found and chunk else None
 
     def held(self, chunk_id: bytes, path: str) -> ChunkRecord | None:
@@ -215,11 +230,9 @@ class TitleIndex:
         record = self.by_id.get(chunk_id)
         if record is not None and not record.retired:
             return record
-        if found := self.catalogue.find(path):
-            for chunk in self.chunking(found[0]).chunks:
-                if chunk.id == chunk_id:
-                    return self.record_of(found[0], chunk)
-        return None
+        found = self.catalogue.find(path)
+        chunk = self.chunking(found[0]).by_id.get(chunk_id) if found else None
+        return self.record_of(found[0], chunk) if found and chunk else None
 
     def part_of(self, chunk_id: bytes, stripe: int) -> int | None:
         """The core's number for a part that a peer names."""

@@ -78,7 +78,7 @@ class ViewerHandler:
         if ref in viewer.viewings or ref in viewer.waiting:
             raise PeerError(f"viewing {ref} is already open")
         allowance = None if viewer.allowance is None else self._check(viewer, viewer.allowance, ask, now)
-        record = dispatcher.titles.at(ask.path, ask.offset)
+        record = dispatcher.titles.at(ask.path, ask.offset, ask.stop)
         if record is None:
             raise Denial(404, f"the catalogue has no video at {ask.path!r}")
         hold_s = ask.hold_s or record.duration
@@ -223,7 +223,7 @@ class ViewerHandler:
         """Anyone may read the catalogue. Whether the credentials are good is for a gateway to act on."""
         titles, path = self._dispatcher.titles, describe.path
         title, place = titles.catalogue.require(path)
-        chunk = titles.chunking(title).chunk_holding(place, describe.offset)
+        chunk = titles.chunking(title).chunk_holding(place, describe.offset, describe.stop)
         located = messages.Located(title.path, title.is_package, title.files[place], chunk)
         answer = messages.Described(describe.ref, None if located.tag == describe.known else located)
         try:

@@ -4,7 +4,7 @@ import operator
 from collections.abc import Callable, Iterable, Sequence
 
 from tracker.core.checks import free_holder, known_box, known_part
-from tracker.core.instructions import ORIGIN, Evict, Fill, Instructions, Move
+from tracker.core.instructions import ORIGIN, Evict, Fill, Move
 from tracker.core.journal import Journal
 from tracker.core.mistakes import Invalid, Mistakes
 from tracker.core.mover import Mover
@@ -23,7 +23,7 @@ class Copies:
         self.barred: set[int] = set()  # titles that the origin fails to deliver
         self.retiring: dict[tuple[int, int], None] = {}  # (box, part): retired, but still being read
 
-    def make(self, copy: object, now: float, *, on_demand: bool = False) -> bool:
+    def make(self, copy: object, now: float, *, on_demand: bool = False, hurry: bool = False) -> bool:
         """False if it had to be skipped. Then, as after an exception, the caller undoes what was begun."""
         if not isinstance(copy, Copy):
             raise Invalid(f"returned {copy!r} where a Copy was expected")
@@ -61,7 +61,7 @@ class Copies:
             fleet.holdings[box][part] = feed is None
         else:
             self._journal.store(box, part, now, usable=on_demand or feed is None, whole=not on_demand)
-        self._steps.append(Fill(box, part, feed, on_demand))
+        self._steps.append(Fill(box, part, feed, on_demand, hurry))
         return True
 
     def _checked_victims(self, box: int, part: int, evict: Iterable[int]) -> list[int]:
@@ -91,8 +91,7 @@ class Copies:
             self._journal.undo(mark, now)
             self._mistakes.blame(self._placement, method, error)
 
-    def filled(self, box: int, part: int, now: float) -> Instructions:
-        """A copy has become whole."""
+    def filled(self, box: int, part: int) -> None:
         fleet = self._fleet
         if part in fleet.holdings[box]:
             fleet.holdings[box][part] = True
@@ -102,7 +101,6 @@ class Copies:
                 fleet.end_feed(feed)
                 fleet.offer(box, part)
                 self.end_unread_relay(source, part)
-        return self._journal.take()
 
     def end_unread_relay(self, box: int, part: int) -> None:
         """If this copy is a relay that nobody reads, give its feed back, and so on up the chain."""

@@ -11,6 +11,7 @@ from tracker.core.membership import Membership
 from tracker.core.mistakes import Mistakes, overridden
 from tracker.core.mover import Mover
 from tracker.core.parts import PartTable
+from tracker.core.preheating import Preheating
 from tracker.core.queue import Queue
 from tracker.core.requests import Requests
 from tracker.core.search import Search
@@ -57,6 +58,7 @@ class Core:
         )
         waiting = Waiting(state, queue, requests)
         membership = Membership(state, journal, mover, copies, self.placement, mistakes)
+        self._preheating = preheating = Preheating(state, journal, copies, self.placement, mistakes)
         self._hears_ends = overridden(self.admission, Admission, "ended") is not None
 
         self.waiters = queue.waiters
@@ -78,8 +80,7 @@ class Core:
         self.drain = membership.drain
         self.undrain = membership.undrain
         self.preload = membership.preload
-        self.preheat = membership.preheat
-        self.filled = copies.filled
+        self.preheat, self.preheat_parts = preheating.preheat, preheating.preheat_parts
         self.copy_lost = membership.copy_lost
         self.rate_of, self.is_whole = view.rate, view.is_whole
 
@@ -145,12 +146,20 @@ class Core:
             return False
         return self._copies.make(Copy(box, part, victims, None, repack.moves), now, on_demand=self.chunked)
 
+    def filled(self, box: int, part: int, now: float) -> Instructions:
+        """A copy has become whole."""
+        self._copies.filled(box, part)
+        if self._preheating.unfinished:
+            self._preheating.go_on(now, just_one=True)
+        return self._journal.take()
+
     # The placement's own time and memory
 
     def tick(self, now: float) -> Instructions:
         for box, part in list(self.state.relays):  # whose last reader was moved away
             self._copies.end_unread_relay(box, part)
         self._copies.evict_retired(now)
+        self._preheating.go_on(now)
         try:
             copies = self.placement.tick(now) or ()
         except Exception as error:

@@ -26,6 +26,7 @@ class Fill(NamedTuple):
     part: int
     source: Stream | None
     on_demand: bool = False
+    hurry: bool = False  # a whole copy that is fetched as a relay is, and may borrow its source's idle uplink
 
 
 class Evict(NamedTuple):

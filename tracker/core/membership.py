@@ -1,4 +1,4 @@
-"""Titles, boxes and copies coming and going, and what an operator asks for."""
+"""Titles, boxes and copies coming and going."""
 
 from collections.abc import Collection, Iterable
 
@@ -9,7 +9,7 @@ from tracker.core.journal import Journal
 from tracker.core.mistakes import Invalid, Mistakes
 from tracker.core.mover import Mover
 from tracker.core.state import Capacity, FleetState
-from tracker.policy import Copy, Placement
+from tracker.policy import Placement
 
 
 class Membership:
@@ -24,7 +24,6 @@ class Membership:
     ) -> None:
         self._fleet, self._journal, self._mover, self._copies = fleet, journal, mover, copies
         self._placement, self._mistakes = placement, mistakes
-        self._preheated = mistakes.notifier(placement, Placement, "preheated")
         self._awaiting_preload: list[int] = []
 
     def add_title(self, size: int, duration: float) -> int:
@@ -164,29 +163,4 @@ class Membership:
     def copy_lost(self, box: int, part: int, now: float) -> Instructions:
         if part in self._fleet.holdings[box]:
             self._copies.drop(box, [part], now)
-        return self._journal.take()
-
-    def preheat(self, title: int, copies: int, now: float) -> Instructions:
-        """Bring a title up to that many copies, as far as that interrupts nobody."""
-        fleet = self._fleet
-        parts = [part for part in fleet.table.parts_of[title] if part not in fleet.table.retired]
-
-        def order(victim: int) -> int:
-            return 1 if victim in parts else -len(fleet.holders[victim])
-
-        for part in parts if self._copies.fills_allowed else ():
-            others = [box for box in fleet.boxes() if part not in fleet.holdings[box]]
-            others.sort(key=lambda box: (fleet.room[box] < fleet.footprint(box, part), -fleet.free[box]))
-            for box in others:
-                if len(fleet.holders[part]) >= copies:
-                    break
-                victims = self._copies.idle_victims(box, part, order)
-                if victims is not None and not any(victim in parts for victim in victims):
-                    self._copies.make(Copy(box, part, victims), now)
-            partial = [box for box in fleet.holders[part] if not fleet.holdings[box][part]]
-            lacking = copies - (len(fleet.holders[part]) - len(partial))
-            for box in partial[: max(0, lacking)]:
-                self._copies.make(Copy(box, part), now)
-            if self._preheated:
-                self._preheated(part, len(fleet.holders[part]), now)
         return self._journal.take()

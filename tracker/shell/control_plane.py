@@ -111,8 +111,8 @@ class ControlPlane:
         return self.settings, up, sorted(self.boxes.drained), self.dispatcher.preheats.count
 
     def _copies_of(self, path: str) -> int:
-        entry = self.dispatcher.titles.by_path.get(path)
-        return self.dispatcher.core.copies_of(entry.index) if entry and entry.index >= 0 else 0
+        holders = map(self.dispatcher.core.holders, self.dispatcher.titles.parts_of(path))
+        return min(map(len, holders), default=0)
 
     def snapshot(self) -> Snapshot:
         """During an experiment, with what the fleet's own policies had when it began."""

@@ -13,6 +13,7 @@ from aiohttp import web
 from boxfleet_wire import health, limits
 from boxfleet_wire.catalogue import Catalogue
 from boxfleet_wire.changes import Changes
+from boxfleet_wire.cors import for_pages
 from boxfleet_wire.documents import Documents
 from boxfleet_wire.errors import InputError, PolicyError
 from boxfleet_wire.health import Health
@@ -61,7 +62,8 @@ class Tracker:
         self._proxies = Proxies(settings.trusted_proxies, log, settings.class_header)
         self._experiments = Experiments(settings, lambda: self.control, self.renew)
         self._documents = Documents(session, log, self._state.documents if self._state else None)
-        self.listener = Listener(self._handle, exempt=self._proxies.trusts, request_factory=make_request)
+        handle = for_pages(self._handle, settings.cors_origins)
+        self.listener = Listener(handle, exempt=self._proxies.trusts, request_factory=make_request)
         self.ready = asyncio.Event()
         self._candidate: Candidate | None = None
         self._took_over = Changes()

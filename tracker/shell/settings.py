@@ -57,6 +57,7 @@ class TrackerSettings:
     viewer_streams: int = limits.VIEWINGS_PER_ADDRESS
     trusted_proxies: Sequence[Network] = ()
     class_header: str | None = None  # in which those name a viewer's class
+    cors_origins: Sequence[str] = ()  # of the pages that may play with credentials
     join_secret: str | None = field(default=None, repr=False)
     admin_token: str | None = field(default=None, repr=False)
     viewer_secret: str | None = field(default=None, repr=False)

@@ -1,0 +1,87 @@
+"""Copies that an operator asks for. The origin sends one, and the boxes copy the rest from each other.
+
+Every copy is stored at once, and can serve at once by fetching what is read. It is made whole as soon as
+a box with a whole copy has room to send it.
+"""
+
+from collections.abc import Collection
+
+from tracker.core.copies import Copies
+from tracker.core.instructions import Instructions
+from tracker.core.journal import Journal
+from tracker.core.mistakes import Mistakes
+from tracker.core.state import FleetState
+from tracker.policy import Copy, Placement
+
+
+class Preheating:
+    def __init__(
+        self, fleet: FleetState, journal: Journal, copies: Copies, placement: Placement, mistakes: Mistakes
+    ) -> None:
+        self._fleet, self._journal, self._copies = fleet, journal, copies
+        self._preheated = mistakes.notifier(placement, Placement, "preheated")
+        self.unfinished: dict[int, list[int]] = {}  # by part: the boxes whose copies are to be made whole
+
+    def preheat(self, title: int, copies: int, now: float) -> Instructions:
+        return self.preheat_parts(self._fleet.table.parts_of[title], copies, now)
+
+    def preheat_parts(self, parts: Collection[int], copies: int, now: float) -> Instructions:
+        """Bring each up to that many copies, as far as that interrupts nobody."""
+        fleet = self._fleet
+        wanted = dict.fromkeys(part for part in parts if part not in fleet.table.retired)
+        for part in wanted if self._copies.fills_allowed else ():
+            self._store(part, copies, wanted, now)
+            partial = [box for box in fleet.holders[part] if not fleet.holdings[box][part]]
+            lacking = copies - (len(fleet.holders[part]) - len(partial))
+            self.unfinished[part] = partial[: max(0, lacking)]
+            self._finish(part, now)
+            if self._preheated:
+                self._preheated(part, len(fleet.holders[part]), now)
+        return self._journal.take()
+
+    def _store(self, part: int, copies: int, spared: Collection[int], now: float) -> None:
+        fleet = self._fleet
+
+        def order(victim: int) -> int:
+            return 1 if victim in spared else -len(fleet.holders[victim])
+
+        others = [box for box in fleet.boxes() if part not in fleet.holdings[box]]
+        others.sort(key=lambda box: (fleet.room[box] < fleet.footprint(box, part), -fleet.free[box]))
+        for box in others:
+            if len(fleet.holders[part]) >= copies:
+                break
+            victims = self._copies.idle_victims(box, part, order)
+            if victims is not None and not any(victim in spared for victim in victims):
+                self._copies.make(Copy(box, part, victims), now, on_demand=bool(fleet.holders[part]))
+
+    def go_on(self, now: float, *, just_one: bool = False) -> None:
+        """Start the fills that there is room for now."""
+        for part in list(self.unfinished) if self._copies.fills_allowed else ():
+            if self._finish(part, now) and just_one:
+                break
+
+    def _finish(self, part: int, now: float) -> bool:
+        """Gives whether it has started any fill."""
+        fleet, has_started = self._fleet, False
+        boxes = [box for box in self.unfinished.pop(part) if fleet.holdings[box].get(part) is False]
+        if boxes and part not in fleet.table.retired:
+            self.unfinished[part] = boxes
+        for box in [box for box in boxes if part not in fleet.arriving[box]]:
+            able = [each for each in fleet.holders[part] if self._could_send(each, part)]
+            source = max(
+                filter(lambda each: self._can_spare(each, part), able),
+                key=fleet.free.__getitem__,
+                default=None,
+            )
+            if able and source is None:
+                break
+            has_started |= self._copies.make(Copy(box, part, source=source), now, hurry=source is not None)
+        return has_started
+
+    def _could_send(self, box: int, part: int) -> bool:
+        return self._fleet.holdings[box][part] and self._fleet.slots[box] >= self._fleet.needs[box][part]
+
+    def _can_spare(self, box: int, part: int) -> bool:
+        """Room for a viewer is left, unless the box has room for only one stream."""
+        fleet = self._fleet
+        return fleet.free[box] >= min(2 * fleet.needs[box][part], fleet.slots[box])
