@@ -1,12 +1,14 @@
 """What is stored in etcd, how a tracker gets in, and what it says of a wrong setting."""
 
 import asyncio
+import json
 import random
 import ssl
 import subprocess
 import sys
-from base64 import b64encode
+from base64 import b64decode, b64encode
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import trustme
@@ -58,6 +60,13 @@ async def test_a_snapshot_may_be_larger_than_a_value_and_only_the_leader_writes_
     assert await state.load() == snapshot(10)
     await client.put_if({}, {"state/1/000000": (b"damaged", 0)})
     assert await state.load() is None
+
+
+async def test_the_state_that_release_0_2_left_is_read(fleet, etcd):
+    client = Etcd(EtcdSettings(etcd.urls[0]), fleet.session)
+    values = json.loads((Path(__file__).parents[1] / "released/0.2/stored/etcd.json").read_text())
+    await client.put_if({}, {key.removeprefix("/boxfleet/"): (b64decode(values[key]), 0) for key in values})
+    assert await SharedState(client).load() == snapshot(10)
 
 
 async def test_old_snapshots_do_not_pile_up_in_the_history(fleet, etcd, monkeypatch):

@@ -137,11 +137,19 @@ class OddServer:
         self.files, self.lacks, self.weak, self.compress = {}, set(), False, False
         self.before = None  # may give a response in place of the usual one
         self.requests, self.sent = [], 0
-        self.listener, self._versions = Listener(self._handle), {}
+        self.listener, self.versions = Listener(self._handle), {}
 
     @property
     def url(self):
         return f"{self.listener.url}/videos/"
+
+    def validators(self, data):
+        version = self.versions.setdefault(data, len(self.versions))
+        headers = {
+            "ETag": f'{"W/" * self.weak}"{version}"',
+            "Last-Modified": formatdate(version, usegmt=True),
+        }
+        return {name: value for name, value in headers.items() if name not in self.lacks}
 
     async def _handle(self, request):
         self.requests.append(request)
@@ -152,12 +160,7 @@ class OddServer:
         path = request.path.removeprefix("/videos/")
         if (data := self.files.get(path)) is None:
             return web.Response(status=404 if path else 403)
-        version = self._versions.setdefault(data, len(self._versions))
-        headers = {
-            "ETag": f'{"W/" * self.weak}"{version}"',
-            "Last-Modified": formatdate(version, usegmt=True),
-        }
-        headers = {name: value for name, value in headers.items() if name not in self.lacks}
+        headers = self.validators(data)
         if {request.headers.get("If-None-Match"), request.headers.get("If-Modified-Since")} & {
             *headers.values()
         }:

@@ -1,10 +1,12 @@
 import json
+import logging
 import random
+import sys
 
 from origin_server.index import Indexer
 from origin_server.upstream.library import Upstream
 from origin_server.upstream.settings import UpstreamSettings
-from tests.players.support import get, watch_url
+from tests.players.support import get, output_of, watch_url
 from tests.support.fleet import write_noise
 from tests.support.ladders import ADAPTIVE, Player
 
@@ -88,3 +90,30 @@ async def play(fleet, server=None):
     player = await Player(fleet).open(watch_url(server or fleet.url, "show/a.m3u8"))
     names = ["v.m3u8", "k", "init.mp4", "0.ts", "1.ts", "2.ts"]
     return {f"show/{name}": (await player.get(name)).body for name in names}.items()
+
+
+def finished_playlist(*urls, head=""):
+    return (media_playlist(*urls, head=head) + "#EXT-X-ENDLIST\n").encode()
+
+
+async def segments_of(player):
+    """The answer for each URL in the player's playlist."""
+    return [await player.get(reference) for reference in player.references]
+
+
+async def fetch(fleet, path):
+    """`boxfleet fetch`: its exit status, the file that it wrote if any, and its messages."""
+    target = fleet.folder / "fetched"
+    target.unlink(missing_ok=True)
+    command = [sys.executable, "-m", "boxfleet", "fetch", watch_url(fleet.url, path), "-o", target]
+    status, _, errors = await output_of(*command)
+    return status, target.read_bytes() if target.exists() else None, errors
+
+
+def copies(fleet):
+    """The ids of the chunks in each box."""
+    return [set(box.cache.store.copies) for box in fleet.boxes]
+
+
+def warnings_in(caplog):
+    return " ".join(str(vars(each)) for each in caplog.records if each.levelno == logging.WARNING)

@@ -1,6 +1,6 @@
 """What a user can see of boxfleet, through public interfaces only.
 
-To record another checkout: PYTHONPATH=CHECKOUT python -P tests/released/observe.py
+To record another checkout: PYTHONPATH=CHECKOUT python -P tests/released/observe.py FOLDER
 """
 
 import contextlib
@@ -212,13 +212,14 @@ def routes():
 SURFACES = (python_names, flags, documents, routes)
 
 
-def _record(name, entries):
+def _record(folder, name, entries):
     lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
-    (RELEASE / f"{name}.json").write_text(f"{{\n{lines}\n}}\n")
+    (folder / f"{name}.json").write_text(f"{{\n{lines}\n}}\n")
 
 
 if __name__ == "__main__":
+    out = Path(sys.argv[1]).resolve()
     for surface in SURFACES:
-        _record(surface.__name__, {key: sorted(set(names)) for key, names in surface().items()})
-    _record("simulations", {settings: simulate(settings) for settings in SIMULATIONS})
-    _record("result", json.loads(command("simulate", RELEASE / "scenario.toml", "--json")))
+        _record(out, surface.__name__, {key: sorted(set(names)) for key, names in surface().items()})
+    _record(out, "simulations", {settings: simulate(settings) for settings in SIMULATIONS})
+    _record(out, "result", json.loads(command("simulate", RELEASE / "scenario.toml", "--json")))

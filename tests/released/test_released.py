@@ -1,4 +1,4 @@
-"""What release 0.1 offered and stored still works. The folder 0.1 was recorded from it: do not edit it."""
+"""What each release offered and stored still works. Its folder was recorded from it: do not edit that."""
 
 import json
 import shutil
@@ -9,9 +9,11 @@ import boxfleet
 from tests.released import observe
 from tests.released.observe import RELEASE
 
+RELEASES = [RELEASE, RELEASE.with_name("0.2")]
 
-def recorded(name):
-    return json.loads((RELEASE / f"{name}.json").read_text())
+
+def recorded(name, release=RELEASE):
+    return json.loads((release / f"{name}.json").read_text())
 
 
 def assert_kept(old, new, where=""):
@@ -29,7 +31,7 @@ def assert_kept(old, new, where=""):
 @pytest.mark.parametrize("surface", observe.SURFACES, ids=lambda surface: surface.__name__)
 def test_no_name_is_gone_and_no_new_argument_is_required(surface):
     now, broken = surface(), {}
-    for key, names in recorded(surface.__name__).items():
+    for key, names in (entry for each in RELEASES for entry in recorded(surface.__name__, each).items()):
         old, new = set(names), set(now.get(key, ()))
         gone = {name for name in old - new if not name.startswith("needs:")}
         required = {name for name in new - old if name.startswith("needs:")}
@@ -40,14 +42,17 @@ def test_no_name_is_gone_and_no_new_argument_is_required(surface):
 
 @pytest.mark.parametrize("settings", recorded("simulations"))
 def test_a_seeded_simulation_gives_the_same_numbers(settings):
-    assert_kept(recorded("simulations")[settings], observe.simulate(settings))
+    numbers = observe.simulate(settings)
+    for release in RELEASES:
+        assert_kept(recorded("simulations", release)[settings], numbers)
 
 
-@pytest.mark.parametrize("stored", ["scenario.toml", "result.json"])
+@pytest.mark.parametrize("stored", ["0.1/scenario.toml", "0.1/result.json", "0.2/result.json"])
 def test_a_stored_scenario_or_result_repeats_its_run(stored):
-    result = recorded("result")
+    path = RELEASE.parent / stored
+    result = recorded("result", path.parent)
     del result["notes"]
-    assert_kept(result, boxfleet.simulate(boxfleet.load_scenario(RELEASE / stored)).to_dict())
+    assert_kept(result, boxfleet.simulate(boxfleet.load_scenario(path)).to_dict())
 
 
 def test_a_stored_paper_json_is_drawn_again(tmp_path):
