@@ -20,8 +20,9 @@ from benchmarks.ports import free_port
 FPS: Final = 2
 _FRAME_BYTES: Final = 640 * 360 * 4  # more than a pipe and its reader hold, so ffmpeg waits in each frame
 
-_PLAY: Final = """url => {
-    const video = document.body.appendChild(document.createElement("video")), hls = new Hls();
+_PLAY: Final = """([url, withCredentials]) => {
+    const video = document.body.appendChild(document.createElement("video"));
+    const hls = new Hls(withCredentials ? { xhrSetup: request => { request.withCredentials = true; } } : {});
     window.seen = { video, stalls: [0], loaded: 0, failure: null };
     let waitingSince;
     video.onwaiting = () => { if (video.currentTime > 0) waitingSince ??= performance.now(); };
@@ -90,12 +91,13 @@ class HlsJs:
         self._page, self._segment_s = page, segment_s
         self._allowed_s, self._allowed = 0.0, asyncio.Condition()
 
-    async def open(self, script: str, url: str, held: bool) -> None:
-        await self._page.goto(url.partition("/watch/")[0] + "/healthz")
+    async def open(self, script: str, url: str, held: bool, page_url: str | None = None) -> None:
+        """From a page on another server, given by `page_url`, it sends credentials."""
+        await self._page.goto(page_url or url.partition("/watch/")[0] + "/healthz")
         await self._page.add_script_tag(content=script)
         if held:
             await self._page.route(re.compile(r"/watch/.*-\d+\.m4s"), self._hold)
-        await self._page.evaluate(_PLAY, url)
+        await self._page.evaluate(_PLAY, [url, page_url is not None])
 
     async def _hold(self, route: Route) -> None:
         number = int(re.findall(r"(\d+)\.m4s", route.request.url)[0])

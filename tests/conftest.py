@@ -7,6 +7,7 @@ import uvloop
 from hypothesis import HealthCheck, settings
 
 from tests.support.encoded import encode
+from tests.support.tools import need
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # botocore would look for credentials there
 # With CI set, pytest spends hours on a full diff of two videos, and buries the test's name under it.
@@ -50,3 +51,10 @@ async def fleet(tmp_path, caplog):
 @pytest.fixture(scope="session")
 def encoded(tmp_path_factory):
     return encode(tmp_path_factory.mktemp("encoded"))
+
+
+@pytest.fixture(scope="session")
+def hls_js():
+    from benchmarks.stock_players import read_hls_js
+
+    return read_hls_js(need("mediamtx"))

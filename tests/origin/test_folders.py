@@ -1,5 +1,6 @@
 """Media folders as people have them: what becomes a title, and what each file is for."""
 
+import errno
 import json
 import os
 import shutil
@@ -221,3 +222,20 @@ async def test_a_made_up_ladder_has_real_playlists_and_the_bytes_that_it_lists()
     assert [(each.rate, len(each.segments)) for each in ladder.renditions] == [(1000, 3), (4000, 3), (200, 3)]
     for file in ladder.files:
         assert file.matches(b"".join([block async for block in library.read(file, 0, file.size)]))
+
+
+def test_a_folder_that_cannot_be_read_just_now_keeps_its_titles(tmp_path, monkeypatch):
+    lay_out(tmp_path, {"a/film.mp4": 100, "b/film.mp4": 200})
+    warnings, list_folder = [], os.scandir
+    indexer = Indexer(tmp_path, lambda path, cause: warnings.append(path))
+    indexer.refresh()
+
+    def fail_for_a(folder):
+        if os.path.basename(folder) == "a":
+            raise OSError(errno.EIO, "Input/output error")
+        return list_folder(folder)
+
+    monkeypatch.setattr(os, "scandir", fail_for_a)
+    (tmp_path / "b/film.mp4").unlink()
+    indexer.refresh()
+    assert (list(indexer.catalogue.by_path), warnings) == (["a/film.mp4"], ["a"])

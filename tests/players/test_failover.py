@@ -15,7 +15,7 @@ import psutil
 import pytest
 
 from benchmarks.stalls import up
-from benchmarks.stock_players import FPS, Ffmpeg, HlsJs, chromium, make_ladder, read_hls_js
+from benchmarks.stock_players import FPS, Ffmpeg, HlsJs, chromium, make_ladder
 from boxfleet_wire import limits
 from tests.support.fleet import until
 from tests.support.ladders import ADAPTIVE, front
@@ -44,11 +44,6 @@ def true_frames(media):
     frames = asyncio.run(decode())
     assert len(set(frames)) == SECONDS * FPS
     return frames
-
-
-@pytest.fixture(scope="module")
-def hls_js():
-    return read_hls_js(need("mediamtx"))
 
 
 class Audience:
