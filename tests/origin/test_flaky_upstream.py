@@ -112,7 +112,7 @@ async def test_every_answer_is_right_or_can_be_retried(fleet, odd, flaky, throug
         await insist(fleet, watch_url(server, "film.bin"), odd.files["film.bin"][start:], seen, headers)
 
     await asyncio.gather(*map(view_show, range(3)), *map(view_film, (0, 1_700_001)))
-    assert len(upstream.faults) >= 5
+    assert upstream.faults.total() >= 5
 
 
 async def test_fetch_gives_the_file_or_a_failure(fleet, odd, flaky):
