@@ -6,6 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Final
 
+from aiohttp import ClientSession
+
 from benchmarks import rivals
 from benchmarks.harness import Row, alternate
 from benchmarks.ports import free_port
@@ -33,6 +35,11 @@ end
 """
 
 
+async def _is_copying(session: ClientSession, tracker: str) -> bool:
+    async with session.get(f"{tracker}/api/v1/boxes") as response:
+        return any(box["fills"] for box in (await response.json())["boxes"])
+
+
 async def _open_sessions(fleet: LocalFleet) -> list[str]:
     """Put every title on two boxes. Gives each viewer's folder, in its session."""
     token, folders = {"Authorization": f"Bearer {fleet.admin_token}"}, []
@@ -41,6 +48,8 @@ async def _open_sessions(fleet: LocalFleet) -> list[str]:
             order = {"title": f"title-{title}", "copies": 2}
             async with session.post(f"{fleet.tracker_url}/api/v1/preheat", json=order, headers=token) as done:
                 done.raise_for_status()
+        while await _is_copying(session, fleet.tracker_url):
+            await asyncio.sleep(0.5)
         for viewer in range(VIEWERS):
             url = f"{fleet.tracker_url}/watch/title-{viewer % TITLES + 1}/master.m3u8"
             async with session.get(url, allow_redirects=False) as response:
@@ -78,7 +87,6 @@ def measure(rounds: int) -> list[Row]:
         no_limits = {"viewer_rate": 1e9, "viewer_streams": 10**9}
         fleet.open_tracker(TrackerJob(Scenario().to_dict(), 0, None, True, no_limits), bool)
         folders = asyncio.run(_open_sessions(fleet))
-        fleet.settle(120)
         for child in {fleet.origin, *fleet.boxes.values()}:
             rivals.pin(child.process.pid, rivals.CLIENT_CORES)
         gateway = f"http://127.0.0.1:{port}"
