@@ -6,7 +6,7 @@ import pytest
 
 from boxfleet import Admission, Copy, Placement, Request
 from boxfleet_wire import outcomes
-from tests.core.fleets import core_with, make_core
+from tests.core.fleets import core_with, make_core, watch
 from tracker.core import ORIGIN, Capacity, Evict, Fill, Move
 
 
@@ -188,3 +188,11 @@ def test_a_preheat_takes_one_copy_from_the_origin(slots):
             core.check()
     assert len(sources) == 5 and sources.count(None) == 1
     assert [core.is_whole(box, 0) for box in core.holders(0)] == [True] * 5
+
+
+def test_a_busy_box_still_sends_a_preheated_copy_but_one_at_a_time():
+    core = make_core([[0], [], []], 3)
+    viewers = [watch(core, 0), watch(core, 0)]
+    assert [fill.source.box for fill in core.preheat(0, 3, 0) if not fill.on_demand] == [0]
+    core.release(viewers[0], 0)
+    assert not core.tick(0) and core.free_slots(0) == 1

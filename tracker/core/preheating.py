@@ -10,7 +10,7 @@ from tracker.core.copies import Copies
 from tracker.core.instructions import Instructions
 from tracker.core.journal import Journal
 from tracker.core.mistakes import Mistakes
-from tracker.core.state import FleetState
+from tracker.core.state import Feed, FleetState
 from tracker.policy import Copy, Placement
 
 
@@ -82,6 +82,8 @@ class Preheating:
         return self._fleet.holdings[box][part] and self._fleet.slots[box] >= self._fleet.needs[box][part]
 
     def _can_spare(self, box: int, part: int) -> bool:
-        """Room for a viewer is left, unless the box has room for only one stream."""
-        fleet = self._fleet
-        return fleet.free[box] >= min(2 * fleet.needs[box][part], fleet.slots[box])
+        """Only a box's first fill may take the last of its room, or a busy box would never send one."""
+        fleet, needed = self._fleet, self._fleet.needs[box][part]
+        if fleet.free[box] >= 2 * needed:
+            return True
+        return fleet.free[box] >= needed and not any(isinstance(each, Feed) for each in fleet.streams[box])
