@@ -100,17 +100,21 @@ async def test_through_a_killed_box_a_frozen_box_and_a_restart_of_the_tracker(me
         async def is_given_up(box):
             return (await fleet.ask(f"boxes?search={box}"))["boxes"][0]["state"] == "down"
 
+        async def strike(box, how):
+            """For a moment, the box's answer to the last ping still counts."""
+            os.kill(fleet.box_pids[box], how)
+            await asyncio.sleep(2 * limits.HEARD_WITHIN_S)
+
         for box in "box-2", "box-3":
             await fleet.ask("drain", box=box)
         await audience.play_to(10)
         await until(lambda: has_served("box-1"))
         await fleet.ask("undrain", box="box-2")
-        os.kill(fleet.box_pids["box-1"], signal.SIGKILL)
+        await strike("box-1", signal.SIGKILL)
         await audience.play_to(20, "a kill")
 
         await until(lambda: has_served("box-2"))
-        os.kill(fleet.box_pids["box-2"], signal.SIGSTOP)
-        await asyncio.sleep(2 * limits.HEARD_WITHIN_S)
+        await strike("box-2", signal.SIGSTOP)
         await audience.play_to(26, "a freeze of the last box")
 
         await until(lambda: is_given_up("box-2"))
