@@ -48,8 +48,9 @@ async def _open_sessions(fleet: LocalFleet) -> list[str]:
             order = {"title": f"title-{title}", "copies": 2}
             async with session.post(f"{fleet.tracker_url}/api/v1/preheat", json=order, headers=token) as done:
                 done.raise_for_status()
-        while await _is_copying(session, fleet.tracker_url):
-            await asyncio.sleep(0.5)
+        async with asyncio.timeout(120):
+            while await _is_copying(session, fleet.tracker_url):
+                await asyncio.sleep(0.5)
         for viewer in range(VIEWERS):
             url = f"{fleet.tracker_url}/watch/title-{viewer % TITLES + 1}/master.m3u8"
             async with session.get(url, allow_redirects=False) as response:

@@ -40,6 +40,8 @@ class Watched(RandomDriver):
                 assert not is_stored or self.core.chunked or (step.box, step.part) in self.partial
                 if step.on_demand:
                     self.partial.add((step.box, step.part))
+                elif not is_stored:
+                    self.partial.discard((step.box, step.part))
                 self.stored[step.box].add(step.part)
                 assert self.fits(step.box), "a fill came before its eviction"
                 if step.source:
