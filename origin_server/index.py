@@ -13,8 +13,8 @@ from boxfleet_wire import limits
 from boxfleet_wire.catalogue import Catalogue, File, Title
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.network import explain
-from boxfleet_wire.playlists import Playlist, group, is_playlist, read_playlist
-from boxfleet_wire.playlists.formats import OPENING_BYTES, begins_as_playlist
+from boxfleet_wire.playlists import Playlist, group, read_playlist
+from boxfleet_wire.playlists.formats import OPENING_BYTES, holds_playlist
 from boxfleet_wire.playlists.packages import Warn, no_warnings, resolve
 from boxfleet_wire.playlists.roles import looks_like_segment, may_be_playlist
 from boxfleet_wire.version1 import TitleV1
@@ -40,7 +40,7 @@ def _read_playlist(found: DiskFile) -> Playlist | None:
     """Raises OSError."""
     with open(found.location, "rb") as file:
         opening = file.read(OPENING_BYTES)
-        if not (is_playlist(found.path) or begins_as_playlist(opening)):
+        if not holds_playlist(opening, found.path):
             return None
         return read_playlist(opening + file.read(limits.DOCUMENT_BYTES), found.path)
 

@@ -7,6 +7,7 @@ from boxfleet_wire import limits
 from boxfleet_wire.catalogue import Growth, Variables
 from boxfleet_wire.playlists import dash, dash_urls, hls
 from boxfleet_wire.playlists.model import Excessive, Playlist, Unreadable, decode_text
+from boxfleet_wire.playlists.roles import is_playlist
 from boxfleet_wire.playlists.urls import Relocator
 
 OPENING_BYTES: Final = 4 * limits.KIB  # that are enough to know a playlist by
@@ -21,6 +22,11 @@ def _suffix_by_content(opening: bytes) -> str | None:
 
 def begins_as_playlist(opening: bytes) -> bool:
     return _suffix_by_content(opening) is not None
+
+
+def holds_playlist(opening: bytes, path: str) -> bool:
+    """Whether a file is to be read as a playlist, by its name or its first bytes."""
+    return is_playlist(path) or begins_as_playlist(opening)
 
 
 def suffix_of(data: bytes, path: str) -> str:

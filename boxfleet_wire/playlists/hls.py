@@ -60,8 +60,10 @@ def growth(text: str) -> Growth:
 
 
 def read(text: str, given: Variables) -> Playlist:
+    """The text must have passed `check_size`."""
     filled = substitute(text, given)
-    check_size(filled.text)
+    if filled.text != text:
+        check_size(filled.text)
     playlist = _read(filled.text)
     playlist.variables, playlist.takes_variables = filled.variables, filled.takes_variables
     return playlist

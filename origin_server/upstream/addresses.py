@@ -9,7 +9,7 @@ from yarl import URL
 
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.network import check_url
-from origin_server.upstream.answers import UpstreamAnswer
+from origin_server.upstream.answers import TurnedAway, UpstreamAnswer
 
 
 class Verdict(NamedTuple):
@@ -17,13 +17,6 @@ class Verdict(NamedTuple):
 
     cause: str
     is_certain: bool = True
-
-
-class Complaint(NamedTuple):
-    """Why the upstream has turned a request away."""
-
-    cause: str
-    is_general: bool  # it would do the same for any file
 
 
 class Address(Protocol):
@@ -40,7 +33,7 @@ class Address(Protocol):
     async def corrects(self, answer: UpstreamAnswer) -> bool:
         """Whether a refusal has shown how to ask instead."""
 
-    def complaint(self, answer: UpstreamAnswer) -> Complaint | None:
+    def complaint(self, answer: UpstreamAnswer) -> TurnedAway | None:
         """For an answer that is no success. None if it says that there is no such file."""
 
     def judge(self, answer: UpstreamAnswer, top_status: int) -> Verdict | None:
@@ -71,10 +64,10 @@ class WebAddress:
     async def corrects(self, answer: UpstreamAnswer) -> bool:
         return False
 
-    def complaint(self, answer: UpstreamAnswer) -> Complaint | None:
+    def complaint(self, answer: UpstreamAnswer) -> TurnedAway | None:
         if answer.status in (404, 410) or (answer.status == 403 and self._hides_missing):
             return None
-        return Complaint(f"HTTP {answer.status}", is_general=answer.status == 401)
+        return TurnedAway(f"HTTP {answer.status}", is_general=answer.status == 401)
 
     def judge(self, answer: UpstreamAnswer, top_status: int) -> Verdict | None:
         status = answer.status

@@ -9,10 +9,10 @@ from aiohttp import ClientResponse
 
 from boxfleet_wire import limits
 from boxfleet_wire.media import FileTrouble, Unavailable
+from origin_server.library import BLOCK_BYTES
 from origin_server.upstream.facts import Facts, compressions_of
 
 _ERROR_PAGE_BYTES: Final = 4 * limits.KIB
-_BLOCK_BYTES: Final = 256 * limits.KIB
 
 
 class Missing(Unavailable):
@@ -25,8 +25,8 @@ class Missing(Unavailable):
 class TurnedAway(FileTrouble):
     """The upstream refuses a request, which says nothing of whether it has the file."""
 
-    def __init__(self, reason: str, is_general: bool) -> None:
-        super().__init__(reason)
+    def __init__(self, answered: str, is_general: bool) -> None:
+        super().__init__(f"the upstream answers {answered}")
         self.is_general = is_general  # it would do the same for any file
 
 
@@ -56,7 +56,7 @@ class UpstreamAnswer:
     async def read(self, length: int) -> bytes:
         """Fewer bytes only at the body's end. One that is cut off or stalls raises a network error."""
         blocks = []
-        while length > 0 and (block := await self._read_some(min(length, _BLOCK_BYTES))):
+        while length > 0 and (block := await self._read_some(min(length, BLOCK_BYTES))):
             blocks.append(block)
             length -= len(block)
         return b"".join(blocks)
@@ -72,7 +72,7 @@ class UpstreamAnswer:
             self._packed = unpacker.unconsumed_tail
             if block or unpacker.eof:
                 return block
-            if not (packed := await self._receive(_BLOCK_BYTES)):
+            if not (packed := await self._receive(BLOCK_BYTES)):
                 raise ConnectionError
             self._packed += packed
         return b""

@@ -18,7 +18,7 @@ from boxfleet_wire.logs import Log
 from boxfleet_wire.media import FileTrouble, Unavailable
 from boxfleet_wire.network import NETWORK_ERRORS, explain, until_silent
 from origin_server.upstream.addresses import Address
-from origin_server.upstream.answers import Interrupted, Missing, TurnedAway, UpstreamAnswer
+from origin_server.upstream.answers import Interrupted, Missing, UpstreamAnswer
 
 _REDIRECTS: Final = (301, 302, 303, 307, 308)
 _PASSING: Final = (408, 429, 500, 502, 503, 504)
@@ -78,9 +78,8 @@ class UpstreamClient:
             return
         if (complaint := self.address.complaint(answer)) is None:
             raise Missing(f"the upstream has no such file (HTTP {answer.status})")
-        cause = f"the upstream answers {complaint.cause}"
-        self._warn("the upstream refuses a file", cause, path=path)
-        raise TurnedAway(cause, complaint.is_general)
+        self._warn("the upstream refuses a file", str(complaint), path=path)
+        raise complaint
 
     def _warn(self, event: str, cause: str, **fields: str) -> None:
         if cause != self._last_warning:
@@ -166,10 +165,10 @@ class UpstreamClient:
             if not (is_corrected or (answer.status in _REDIRECTS and "Location" in answer.headers)):
                 return answer
             self._close(answer)
-            if is_redirected := not is_corrected:
-                url = self._redirected(url, answer.headers["Location"], target)
+            if is_corrected:
+                url, is_redirected = await self.address.url(method, target), False
             else:
-                url = await self.address.url(method, target)
+                url, is_redirected = self._redirected(url, answer.headers["Location"], target), True
         raise Unavailable(502, "the upstream redirects in a circle")
 
     async def _corrects(self, answer: UpstreamAnswer) -> bool:

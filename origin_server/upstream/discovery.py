@@ -14,7 +14,7 @@ from boxfleet_wire.catalogue import UNMEASURED, File, Title
 from boxfleet_wire.logs import Log
 from boxfleet_wire.media import Unavailable
 from boxfleet_wire.playlists import Playlist, group, is_playlist, read_playlist
-from boxfleet_wire.playlists.formats import OPENING_BYTES, begins_as_playlist
+from boxfleet_wire.playlists.formats import OPENING_BYTES, begins_as_playlist, holds_playlist
 from boxfleet_wire.playlists.grouping import ASSUMED_RATE
 from boxfleet_wire.playlists.model import MOST_SEGMENTS
 from boxfleet_wire.playlists.packages import Package, Warn, follow, no_warnings, resolve
@@ -37,7 +37,7 @@ log = Log("origin")
 @lru_cache(64)
 def _read(content: bytes, path: str) -> tuple[Playlist | None, str | None]:
     """The playlist, if it is one, and why it is refused, if so."""
-    if not (is_playlist(path) or begins_as_playlist(content)):
+    if not holds_playlist(content, path):
         return None, None
     playlist = read_playlist(content, path)
     return playlist, playlist.refusal if playlist else None
@@ -116,9 +116,10 @@ class Discovery:
     async def _seems_a_playlist(self, record: FileRecord) -> bool:
         """One that is made anew for each request cannot be read in pieces, so its type must do if it can."""
         file, by_type = record.file, record.facts.has_playlist_type
-        by_name = may_be_playlist(file.path)
-        if file.size > limits.DOCUMENT_BYTES or by_type == by_name:
-            return by_type and file.size <= limits.DOCUMENT_BYTES
+        if file.size > limits.DOCUMENT_BYTES:
+            return False
+        if by_type == may_be_playlist(file.path):
+            return by_type
         return begins_as_playlist(await self._bytes(file, 0, OPENING_BYTES))
 
     async def look_at(self, paths: Iterable[str], are_documents: bool, since: float | None = None) -> None:

@@ -92,11 +92,9 @@ class UpstreamFiles:
         except Unavailable as trouble:
             if trouble.status == 404:
                 await self._vanishing.confirm(path)
+                self._forget(path)
             elif isinstance(trouble, TurnedAway) and trouble.is_general:
                 self._client.fail(str(trouble))
-            if trouble.status == 404 and self._records.file(path) is not None:
-                self._records.set_file(path, None)
-                self._changed(path)
             if self._records.file(path) is None and trouble.status != 503:
                 answer = time.monotonic() + limits.MISSING_S, trouble.status, str(trouble)
                 remember(self._missing, path, answer, limits.MISSING_PATHS)
@@ -152,6 +150,11 @@ class UpstreamFiles:
         if is_news:
             self._changed(path)
 
+    def _forget(self, path: str) -> None:
+        if self._records.file(path) is not None:
+            self._records.set_file(path, None)
+            self._changed(path)
+
     async def _doubt(self, file: File, has_other_bytes: bool) -> None:
         """Raises Unavailable, unless the upstream still has this version."""
         self._current(file)
@@ -163,8 +166,7 @@ class UpstreamFiles:
             raise file_replaced()
 
     def _current(self, file: File) -> FileRecord:
-        record = self._records.file(file.path)
-        if record is None or record.file.id != file.id:
+        if (record := self._records.current(file)) is None:
             raise file_replaced()
         return record
 

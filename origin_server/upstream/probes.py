@@ -14,8 +14,7 @@ from boxfleet_wire import limits
 from boxfleet_wire.catalogue import File, content_id, digests_of
 from boxfleet_wire.logs import Log
 from boxfleet_wire.media import Unavailable
-from boxfleet_wire.playlists import is_playlist
-from boxfleet_wire.playlists.formats import begins_as_playlist
+from boxfleet_wire.playlists.formats import holds_playlist
 from origin_server.index import piece_size_for
 from origin_server.upstream.answers import UpstreamAnswer
 from origin_server.upstream.client import UpstreamClient
@@ -52,8 +51,7 @@ class Prober:
 
     def _confirmed(self, known: FileRecord) -> FileRecord:
         """Twins may have been added meanwhile."""
-        latest = self._records.file(known.file.path)
-        record = latest if latest and latest.file.id == known.file.id else known
+        record = self._records.current(known.file) or known
         return replace(record, checked=time.time(), missing_since=0.0)
 
     async def document(self, path: str, known: FileRecord | None) -> FileRecord:
@@ -66,7 +64,7 @@ class Prober:
                 return self._confirmed(known)
             self._client.require_success(answer, path)
             data = await read_document(answer)
-        if is_playlist(path) or begins_as_playlist(data):
+        if holds_playlist(data, path):
             return await self._playlist(path, data, answer, known)
         # One that was first seen as media keeps the version that it was listed with.
         if known and known.file.version and await self._has_content(known, data, answer.facts):

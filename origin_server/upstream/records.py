@@ -119,6 +119,11 @@ class Records:
         row = self._db.execute("select record from files where path = ?", (path,)).fetchone()
         return msgspec.msgpack.decode(row[0], type=FileRecord) if row else None
 
+    def current(self, file: File) -> FileRecord | None:
+        """The file's record, unless that version has been replaced or removed."""
+        record = self.file(file.path)
+        return record if record and record.file.id == file.id else None
+
     def set_file(self, path: str, record: FileRecord | None) -> None:
         with self._writing():
             if (old := self.file(path)) and (record is None or record.file.version != old.file.version):

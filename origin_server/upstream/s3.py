@@ -15,8 +15,8 @@ from botocore.exceptions import BotoCoreError, ClientError
 from yarl import URL
 
 from boxfleet_wire.errors import InputError
-from origin_server.upstream.addresses import Complaint, Verdict
-from origin_server.upstream.answers import UpstreamAnswer
+from origin_server.upstream.addresses import Verdict
+from origin_server.upstream.answers import TurnedAway, UpstreamAnswer
 
 _SIGNED_FOR_S: Final = 900  # as much as S3 lets clocks differ
 _REGION: Final = r"[a-z0-9]+(?:-[a-z0-9]+)*"
@@ -98,12 +98,12 @@ class BucketAddress:
         await asyncio.to_thread(self._connect, region)
         return True
 
-    def complaint(self, answer: UpstreamAnswer) -> Complaint | None:
+    def complaint(self, answer: UpstreamAnswer) -> TurnedAway | None:
         code = _code(answer)
         if code in ("NoSuchKey", "NoSuchVersion") or (code == "AccessDenied" and self._hides_missing):
             return None
         is_general = bool(code) and code not in _OF_ONE_OBJECT
-        return Complaint(f"HTTP {answer.status} {code}".strip(), is_general)
+        return TurnedAway(f"HTTP {answer.status} {code}".strip(), is_general)
 
     def judge(self, answer: UpstreamAnswer, top_status: int) -> Verdict | None:
         code = _code(answer)

@@ -26,17 +26,13 @@ class Twins:
 
     async def is_same(self, file: File, facts: Facts) -> bool:
         """Whether an answer with these facts is of this version. It may take a comparison, once."""
-        if (record := self._current(file)) is None:
+        if (record := self._records.current(file)) is None:
             return False
         if record.is_known_by(facts):
             return True
         if not (file.version and facts.has_validator and facts.size in (None, file.size)):
             return False
         return await self._comparisons.do((file.id, facts), partial(self._adopt, record, facts))
-
-    def _current(self, file: File) -> FileRecord | None:
-        record = self._records.file(file.path)
-        return record if record and record.file.id == file.id else None
 
     async def _adopt(self, record: FileRecord, facts: Facts) -> bool:
         file = record.file
@@ -46,7 +42,7 @@ class Twins:
         while unchecked:
             if not await self._compare_some(record, unchecked):
                 return False
-        if (current := self._current(file)) is not None:
+        if (current := self._records.current(file)) is not None:
             twins = (*current.twins, facts)[-limits.SERVERS :]
             self._records.set_file(file.path, replace(current, twins=twins))
         return current is not None

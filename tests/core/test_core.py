@@ -154,7 +154,7 @@ def test_preheating_spares_copies_in_use_and_takes_the_most_plentiful():
     core = make_core([[1], [2, 1]])
     core.adopt(1, 0, 0, 1, True)
     assert core.preheat(0, 2, 0) == [Evict(1, 1), Fill(1, 0, None)]
-    assert core.copies_of(0) == 1
+    assert core.copies_of(core.parts_of(0)) == 1
 
 
 def test_nothing_is_filled_while_fills_are_off():

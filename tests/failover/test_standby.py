@@ -134,7 +134,9 @@ async def test_a_thawed_tracker_decides_nothing_before_its_timers_run(fleet, etc
         assert not control.is_active() and active.control is not control
     await until(lambda: box.uploads.slots.term == 2)
     await has_boxes(fleet, active)
-    assert len(box.cache.store.copies) == 1 == fleet.dispatcher.core.copies_of(0)
+    assert (
+        len(box.cache.store.copies) == 1 == fleet.dispatcher.core.copies_of(fleet.dispatcher.core.parts_of(0))
+    )
 
 
 async def test_a_busy_tracker_keeps_its_lease_and_a_hung_one_does_not(fleet, etcd, monkeypatch):
@@ -203,7 +205,7 @@ async def test_without_etcd_viewers_are_served_from_the_origin(fleet, etcd):
 
     await etcd.start()
     await has_boxes(fleet, active)
-    assert fleet.dispatcher.core.copies_of(fleet.dispatcher.titles.by_path["film.mp4"].index) == 2
+    assert fleet.dispatcher.core.copies_of(fleet.dispatcher.titles.parts_of("film.mp4")) == 2
 
 
 async def test_a_standby_warns_of_a_setting_that_would_cost_the_copies(fleet, etcd, caplog):

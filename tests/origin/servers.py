@@ -130,6 +130,14 @@ def s3_server(folder):
         yield Bucket(ports["s3.port"], ports["metricsPort"])
 
 
+def asked_part(request, data):
+    """The status, the body and any Content-Range that answer a request for one range, or for all."""
+    if not (spans := parse_range(request.headers.get("Range", ""), len(data))):
+        return 200, data, {}
+    ((start, stop),) = spans
+    return 206, data[start:stop], {"Content-Range": f"bytes {start}-{stop - 1}/{len(data)}"}
+
+
 class OddServer:
     """Serves `files` below /videos/. `lacks` may hold HEAD, Range, Content-Length, ETag and Last-Modified."""
 
@@ -167,11 +175,8 @@ class OddServer:
             return web.Response(status=304)
         if self.compress:
             data, headers["Content-Encoding"] = gzip.compress(data, mtime=0), "gzip"
-        status = 200
-        if "Range" not in self.lacks and (spans := parse_range(request.headers.get("Range", ""), len(data))):
-            ((start, stop),), status = spans, 206
-            data, headers["Content-Range"] = data[start:stop], f"bytes {start}-{stop - 1}/{len(data)}"
-        response = web.StreamResponse(status=status, headers=headers)
+        status, data, span = (200, data, {}) if "Range" in self.lacks else asked_part(request, data)
+        response = web.StreamResponse(status=status, headers=headers | span)
         if "Content-Length" not in self.lacks:
             response.content_length = len(data)
         with suppress(ConnectionError):

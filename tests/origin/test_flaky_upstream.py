@@ -11,7 +11,7 @@ from aiohttp import web
 
 from benchmarks.stock_players import HlsJs, chromium
 from boxfleet_wire import limits
-from boxfleet_wire.ranges import parse_range
+from tests.origin.servers import asked_part
 from tests.origin.support import fetch, finished_playlist, noise, start_fleet
 from tests.players.support import decode, watch_url
 from tests.support.encoded import SECONDS
@@ -48,13 +48,11 @@ class Flaky:
         return web.Response()
 
     async def _send_some(self, request, data, draw):
-        spans = parse_range(request.headers.get("Range", ""), len(data))
-        ((start, stop),) = spans or [(0, len(data))]
-        headers = self._server.validators(data) | {"Content-Length": str(stop - start)}
-        headers |= {"Content-Range": f"bytes {start}-{stop - 1}/{len(data)}"} if spans else {}
-        response = web.StreamResponse(status=206 if spans else 200, headers=headers)
+        status, body, span = asked_part(request, data)
+        response = web.StreamResponse(status=status, headers=self._server.validators(data) | span)
+        response.content_length = len(body)
         await response.prepare(request)
-        await response.write(data[start : draw.randrange(start, stop)])
+        await response.write(body[: draw.randrange(len(body))])
 
 
 @pytest.fixture

@@ -8,18 +8,15 @@ import pytest
 from aiohttp import web
 
 from boxfleet_wire import limits
-from boxfleet_wire.ranges import parse_range
+from tests.origin.servers import asked_part
 from tests.origin.support import copies, front_upstream, noise, play, show, start_fleet, watch
 from tests.players.support import get
 from tests.support.fleet import until
 
 
 def ranged(request, data, headers):
-    if not (spans := parse_range(request.headers.get("Range", ""), len(data))):
-        return web.Response(body=data, headers=headers)
-    ((start, stop),) = spans
-    headers = headers | {"Content-Range": f"bytes {start}-{stop - 1}/{len(data)}"}
-    return web.Response(status=206, body=data[start:stop], headers=headers)
+    status, body, span = asked_part(request, data)
+    return web.Response(status=status, body=body, headers=headers | span)
 
 
 def balance(odd, turns):

@@ -106,7 +106,7 @@ class Fleet:
         """Copy a title to this many boxes, and wait until the copies are whole."""
         await until(lambda: self.dispatcher.core.fills_allowed)
         self.dispatcher.preheat(path, copies, self.tracker.control.now())
-        assert self.dispatcher.core.copies_of(self.dispatcher.titles.by_path[path].index) == copies
+        assert self.dispatcher.core.copies_of(self.dispatcher.titles.parts_of(path)) == copies
         await until(self.has_whole_copies)
 
     def has_whole_copies(self):

@@ -211,10 +211,10 @@ class Core:
     def holders(self, part: int) -> Collection[int]:
         return self.state.holders[part].keys()
 
-    def copies_of(self, title: int) -> int:
-        """How many times over the fleet holds all of it."""
-        parts = [part for part in self.parts_of(title) if part not in self._table.retired]
-        return min((len(self.state.holders[part]) for part in parts), default=0)
+    def copies_of(self, parts: Collection[int]) -> int:
+        """How many times over the fleet holds all of them."""
+        current = [part for part in parts if part not in self._table.retired]
+        return min((len(self.state.holders[part]) for part in current), default=0)
 
     def holdings(self, box: int) -> Collection[int]:
         return self.state.holdings[box].keys()

@@ -111,8 +111,7 @@ class ControlPlane:
         return self.settings, up, sorted(self.boxes.drained), self.dispatcher.preheats.count
 
     def _copies_of(self, path: str) -> int:
-        holders = map(self.dispatcher.core.holders, self.dispatcher.titles.parts_of(path))
-        return min(map(len, holders), default=0)
+        return self.dispatcher.core.copies_of(self.dispatcher.titles.parts_of(path))
 
     def snapshot(self) -> Snapshot:
         """During an experiment, with what the fleet's own policies had when it began."""

@@ -218,8 +218,10 @@ class Details:
         files = [file]
         if file.role == "media" and not (chunking := self._titles.chunking(title)).is_whole:
             files = [title.files[each] for each in chunking.files_beside(place)]
-        if file.is_absent or file.growth == "possible":
-            fresh_s = min(fresh_s, limits.MISSING_S) if file.is_absent else 0.0
+        if file.is_absent:
+            fresh_s = min(fresh_s, limits.MISSING_S)
+        elif file.growth == "possible":
+            fresh_s = 0.0
         until = opened.checked.get(file.path, -fresh_s) + fresh_s
         if recheck and until <= now:
             return files
@@ -245,17 +247,16 @@ class Details:
             return await self._ask(file, None if file is wanted else limits.NEIGHBOUR_WAIT_S)
 
         answers = list(zip(files, await each_of(files, ask), strict=True))
-        changed = [(old, new) for old, new in answers if isinstance(new, File) and new.id != old.id]
+        told = [(old, new) for old, new in answers if isinstance(new, File)]
         title = self._titles.catalogue.by_path.get(path)
-        if any(old.is_measured for old, _ in changed):
+        if any(old.is_measured and old.id != new.id for old, new in told):
             title = await self._discover_anew(path)
         if title is not None:
             known = {file.path: file for file in title.files}
             patch = {
                 new.path: new
-                for _, new in answers
-                if isinstance(new, File)
-                and (old := known.get(new.path))
+                for _, new in told
+                if (old := known.get(new.path))
                 and old.id != new.id
                 and (not old.is_measured or new.is_absent)
             }
