@@ -7,7 +7,7 @@ templates and timelines, so the XML is read directly.
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from datetime import datetime
 from itertools import islice
@@ -109,6 +109,7 @@ def read(text: str) -> Playlist:
     (root,) = children(parse(text), "MPD")
     tracks: dict[tuple[Kind, str, str, int], Track] = {}  # a track goes on from one period to the next
     budget, top_base = _Budget(), base_of(root, "")
+    unmade: list[tuple[Track, Iterable[Entry]]] = []  # no URL is made until all have fitted the budget
     for period, length in _periods(root):
         seen = Counter[tuple[Kind, str, str]]()
         for group in children(period, "AdaptationSet"):
@@ -116,13 +117,15 @@ def read(text: str) -> Playlist:
                 budget.track()
                 budget.look_through(levels := [representation, group, period])
                 base = base_of(representation, base_of(group, base_of(period, top_base)))
-                part = _track(levels, base, length, budget)
+                part, entries = _track(levels, base, length, budget)
                 key = part.kind, group.getAttribute("lang"), representation.getAttribute("id")
                 seen[key] += 1
                 track = tracks.setdefault((*key, seen[key]), Track(part.kind, part.rate))
-                track.entries += part.entries
+                unmade.append((track, entries))
                 track.inits += part.inits
                 track.spare = part.spare
+    for track, entries in unmade:
+        track.entries += entries
     if not any(track.entries for track in tracks.values()):
         raise Unreadable("it lists no segments")
     return Playlist(list(tracks.values()), others=list(map(text_of, children(root, "ContentSteering"))))
@@ -150,7 +153,10 @@ def _kind(levels: list[Element]) -> Kind:
     return "audio" if kind == "audio" else "extra" if "ttml" in facts.text("mimeType") else "video"
 
 
-def _track(levels: list[Element], base: str, length: float | None, budget: _Budget) -> Track:
+def _track(
+    levels: list[Element], base: str, length: float | None, budget: _Budget
+) -> tuple[Track, Iterable[Entry]]:
+    """A track without its entries, and those, which are made as they are taken."""
     facts = _Inherited(levels)
     bits = facts.number("bandwidth", 0)
     track = Track(_kind(levels), bits / 8 if bits > 0 else None)
@@ -173,21 +179,19 @@ def _track(levels: list[Element], base: str, length: float | None, budget: _Budg
 
         if times := budget.segments(_times(addressing, length)):
             budget.urls(len(times) * max(len(media), len(url_of(*times[-1][:2]))))
-        track.entries = [Entry(url_of(number, time), duration) for number, time, duration in times]
         if not timeline and "$Number" in media:
             track.spare = url_of(addressing.number("startNumber", 1) + len(times), 0)
-    elif form == "SegmentList" and (urls := addressing.children("SegmentURL")):
+        return track, (Entry(url_of(number, time), duration) for number, time, duration in times)
+    if form == "SegmentList" and (urls := addressing.children("SegmentURL")):
         times = budget.segments(islice(_times(addressing, length, len(urls)), len(urls)))
         budget.urls(sum(len(base) + len(url.getAttribute("media")) for url in urls))
-        track.entries = [
+        return track, (
             _ranged(join(base, url.getAttribute("media")), url.getAttribute("mediaRange"), duration)
             for url, (_, _, duration) in zip(urls, times, strict=False)
-        ]
-    elif base and not split(base)[1].endswith("/"):
-        track.entries = [Entry(base, _known(length))]
-    else:
-        raise Unreadable(f"representation {str(values['RepresentationID'])[:100]!r} names no media")
-    return track
+        )
+    if base and not split(base)[1].endswith("/"):
+        return track, [Entry(base, _known(length))]
+    raise Unreadable(f"representation {str(values['RepresentationID'])[:100]!r} names no media")
 
 
 def _known(length: float | None) -> float:

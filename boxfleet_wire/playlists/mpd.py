@@ -1,11 +1,11 @@
 """The XML of a DASH manifest."""
 
-from typing import Final, cast
+from typing import Final
 from xml.dom.minidom import Document, Element, Text
 from xml.parsers.expat import ExpatError
 
-import defusedxml.minidom
 from defusedxml import DefusedXmlException
+from defusedxml.expatbuilder import DefusedExpatBuilderNS
 
 from boxfleet_wire.playlists.model import MOST_URL_CHARS, Excessive, Unreadable
 from boxfleet_wire.playlists.urls import join
@@ -15,23 +15,35 @@ _MOST_NODES: Final = 300_000  # tags and attributes, each of which takes about 6
 _DEEPEST: Final = 50  # the standard nests about ten deep
 
 
+class _ShallowBuilder(DefusedExpatBuilderNS):  # type: ignore[misc]  # the library has no types
+    """Stops at the first element that is nested too deep."""
+
+    _depth = 0
+
+    def start_element_handler(self, name: str, attributes: list[str]) -> None:
+        self._depth += 1
+        if self._depth > _DEEPEST:
+            raise Excessive(f"its elements are nested more than {_DEEPEST} deep")
+        super().start_element_handler(name, attributes)
+
+    def end_element_handler(self, name: str) -> None:
+        self._depth -= 1
+        super().end_element_handler(name)
+
+
 def parse(text: str) -> Document:
     if text.count("<") + text.count("=") > _MOST_NODES:
         raise Excessive(f"it has more than {_MOST_NODES:,} tags and attributes")
     if "<!ATTLIST" in text:  # which would give every element attributes that were not counted
         raise Unreadable("it declares XML attributes")
     try:
-        document = cast(Document, defusedxml.minidom.parseString(text.lstrip()))
+        document: Document = _ShallowBuilder().parseString(text.lstrip())
     except (ExpatError, UnicodeError) as error:
         raise Unreadable(f"it is not XML: {error}") from None
     except DefusedXmlException:
         raise Unreadable("it declares XML entities") from None
-    if not (level := children(document, "MPD")):
+    if not children(document, "MPD"):
         raise Unreadable("its top element is not MPD")
-    for _ in range(_DEEPEST):
-        level = [child for each in level for child in each.childNodes if isinstance(child, Element)]
-    if level:
-        raise Excessive(f"its elements are nested more than {_DEEPEST} deep")
     return document
 
 
