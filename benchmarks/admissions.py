@@ -14,12 +14,13 @@ from benchmarks.harness import Row, alternate
 from boxfleet.live.children import Children
 from boxfleet.live.fleet import LocalFleet, share_out
 from boxfleet.live.jobs import OriginJob, TrackerJob
-from boxfleet.live.process import run_loop
 from boxfleet.scenario import Scenario
+from boxfleet.serving.process import run_loop
 from boxfleet.workload.prepare import prepare
-from boxfleet_wire import messages, outcomes
-from boxfleet_wire.link import PROTOCOL_HEADER, VIEWER_ROUTE
-from boxfleet_wire.network import open_session
+from boxfleet_wire import outcomes
+from boxfleet_wire.http.network import open_session
+from boxfleet_wire.protocol import messages
+from boxfleet_wire.protocol.link import PROTOCOL_HEADER, VIEWER_ROUTE
 
 SCENARIO = Scenario(
     boxes=4000,

@@ -19,9 +19,9 @@ from benchmarks.harness import Needs, state_needs
 from benchmarks.ports import free_port
 from benchmarks.roles import BOXFLEET, Processes, flags, print_table
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import DIGEST_BYTES, Catalogue, File, Rendition, Segment, Title
-from boxfleet_wire.listing import Listed, ListingLog, part_id
-from boxfleet_wire.network import open_session
+from boxfleet_wire.catalogue.listing import Listed, ListingLog, annex_id
+from boxfleet_wire.catalogue.titles import DIGEST_BYTES, Catalogue, File, Rendition, Segment, Title
+from boxfleet_wire.http.network import open_session
 from origin_server.index import piece_size_for
 from origin_server.library import Library
 from origin_server.server import Origin
@@ -67,7 +67,7 @@ class Films(Library):
             each.replace(f"{int(kind):07}", f"{number:07}")
             for each in (model.path, model.front, *model.prefixes)
         )
-        return replace(model, path=path, front=front, prefixes=tuple(prefixes), part=part_id(path.encode()))
+        return replace(model, path=path, front=front, prefixes=tuple(prefixes), part=annex_id(path.encode()))
 
     async def run(self, ready: Callable[[], None]) -> None:
         ready()

@@ -19,9 +19,9 @@ from benchmarks.harness import state_needs
 from benchmarks.ports import free_ports
 from benchmarks.roles import BOXFLEET, Processes, flags, print_table
 from boxfleet import Scenario, simulate
-from boxfleet.live.process import run_loop
+from boxfleet.serving.process import run_loop
 from boxfleet.workload.prepare import Prepared, prepare
-from boxfleet_wire.network import open_session
+from boxfleet_wire.http.network import open_session
 
 STORAGE, TITLE_BYTES = 10, 64 << 10
 SHAPE = Shape(20, 4, STORAGE * TITLE_BYTES, {"title": TITLE_BYTES}, 2.0)

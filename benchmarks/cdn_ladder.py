@@ -15,13 +15,13 @@ from benchmarks.roles import BOXFLEET, Processes, flags, print_table
 from boxfleet.live.playing import BUFFER_S
 from boxfleet.live.staging import StagedRun, stage
 from boxfleet.workload.prepare import prepare
-from boxfleet_wire.catalogue import CATALOGUE_FILE
-from boxfleet_wire.fetching import read_catalogue
-from boxfleet_wire.network import open_session
-from boxfleet_wire.tally import Tally
-from client.load import Generator
-from client.player import Site
-from client.schedule import Scoreboard
+from boxfleet_wire.catalogue.reader import read_catalogue
+from boxfleet_wire.catalogue.titles import CATALOGUE_FILE
+from boxfleet_wire.http.network import open_session
+from client.load.generator import Generator
+from client.load.schedule import Scoreboard
+from client.load.stock_player import Site
+from client.load.tally import Tally
 
 TUNINGS = (Tuning(400, 1), Tuning(200, 2), Tuning(400, 2), Tuning(1000, 2), Tuning(400, 3))
 

@@ -17,10 +17,10 @@ import numpy as np
 from benchmarks.harness import Needs, state_needs
 from benchmarks.roles import BOXFLEET, Processes, flags, print_table
 from boxfleet import Scenario, simulate
-from boxfleet.live.process import run_loop
+from boxfleet.serving.process import run_loop
 from boxfleet.workload.prepare import Prepared, prepare
 from boxfleet.workload.reads import ChunkTable, reads_of
-from boxfleet_wire.network import open_session
+from boxfleet_wire.http.network import open_session
 
 TITLES, SEGMENTS, SEGMENT_S = 100, 20, 1.0
 # The bytes of a segment, and the share of viewers. Each size leaves room in a disk block for nginx's header.

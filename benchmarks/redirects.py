@@ -15,7 +15,7 @@ from boxfleet.live.children import Children
 from boxfleet.live.fleet import LocalFleet, share_out
 from boxfleet.live.jobs import OriginJob, TrackerJob
 from boxfleet.scenario import Scenario
-from boxfleet_wire.network import open_session
+from boxfleet_wire.http.network import open_session
 from tracker.core import Capacity
 
 BOXES, TITLES, VIEWERS = 20, 10, 2000

@@ -25,7 +25,7 @@ from benchmarks.harness import Needs, state_needs
 from benchmarks.ports import free_port
 from benchmarks.roles import BOXFLEET, print_table, program
 from benchmarks.stock_players import FPS, Ffmpeg, HlsJs, chromium, make_ladder, read_hls_js
-from boxfleet_wire.network import open_session
+from boxfleet_wire.http.network import open_session
 
 SECONDS, SEGMENT_S, KBITS = 60, 4, (600, 3000)
 PATIENCE_S: Final = 240

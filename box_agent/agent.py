@@ -13,22 +13,24 @@ import aiohttp
 from aiohttp import web
 
 from box_agent.cache import Cache
-from box_agent.slots import Slots
 from box_agent.store import Store
+from box_agent.streams import ActiveStreams
 from box_agent.uploads import Uploads
-from boxfleet_wire import health, limits, messages
-from boxfleet_wire.backoff import Backoff
-from boxfleet_wire.cors import is_marked, with_credentials
+from boxfleet_wire import limits
 from boxfleet_wire.errors import PeerError
-from boxfleet_wire.health import Health, Metric
-from boxfleet_wire.lease import OWNED, Signer, box_id
-from boxfleet_wire.link import BOX_ROUTE, Link
-from boxfleet_wire.listener import Listener
-from boxfleet_wire.logs import Log
-from boxfleet_wire.media import refusal
-from boxfleet_wire.network import NETWORK_ERRORS, explain, http_url, is_wildcard
-from boxfleet_wire.sharing import cancel_all
-from boxfleet_wire.trackers import Trackers
+from boxfleet_wire.http import health
+from boxfleet_wire.http.cors import is_marked, with_credentials
+from boxfleet_wire.http.health import Health, Metric
+from boxfleet_wire.http.listener import Listener
+from boxfleet_wire.http.media import refusal
+from boxfleet_wire.http.network import NETWORK_ERRORS, explain, http_url, is_wildcard
+from boxfleet_wire.protocol import messages
+from boxfleet_wire.protocol.lease import OWNED, Signer, box_id
+from boxfleet_wire.protocol.link import BOX_ROUTE, Link
+from boxfleet_wire.protocol.trackers import Trackers
+from boxfleet_wire.util.backoff import Backoff
+from boxfleet_wire.util.logs import Log
+from boxfleet_wire.util.tasks import cancel_all
 
 log = Log("box")
 
@@ -70,8 +72,8 @@ class Agent:
         self.id = box_id(store.key)
         self.cache = Cache(store, session, self._tell)
         self.cache.fills.shared = fill_turns or nullcontext()
-        slots = Slots(settings.slots, settings.uplink)
-        self.uploads = Uploads(self.cache, slots, Signer(store.key), clock, self._ask)
+        streams = ActiveStreams(settings.slots, settings.uplink)
+        self.uploads = Uploads(self.cache, streams, Signer(store.key), clock, self._ask)
         self.listener = Listener(with_credentials(self._handle, is_marked))
         self.name = settings.name
         self.joined = asyncio.Event()  # for the first time
@@ -109,7 +111,7 @@ class Agent:
         while clock() < deadline:
             # A player between two segments holds no connection, but still needs its redirect.
             players = clock() - self.uploads.last_player_at < limits.IDLE_S
-            if (self._drained or not self._welcomed) and not self.uploads.slots.held and not players:
+            if (self._drained or not self._welcomed) and not self.uploads.streams.held and not players:
                 return
             await asyncio.sleep(0.05)
 
@@ -151,10 +153,10 @@ class Agent:
                 *cache.offer(),
                 clock(),
                 cache.inventory(),
-                self.uploads.slots.running(),
+                self.uploads.streams.running(),
                 self._settings.uplink,
                 cache.former_packages(),
-                self.uploads.slots.term,
+                self.uploads.streams.term,
                 rejoins=self.joined.is_set(),
             )
         )
@@ -174,7 +176,7 @@ class Agent:
             case messages.FillOrder():
                 self.cache.fill(message)
             case messages.EvictOrder():
-                self.cache.evict(message.chunk, message.part)
+                self.cache.evict(message.chunk, message.stripe)
             case messages.Resumed():
                 self._answer(message)
             case messages.Ping():
@@ -188,11 +190,13 @@ class Agent:
 
     def _settle_in(self, welcome: messages.Welcome, url: str) -> None:
         uploads = self.uploads
-        if not uploads.slots.enter_term(welcome.term):  # a welcome comes before any order
-            raise ConnectionError(f"its term {welcome.term} is over: this box has seen {uploads.slots.term}")
-        uploads.uplink.slot_rate, uploads.slots.parts = welcome.slot_rate, welcome.parts
+        if not uploads.streams.enter_term(welcome.term):  # a welcome comes before any order
+            raise ConnectionError(
+                f"its term {welcome.term} is over: this box has seen {uploads.streams.term}"
+            )
+        uploads.uplink.slot_rate, uploads.streams.stripes = welcome.slot_rate, welcome.stripes
         self._beat_s = welcome.beat_s
-        self.cache.adjust(welcome.origin, welcome.parts)
+        self.cache.adjust(welcome.origin, welcome.stripes)
         if not self._welcomed:
             log.info("joined", box=self.name, url=url, copies=len(self.cache.store.copies))
             if 0 < (self._settings.uplink or 0) < welcome.least_rate:
@@ -232,12 +236,12 @@ class Agent:
             while slept_s < self._beat_s:
                 await asyncio.sleep(step_s := min(self._beat_s, 2 * limits.BEAT_S))
                 slept_s += step_s
-            for slot in uploads.slots.lapse(clock()):
+            for active in uploads.streams.lapse(clock()):
                 uploads.freed.fire()
-                if not slot.lease.flags & OWNED:
-                    self._tell(messages.Ended(slot.lease.stream, slot.lease.serial))
+                if not active.lease.flags & OWNED:
+                    self._tell(messages.Ended(active.lease.stream, active.lease.serial))
             if self._welcomed:
-                self._tell(messages.Beat(clock(), uploads.slots.running()))
+                self._tell(messages.Beat(clock(), uploads.streams.running()))
 
     async def _keep_up(self) -> None:
         """Apart from the beat, which a slow disk must not delay."""
@@ -267,10 +271,10 @@ class Agent:
         filled = {"origin": cache.origin_bytes, "box": cache.box_bytes}
         return [
             Metric("box_linked", "1 while the box has its tracker", self._welcomed),
-            Metric("box_term", "The term of its tracker", uploads.slots.term),
+            Metric("box_term", "The term of its tracker", uploads.streams.term),
             Metric("box_slots", "Upload slots", self._settings.slots or 0),
             Metric("box_uplink_bytes", "The most that it uploads in a second", uploads.uplink.rate),
-            Metric("box_streams", "Slots in use", len(uploads.slots.held)),
+            Metric("box_streams", "ActiveStreams in use", len(uploads.streams.held)),
             Metric("box_copies", "Copies on disk", len(cache.store.copies)),
             Metric("box_stored_bytes", "Storage given to copies", cache.store.used_bytes),
             Metric("box_fills", "Copies being filled", len(cache.fills.running)),

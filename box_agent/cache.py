@@ -13,13 +13,14 @@ from box_agent.fills import Fills
 from box_agent.sources import Sources
 from box_agent.store import Store
 from box_agent.stored_copy import StoredCopy
-from boxfleet_wire import limits, messages
-from boxfleet_wire.changes import Changes
-from boxfleet_wire.downloads import Gone
-from boxfleet_wire.layout import Layout
-from boxfleet_wire.logs import Log
-from boxfleet_wire.media import Unavailable
-from boxfleet_wire.network import NETWORK_ERRORS, explain
+from boxfleet_wire import limits
+from boxfleet_wire.catalogue.layout import Layout
+from boxfleet_wire.http.downloads import Gone
+from boxfleet_wire.http.media import Unavailable
+from boxfleet_wire.http.network import NETWORK_ERRORS, explain
+from boxfleet_wire.protocol import messages
+from boxfleet_wire.util.changes import Changes
+from boxfleet_wire.util.logs import Log
 
 log = Log("box")
 
@@ -31,7 +32,7 @@ class Cache:
         self.store = store
         self.sources = Sources(session, self._took)
         self.fills = Fills(self.sources, self)
-        self.parts = 1
+        self.stripes = 1
         self.origin_bytes = self.box_bytes = self.damaged = 0
         self._tell = tell
         self._changes = Changes()
@@ -64,10 +65,10 @@ class Cache:
     def former_packages(self) -> list[tuple[bytes, str]]:
         return [(key, copy.former.path) for key, copy in self.store.former.items() if copy.former]
 
-    def adjust(self, origin: str, parts: int) -> None:
-        self.sources.origin, self.parts = origin, parts
+    def adjust(self, origin: str, stripes: int) -> None:
+        self.sources.origin, self.stripes = origin, stripes
         for copy in list(self.store.copies.values()):
-            if copy.layout.parts != parts:
+            if copy.layout.stripes != stripes:
                 self._remove(copy)
             elif copy not in self.fills.running:
                 self._repair(copy)
@@ -77,14 +78,14 @@ class Cache:
             self.fills.finish(copy)
 
     def fill(self, order: messages.FillOrder) -> None:
-        store, copy = self.store, self.store.copies.get((order.chunk.id, order.part))
+        store, copy = self.store, self.store.copies.get((order.chunk.id, order.stripe))
         if copy is not None:
             store.describe_anew(copy, order.chunk)
             copy.on_demand &= order.on_demand
-        elif store.fits(layout := Layout(order.chunk, order.part, self.parts)):
+        elif store.fits(layout := Layout(order.chunk, order.stripe, self.stripes)):
             copy = store.add(layout, order.on_demand)
         else:
-            self._tell(messages.Lost(order.chunk.id, order.part))
+            self._tell(messages.Lost(order.chunk.id, order.stripe))
             return
         if order.carry_from is not None:
             self._to_carry.setdefault(copy, asyncio.get_running_loop().create_future())
@@ -96,9 +97,9 @@ class Cache:
                 self.fills.finish(copy, order.account, None if order.hurry else order.source)
         self._changes.fire()
 
-    def evict(self, chunk: bytes, part: int) -> None:
-        if (chunk, part) in self.store.copies:
-            self._remove(self.store.copies[chunk, part])
+    def evict(self, chunk: bytes, stripe: int) -> None:
+        if (chunk, stripe) in self.store.copies:
+            self._remove(self.store.copies[chunk, stripe])
         elif chunk in self.store.former:
             self._carry_orders.put_nowait((chunk, None))
 
@@ -170,17 +171,17 @@ class Cache:
         self._unwritable = [copy for copy in self._unwritable if not copy.gone]
         self._tell(messages.Resized(*self.offer()))
 
-    async def find(self, chunk: bytes, part: int) -> StoredCopy | None:
+    async def find(self, chunk: bytes, stripe: int) -> StoredCopy | None:
         """A copy, allowing for a viewer who is faster than the order to fill it."""
         try:
-            if (chunk, part) not in self.store.copies:
+            if (chunk, stripe) not in self.store.copies:
                 async with asyncio.timeout(limits.SLOT_WAIT_S):
-                    while (chunk, part) not in self.store.copies:
+                    while (chunk, stripe) not in self.store.copies:
                         await self._changes.wait()
         except TimeoutError:
-            self._tell(messages.Lost(chunk, part))
+            self._tell(messages.Lost(chunk, stripe))
             return None
-        copy = self.store.copies[chunk, part]
+        copy = self.store.copies[chunk, stripe]
         if copy in self._to_carry:
             await asyncio.shield(self._to_carry[copy])
         return copy

@@ -7,13 +7,13 @@ import msgpack
 import msgspec
 
 from boxfleet_wire import limits
-from boxfleet_wire.chunks import Chunk, Extent
-from boxfleet_wire.layout import Layout
-from boxfleet_wire.version1 import TitleV1
+from boxfleet_wire.catalogue.chunks import Chunk, Extent
+from boxfleet_wire.catalogue.layout import Layout
+from boxfleet_wire.catalogue.version1 import TitleV1
 
 VERSION: Final = 2
 
-_PREFIX: Final = struct.Struct(">8sHBBI")  # magic, version, part, parts, the length of the rest
+_PREFIX: Final = struct.Struct(">8sHBBI")  # magic, version, stripe, stripes, the length of the rest
 _MAGIC: Final = b"boxfleet"
 
 
@@ -29,26 +29,31 @@ class CopyHeader(NamedTuple):
 
     @property
     def key(self) -> tuple[bytes, int]:
-        return self.former.id if self.former else self.layout.chunk.id, self.layout.part
+        return self.former.id if self.former else self.layout.chunk.id, self.layout.stripe
 
     def encode(self) -> bytes:
         layout = self.layout
         rest = msgspec.msgpack.encode(_Description(layout.chunk, self.on_demand))
-        return _PREFIX.pack(_MAGIC, VERSION, layout.part, layout.parts, len(rest)) + rest
+        return _PREFIX.pack(_MAGIC, VERSION, layout.stripe, layout.stripes, len(rest)) + rest
 
     @classmethod
     def read(cls, file: BinaryIO) -> "CopyHeader | None":
         """Of either version; None if it is damaged."""
         try:
-            magic, version, part, parts, length = _PREFIX.unpack(file.read(_PREFIX.size))
-            if magic != _MAGIC or version > VERSION or part >= parts or length > limits.TRACKER_FRAME_BYTES:
+            magic, version, stripe, stripes, length = _PREFIX.unpack(file.read(_PREFIX.size))
+            if (
+                magic != _MAGIC
+                or version > VERSION
+                or stripe >= stripes
+                or length > limits.TRACKER_FRAME_BYTES
+            ):
                 return None
             stored = msgpack.unpackb(file.read(length))
             if version == VERSION:
                 description = msgspec.convert(stored, _Description)
-                return cls(Layout(description.chunk, part, parts), description.on_demand)
+                return cls(Layout(description.chunk, stripe, stripes), description.on_demand)
             title = msgspec.convert(stored, TitleV1)
             chunk = Chunk(tuple(map(Extent.of, title.split())))
-            return cls(Layout(chunk, part, parts), former=title if title.is_package else None)
+            return cls(Layout(chunk, stripe, stripes), former=title if title.is_package else None)
         except (ValueError, struct.error, msgpack.UnpackException, msgspec.ValidationError):
             return None

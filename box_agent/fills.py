@@ -8,12 +8,12 @@ from typing import Any, Protocol
 from box_agent.sources import Run, Sources
 from box_agent.stored_copy import StoredCopy
 from boxfleet_wire import limits
-from boxfleet_wire.backoff import Backoff
-from boxfleet_wire.changes import Changes
-from boxfleet_wire.downloads import Busy, Gone
-from boxfleet_wire.logs import Log
-from boxfleet_wire.network import NETWORK_ERRORS, explain
-from boxfleet_wire.sharing import cancel_all
+from boxfleet_wire.http.downloads import Busy, Gone
+from boxfleet_wire.http.network import NETWORK_ERRORS, explain
+from boxfleet_wire.util.backoff import Backoff
+from boxfleet_wire.util.changes import Changes
+from boxfleet_wire.util.logs import Log
+from boxfleet_wire.util.tasks import cancel_all
 
 log = Log("box")
 

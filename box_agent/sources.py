@@ -7,10 +7,10 @@ from collections.abc import AsyncGenerator, Callable
 import aiohttp
 
 from boxfleet_wire import limits
-from boxfleet_wire.digests import learn_digest
-from boxfleet_wire.downloads import Busy, fetch_range, read_exactly, skip
-from boxfleet_wire.layout import Layout
-from boxfleet_wire.media import ACCOUNT_HEADER, PACE_HEADER
+from boxfleet_wire.catalogue.digests import learn_digest
+from boxfleet_wire.catalogue.layout import Layout
+from boxfleet_wire.http.downloads import Busy, fetch_range, read_exactly, skip
+from boxfleet_wire.http.media import ACCOUNT_HEADER, PACE_HEADER
 
 Run = AsyncGenerator[tuple[int, list[bytes]], None]  # unchecked pieces in a row, after the first one's index
 

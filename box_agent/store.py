@@ -11,11 +11,11 @@ from typing import Final
 from box_agent.copy_header import CopyHeader
 from box_agent.disk import Disk
 from box_agent.stored_copy import StoredCopy
-from boxfleet_wire.chunks import Chunk
+from boxfleet_wire.catalogue.chunks import Chunk
+from boxfleet_wire.catalogue.layout import Layout
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.layout import Layout
-from boxfleet_wire.lease import KEY_BYTES
-from boxfleet_wire.network import explain
+from boxfleet_wire.http.network import explain
+from boxfleet_wire.protocol.lease import KEY_BYTES
 
 VERSION: Final = 1
 IDENTITY_FILE: Final = "boxfleet-box.json"
@@ -59,7 +59,7 @@ class Store:
         # Newest first, so that a lowered quota costs the oldest copies.
         for entry in sorted(entries, key=lambda entry: -entry.stat(follow_symlinks=False).st_mtime):
             copy = StoredCopy.load(self._disk, self._folder, entry.name)
-            if copy is not None and copy.former and copy.layout.parts == 1:
+            if copy is not None and copy.former and copy.layout.stripes == 1:
                 self.former[copy.key[0]] = copy
             elif (
                 copy is not None
@@ -113,7 +113,7 @@ class Store:
 
 
 def _share(layout: Layout) -> float:
-    return layout.chunk.share / layout.parts
+    return layout.chunk.share / layout.stripes
 
 
 def _identity(path: Path) -> bytes:

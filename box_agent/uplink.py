@@ -1,10 +1,10 @@
-"""Pacing: each slot gets its rate, the box never passes its uplink, and what is idle may be lent."""
+"""Pacing: each stream gets its rate, the box never passes its uplink, and what is idle may be lent."""
 
 from typing import Final
 
-from box_agent.slots import Slot, Slots
+from box_agent.streams import ActiveStream, ActiveStreams
 from boxfleet_wire import limits
-from boxfleet_wire.lease import Lease
+from boxfleet_wire.protocol.lease import Lease
 
 _CATCH_UP_S: Final = 0.25  # lost to a busy event loop, and made up afterwards
 _TICK_S: Final = 0.1
@@ -14,7 +14,7 @@ _MOST_WRITE_BYTES: Final = 512 * limits.KIB
 class Pace:
     """What one response asks of the uplink."""
 
-    __slots__ = ("ahead", "earns", "rate", "write_bytes")
+    __streams__ = ("ahead", "earns", "rate", "write_bytes")
 
     def __init__(self, header: str | None, most_rate: float, piece_size: int, varies: bool) -> None:
         """If the rate is only a title's mean, it `varies`: each byte sent on time lets it borrow one."""
@@ -34,26 +34,26 @@ class Pace:
 
 
 class Uplink:
-    def __init__(self, slots: Slots) -> None:
-        self._slots = slots
+    def __init__(self, streams: ActiveStreams) -> None:
+        self._streams = streams
         self.slot_rate = 1.0
         self._due = 0.0  # when all that was sent so far is paid for
 
     @property
     def rate(self) -> float:
-        return self._slots.uplink or (self._slots.slots or 0) * self.slot_rate
+        return self._streams.uplink or (self._streams.slots or 0) * self.slot_rate
 
     def pace(self, lease: Lease, header: str | None, piece_size: int) -> Pace:
-        own_rate = self._slots.uplink is not None and lease.rate > 0
+        own_rate = self._streams.uplink is not None and lease.rate > 0
         return Pace(
-            header, lease.rate if own_rate else self.slot_rate / self._slots.parts, piece_size, own_rate
+            header, lease.rate if own_rate else self.slot_rate / self._streams.stripes, piece_size, own_rate
         )
 
-    def take(self, slot: Slot, pace: Pace, length: int, now: float) -> float:
+    def take(self, active: ActiveStream, pace: Pace, length: int, now: float) -> float:
         """Charge a write and give 0, or give the time to wait before asking again."""
-        early, debt = slot.due - now, self._due - now
+        early, debt = active.due - now, self._due - now
         if early <= 0:
-            # Every slot may write at the same instant, so this much debt is in order.
+            # Every stream may write at the same instant, so this much debt is in order.
             wait = debt - 2 * pace.write_bytes / pace.rate
         else:
             wait = min(early, debt) if pace.ahead > 0 else early
@@ -61,7 +61,7 @@ class Uplink:
             return wait
         self._due = max(self._due, now - _CATCH_UP_S) + length / self.rate
         if early <= 0:
-            slot.due = max(slot.due, now - _CATCH_UP_S) + length / pace.rate
+            active.due = max(active.due, now - _CATCH_UP_S) + length / pace.rate
             pace.ahead += length * pace.earns
         else:
             pace.ahead -= length

@@ -10,13 +10,11 @@ from os.path import splitext
 from aiohttp import web
 
 from box_agent.cache import Cache
-from box_agent.slots import NoSlot, Slot, Slots, describe
 from box_agent.stored_copy import StoredCopy
+from box_agent.streams import ActiveStream, ActiveStreams, NoRoom, describe
 from box_agent.uplink import Pace, Uplink
 from boxfleet_wire import limits
-from boxfleet_wire.changes import Changes
-from boxfleet_wire.lease import IF_IDLE, MOVABLE, OWNED, PROBE, SEGMENTED, SLOTLESS, Lease, Signer, name_check
-from boxfleet_wire.media import (
+from boxfleet_wire.http.media import (
     ACCOUNT_HEADER,
     PACE_HEADER,
     Block,
@@ -25,7 +23,19 @@ from boxfleet_wire.media import (
     refusal,
     send_media,
 )
-from boxfleet_wire.messages import Resume, Resumed
+from boxfleet_wire.protocol.lease import (
+    IF_IDLE,
+    MOVABLE,
+    OWNED,
+    PROBE,
+    SEGMENTED,
+    SLOTLESS,
+    Lease,
+    Signer,
+    name_check,
+)
+from boxfleet_wire.protocol.messages import Resume, Resumed
+from boxfleet_wire.util.changes import Changes
 
 AskTracker = Callable[[Resume], Awaitable[Resumed | None]]  # None: the tracker cannot be reached
 
@@ -34,20 +44,25 @@ _NO_SUCH_FILE = "this lease is for another file"
 
 class Uploads:
     def __init__(
-        self, cache: Cache, slots: Slots, signer: Signer, clock: Callable[[], float], ask: AskTracker
+        self,
+        cache: Cache,
+        streams: ActiveStreams,
+        signer: Signer,
+        clock: Callable[[], float],
+        ask: AskTracker,
     ) -> None:
         self.cache, self.signer, self.clock, self.ask = cache, signer, clock, ask
-        self.slots = slots
-        self.uplink = Uplink(slots)
+        self.streams = streams
+        self.uplink = Uplink(streams)
         self.freed = Changes()
         self.sent_bytes = 0
         self.refusals = {"bad_lease": 0, "no_slot": 0}
         self.last_player_at = 0.0
 
     def drop(self, stream: int, serial: int) -> None:
-        slot = self.slots.drop(stream, serial, self.clock())
-        if slot is not None:
-            for cut in slot.cutters.values():
+        active = self.streams.drop(stream, serial, self.clock())
+        if active is not None:
+            for cut in active.cutters.values():
                 cut()
             self.freed.fire()
 
@@ -60,7 +75,7 @@ class Uploads:
         if lease is None or (lease.flags & PROBE and request.method != "HEAD"):
             self.refusals["bad_lease"] += 1
             return refusal(403, "this lease is not valid at this box")
-        if self.clock() > lease.expires + limits.RESUME_S and lease.stream not in self.slots.held:
+        if self.clock() > lease.expires + limits.RESUME_S and lease.stream not in self.streams.held:
             return refusal(410, "this lease has expired; open the watch URL again")
         extent, _, check = selector.partition(".")
         if selector and not (check == name_check(name) and extent.isdecimal() and len(extent) < 9):
@@ -84,7 +99,7 @@ class Upload:
     ) -> None:
         self._extent = extent  # None in a URL of version 0.1
         self._box, self._request, self._lease, self._name = box, request, lease, name
-        self._slot: Slot | None = None
+        self._active: ActiveStream | None = None
         self._waiting = False  # for the viewer to take what was sent
         self._started = False
 
@@ -92,27 +107,27 @@ class Upload:
         lease, cache = self._lease, self._box.cache
         takes_slot = self._request.method == "GET" and not lease.flags & SLOTLESS
         if takes_slot:
-            slot = self._box.slots.held.get(lease.stream)
-            if lease.flags & IF_IDLE and slot is not None and slot.connections:
+            active = self._box.streams.held.get(lease.stream)
+            if lease.flags & IF_IDLE and active is not None and active.connections:
                 await self._renew(pinned=False, second_player=True)
             await self._claim()
-        copy = await cache.find(lease.chunk, lease.part)
+        copy = await cache.find(lease.chunk, lease.stripe)
         if copy is None and takes_slot and self._name is not None:
             # The tracker has just heard of the loss: it names another place, or has the copy filled again.
             self.leave()
             if await self._renew(pinned=False):
                 await self._claim()
-                copy = await cache.find(lease.chunk, lease.part)
+                copy = await cache.find(lease.chunk, lease.stripe)
         if copy is None:
             raise Unavailable(503, "this box does not hold the title")
         if self._name is None:
-            etag = f'"{lease.chunk.hex()}-part{lease.part}"'
+            etag = f'"{lease.chunk.hex()}-part{lease.stripe}"'
             return await send_media(self._request, "", copy.layout.size, etag, partial(self._send, copy))
         return await self._answer_player(copy, self._name)
 
     async def _answer_player(self, copy: StoredCopy, name: str) -> web.StreamResponse:
         layout, place = copy.layout, self._extent or 0
-        if layout.parts > 1 or place >= len(layout.chunk.extents):
+        if layout.stripes > 1 or place >= len(layout.chunk.extents):
             raise Unavailable(404, _NO_SUCH_FILE)
         extent = layout.chunk.extents[place]
         if self._extent is None and splitext(name)[1] != splitext(extent.path)[1]:
@@ -135,24 +150,24 @@ class Upload:
             async with asyncio.timeout(
                 limits.PIECE_WAIT_S if pinned else limits.SLOT_WAIT_S + limits.ANSWER_S
             ):
-                while isinstance(slot := box.slots.claim(self._lease, box.clock(), alone), NoSlot):
-                    if slot is NoSlot.FULL:
+                while isinstance(active := box.streams.claim(self._lease, box.clock(), alone), NoRoom):
+                    if active is NoRoom.FULL:
                         await box.freed.wait()
                     else:
                         alone = not await self._renew(pinned)
         except TimeoutError:
             box.refusals["no_slot"] += 1
             raise Unavailable(503, "every slot of this box is taken", self._at_origin()) from None
-        if slot.connections >= limits.CONNECTIONS_PER_STREAM:
+        if active.connections >= limits.CONNECTIONS_PER_STREAM:
             raise Unavailable(429, "too many connections on one lease")
-        self._slot = slot
-        slot.connections += 1
-        slot.sending += 1
+        self._active = active
+        active.connections += 1
+        active.sending += 1
 
     def _at_origin(self) -> str | None:
         """Where a player can get its file instead, since not every player asks twice."""
         cache = self._box.cache
-        copy = cache.store.copies.get((self._lease.chunk, self._lease.part))
+        copy = cache.store.copies.get((self._lease.chunk, self._lease.stripe))
         if copy is None or self._extent is None or self._extent >= len(copy.layout.chunk.extents):
             return None
         return copy.layout.chunk.extents[self._extent].origin_url(cache.sources.origin)
@@ -176,12 +191,12 @@ class Upload:
         return True
 
     def leave(self) -> None:
-        slot, self._slot = self._slot, None
-        if slot is not None:
-            slot.sending -= not self._waiting
-            slot.cutters.pop(self, None)
-            self._box.slots.leave(slot, self._box.clock())
-            if not slot.held:
+        active, self._active = self._active, None
+        if active is not None:
+            active.sending -= not self._waiting
+            active.cutters.pop(self, None)
+            self._box.streams.leave(active, self._box.clock())
+            if not active.held:
                 self._box.freed.fire()
 
     def _notice_stalls(self, transport: asyncio.Transport, write_bytes: int) -> None:
@@ -197,13 +212,13 @@ class Upload:
     async def _turn(self, pace: Pace, length: int) -> None:
         """Wait until this response may send so many bytes."""
         box = self._box
-        while (slot := self._slot) is not None:
+        while (active := self._active) is not None:
             # A segment goes on to its end after a move or a pause, on what uplink the box has left.
-            finishing = self._started and slot.lease.flags & SEGMENTED
-            if not slot.held and not finishing:
+            finishing = self._started and active.lease.flags & SEGMENTED
+            if not active.held and not finishing:
                 self.leave()
                 await self._claim()
-            elif wait := box.uplink.take(slot, pace, length, box.clock()):
+            elif wait := box.uplink.take(active, pace, length, box.clock()):
                 await asyncio.sleep(max(wait, 0.001))
             else:
                 return
@@ -238,10 +253,10 @@ class Upload:
                 start += len(data)
 
     def _wait_for_viewer(self, waiting: bool) -> None:
-        slot, transport = self._slot, self._request.transport
-        if slot is not None:
+        active, transport = self._active, self._request.transport
+        if active is not None:
             self._waiting = waiting
-            slot.sending += -1 if waiting else 1
-            slot.quiet_since = self._box.clock()
-            if transport is not None and slot.lease.flags & (MOVABLE | SEGMENTED) == MOVABLE:
-                slot.cutters[self] = transport.close
+            active.sending += -1 if waiting else 1
+            active.quiet_since = self._box.clock()
+            if transport is not None and active.lease.flags & (MOVABLE | SEGMENTED) == MOVABLE:
+                active.cutters[self] = transport.close

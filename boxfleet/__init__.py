@@ -45,7 +45,7 @@ _HOMES = {
         "Stream",
         "Wait",
     ),
-    "client.viewer": ("Viewer",),
+    "client.reading.viewer": ("Viewer",),
 }
 __all__ = [
     "Admission",
@@ -85,7 +85,7 @@ if TYPE_CHECKING:
     from boxfleet.simulator import simulate
     from boxfleet.workload.trace_report import read_trace
     from boxfleet_wire.errors import BoxfleetError, InputError, PolicyError
-    from client.viewer import Viewer
+    from client.reading.viewer import Viewer
     from tracker.policy import Admission, Copy, FleetView, Placement, Reject, Repack, Request, Stream, Wait
 else:
 

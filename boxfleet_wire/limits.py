@@ -32,7 +32,7 @@ LOOKUPS: Final = 1024  # requests that may wait for the origin to describe a tit
 PATH_CHARS: Final = 1024  # percent-encoded, it must still fit in a request line
 PIECE_BYTES: Final = 4 * MIB  # a reader holds one piece in memory
 PIECES_PER_TITLE: Final = 100_000  # so that a manifest fits in a frame
-PARTS: Final = 255  # one byte in a lease
+STRIPES: Final = 255  # one byte in a lease
 SLOTS_PER_BOX: Final = 10_000  # each takes a socket and a file
 LADDER_RATE: Final = 500e6 / 8  # bytes a second, several times 8K video; a faster one sets no slot rate
 # By default a chunk is this share of its title, so that an ending nobody watches is stored apart...

@@ -1,1 +1,1 @@
-"""The viewer's side: workloads, traces, the load generator and the gateway."""
+"""The viewer's side: a reader for programs, a gateway for stock players, and a load generator."""

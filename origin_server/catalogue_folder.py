@@ -4,12 +4,20 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from boxfleet_wire.catalogue import CATALOGUE_FILE, Catalogue, Title
-from boxfleet_wire.catalogue_file import decode_head, decode_part
+from boxfleet_wire.catalogue.file_format import decode_annex, decode_head
+from boxfleet_wire.catalogue.listing import (
+    ANNEX_FOLDER,
+    Head,
+    ListingLog,
+    LogPage,
+    annex_id,
+    annex_path,
+    encode,
+)
+from boxfleet_wire.catalogue.titles import CATALOGUE_FILE, Catalogue, Title
+from boxfleet_wire.catalogue.version1 import TitleV1
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.files import write_whole
-from boxfleet_wire.listing import PARTS_FOLDER, Head, ListingLog, LogPage, encode, part_id, part_path
-from boxfleet_wire.version1 import TitleV1
+from boxfleet_wire.util.atomic_write import write_whole
 
 
 class CatalogueFolder:
@@ -21,39 +29,41 @@ class CatalogueFolder:
         with suppress(OSError, InputError):
             head = decode_head((root / CATALOGUE_FILE).read_bytes(), CATALOGUE_FILE)
             if isinstance(head, Head):
-                pages = {part: self._read(part) for part in head.pages}
+                pages = {annex: self._read(annex) for annex in head.pages}
                 entries = [
-                    each for part, page in pages.items() for each in decode_part(page, LogPage, part).titles
+                    each
+                    for annex, page in pages.items()
+                    for each in decode_annex(page, LogPage, annex).titles
                 ]
                 self._log.resume(pages, entries, head.titles)
             else:
                 self._version1 = head
 
-    def _read(self, part: str) -> bytes:
-        """A damaged part is deleted, so that it is written again."""
-        file = self._root / part_path(part)
-        if part_id(data := file.read_bytes()) != part:
+    def _read(self, annex: str) -> bytes:
+        """A damaged annex is deleted, so that it is written again."""
+        file = self._root / annex_path(annex)
+        if annex_id(data := file.read_bytes()) != annex:
             file.unlink()
             raise InputError(f"{file} is damaged")
         return data
 
     def titles(self) -> Iterator[Title | TitleV1]:
         yield from self._version1
-        for part, listed in self._log.by_part.items():
+        for annex, listed in self._log.by_annex.items():
             with suppress(OSError, InputError):
-                yield listed.details or decode_part(self._read(part), Title, part)
+                yield listed.details or decode_annex(self._read(annex), Title, annex)
 
     def write(self, catalogue: Catalogue) -> None:
         """The head comes after what it names, and before the deletion of what it no longer does."""
-        log, folder = self._log, self._root / PARTS_FOLDER
+        log, folder = self._log, self._root / ANNEX_FOLDER
         log.add(log.changes(self._written, catalogue))
         self._written = catalogue
         present = {file.stem for file in folder.glob("?" * 32 + ".json")}
-        details = {part: listed.path for part, listed in log.by_part.items() if listed.details is None}
-        for part in (log.pages.keys() | details.keys()) - present:
+        details = {annex: listed.path for annex, listed in log.by_annex.items() if listed.details is None}
+        for annex in (log.pages.keys() | details.keys()) - present:
             folder.mkdir(exist_ok=True)
-            data = log.pages.get(part) or encode(catalogue.by_path[details[part]])
-            write_whole(self._root / part_path(part), data)
+            data = log.pages.get(annex) or encode(catalogue.by_path[details[annex]])
+            write_whole(self._root / annex_path(annex), data)
         write_whole(self._root / CATALOGUE_FILE, log.head())
-        for part in present - log.pages.keys() - details.keys():
-            (self._root / part_path(part)).unlink(missing_ok=True)
+        for annex in present - log.pages.keys() - details.keys():
+            (self._root / annex_path(annex)).unlink(missing_ok=True)

@@ -5,8 +5,8 @@ import shutil
 import subprocess
 from contextlib import suppress
 
-from boxfleet_wire.media import content_type
-from boxfleet_wire.playlists.grouping import ASSUMED_RATE
+from boxfleet_wire.catalogue.playlists.grouping import ASSUMED_RATE
+from boxfleet_wire.http.media import content_type
 from origin_server.mp4 import mp4_duration
 
 

@@ -10,14 +10,14 @@ from typing import Final
 from msgspec.structs import replace
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import Catalogue, File, Title
+from boxfleet_wire.catalogue.playlists import Playlist, group, read_playlist
+from boxfleet_wire.catalogue.playlists.formats import OPENING_BYTES, holds_playlist
+from boxfleet_wire.catalogue.playlists.packages import Warn, no_warnings, resolve
+from boxfleet_wire.catalogue.playlists.roles import looks_like_segment, may_be_playlist
+from boxfleet_wire.catalogue.titles import Catalogue, File, Title
+from boxfleet_wire.catalogue.version1 import TitleV1
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.network import explain
-from boxfleet_wire.playlists import Playlist, group, read_playlist
-from boxfleet_wire.playlists.formats import OPENING_BYTES, holds_playlist
-from boxfleet_wire.playlists.packages import Warn, no_warnings, resolve
-from boxfleet_wire.playlists.roles import looks_like_segment, may_be_playlist
-from boxfleet_wire.version1 import TitleV1
+from boxfleet_wire.http.network import explain
 from origin_server.catalogue_folder import CatalogueFolder
 from origin_server.duration import duration_of
 from origin_server.scan import DiskFile, scan, stamp_of

@@ -11,12 +11,12 @@ from typing import Final
 from aiohttp import web
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import Catalogue, File, Title
+from boxfleet_wire.catalogue.listing import Listed, ListingLog
+from boxfleet_wire.catalogue.titles import Catalogue, File, Title
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.health import Metric
-from boxfleet_wire.listing import Listed, ListingLog
-from boxfleet_wire.logs import Log
-from boxfleet_wire.media import Unavailable
+from boxfleet_wire.http.health import Metric
+from boxfleet_wire.http.media import Unavailable
+from boxfleet_wire.util.logs import Log
 from origin_server.index import Indexer
 
 BLOCK_BYTES: Final = 256 * limits.KIB

@@ -8,11 +8,11 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from boxfleet_wire.catalogue import CATALOGUE_FILE, is_safe_path
+from boxfleet_wire.catalogue.listing import ANNEX_FOLDER
+from boxfleet_wire.catalogue.playlists.packages import Warn, no_warnings
+from boxfleet_wire.catalogue.titles import CATALOGUE_FILE, is_safe_path
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.listing import PARTS_FOLDER
-from boxfleet_wire.network import explain
-from boxfleet_wire.playlists.packages import Warn, no_warnings
+from boxfleet_wire.http.network import explain
 
 
 class DiskFile(NamedTuple):
@@ -49,7 +49,7 @@ def _walk(root: str, folder: str, skip: Warn, fail: Warn) -> Iterator[DiskFile]:
         return
     for entry in entries:
         path = posixpath.join(folder, entry.name)
-        if entry.name.startswith(".") or path in (CATALOGUE_FILE, PARTS_FOLDER):
+        if entry.name.startswith(".") or path in (CATALOGUE_FILE, ANNEX_FOLDER):
             continue
         try:
             if path != path.encode(errors="replace").decode():

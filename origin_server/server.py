@@ -10,24 +10,25 @@ from urllib.parse import quote
 
 from aiohttp import web
 
-from boxfleet_wire import health, limits
-from boxfleet_wire.catalogue import CATALOGUE_FILE, VERSION_PARAMETER, Catalogue, File
-from boxfleet_wire.cors import is_marked, with_credentials
-from boxfleet_wire.health import Health, Metric
-from boxfleet_wire.listener import Listener
-from boxfleet_wire.listing import PARTS_FOLDER, encode
-from boxfleet_wire.logs import Log
-from boxfleet_wire.media import Document, Unavailable, other_method, redirect, refusal, send_media
+from boxfleet_wire import limits
+from boxfleet_wire.catalogue.listing import ANNEX_FOLDER, encode
+from boxfleet_wire.catalogue.titles import CATALOGUE_FILE, VERSION_PARAMETER, Catalogue, File
+from boxfleet_wire.http import health
+from boxfleet_wire.http.cors import is_marked, with_credentials
+from boxfleet_wire.http.health import Health, Metric
+from boxfleet_wire.http.listener import Listener
+from boxfleet_wire.http.media import Document, Unavailable, other_method, redirect, refusal, send_media
+from boxfleet_wire.util.logs import Log
 from origin_server.library import Library, file_replaced
 
-_LIVE: Final = f"{PARTS_FOLDER}/live/"  # a live playlist is sent on to here, and its relative URLs follow
+_LIVE: Final = f"{ANNEX_FOLDER}/live/"  # a live playlist is sent on to here, and its relative URLs follow
 
 log = Log("origin")
 
 
 def _is_for_page(request: web.BaseRequest) -> bool:
     """Only a file's version, which takes the tracker's word to know, makes its URL a permission."""
-    is_file = not request.path[1:].startswith((CATALOGUE_FILE, f"{PARTS_FOLDER}/"))
+    is_file = not request.path[1:].startswith((CATALOGUE_FILE, f"{ANNEX_FOLDER}/"))
     return is_file and VERSION_PARAMETER in request.query and is_marked(request)
 
 
@@ -72,8 +73,8 @@ class Origin:
                 return await self._send_head(request)
             if path.startswith(_LIVE):
                 return await self._library.pass_through(request, path.removeprefix(_LIVE), self._count)
-            if path.startswith(f"{PARTS_FOLDER}/"):
-                return await Document(path, await self._part(path.partition("/")[2], request)).send(request)
+            if path.startswith(f"{ANNEX_FOLDER}/"):
+                return await Document(path, await self._annex(path.partition("/")[2], request)).send(request)
             response = await self._send_file(request, path, version)
             if response.status == 410 and version is None:  # it was found replaced on the way
                 response = await self._send_file(request, path, None)
@@ -87,12 +88,12 @@ class Origin:
             self._head = listed.revision, Document(CATALOGUE_FILE, listed.head())
         return await self._head[1].send(request, self._library.report())
 
-    async def _part(self, name: str, request: web.BaseRequest) -> bytes:
-        library, part = self._library, name.removesuffix(".json")
-        if part in library.listed.pages:
-            return library.listed.pages[part]
-        if part in library.listed.by_part:
-            return encode(await library.details(library.listed.by_part[part]))
+    async def _annex(self, name: str, request: web.BaseRequest) -> bytes:
+        library, annex = self._library, name.removesuffix(".json")
+        if annex in library.listed.pages:
+            return library.listed.pages[annex]
+        if annex in library.listed.by_annex:
+            return encode(await library.details(library.listed.by_annex[annex]))
         question, _, path = name.partition("/")
         return await library.answer(question, path, request.query)
 

@@ -7,9 +7,9 @@ from collections.abc import AsyncGenerator, Sequence
 from typing import NamedTuple
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import Catalogue, File, Title
-from boxfleet_wire.playlists import group, read_playlist
-from boxfleet_wire.playlists.packages import no_warnings
+from boxfleet_wire.catalogue.playlists import group, read_playlist
+from boxfleet_wire.catalogue.playlists.packages import no_warnings
+from boxfleet_wire.catalogue.titles import Catalogue, File, Title
 from origin_server.library import BLOCK_BYTES, WholeLibrary
 
 
@@ -29,12 +29,12 @@ class Synthetic(WholeLibrary):
         sizes: Sequence[int],
         durations: Sequence[float],
         seed: int,
-        parts: int = 1,
+        stripes: int = 1,
         ladders: Sequence[HlsShape] = (),
     ) -> None:
         super().__init__()
         self._shapes = list(zip(sizes, durations, ladders or [HlsShape()] * len(sizes), strict=True))
-        self._seed, self._parts = seed, parts
+        self._seed, self._stripes = seed, stripes
         self._playlists: dict[str, bytes] = {}
 
     def refresh(self) -> Catalogue | None:
@@ -62,9 +62,9 @@ class Synthetic(WholeLibrary):
         return group(files, playlists, lambda file: None, no_warnings)[0]
 
     def _file(self, path: str, size: int) -> File:
-        # A few pieces, and the same number in every part.
+        # A few pieces, and the same number in every stripe.
         pieces = max(4, min(16, size // 2048), -(-size // limits.MIB))
-        piece_size = -(-size // (pieces + -pieces % self._parts))
+        piece_size = -(-size // (pieces + -pieces % self._stripes))
         starts = range(0, size, piece_size)
         digests = (hashlib.sha256(self._piece(path, at, min(piece_size, size - at))) for at in starts)
         return File(path, size, piece_size, b"".join(digest.digest() for digest in digests))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks.failover.drill import BURST_S, FAULTS, run_drill
 from benchmarks.harness import Needs, state_needs
-from boxfleet.live.process import run_loop
+from boxfleet.serving.process import run_loop
 
 MOST_RECOVERY_S = 5.0
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from benchmarks.failover.fleet import TITLE_S
 from boxfleet import Viewer
-from boxfleet_wire.sessions import WATCH
-from client.player import Player, Site
-from client.schedule import Scheduled, Scoreboard, Stretch
+from boxfleet_wire.viewing.sessions import WATCH
+from client.load.schedule import Scheduled, Scoreboard, Stretch
+from client.load.stock_player import Player, Site
 
 PROBE_EVERY_S = 0.1
 _PLAYER_EVERY_S, _VIEWER_EVERY_S = 0.4, 0.5

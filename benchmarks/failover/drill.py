@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from benchmarks.failover.audience import SteadyAudience
 from benchmarks.failover.fleet import UPLINK, FleetWithStandby, until
-from boxfleet_wire.network import open_session
+from boxfleet_wire.http.network import open_session
 
 BURST_S = 0.5  # of its uplink, that a box's pacing lets it send at once
 _ETCD_SETTLES_S = 6.0  # after it has lost its leader: its election, a lease's time, and a margin

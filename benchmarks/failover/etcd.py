@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from benchmarks.ports import free_port
 from benchmarks.roles import program
-from boxfleet_wire.network import NETWORK_ERRORS
+from boxfleet_wire.http.network import NETWORK_ERRORS
 
 
 class EtcdCluster:

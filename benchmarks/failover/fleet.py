@@ -11,10 +11,10 @@ from contextlib import suppress
 from benchmarks.failover.etcd import Cable, EtcdCluster
 from benchmarks.ports import free_port
 from box_agent.agent import Agent, BoxSettings
-from boxfleet_wire.fetching import read_catalogue
-from boxfleet_wire.network import NETWORK_ERRORS
-from boxfleet_wire.sharing import cancel_all
-from client.gateway import Gateway, GatewaySettings
+from boxfleet_wire.catalogue.reader import read_catalogue
+from boxfleet_wire.http.network import NETWORK_ERRORS
+from boxfleet_wire.util.tasks import cancel_all
+from client.gateway.server import Gateway, GatewaySettings
 from origin_server.server import Origin
 from origin_server.synthetic import HlsShape, Synthetic
 
@@ -121,7 +121,7 @@ class FleetWithStandby:
     @property
     def term(self):
         """The last that every box has entered."""
-        return min(box.uploads.slots.term for box in self.boxes)
+        return min(box.uploads.streams.term for box in self.boxes)
 
     async def stop(self):
         for tracker in self.trackers:

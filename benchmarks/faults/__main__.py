@@ -12,7 +12,7 @@ from benchmarks.harness import Needs, state_needs
 def replay(seed):
     world = World(seed, lambda line: print(f"{world.clock.now:7.3f} {line}"))
     scenario = world.scenario
-    print(f"{scenario.placement}, {scenario.admission}, {scenario.mode}, {world.parts} parts")
+    print(f"{scenario.placement}, {scenario.admission}, {scenario.mode}, {world.stripes} stripes")
     world.run()
 
 

@@ -1,12 +1,13 @@
-"""A model of a box around its real slot table and lease checks. Its copies are only layouts."""
+"""A model of a box around its real table of streams and lease checks. Its copies are only layouts."""
 
 from collections import deque
 
 from benchmarks.faults.network import Dialer
-from box_agent.slots import NoSlot, Slots, describe
-from boxfleet_wire import limits, messages
-from boxfleet_wire.layout import Layout
-from boxfleet_wire.lease import MOVABLE, OWNED, PROBE, SEGMENTED, SLOTLESS, Signer, to_token
+from box_agent.streams import ActiveStreams, NoRoom, describe
+from boxfleet_wire import limits
+from boxfleet_wire.catalogue.layout import Layout
+from boxfleet_wire.protocol import messages
+from boxfleet_wire.protocol.lease import MOVABLE, OWNED, PROBE, SEGMENTED, SLOTLESS, Signer, to_token
 
 
 def address(grant):
@@ -20,7 +21,7 @@ class Read:
         self.reader, self.token, self.name, self._failed = reader, token, name, failed
         self.extent = extent
         self.box = reader.world.boxes_by_url[box_url]
-        self.open, self.served, self.slot, self.lease = True, False, None, None
+        self.open, self.served, self.active, self.lease = True, False, None, None
         self.box.after(reader.clock.delay(), self.box.accept, self)
         reader.after(limits.SILENCE_S, self._check_silence)
         reader.reads_open[self] = None
@@ -65,14 +66,14 @@ class Box(Reader):
         self.url, self.upload, self.quota = f"http://{name}", upload, storage
         self.key = self.rng.randbytes(32)
         self.signer, self.copies, self.partial = Signer(self.key), {}, set()
-        self.slots, self.serving = Slots(0), {}
+        self.streams, self.serving = ActiveStreams(0), {}
 
     def start(self):
         self.alive, self.welcomed, self.rejoins, self.leaving = True, False, False, False
         self.skew = self.rng.uniform(0, 2e9)
-        self.slots, self.offer = Slots(*self.upload), self.quota
-        self.newest_term = 0  # kept apart from the slot table's, to check that
-        self.slots.parts = self.world.parts
+        self.streams, self.offer = ActiveStreams(*self.upload), self.quota
+        self.newest_term = 0  # kept apart from the active table's, to check that
+        self.streams.stripes = self.world.stripes
         self.fills, self.questions = {}, deque()
         self.after(self.rng.random(), self._beat)
         self.dial()
@@ -101,9 +102,9 @@ class Box(Reader):
                 *self.offer,
                 self.time(),
                 copies,
-                self.slots.running(),
+                self.streams.running(),
                 self.upload[1],
-                term=self.slots.term,
+                term=self.streams.term,
                 rejoins=self.rejoins,
             )
         )
@@ -116,7 +117,7 @@ class Box(Reader):
 
     def hear(self, batch):
         message = batch[0]
-        if isinstance(message, messages.Welcome) and not self.slots.enter_term(message.term):
+        if isinstance(message, messages.Welcome) and not self.streams.enter_term(message.term):
             self.world.counts["stale_welcomes"] += 1
             self.hang_up()
             return
@@ -132,37 +133,37 @@ class Box(Reader):
             case messages.FillOrder():
                 self._fill(message)
             case messages.EvictOrder():
-                self._remove((message.chunk, message.part))
+                self._remove((message.chunk, message.stripe))
             case messages.Resumed():
                 self._resumed(self.questions.popleft(), message)
 
     def _beat(self):
-        for slot in self.slots.lapse(self.time()):
-            if not slot.lease.flags & OWNED:
-                self.tell(messages.Ended(slot.lease.stream, slot.lease.serial))
+        for active in self.streams.lapse(self.time()):
+            if not active.lease.flags & OWNED:
+                self.tell(messages.Ended(active.lease.stream, active.lease.serial))
         if self.welcomed:
-            self.tell(messages.Beat(self.time(), self.slots.running()))
+            self.tell(messages.Beat(self.time(), self.streams.running()))
         self.after(limits.BEAT_S, self._beat)
 
     def check(self):
         slots, uplink = self.upload
-        leases = [slot.lease for slot in self.slots.held.values()]
-        booked = sum(lease.rate for lease in leases) if uplink else len(leases) / self.world.parts
+        leases = [active.lease for active in self.streams.held.values()]
+        booked = sum(lease.rate for lease in leases) if uplink else len(leases) / self.world.stripes
         assert booked <= (uplink or slots), f"{self.name} has overbooked its upload"
         for used, most in zip(self._used(), self.quota, strict=True):
             assert most is None or used <= most + 1e-6, f"{self.name} was told to pass its quota"
 
     def _used(self):
         layouts = self.copies.values()
-        return sum(each.chunk.share / each.parts for each in layouts), sum(each.size for each in layouts)
+        return sum(each.chunk.share / each.stripes for each in layouts), sum(each.size for each in layouts)
 
     # Copies
 
     def _fill(self, order):
         """A copy that is filled on demand may never become whole, and outlives its source."""
-        key = order.chunk.id, order.part
+        key = order.chunk.id, order.stripe
         is_whole = key in self.copies and key not in self.partial and key not in self.fills
-        self.copies[key] = Layout(order.chunk, order.part, self.world.parts)
+        self.copies[key] = Layout(order.chunk, order.stripe, self.world.stripes)
         if order.on_demand and is_whole:
             return
         self._stop_fill(key)
@@ -214,24 +215,24 @@ class Box(Reader):
             self._claim(read)
 
     def _claim(self, read, alone=False):
-        if not read.open or read.slot is not None:
+        if not read.open or read.active is not None:
             return
-        is_stale = read.lease.term < self.newest_term and read.lease.stream not in self.slots.held
+        is_stale = read.lease.term < self.newest_term and read.lease.stream not in self.streams.held
         self.world.counts["stale_leases"] += is_stale
-        slot = self.slots.claim(read.lease, self.time(), alone)
-        if slot is NoSlot.FULL:
+        active = self.streams.claim(read.lease, self.time(), alone)
+        if active is NoRoom.FULL:
             self.after(limits.SLOT_WAIT_S / 2, self._claim, read, alone)
-        elif slot is NoSlot.LAPSED and not self.welcomed:
+        elif active is NoRoom.LAPSED and not self.welcomed:
             self._claim(read, alone=True)
-        elif slot is NoSlot.LAPSED:
+        elif active is NoRoom.LAPSED:
             self.questions.append(read)
             self.tell(messages.Resume(describe(read.lease), read.name, self._is_pinned(read), read.extent))
             self.after(limits.ANSWER_S, lambda: read in self.questions and self._claim(read, alone=True))
         else:
             assert alone or not is_stale, f"a lease of an older term has booked uplink at {self.name}"
-            read.slot, read.served = slot, True
-            slot.connections += 1
-            slot.sending += 1
+            read.active, read.served = active, True
+            active.connections += 1
+            active.sending += 1
             self.after(limits.SLOT_WAIT_S, self._find, read)
 
     @staticmethod
@@ -239,8 +240,8 @@ class Box(Reader):
         return read.served and not read.lease.flags & MOVABLE
 
     def _find(self, read):
-        key = read.lease.chunk, read.lease.part
-        if read.slot is not None and key not in self.copies:
+        key = read.lease.chunk, read.lease.stripe
+        if read.active is not None and key not in self.copies:
             self.tell(messages.Lost(*key))
             read.fail()
 
@@ -254,25 +255,25 @@ class Box(Reader):
             read.fail(answer.location)
 
     def _drop(self, order):
-        slot = self.slots.drop(order.stream, order.serial, self.time())
-        for read in [read for read in self.serving if slot is not None and read.slot is slot]:
-            if not slot.lease.flags & MOVABLE:
+        active = self.streams.drop(order.stream, order.serial, self.time())
+        for read in [read for read in self.serving if active is not None and read.active is active]:
+            if not active.lease.flags & MOVABLE:
                 self._unseat(read)
                 self._claim(read)
-            elif not slot.lease.flags & SEGMENTED:
+            elif not active.lease.flags & SEGMENTED:
                 read.fail()
 
     def stall(self, read, seconds):
         """The player stops reading for a while, and keeps its connection."""
-        if read.slot is not None and read in self.serving:
+        if read.active is not None and read in self.serving:
             self._unseat(read)
             self.after(seconds, self._claim, read)
 
     def _unseat(self, read):
-        slot, read.slot = read.slot, None
-        if slot is not None:
-            slot.sending -= 1
-            self.slots.leave(slot, self.time())
+        active, read.active = read.active, None
+        if active is not None:
+            active.sending -= 1
+            self.streams.leave(active, self.time())
 
     def leave(self, read):
         if read in self.serving:

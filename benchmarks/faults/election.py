@@ -2,13 +2,7 @@
 
 from benchmarks.faults.tracker import Tracker
 from boxfleet_wire import limits
-from tracker.shell.term import Term
-
-
-class VirtualTerm(Term):
-    def __init__(self, clock, *arguments):
-        super().__init__(*arguments)
-        self.now = lambda: clock.now
+from tracker.plane.term import Term
 
 
 class Etcd:
@@ -32,7 +26,7 @@ class Etcd:
             if now < self._expires and not is_ours:
                 return term, None
             self._last_term = max(self._last_term, term.outbid if term else 0) + 1
-            term = VirtualTerm(self._clock, self._last_term, 0, until)
+            term = Term(self._last_term, 0, until, clock=lambda: self._clock.now)
         self._holder, self._expires = (tracker, tracker.life), now + limits.ETCD_TTL_S
         return term, self._expires
 

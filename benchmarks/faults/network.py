@@ -3,7 +3,8 @@
 import heapq
 import itertools
 
-from boxfleet_wire import limits, messages
+from boxfleet_wire import limits
+from boxfleet_wire.protocol import messages
 
 
 class Clock:

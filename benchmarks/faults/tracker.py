@@ -9,8 +9,8 @@ import msgpack
 from benchmarks.faults.network import Host
 from benchmarks.faults.viewers import SEGMENT_S
 from boxfleet.policies.loading import build_core
-from boxfleet_wire import messages
 from boxfleet_wire.errors import Denial
+from boxfleet_wire.protocol import messages
 from tracker.control import BoxHandler, Dispatcher, PlayerHandler, ViewerHandler
 from tracker.control.access import AccessControl
 from tracker.control.boxes import Caller

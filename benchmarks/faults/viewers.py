@@ -4,9 +4,10 @@ from functools import partial
 from urllib.parse import unquote
 
 from benchmarks.faults.box import Read, Reader, address
-from boxfleet_wire import limits, messages
-from boxfleet_wire.lease import MOVABLE, OWNED, SEGMENTED
-from boxfleet_wire.sessions import WATCH
+from boxfleet_wire import limits
+from boxfleet_wire.protocol import messages
+from boxfleet_wire.protocol.lease import MOVABLE, OWNED, SEGMENTED
+from boxfleet_wire.viewing.sessions import WATCH
 
 SEGMENTS, SEGMENT_S = 6, 0.7  # of every rendition
 
@@ -32,9 +33,9 @@ class Viewer(Reader):
     def linked(self, far):
         far.host.accept_viewer(far, self.name, self.trusted)
         running = [
-            (ref, part, grant[1])
+            (ref, stripe, grant[1])
             for ref, viewing in self.viewings.items()
-            for part, grant in enumerate(viewing.grants or ())
+            for stripe, grant in enumerate(viewing.grants or ())
             if grant is not None
         ]
         self.tell(messages.Hello(self._account, running))
@@ -73,32 +74,34 @@ class Viewer(Reader):
             return
         if isinstance(message, messages.Answer):
             self.world.counts["served_after_waiting"] += bool(message.waited_s and message.grants)
-            assert len(message.grants) in (0, self.world.parts), "a viewing was given only some of its parts"
+            assert len(message.grants) in (0, self.world.stripes), (
+                "a viewing was given only some of its stripes"
+            )
             viewing.chunk, viewing.grants = message.chunk, list(message.grants)
-            for part, grant in enumerate(message.grants):
-                self._go(message.ref, part, grant)
+            for stripe, grant in enumerate(message.grants):
+                self._go(message.ref, stripe, grant)
         elif isinstance(message, messages.Moved) and viewing.grants:
-            self._go(message.ref, message.part, message.grant)
+            self._go(message.ref, message.stripe, message.grant)
 
-    def _go(self, ref, part, grant):
+    def _go(self, ref, stripe, grant):
         viewing = self.viewings[ref]
-        if part in viewing.reads:
-            viewing.reads.pop(part).close()
-        viewing.grants[part] = grant
+        if stripe in viewing.reads:
+            viewing.reads.pop(stripe).close()
+        viewing.grants[stripe] = grant
         if grant is not None and viewing.reads_anything:
             lease = self.world.boxes_by_url[grant[0]].signer.verify(grant[1])
-            assert lease and (lease.chunk, lease.part) == (viewing.chunk, part), (
+            assert lease and (lease.chunk, lease.stripe) == (viewing.chunk, stripe), (
                 "a lease is for something else"
             )
-            viewing.reads[part] = Read(self, *address(grant), partial(self._rehome, ref, part, grant))
+            viewing.reads[stripe] = Read(self, *address(grant), partial(self._rehome, ref, stripe, grant))
 
-    def _rehome(self, ref, part, grant, _):
-        self.tell(messages.Rehome(ref, part, grant[1]))
-        self.after(limits.ANSWER_S, self._give_up, ref, part, grant)
+    def _rehome(self, ref, stripe, grant, _):
+        self.tell(messages.Rehome(ref, stripe, grant[1]))
+        self.after(limits.ANSWER_S, self._give_up, ref, stripe, grant)
 
-    def _give_up(self, ref, part, grant):
-        if ref in self.viewings and self.viewings[ref].grants[part] is grant:
-            self._go(ref, part, None)
+    def _give_up(self, ref, stripe, grant):
+        if ref in self.viewings and self.viewings[ref].grants[stripe] is grant:
+            self._go(ref, stripe, None)
 
     def complain(self):
         """A box's bytes are wrong, or it cannot be reached from here."""

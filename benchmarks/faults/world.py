@@ -10,8 +10,9 @@ from benchmarks.faults.network import Clock, Host
 from benchmarks.faults.tracker import Tracker
 from benchmarks.faults.viewers import SEGMENT_S, SEGMENTS, Players, Viewer
 from boxfleet import Admission, Scenario, Wait
-from boxfleet_wire import messages, outcomes
-from boxfleet_wire.catalogue import Catalogue, File, Rendition, Segment, Title
+from boxfleet_wire import outcomes
+from boxfleet_wire.catalogue.titles import Catalogue, File, Rendition, Segment, Title
+from boxfleet_wire.protocol import messages
 
 STORM_S = 15.0
 CALM_S = 70.0  # at most; longer than any time-out that frees something
@@ -81,8 +82,8 @@ class World(Host):
     def __init__(self, seed, story=None):
         super().__init__(Clock(rng := Random(seed)), "world")
         self.seed, self.clock.story, self.counts = seed, story, Counter()
-        self.parts = rng.choice([1, 1, 1, 1, 2, 3])
-        self.scenario = _scenario(*rng.choice(POLICIES), self.parts, rng.random() < 0.25)
+        self.stripes = rng.choice([1, 1, 1, 1, 2, 3])
+        self.scenario = _scenario(*rng.choice(POLICIES), self.stripes, rng.random() < 0.25)
         self.catalogue, self.origin_up = Catalogue(_title(number, 0) for number in range(_TITLES)), True
         self.etcd, self.snapshot = Etcd(self.clock) if seed % 2 else None, None
         self.trackers = (
@@ -148,7 +149,7 @@ class World(Host):
         rng = self.rng
         title = _title(int(_TITLES * rng.random() ** 2), 0)
         path = rng.choice([file.path for file in title.files if file.role == "media"])
-        if rng.random() >= (0.5 if self.parts == 1 else 0.05):
+        if rng.random() >= (0.5 if self.stripes == 1 else 0.05):
             viewer = rng.choice(self.viewers)
             home = rng.choice(self.boxes).name if self.scenario.mode == "p2p" else ""
             for _ in range(6 if rng.random() < 0.25 else 1):  # now and then a crowd, which needs relays
@@ -181,7 +182,7 @@ class World(Host):
         by_part = tracker.fleet.titles.by_part
         for record in tracker.fleet.boxes:
             box = self.boxes_by_url[record.url]
-            if box.slots.held or box.serving:
+            if box.streams.held or box.serving:
                 return f"slots have leaked at {box.name}"
             if record.filling or box.fills:
                 return f"a fill to {box.name} never ends"

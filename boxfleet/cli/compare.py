@@ -19,7 +19,7 @@ from boxfleet.scenario.file import read_settings
 from boxfleet.scenario.rules import flag
 from boxfleet.scenario.settings import DEFAULTS, READING
 from boxfleet_wire.errors import BoxfleetError, InputError
-from boxfleet_wire.network import check_urls
+from boxfleet_wire.http.network import check_urls
 
 _MAY_HOLD_COMMAS = ("delimiter", "log_format", "drop_from_path", "keep_query")
 

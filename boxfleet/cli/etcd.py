@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from boxfleet.cli.options import option, read_secret, secret_file
+from boxfleet.units import parse_seconds
 from boxfleet_wire import limits
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.network import check_url, check_urls, explain, is_wildcard
-from boxfleet_wire.units import parse_seconds
+from boxfleet_wire.http.network import check_url, check_urls, explain, is_wildcard
 
 if TYPE_CHECKING:
-    from tracker.shell.settings import EtcdSettings
+    from tracker.plane.settings import EtcdSettings
 
 Urls = Annotated[str | None, option("--etcd", "Elect one active tracker through this etcd.", "URL[,URL]")]
 Advertise = Annotated[
@@ -45,7 +45,7 @@ def etcd_settings(
     cert: Path | None,
     key: Path | None,
 ) -> "EtcdSettings | None":
-    from tracker.shell.settings import EtcdSettings
+    from tracker.plane.settings import EtcdSettings
 
     if not urls:
         others = {"prefix": prefix, "ttl": ttl, "user": user, "password-file": password_file}

@@ -12,15 +12,15 @@ from urllib.parse import quote, urlencode
 import typer
 
 from boxfleet.cli import options
-from boxfleet.live.process import run_loop
 from boxfleet.results import summary
+from boxfleet.serving.process import run_loop
+from boxfleet.units import parse_seconds, show_bytes
 from boxfleet_wire.errors import Denial, InputError
-from boxfleet_wire.labels import LABEL_RULE, is_label
-from boxfleet_wire.network import explain
-from boxfleet_wire.sessions import WATCH
-from boxfleet_wire.signing import signature
-from boxfleet_wire.units import parse_seconds, show_bytes
-from client.viewer import Viewer, split_watch_url
+from boxfleet_wire.http.network import explain
+from boxfleet_wire.util.labels import LABEL_RULE, is_label
+from boxfleet_wire.viewing.sessions import WATCH
+from boxfleet_wire.viewing.signing import signature
+from client.reading.viewer import Viewer, split_watch_url
 
 Url = Annotated[str, typer.Argument(metavar="URL", help="Such as http://127.0.0.1:8080/watch/film.mp4")]
 

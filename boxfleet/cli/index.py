@@ -8,11 +8,11 @@ from typing import Annotated
 import typer
 
 from boxfleet.results import summary
+from boxfleet.units import show_bytes
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import CATALOGUE_FILE
+from boxfleet_wire.catalogue.titles import CATALOGUE_FILE
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.network import explain
-from boxfleet_wire.units import show_bytes
+from boxfleet_wire.http.network import explain
 from origin_server.catalogue_folder import CatalogueFolder
 from origin_server.index import Indexer
 from origin_server.scan import scan

@@ -22,10 +22,10 @@ from boxfleet.results import summary
 from boxfleet.results.result import Result, merge_results
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import READING
+from boxfleet.units import parse_seconds
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.files import write_whole
-from boxfleet_wire.network import check_url, check_urls, explain
-from boxfleet_wire.units import parse_seconds
+from boxfleet_wire.http.network import check_url, check_urls, explain
+from boxfleet_wire.util.atomic_write import write_whole
 
 _Share = tuple[int, int]  # (2, 3) is the second of three
 

@@ -8,11 +8,11 @@ from typing import Annotated, Any, Final
 
 import typer
 
+from boxfleet.units import parse_seconds
 from boxfleet_wire import limits
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.labels import is_label
-from boxfleet_wire.network import check_url, explain, is_loopback
-from boxfleet_wire.units import parse_seconds
+from boxfleet_wire.http.network import check_url, explain, is_loopback
+from boxfleet_wire.util.labels import is_label
 from origin_server.upstream.settings import UpstreamSettings
 
 _LEAST_SECRET_CHARS: Final = 8

@@ -8,12 +8,12 @@ import typer
 from boxfleet.cli import options
 from boxfleet.cli.options import Level, option
 from boxfleet.cli.roles import LOOPBACK
-from boxfleet.live.process import run_loop, serve
+from boxfleet.serving.process import run_loop, serve
+from boxfleet.units import parse_bytes, parse_seconds
 from boxfleet_wire import limits
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.logs import start_logging
-from boxfleet_wire.network import server_tls
-from boxfleet_wire.units import parse_bytes, parse_seconds
+from boxfleet_wire.http.network import server_tls
+from boxfleet_wire.util.logs import start_logging
 from origin_server.library import Folder, Library
 from origin_server.server import Origin
 from origin_server.synthetic import Synthetic

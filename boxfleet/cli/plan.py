@@ -11,7 +11,7 @@ from boxfleet.cli.flags import JsonFlag, with_scenario
 from boxfleet.results import summary
 from boxfleet.results.summary import Row, percent
 from boxfleet.scenario import Scenario
-from boxfleet_wire.units import show_bytes
+from boxfleet.units import show_bytes
 
 if TYPE_CHECKING:
     from boxfleet.planning import Plan

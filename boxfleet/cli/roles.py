@@ -9,16 +9,23 @@ from urllib.parse import urlsplit
 from boxfleet.cli import etcd, options
 from boxfleet.cli.flags import with_scenario
 from boxfleet.cli.options import Level, option, read_secret
-from boxfleet.live.process import run_loop, serve
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import DEFAULT_SLOTS
+from boxfleet.serving.process import run_loop, serve
+from boxfleet.units import parse_rate, parse_storage
 from boxfleet_wire import limits
-from boxfleet_wire.cors import read_page_origins
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.logs import start_logging
-from boxfleet_wire.network import check_url, check_urls, is_loopback, is_wildcard, open_session, server_tls
-from boxfleet_wire.proxies import read_networks
-from boxfleet_wire.units import parse_rate, parse_storage
+from boxfleet_wire.http.cors import read_page_origins
+from boxfleet_wire.http.network import (
+    check_url,
+    check_urls,
+    is_loopback,
+    is_wildcard,
+    open_session,
+    server_tls,
+)
+from boxfleet_wire.http.proxies import read_networks
+from boxfleet_wire.util.logs import start_logging
 
 LOOPBACK: Final = "127.0.0.1"
 POLICY_FLAGS: Final = (
@@ -69,8 +76,8 @@ def tracker(
     log_level: options.LogLevel = Level.info,
 ) -> None:
     """Decide what boxes store and which box serves each request. A viewer secret makes URLs signed."""
-    from boxfleet.live.tracker_role import tracker_settings
     from boxfleet.policies.loading import check_policies
+    from boxfleet.serving.tracker import tracker_settings
     from tracker.shell.server import Tracker
 
     join_secret = read_secret("join secret", join_secret_file)
@@ -238,7 +245,7 @@ def gateway(
     log_level: options.LogLevel = Level.info,
 ) -> None:
     """Serve /watch/PATH to any player, following moves and faults for it."""
-    from client.gateway import Gateway, GatewaySettings
+    from client.gateway.server import Gateway, GatewaySettings
 
     options.guard_open_role(host, "a gateway", public)
     settings = GatewaySettings(

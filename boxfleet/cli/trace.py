@@ -11,8 +11,8 @@ from boxfleet.results import summary
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import READING
 from boxfleet.traces import Skip
+from boxfleet.units import show_bytes, show_rate, show_seconds
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.units import show_bytes, show_rate, show_seconds
 
 _POSITIONS_SHOWN = (0.05, 0.2, 0.5, 0.8, 1.0)
 

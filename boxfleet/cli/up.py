@@ -24,11 +24,11 @@ from boxfleet.results import summary
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.boxes import box_specs
 from boxfleet.scenario.settings import DEFAULTS
-from boxfleet_wire.cors import read_page_origins
+from boxfleet.units import parse_rate, show_rate
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.listener import bind
-from boxfleet_wire.proxies import read_networks
-from boxfleet_wire.units import parse_rate, show_rate
+from boxfleet_wire.http.cors import read_page_origins
+from boxfleet_wire.http.listener import bind
+from boxfleet_wire.http.proxies import read_networks
 from origin_server.demo import make_demo
 from origin_server.scan import scan
 from origin_server.upstream.settings import UpstreamSettings

@@ -7,7 +7,7 @@ from typing import Any
 
 from boxfleet.comparison.jobs import Inputs, Job, run_elsewhere
 from boxfleet_wire.errors import BoxfleetError, InputError
-from boxfleet_wire.tally import Tally
+from client.load.tally import Tally
 
 _CONNECT_S = 10
 _FIRST_WORKER_S = 60

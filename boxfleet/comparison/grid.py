@@ -11,8 +11,8 @@ from boxfleet.scenario import Scenario, values
 from boxfleet.scenario.file import merge
 from boxfleet.scenario.rules import SCOPES, flag
 from boxfleet.scenario.settings import DEFAULTS, ROLES, SETTINGS
+from boxfleet.units import show_bytes, show_rate, show_seconds
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.units import show_bytes, show_rate, show_seconds
 
 MOST_CELLS = 10_000
 OptionsOf = Callable[[str, str], list[str]]  # by role and policy

@@ -22,7 +22,7 @@ from boxfleet.traces.names import hashes_of
 from boxfleet.workload.prepare import prepare
 from boxfleet.workload.sources import InputFiles, read_sources
 from boxfleet_wire.errors import BoxfleetError
-from boxfleet_wire.tally import Tally
+from client.load.tally import Tally
 from tracker.policy import Admission, Placement
 
 

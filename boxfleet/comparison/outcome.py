@@ -23,7 +23,7 @@ from boxfleet.comparison.grid import Point
 from boxfleet.results.result import COUNTS, Result
 from boxfleet.results.summary import class_loss, ratio
 from boxfleet_wire import outcomes
-from boxfleet_wire.files import write_whole
+from boxfleet_wire.util.atomic_write import write_whole
 
 SCHEMA = 1
 # What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.

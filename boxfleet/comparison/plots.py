@@ -17,8 +17,8 @@ from boxfleet.comparison.cells import CellResults, shown_classes
 from boxfleet.comparison.grid import Point, is_policy_axis, show_point, show_series, show_value
 from boxfleet.results.result import Result
 from boxfleet.results.summary import percent
+from boxfleet.units import parse_bytes
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.units import parse_bytes
 
 MOST_PLOTS = 12
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6b4c9a")  # colour-blind safe

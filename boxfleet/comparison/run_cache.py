@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.files import write_whole
+from boxfleet_wire.util.atomic_write import write_whole
 
 Entry = TypeVar("Entry")
 _FOLDER = ".finished-1"  # the format's version

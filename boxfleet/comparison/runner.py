@@ -17,7 +17,7 @@ from boxfleet.scenario import Scenario
 from boxfleet.simulator.parallel import map_unordered
 from boxfleet.workload.prepare import prepare
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.tally import Tally
+from client.load.tally import Tally
 
 Progress = Callable[[float, str], None]
 

@@ -7,7 +7,7 @@ from boxfleet.comparison.cells import CellResults, labels
 from boxfleet.results.breakdown import entry_name
 from boxfleet.results.result import Result
 from boxfleet.results.summary import class_loss, percent, show_count
-from boxfleet_wire.units import show_seconds
+from boxfleet.units import show_seconds
 
 Texts = dict[str, str]  # by column
 

@@ -5,7 +5,7 @@ import asyncio
 from box_agent.agent import Agent, BoxSettings
 from boxfleet.live.jobs import BoxesJob
 from boxfleet.live.worker import Parent
-from boxfleet_wire.network import open_session
+from boxfleet_wire.http.network import open_session
 
 _FILLS_AT_ONCE = 32  # thousands at once, as in a preload, would keep the boxes from their beats
 _JOINS_AT_ONCE = 50

@@ -9,10 +9,10 @@ from typing import Final
 import aiohttp
 
 from boxfleet_wire import limits
-from boxfleet_wire.network import NETWORK_ERRORS
-from boxfleet_wire.tally import Tally
-from client.link import TrackerLink
-from client.schedule import Scoreboard
+from boxfleet_wire.http.network import NETWORK_ERRORS
+from client.load.schedule import Scoreboard
+from client.load.tally import Tally
+from client.reading.link import TrackerLink
 
 _EVERY_S: Final = 1.0  # so that a tracker that is killed takes little with it
 _TRAFFIC: Final = ("origin_fill_bytes", "box_fill_bytes", "moves", "interrupted")  # fields of a tally

@@ -13,7 +13,7 @@ from boxfleet.policies.offered import EXPERIMENT_SETTINGS
 from boxfleet.scenario import Scenario
 from boxfleet_wire import limits
 from boxfleet_wire.errors import BoxfleetError, InputError
-from boxfleet_wire.network import NETWORK_ERRORS, explain, open_session
+from boxfleet_wire.http.network import NETWORK_ERRORS, explain, open_session
 
 _RENEWALS_A_LEASE: Final = 5
 _REJOIN_S: Final = 120.0  # for every box to come back, and fetch what a placement preloads

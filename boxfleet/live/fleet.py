@@ -10,7 +10,7 @@ from typing import Final
 
 from boxfleet.live.children import Child, Children
 from boxfleet.live.jobs import HOST, BoxesJob, BoxJob, OriginJob, OriginStatus, TrackerJob, TrackerStatus
-from boxfleet.live.process import raise_descriptor_limit
+from boxfleet.serving.process import raise_descriptor_limit
 from boxfleet_wire import limits
 from boxfleet_wire.errors import BoxfleetError, InputError
 from tracker.core import Capacity

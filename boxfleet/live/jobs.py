@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
-    from client.schedule import Scheduled
+    from client.load.schedule import Scheduled
     from origin_server.upstream.settings import UpstreamSettings
 
 HOST = "127.0.0.1"

@@ -6,15 +6,15 @@ from contextlib import suppress
 from boxfleet.live.counters import TrackerCounters
 from boxfleet.live.jobs import LoadJob, LoadProgress
 from boxfleet.live.worker import Parent
-from boxfleet_wire import messages
+from boxfleet_wire.catalogue.reader import read_catalogue
 from boxfleet_wire.errors import BoxfleetError, Denial
-from boxfleet_wire.fetching import read_catalogue
-from boxfleet_wire.network import NETWORK_ERRORS, explain, open_session
-from boxfleet_wire.sessions import WATCH
-from client.link import TrackerLink
-from client.load import Generator
-from client.player import Site
-from client.schedule import Scoreboard
+from boxfleet_wire.http.network import NETWORK_ERRORS, explain, open_session
+from boxfleet_wire.protocol import messages
+from boxfleet_wire.viewing.sessions import WATCH
+from client.load.generator import Generator
+from client.load.schedule import Scoreboard
+from client.load.stock_player import Site
+from client.reading.link import TrackerLink
 
 
 async def work(job: LoadJob, parent: Parent) -> None:

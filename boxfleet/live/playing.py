@@ -9,12 +9,12 @@ from typing import Any, Final
 from boxfleet.live.children import Children
 from boxfleet.live.fleet import need_descriptors
 from boxfleet.live.jobs import LoadJob, LoadProgress
-from boxfleet.live.process import raise_descriptor_limit
 from boxfleet.live.staging import StagedRun
 from boxfleet.results.result import Result, make_result
+from boxfleet.serving.process import raise_descriptor_limit
+from boxfleet.units import show_seconds
 from boxfleet_wire import limits
-from boxfleet_wire.tally import Breakdown, Tally
-from boxfleet_wire.units import show_seconds
+from client.load.tally import Breakdown, Tally
 
 Progress = Callable[[float, str], None]  # the share that is done, and a few words
 

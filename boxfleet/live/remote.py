@@ -18,13 +18,13 @@ from boxfleet.policies.offered import POLICY_SETTINGS
 from boxfleet.results.result import Result
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import DEFAULT_LENGTH, OF_THE_FLEET
+from boxfleet.units import show_seconds
 from boxfleet.workload.demand import time_scale
 from boxfleet.workload.prepare import prepare
 from boxfleet.workload.real import RealTitles, real_titles
 from boxfleet.workload.sources import read_sources
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.media import CLASS_HEADER
-from boxfleet_wire.units import show_seconds
+from boxfleet_wire.http.media import CLASS_HEADER
 
 _LONGEST_UNASKED_VIEWING_S: Final = 10.0
 _NEARLY_ALL: Final = 0.98  # a duration this near the titles' own was meant to be theirs

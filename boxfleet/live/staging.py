@@ -13,11 +13,11 @@ import numpy as np
 from boxfleet.arrays import Floats, Ints
 from boxfleet.ladders import Ladder
 from boxfleet.live.fleet import box_name
+from boxfleet.units import show_bytes, show_seconds
 from boxfleet.workload.prepare import Prepared
 from boxfleet.workload.reads import last_request_s, reads_of
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.units import show_bytes, show_seconds
-from client.schedule import Scheduled, Stretch
+from client.load.schedule import Scheduled, Stretch
 from tracker.core import Capacity
 
 _TRACE_S: Final = 40.0  # that a trace should take

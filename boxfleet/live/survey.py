@@ -9,12 +9,12 @@ from urllib.parse import quote
 import aiohttp
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import Catalogue
+from boxfleet_wire.catalogue.reader import read_catalogue
+from boxfleet_wire.catalogue.titles import Catalogue
 from boxfleet_wire.errors import BoxfleetError, InputError
-from boxfleet_wire.fetching import read_catalogue
-from boxfleet_wire.network import NETWORK_ERRORS, explain, open_session
-from boxfleet_wire.sessions import WATCH
-from boxfleet_wire.trackers import Trackers
+from boxfleet_wire.http.network import NETWORK_ERRORS, explain, open_session
+from boxfleet_wire.protocol.trackers import Trackers
+from boxfleet_wire.viewing.sessions import WATCH
 
 _SETTLE_S: Final = 30.0
 

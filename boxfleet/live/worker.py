@@ -10,9 +10,9 @@ from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from typing import Any
 
-from boxfleet.live.process import run_loop, serve
+from boxfleet.serving.process import run_loop, serve
 from boxfleet_wire.errors import BoxfleetError
-from boxfleet_wire.logs import start_logging
+from boxfleet_wire.util.logs import start_logging
 
 
 class Parent:

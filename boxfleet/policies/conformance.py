@@ -145,5 +145,5 @@ class _Case:
             [1 / rank for rank in range(1, 9)] if getattr(policy, "needs_popularity", False) else None
         )
         return Core(
-            maker(Placement, placement), maker(Admission, admission), segments=segments, popularity=popularity
+            maker(Placement, placement), maker(Admission, admission), stripes=segments, popularity=popularity
         )

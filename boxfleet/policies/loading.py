@@ -60,7 +60,7 @@ def build_core(scenario: Scenario, *, seed: int, popularity: Sequence[float] | N
     return Core(
         factory(placement, _options(scenario, "placement", placement), f"placement {seed}"),
         factory(admission, _options(scenario, "admission", admission), f"admission {seed}"),
-        segments=scenario.segments,
+        stripes=scenario.segments,
         popularity=popularity if placement.needs_popularity else None,
         strict=strict,
     )

@@ -187,7 +187,7 @@ class RandomDriver:
         self.carry_out(self.core.preheat(self._title(), self.random.randint(1, 4), self.now))
 
     def restart(self) -> None:
-        old, self.core = self.core, self._new_core(self.core.parts)
+        old, self.core = self.core, self._new_core(self.core.stripes)
         for method, arguments in self.additions:
             getattr(self.core, method)(*arguments)
         for part in self.retired_chunks:

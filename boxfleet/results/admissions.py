@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from boxfleet.results.intervals import half_width
-from boxfleet_wire.tally import Tally
+from client.load.tally import Tally
 
 _OUTCOMES = ("requests", "local", "served", "pulled", "rejected", "interrupted")
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from boxfleet.ladders import Ladders
-from boxfleet_wire.tally import POSITIONS, Tally
-from boxfleet_wire.units import show_rate
+from boxfleet.units import show_rate
+from client.load.tally import POSITIONS, Tally
 
 Entry = dict[str, Any]
 

@@ -13,9 +13,9 @@ from boxfleet.results.admissions import by_class, loss_of, sum_of, waits_of
 from boxfleet.results.breakdown import by_position, by_rendition, rendition_labels
 from boxfleet.results.intervals import half_width
 from boxfleet.scenario import Scenario
+from boxfleet.units import show_rate
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.tally import Delays, Tally
-from boxfleet_wire.units import show_rate
+from client.load.tally import Delays, Tally
 
 if TYPE_CHECKING:
     from boxfleet.workload.prepare import Prepared

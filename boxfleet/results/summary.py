@@ -7,8 +7,8 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Protocol
 
-from boxfleet_wire.tally import LATE_S
-from boxfleet_wire.units import show_bytes, show_rate, show_seconds
+from boxfleet.units import show_bytes, show_rate, show_seconds
+from client.load.tally import LATE_S
 
 if TYPE_CHECKING:
     from rich.console import Console

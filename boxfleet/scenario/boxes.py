@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 
 from boxfleet.scenario.scenario import Scenario
 from boxfleet.scenario.tables import BoxGroup
+from boxfleet.units import parse_storage, show_rate
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.units import parse_storage, show_rate
 from tracker.core import Capacity
 
 

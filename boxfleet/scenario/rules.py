@@ -6,8 +6,8 @@ from typing import NamedTuple
 from boxfleet.scenario.settings import ADMISSIONS, DEFAULTS, PLACEMENTS, Settings
 from boxfleet.scenario.tables import MOST_RENDITIONS, MOST_TITLES
 from boxfleet.scenario.values import SHARES_SLACK
+from boxfleet.units import show_rate
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.units import show_rate
 
 
 class Scope(NamedTuple):

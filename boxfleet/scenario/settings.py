@@ -10,7 +10,7 @@ from boxfleet.log_formats import LOG_FORMATS
 from boxfleet.scenario import tables, values
 from boxfleet.scenario.tables import MOST_BOXES, MOST_LOAD, MOST_SLOTS, MOST_TITLES
 from boxfleet.scenario.values import Setting, Table, choice, number, whole
-from boxfleet_wire.units import parse_seconds
+from boxfleet.units import parse_seconds
 
 ROLES = ("placement", "admission")  # of a policy
 PLACEMENTS = ("adaptive", "demand-driven", "proportional", "uniform", "independent", "hot-warm-cold", "lru")

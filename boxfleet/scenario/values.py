@@ -14,10 +14,10 @@ from typing import Any, Self
 
 import msgspec
 
+from boxfleet.units import parse_bytes, parse_rate, parse_seconds, parse_storage
 from boxfleet_wire import limits
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.labels import LABEL_RULE, is_label
-from boxfleet_wire.units import parse_bytes, parse_rate, parse_seconds, parse_storage
+from boxfleet_wire.util.labels import LABEL_RULE, is_label
 
 Reader = Callable[[Any], Any]
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:[, '\u00a0\u202f]\d{3})+")

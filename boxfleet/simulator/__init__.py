@@ -9,7 +9,7 @@ from boxfleet.scenario import Scenario
 from boxfleet.simulator.run import Run
 from boxfleet.workload.prepare import Prepared, prepare
 from boxfleet.workload.sources import read_sources
-from boxfleet_wire.tally import Tally
+from client.load.tally import Tally
 
 __all__ = ["simulate", "simulate_run"]
 

@@ -13,7 +13,7 @@ from boxfleet.simulator.parts import Parts, RequestTable, Span
 from boxfleet.workload.prepare import Prepared
 from boxfleet.workload.reads import Reads
 from boxfleet_wire import outcomes
-from boxfleet_wire.tally import POSITIONS, Breakdown, Tally
+from client.load.tally import POSITIONS, Breakdown, Tally
 from tracker.core import Stream
 
 _BATCH = 1 << 18  # reads that are summed at a time, so that the sums need little memory

@@ -18,7 +18,7 @@ from boxfleet.simulator.fills import FillTraffic
 from boxfleet.simulator.parts import UNKNOWN, Parts, RequestTable
 from boxfleet.workload.prepare import Prepared
 from boxfleet_wire.outcomes import LOCAL, TRACKER_DOWN, WAITING
-from boxfleet_wire.tally import Tally
+from client.load.tally import Tally
 from tracker.core import ORIGIN, Core, Decision, Fill, Instructions, Move, Stream, Waiter
 
 _BATCH = 1 << 14  # events turned into Python objects at a time

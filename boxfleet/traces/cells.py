@@ -12,7 +12,7 @@ from boxfleet.traces.names import Numbering, tidy
 from boxfleet.traces.numbers import Numbers, decimal_mark, parse_count
 from boxfleet.traces.skips import Batch, SkipLog
 from boxfleet.traces.times import Times
-from boxfleet_wire.units import parse_bytes, parse_seconds
+from boxfleet.units import parse_bytes, parse_seconds
 
 # By role: how a cell with a unit is read, and the largest value that makes sense.
 _QUANTITIES: dict[str, tuple[Callable[[str], float], float]] = {

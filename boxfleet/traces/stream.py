@@ -16,8 +16,8 @@ from typing import IO, Any, NamedTuple, cast
 import zstandard
 
 from boxfleet.traces import limits
+from boxfleet.units import show_bytes
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.units import show_bytes
 
 _BLOCK_BYTES = 1 << 20
 _SAMPLE_LINES = 20_000

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from boxfleet.arrays import Floats
 from boxfleet.traces.dates import parse_iso, parse_moment
 from boxfleet.traces.numbers import Numbers, looks_numeric
+from boxfleet.units import show_seconds
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.units import show_seconds
 
 DAY_S = 86400
 PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600, "days": 1 / DAY_S}

@@ -14,7 +14,7 @@ from boxfleet.traces.rows import Rows
 from boxfleet.traces.skips import SkipLog
 from boxfleet.traces.titles import sort_into_titles
 from boxfleet.traces.watched import find_watched
-from boxfleet_wire.units import show_seconds
+from boxfleet.units import show_seconds
 
 _DEFAULT_GAP_S = 1800.0
 _START_UP_S = 5.0  # from a player's request for the master playlist to its first for a rendition

@@ -12,7 +12,7 @@ from boxfleet.ladders import Ladders, Stretches, places_within
 from boxfleet.traces import groups
 from boxfleet.traces.packages import FileKind
 from boxfleet.traces.segments import Paces, Runs, Table, Tracks, find_runs
-from boxfleet_wire.units import show_seconds
+from boxfleet.units import show_seconds
 
 _ROWS_AT_ONCE = 1 << 18  # whole titles are worked on together, in about this many rows
 _USUAL_SEGMENT_S = 6.0

@@ -11,11 +11,11 @@ from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import DEFAULTS
 from boxfleet.traces import Trace
 from boxfleet.traces.files import shown
+from boxfleet.units import show_seconds
 from boxfleet.workload.real import RealTitles
 from boxfleet.workload.replay import TitleShapes, replayed
 from boxfleet.workload.requests import Workload, zipf_shares
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.units import show_seconds
 
 
 @dataclass(frozen=True)

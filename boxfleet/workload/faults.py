@@ -7,9 +7,9 @@ import numpy as np
 
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.tables import Fault
+from boxfleet.units import show_seconds
 from boxfleet.workload.requests import poisson_times
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.units import show_seconds
 
 TRACKER = -1
 _STEPS = {

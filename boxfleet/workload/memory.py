@@ -4,8 +4,8 @@ import contextlib
 import os
 from pathlib import Path
 
+from boxfleet.units import show_bytes
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.units import show_bytes
 
 # Rough costs in bytes, on the low side: only what surely cannot fit is refused.
 _COSTS = {

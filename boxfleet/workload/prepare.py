@@ -13,6 +13,7 @@ from boxfleet.ladders import Ladders
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.boxes import box_specs, slots_at
 from boxfleet.scenario.settings import DEFAULT_LENGTH, DEFAULT_LOAD
+from boxfleet.units import show_bytes, show_rate, show_seconds
 from boxfleet.workload.demand import Demand, cut, demand_of, paced
 from boxfleet.workload.faults import FaultEvent, fault_events
 from boxfleet.workload.memory import check_fits
@@ -22,7 +23,6 @@ from boxfleet.workload.sources import InputFiles, read_sources
 from boxfleet.workload.titles import chunk_seconds, titles_of
 from boxfleet.workload.viewings import make_workload, mean_hold_s, mean_rate
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.units import show_bytes, show_rate, show_seconds
 from tracker.core import Capacity
 
 __all__ = ["FaultEvent", "Prepared", "prepare"]

@@ -5,8 +5,8 @@ from statistics import median
 from typing import NamedTuple
 
 from boxfleet.ladders import Ladder
-from boxfleet_wire.catalogue import Title
-from boxfleet_wire.chunks import ranked
+from boxfleet_wire.catalogue.chunks import ranked
+from boxfleet_wire.catalogue.titles import Title
 
 
 class RealTitle(NamedTuple):

@@ -7,9 +7,9 @@ import numpy as np
 from boxfleet.arrays import Floats, Ints
 from boxfleet.ladders import Ladder, Ladders
 from boxfleet.scenario import Scenario
+from boxfleet.units import parse_storage, show_bytes, show_rate
 from boxfleet.workload.demand import Demand
 from boxfleet_wire import limits
-from boxfleet_wire.units import parse_storage, show_bytes, show_rate
 
 _LONGEST_SEGMENT_S = 4.0
 _DEFAULT_RATE = 375_000  # bytes a second, of a made-up title on boxes with an uplink

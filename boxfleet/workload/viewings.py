@@ -7,12 +7,12 @@ import numpy as np
 from boxfleet.arrays import Floats, Ints
 from boxfleet.ladders import Ladders
 from boxfleet.scenario import Scenario
+from boxfleet.units import show_seconds
 from boxfleet.workload.demand import Demand
 from boxfleet.workload.renditions import draw_stretches, rendition_shares
 from boxfleet.workload.requests import Workload, cyclic_times, draw_ranks, drifted, poisson_times
 from boxfleet.workload.retention import Retention
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.units import show_seconds
 
 Generators = dict[str, np.random.Generator]  # by purpose
 

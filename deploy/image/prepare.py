@@ -6,7 +6,7 @@ import secrets
 import stat
 from pathlib import Path
 
-from boxfleet_wire.files import write_whole
+from boxfleet_wire.util.atomic_write import write_whole
 
 USER = 10001  # the image's user and group
 DEMO_TITLES = 100

@@ -8,7 +8,7 @@ from urllib.parse import quote
 from yarl import URL
 
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.network import check_url
+from boxfleet_wire.http.network import check_url
 from origin_server.upstream.answers import TurnedAway, UpstreamAnswer
 
 

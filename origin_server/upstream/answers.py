@@ -8,7 +8,7 @@ import aiohttp
 from aiohttp import ClientResponse
 
 from boxfleet_wire import limits
-from boxfleet_wire.media import FileTrouble, Unavailable
+from boxfleet_wire.http.media import FileTrouble, Unavailable
 from origin_server.library import BLOCK_BYTES
 from origin_server.upstream.facts import Facts, compressions_of
 

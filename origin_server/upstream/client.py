@@ -10,13 +10,13 @@ import aiohttp
 from yarl import URL
 
 from boxfleet_wire import limits
-from boxfleet_wire.backoff import Backoff
-from boxfleet_wire.catalogue import CATALOGUE_FILE
-from boxfleet_wire.downloads import retry_after_s
+from boxfleet_wire.catalogue.titles import CATALOGUE_FILE
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.logs import Log
-from boxfleet_wire.media import FileTrouble, Unavailable
-from boxfleet_wire.network import NETWORK_ERRORS, explain, until_silent
+from boxfleet_wire.http.downloads import retry_after_s
+from boxfleet_wire.http.media import FileTrouble, Unavailable
+from boxfleet_wire.http.network import NETWORK_ERRORS, explain, until_silent
+from boxfleet_wire.util.backoff import Backoff
+from boxfleet_wire.util.logs import Log
 from origin_server.upstream.addresses import Address
 from origin_server.upstream.answers import Interrupted, Missing, UpstreamAnswer
 

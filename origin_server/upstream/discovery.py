@@ -10,16 +10,16 @@ from typing import Final
 from msgspec.structs import replace
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import UNMEASURED, File, Title
-from boxfleet_wire.logs import Log
-from boxfleet_wire.media import Unavailable
-from boxfleet_wire.playlists import Playlist, group, is_playlist, read_playlist
-from boxfleet_wire.playlists.formats import OPENING_BYTES, begins_as_playlist, holds_playlist
-from boxfleet_wire.playlists.grouping import ASSUMED_RATE
-from boxfleet_wire.playlists.model import MOST_SEGMENTS
-from boxfleet_wire.playlists.packages import Package, Warn, follow, no_warnings, resolve
-from boxfleet_wire.playlists.roles import may_be_playlist, role_alone
-from boxfleet_wire.sharing import each_of
+from boxfleet_wire.catalogue.playlists import Playlist, group, is_playlist, read_playlist
+from boxfleet_wire.catalogue.playlists.formats import OPENING_BYTES, begins_as_playlist, holds_playlist
+from boxfleet_wire.catalogue.playlists.grouping import ASSUMED_RATE
+from boxfleet_wire.catalogue.playlists.model import MOST_SEGMENTS
+from boxfleet_wire.catalogue.playlists.packages import Package, Warn, follow, no_warnings, resolve
+from boxfleet_wire.catalogue.playlists.roles import may_be_playlist, role_alone
+from boxfleet_wire.catalogue.titles import UNMEASURED, File, Title
+from boxfleet_wire.http.media import Unavailable
+from boxfleet_wire.util.logs import Log
+from boxfleet_wire.util.tasks import each_of
 from origin_server.duration import of_opening, or_assumed, plays
 from origin_server.mp4 import mp4_duration
 from origin_server.upstream.files import UpstreamFiles

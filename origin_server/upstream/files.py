@@ -12,10 +12,10 @@ from typing import TypeVar
 from msgspec.structs import replace
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import File
-from boxfleet_wire.media import Unavailable
-from boxfleet_wire.memory import remember
-from boxfleet_wire.sharing import SharedWork
+from boxfleet_wire.catalogue.titles import File
+from boxfleet_wire.http.media import Unavailable
+from boxfleet_wire.util.bounded_table import remember
+from boxfleet_wire.util.tasks import SharedWork
 from origin_server.library import file_replaced
 from origin_server.upstream.answers import Interrupted, Missing, TurnedAway
 from origin_server.upstream.client import UpstreamClient

@@ -9,15 +9,21 @@ from functools import partial
 from aiohttp import web
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import VERSION_PARAMETER, Catalogue, File, Title
+from boxfleet_wire.catalogue.listing import (
+    UPSTREAM_BYTES_HEADER,
+    UPSTREAM_TROUBLE_HEADER,
+    Listed,
+    ListingLog,
+    encode,
+)
+from boxfleet_wire.catalogue.playlists import is_playlist
+from boxfleet_wire.catalogue.titles import VERSION_PARAMETER, Catalogue, File, Title
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.health import Metric
-from boxfleet_wire.listing import UPSTREAM_BYTES_HEADER, UPSTREAM_TROUBLE_HEADER, Listed, ListingLog, encode
-from boxfleet_wire.media import Unavailable
-from boxfleet_wire.network import open_session
-from boxfleet_wire.playlists import is_playlist
-from boxfleet_wire.sharing import SharedWork
-from boxfleet_wire.units import count_in
+from boxfleet_wire.http.health import Metric
+from boxfleet_wire.http.media import Unavailable
+from boxfleet_wire.http.network import open_session
+from boxfleet_wire.util.digits import count_in
+from boxfleet_wire.util.tasks import SharedWork
 from origin_server.library import Library, file_replaced, log
 from origin_server.upstream.addresses import Address, WebAddress
 from origin_server.upstream.client import UpstreamClient

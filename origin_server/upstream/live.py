@@ -7,10 +7,10 @@ from typing import Final
 
 from aiohttp import web
 
-from boxfleet_wire.cors import CORS
-from boxfleet_wire.media import Document, content_type
-from boxfleet_wire.network import NETWORK_ERRORS
-from boxfleet_wire.playlists.formats import OPENING_BYTES, begins_as_playlist, suffix_of
+from boxfleet_wire.catalogue.playlists.formats import OPENING_BYTES, begins_as_playlist, suffix_of
+from boxfleet_wire.http.cors import CORS
+from boxfleet_wire.http.media import Document, content_type
+from boxfleet_wire.http.network import NETWORK_ERRORS
 from origin_server.library import BLOCK_BYTES
 from origin_server.upstream.answers import UpstreamAnswer
 from origin_server.upstream.client import UpstreamClient

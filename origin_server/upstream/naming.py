@@ -12,12 +12,11 @@ from collections.abc import Collection
 from typing import Final, NamedTuple
 from urllib.parse import quote, unquote, urljoin
 
-from boxfleet_wire.catalogue import Growth, Variables, is_safe_path
-from boxfleet_wire.playlists import is_playlist
-from boxfleet_wire.playlists.dash import PLACEHOLDER
-from boxfleet_wire.playlists.formats import growth_of, read_playlist, relocate
-from boxfleet_wire.playlists.model import MOST_URL_CHARS, Playlist
-from boxfleet_wire.playlists.urls import (
+from boxfleet_wire.catalogue.playlists import is_playlist
+from boxfleet_wire.catalogue.playlists.dash import PLACEHOLDER
+from boxfleet_wire.catalogue.playlists.formats import growth_of, read_playlist, relocate
+from boxfleet_wire.catalogue.playlists.model import MOST_URL_CHARS, Playlist
+from boxfleet_wire.catalogue.playlists.urls import (
     Relocator,
     folder_of,
     is_absolute,
@@ -26,6 +25,7 @@ from boxfleet_wire.playlists.urls import (
     query_in,
     split,
 )
+from boxfleet_wire.catalogue.titles import Growth, Variables, is_safe_path
 from origin_server.upstream.addresses import Address
 from origin_server.upstream.answers import UpstreamAnswer
 from origin_server.upstream.records import Reference

@@ -15,12 +15,12 @@ import msgspec
 from msgspec.structs import replace
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import DIGEST_BYTES, File, Role, Variables
+from boxfleet_wire.catalogue.listing import Listed
+from boxfleet_wire.catalogue.titles import DIGEST_BYTES, File, Role, Variables
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.listing import Listed
-from boxfleet_wire.logs import Log
-from boxfleet_wire.media import Unavailable
-from boxfleet_wire.network import explain
+from boxfleet_wire.http.media import Unavailable
+from boxfleet_wire.http.network import explain
+from boxfleet_wire.util.logs import Log
 from origin_server.upstream.facts import Facts
 
 _VERSION: Final = 2

@@ -7,8 +7,8 @@ from collections import OrderedDict
 from pathlib import Path
 
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.media import Unavailable
-from boxfleet_wire.network import explain
+from boxfleet_wire.http.media import Unavailable
+from boxfleet_wire.http.network import explain
 
 Key = tuple[str, int]  # a file's version, and a piece
 

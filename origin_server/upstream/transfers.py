@@ -7,10 +7,10 @@ from collections.abc import Awaitable, Callable
 from typing import Final
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import File
-from boxfleet_wire.changes import Changes
-from boxfleet_wire.media import Unavailable
-from boxfleet_wire.sharing import cancel_all
+from boxfleet_wire.catalogue.titles import File
+from boxfleet_wire.http.media import Unavailable
+from boxfleet_wire.util.changes import Changes
+from boxfleet_wire.util.tasks import cancel_all
 from origin_server.upstream.answers import Interrupted, Missing, TurnedAway, UpstreamAnswer
 from origin_server.upstream.client import UpstreamClient
 from origin_server.upstream.records import FileRecord, Records

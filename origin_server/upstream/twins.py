@@ -6,8 +6,8 @@ from functools import partial
 from msgspec.structs import replace
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import File
-from boxfleet_wire.sharing import SharedWork
+from boxfleet_wire.catalogue.titles import File
+from boxfleet_wire.util.tasks import SharedWork
 from origin_server.upstream.answers import Interrupted, UpstreamAnswer
 from origin_server.upstream.client import UpstreamClient
 from origin_server.upstream.facts import Facts

@@ -8,9 +8,9 @@ from typing import Final
 from msgspec.structs import replace
 
 from boxfleet_wire import limits
-from boxfleet_wire.logs import Log
-from boxfleet_wire.media import Unavailable
-from boxfleet_wire.sharing import SharedWork, each_of
+from boxfleet_wire.http.media import Unavailable
+from boxfleet_wire.util.logs import Log
+from boxfleet_wire.util.tasks import SharedWork, each_of
 from origin_server.upstream.client import UpstreamClient
 from origin_server.upstream.records import Records
 

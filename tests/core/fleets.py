@@ -19,14 +19,14 @@ def core_with(placement="uniform", admission="exact", *, strict=True, segments=1
         policy = load_policy(policy, base) if isinstance(policy, str) else policy
         return factory(policy, typed_options(policy, {}), "0")
 
-    return Core(maker(placement, Placement), maker(admission, Admission), segments=segments, strict=strict)
+    return Core(maker(placement, Placement), maker(admission, Admission), stripes=segments, strict=strict)
 
 
 def populate(core, caches, slots=1, storage=None, titles=None):
     for _ in range(titles or 10):
         core.add_title(1000, 1.0)
     for box, cache in enumerate(caches):
-        room = storage or max(1, -(-len(cache) // core.parts))
+        room = storage or max(1, -(-len(cache) // core.stripes))
         core.add_box(Capacity(slots[box] if isinstance(slots, list) else slots, None, room), 0.0, cache)
     return core
 

@@ -37,16 +37,16 @@ def churn(core, slots, random, rounds, titles):
             for stream in running.pop(random.randrange(len(running))):
                 core.release(stream, 0)
         elif random.random() < 0.04:
-            steps = list(core.preheat(title, len(core.holders(title * core.parts)) + 1, 0))
+            steps = list(core.preheat(title, len(core.holders(title * core.stripes)) + 1, 0))
             for step in steps:  # so that no fill holds a slot
                 steps += core.filled(step.box, step.part, 0) if isinstance(step, Fill) else ()
         else:
             streams = [stream for viewing in running for stream in viewing]
             movable = Counter(stream.part for stream in streams if stream.movable)
-            movable.update(range(title * core.parts, (title + 1) * core.parts))
+            movable.update(range(title * core.stripes, (title + 1) * core.stripes))
             pinned = Counter(stream.box for stream in streams if not stream.movable)
             before = [stream.box for stream in streams]
-            decision = core.request(title, 0, 1, movable=core.parts > 1 or random.random() < 0.85)
+            decision = core.request(title, 0, 1, movable=core.stripes > 1 or random.random() < 0.85)
             admitted, steps = decision.streams, decision.instructions
             assert bool(admitted) == hall_holds(core, slots, movable, pinned)
             if admitted:

@@ -63,7 +63,7 @@ class Watched(RandomDriver):
         for box, (slots, uplink, *_) in enumerate(self.boxes):
             assert self.stored.setdefault(box, set()) == set(self.core.holdings(box)) and self.fits(box)
             rates = [self.core.rate_of(stream.part) for stream, place in self.places.items() if place == box]
-            assert sum(rates) <= uplink if uplink else len(rates) <= slots * self.core.parts
+            assert sum(rates) <= uplink if uplink else len(rates) <= slots * self.core.stripes
 
     def running_places(self, moved):
         return [
@@ -72,7 +72,7 @@ class Watched(RandomDriver):
 
     def fits(self, box):
         *_, titles, size = self.boxes[box]
-        stripes, parts = self.core.parts, []  # the size and the share of each part
+        stripes, parts = self.core.stripes, []  # the size and the share of each part
         for method, arguments in self.additions:
             if method == "add_title":
                 parts += [(-(-arguments[0] // stripes), 1 / stripes)] * stripes

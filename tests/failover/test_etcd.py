@@ -16,12 +16,12 @@ import trustme
 from boxfleet.cli.etcd import etcd_settings
 from boxfleet_wire import limits
 from boxfleet_wire.errors import InputError
-from tracker.shell.failover.election import Election
-from tracker.shell.failover.etcd import Etcd, EtcdError
-from tracker.shell.failover.shared_state import SharedState
-from tracker.shell.settings import EtcdSettings
-from tracker.shell.state import Snapshot
-from tracker.shell.term import Standing
+from tracker.failover.election import Election
+from tracker.failover.etcd import Etcd, EtcdError
+from tracker.failover.shared_state import SharedState
+from tracker.plane.settings import EtcdSettings
+from tracker.plane.snapshot import Snapshot
+from tracker.plane.term import Standing
 
 UNSET = dict.fromkeys(["prefix", "ttl", "user", "password_file", "ca", "cert", "key"])
 

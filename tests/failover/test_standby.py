@@ -6,12 +6,13 @@ import pytest
 
 from boxfleet import Viewer
 from boxfleet_wire import limits
-from boxfleet_wire.signing import signature
+from boxfleet_wire.viewing.signing import signature
 from tests.faults.support import FAST, LONG, Watching
 from tests.support.fleet import until, write_noise
 from tests.support.ladders import ADAPTIVE, Player, write_ladder
-from tracker.shell import term
-from tracker.shell.settings import EtcdSettings
+from tracker.failover.election import clock
+from tracker.plane.settings import EtcdSettings
+from tracker.plane.term import Term
 
 SECRET = "viewer-secret-for-tests"
 
@@ -41,7 +42,9 @@ async def start_pair(fleet, etcd, boxes=2, slots=2, **settings):
 async def has_boxes(fleet, tracker):
     fleet.tracker = tracker
     await until(lambda: tracker.control.boxes.boxes_up == len(fleet.boxes))
-    await until(lambda: all(box.uploads.slots.term == tracker.control.dispatcher.term for box in fleet.boxes))
+    await until(
+        lambda: all(box.uploads.streams.term == tracker.control.dispatcher.term for box in fleet.boxes)
+    )
 
 
 async def ask(fleet, url, method="GET", **options):
@@ -129,10 +132,10 @@ async def test_a_thawed_tracker_decides_nothing_before_its_timers_run(fleet, etc
     await fleet.preheat("film.mp4", 1)
     control, (box,) = active.control, fleet.boxes
     with monkeypatch.context() as thaw:
-        thaw.setattr(term, "clock", lambda now=term.clock: now() + 61)
+        thaw.setattr(control.term, "_clock", lambda: clock() + 61)
         control.dispatcher.lose_copy(control.dispatcher.boxes[0], 0, control.now())  # an eviction
         assert not control.is_active() and active.control is not control
-    await until(lambda: box.uploads.slots.term == 2)
+    await until(lambda: box.uploads.streams.term == 2)
     await has_boxes(fleet, active)
     assert (
         len(box.cache.store.copies) == 1 == fleet.dispatcher.core.copies_of(fleet.dispatcher.core.parts_of(0))
@@ -148,7 +151,7 @@ async def test_a_busy_tracker_keeps_its_lease_and_a_hung_one_does_not(fleet, etc
         assert time.monotonic() < deadline
         time.sleep(0.01)  # the event loop stands still
     monkeypatch.setattr(limits, "HUNG_S", 0.0)
-    hung_at = term.clock()
+    hung_at = clock()
     time.sleep(4 * limits.ELECTION_ROUND_S)
     assert own._until < hung_at + limits.ELECTION_ROUND_S + limits.TERM_SHARE_OF_TTL * 60
 
@@ -158,8 +161,8 @@ async def test_a_box_obeys_no_tracker_of_an_older_term(fleet, etcd, monkeypatch,
     active, _ = await start_pair(fleet, etcd, boxes=1)
     await fleet.preheat("film.mp4", 1)
     (box,) = fleet.boxes
-    monkeypatch.setattr(term.Term, "meet", lambda *_: None)  # a tracker that does not take the hint
-    box.uploads.slots.term = 7
+    monkeypatch.setattr(Term, "meet", lambda *_: None)  # a tracker that does not take the hint
+    box.uploads.streams.term = 7
     active.control.boxes.by_id[box.id].cut()
     active.control.update([], ["film.mp4"])  # so that it answers each join with an eviction
     await until(lambda: "its term 1 is over" in str([getattr(each, "fields", "") for each in caplog.records]))

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from boxfleet_wire import limits
-from client.link import TrackerLink
+from client.reading.link import TrackerLink
 from tests.faults.support import Watching
 from tests.support.fleet import JOIN_SECRET, until
 

@@ -3,11 +3,11 @@
 import asyncio
 from contextlib import aclosing, suppress
 
-from boxfleet_wire import messages
-from boxfleet_wire.chunks import Chunking
-from boxfleet_wire.link import PROTOCOL_HEADER
-from client.reader import Watcher
-from client.reservation import Reservation
+from boxfleet_wire.catalogue.chunks import Chunking
+from boxfleet_wire.protocol import messages
+from boxfleet_wire.protocol.link import PROTOCOL_HEADER
+from client.reading.reservation import Reservation
+from client.reading.stripe_reader import Watcher
 
 LONG = 8_000_000  # more than sockets buffer, so a viewer that waits keeps its box in mid-title
 FAST = 1e9  # a slot rate at which nothing waits for its pace

@@ -11,12 +11,14 @@ from yarl import URL
 
 from box_agent import agent
 from boxfleet.cli import invoke
-from boxfleet_wire import limits, listener, messages
+from boxfleet_wire import limits
 from boxfleet_wire.errors import Denial, PeerError
-from boxfleet_wire.lease import MOVABLE, SLOTLESS, Signer, player_url
-from boxfleet_wire.link import BOX_ROUTE, VIEWER_ROUTE
-from boxfleet_wire.signing import signature
-from client.viewer import Viewer
+from boxfleet_wire.http import listener
+from boxfleet_wire.protocol import messages
+from boxfleet_wire.protocol.lease import MOVABLE, SLOTLESS, Signer, player_url
+from boxfleet_wire.protocol.link import BOX_ROUTE, VIEWER_ROUTE
+from boxfleet_wire.viewing.signing import signature
+from client.reading.viewer import Viewer
 from tests.faults.support import FAST, SPEAKS, hear, play, redirect, status
 from tests.support.fleet import ADMIN_TOKEN, JOIN_SECRET, until, write_noise
 

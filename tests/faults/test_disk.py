@@ -11,8 +11,9 @@ from contextlib import suppress
 import pytest
 
 from box_agent.store import Store
-from boxfleet_wire import limits, messages
+from boxfleet_wire import limits
 from boxfleet_wire.errors import InputError
+from boxfleet_wire.protocol import messages
 from tests.faults.support import FAST, copy_file, flip, play
 from tests.players.support import get, watch_url
 from tests.support.fleet import until, write_noise

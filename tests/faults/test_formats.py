@@ -12,11 +12,11 @@ import msgpack
 import pytest
 
 from box_agent.store import Store
-from boxfleet_wire import messages
 from boxfleet_wire.errors import InputError
+from boxfleet_wire.protocol import messages
 from tests.faults.support import FAST, play, status
 from tests.support.fleet import until
-from tracker.shell.state import StateFolder
+from tracker.state_folder import StateFolder
 
 STORED = Path(__file__).with_name("stored-0.1")
 BOX_ID = "a7a0c911e9eac67b3a7e2f3d"

@@ -5,10 +5,11 @@ import asyncio
 import aiohttp
 import pytest
 
-from boxfleet_wire import limits, link, messages, outcomes
+from boxfleet_wire import limits, outcomes
 from boxfleet_wire.errors import BoxfleetError, InputError, PeerError
-from boxfleet_wire.link import VIEWER_ROUTE
-from client.viewer import Viewer
+from boxfleet_wire.protocol import link, messages
+from boxfleet_wire.protocol.link import VIEWER_ROUTE
+from client.reading.viewer import Viewer
 from tests.faults.support import FAST, LONG, SPEAKS, hear, play, redirect, status
 from tests.support.fleet import until, write_noise
 

@@ -3,7 +3,7 @@ import logging
 
 from aiohttp import web
 
-from boxfleet_wire.listener import Listener
+from boxfleet_wire.http.listener import Listener
 
 
 async def test_stopping_cancels_a_handler_whose_reader_has_stalled(caplog):

@@ -6,7 +6,7 @@ import time
 import pytest
 
 from boxfleet_wire import limits
-from boxfleet_wire.media import Unavailable
+from boxfleet_wire.http.media import Unavailable
 from tests.faults.support import FAST, Tap, play, redirect
 from tests.support.fleet import until, write_noise
 

@@ -8,12 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.faults import World
-from boxfleet_wire import messages
-from boxfleet_wire.chunks import Chunking
+from boxfleet_wire.catalogue.chunks import Chunking
+from boxfleet_wire.catalogue.layout import Layout
 from boxfleet_wire.errors import PeerError
-from boxfleet_wire.layout import Layout
-from boxfleet_wire.lease import LEASE_BYTES, Lease, Signer, to_token
-from boxfleet_wire.signing import is_signed
+from boxfleet_wire.protocol import messages
+from boxfleet_wire.protocol.lease import LEASE_BYTES, Lease, Signer, to_token
+from boxfleet_wire.viewing.signing import is_signed
 
 READERS = messages.read_from_box, messages.read_to_box, messages.read_from_viewer, messages.read_to_viewer
 SIGNER = Signer(bytes(32))

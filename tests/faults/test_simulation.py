@@ -6,12 +6,12 @@ import pytest
 
 from benchmarks.faults import World
 from benchmarks.soak import Sample, is_flat
-from box_agent.slots import Slots
+from box_agent.streams import ActiveStreams
 from tracker.control import BoxHandler, Dispatcher, ViewerHandler
 from tracker.control.held import HeldRequests
 from tracker.control.segments import SegmentStreams
 from tracker.core.copies import Copies
-from tracker.shell.term import Term
+from tracker.plane.term import Term
 
 
 @pytest.fixture(autouse=True)
@@ -62,7 +62,7 @@ def forget_but_not_the_allowance(self, ticket, forget=Dispatcher.forget):
     forget(self, ticket)
 
 
-def claim_without_counting(self, lease, now, alone=False, claim=Slots.claim):
+def claim_without_counting(self, lease, now, alone=False, claim=ActiveStreams.claim):
     self.used = 0
     return claim(self, lease, now, alone)
 
@@ -72,7 +72,7 @@ def enter_any_term(self, term):
     return True
 
 
-def claim_in_any_term(self, lease, now, alone=False, claim=Slots.claim):
+def claim_in_any_term(self, lease, now, alone=False, claim=ActiveStreams.claim):
     return claim(self, lease._replace(term=self.term), now, alone)
 
 
@@ -86,7 +86,7 @@ def claim_in_any_term(self, lease, now, alone=False, claim=Slots.claim):
         (Copies, "filled", lambda *given: (), "a stream has no ticket"),
         (SegmentStreams, "tick", nothing, "slots have leaked at the tracker"),
         (HeldRequests, "wake", nothing, "outlasts its deadline"),
-        (Slots, "claim", claim_without_counting, "overbooked"),
+        (ActiveStreams, "claim", claim_without_counting, "overbooked"),
     ],
 )
 def test_a_planted_bug_is_caught(monkeypatch, owner, method, bug, caught_as):
@@ -99,8 +99,8 @@ def test_a_planted_bug_is_caught(monkeypatch, owner, method, bug, caught_as):
 @pytest.mark.parametrize(
     ("owner", "method", "bug", "caught_as"),
     [
-        (Slots, "enter_term", enter_any_term, "older term"),
-        (Slots, "claim", claim_in_any_term, "older term has booked uplink"),
+        (ActiveStreams, "enter_term", enter_any_term, "older term"),
+        (ActiveStreams, "claim", claim_in_any_term, "older term has booked uplink"),
         (Term, "is_over", lambda self: self.has_ended, "outlasts the lease"),
         (Term, "meet", nothing, "has not come back"),
     ],

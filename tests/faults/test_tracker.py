@@ -6,11 +6,12 @@ from itertools import pairwise
 
 import pytest
 
-from boxfleet_wire import limits, messages, outcomes
-from boxfleet_wire.backoff import Backoff
-from boxfleet_wire.lease import leased_url
-from client.link import TrackerLink
-from client.viewer import Viewer
+from boxfleet_wire import limits, outcomes
+from boxfleet_wire.protocol import messages
+from boxfleet_wire.protocol.lease import leased_url
+from boxfleet_wire.util.backoff import Backoff
+from client.reading.link import TrackerLink
+from client.reading.viewer import Viewer
 from tests.faults.support import FAST, LONG, play
 from tests.support.fleet import until, write_noise
 

@@ -6,9 +6,9 @@ import pytest
 import trustme
 
 from boxfleet_wire.errors import BoxfleetError, PeerError
-from boxfleet_wire.network import open_session, server_tls
-from client.gateway import Gateway, GatewaySettings
-from client.viewer import Viewer
+from boxfleet_wire.http.network import open_session, server_tls
+from client.gateway.server import Gateway, GatewaySettings
+from client.reading.viewer import Viewer
 from origin_server.library import Folder
 from origin_server.server import Origin
 from tests.faults.support import FAST, play

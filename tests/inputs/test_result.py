@@ -10,7 +10,7 @@ from boxfleet.results import summary
 from boxfleet.results.intervals import half_width
 from boxfleet.results.result import make_result, merge_results
 from boxfleet.workload.prepare import prepare
-from boxfleet_wire.tally import Tally
+from client.load.tally import Tally
 
 SCENARIO = Scenario(runs=2)
 

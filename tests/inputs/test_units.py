@@ -1,7 +1,6 @@
 import pytest
 
-from boxfleet_wire.errors import InputError
-from boxfleet_wire.units import (
+from boxfleet.units import (
     parse_bytes,
     parse_rate,
     parse_seconds,
@@ -9,6 +8,7 @@ from boxfleet_wire.units import (
     show_bytes,
     show_seconds,
 )
+from boxfleet_wire.errors import InputError
 
 READ = {
     parse_seconds: {

@@ -11,10 +11,10 @@ from aiohttp.test_utils import TestServer
 import boxfleet
 from boxfleet.cli import invoke
 from boxfleet.workload.prepare import prepare
-from boxfleet_wire.network import open_session
-from client.load import Generator
-from client.player import Site
-from client.schedule import Scheduled, Scoreboard, Stretch
+from boxfleet_wire.http.network import open_session
+from client.load.generator import Generator
+from client.load.schedule import Scheduled, Scoreboard, Stretch
+from client.load.stock_player import Site
 from origin_server.index import Indexer
 from tests.players.test_commands import up
 from tests.support.ladders import write_ladder

@@ -16,8 +16,8 @@ import botocore.session
 from aiohttp import web
 
 from benchmarks.ports import free_port, free_ports
-from boxfleet_wire.listener import Listener
-from boxfleet_wire.ranges import parse_range
+from boxfleet_wire.http.listener import Listener
+from boxfleet_wire.http.ranges import parse_range
 from tests.support.nginx import nginx_command
 from tests.support.tools import need
 

@@ -14,12 +14,12 @@ from hypothesis import strategies as st
 from boxfleet import Viewer
 from boxfleet.cli import invoke
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import File, Rendition, Segment, Title
-from boxfleet_wire.catalogue_file import decode_head, encode_whole
-from boxfleet_wire.chunks import Chunking
+from boxfleet_wire.catalogue.chunks import Chunking
+from boxfleet_wire.catalogue.file_format import decode_head, encode_whole
+from boxfleet_wire.catalogue.listing import Head, Listed, ListingLog, annex_path
+from boxfleet_wire.catalogue.reader import CatalogueReader, read_catalogue
+from boxfleet_wire.catalogue.titles import File, Rendition, Segment, Title
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.fetching import CatalogueReader, read_catalogue
-from boxfleet_wire.listing import Head, Listed, ListingLog, part_path
 from origin_server.index import Indexer
 from tests.origin.servers import web_server
 from tests.origin.support import api, lay_out, watch
@@ -50,7 +50,7 @@ def serve_folder(odd, folder):
 
 
 async def test_a_reader_follows_any_changes_and_fetches_no_page_twice(fleet, odd, monkeypatch):
-    monkeypatch.setattr("boxfleet_wire.listing._PAGE_ENTRIES", 4)
+    monkeypatch.setattr("boxfleet_wire.catalogue.listing._PAGE_ENTRIES", 4)
     rng, log, truth = random.Random(0), ListingLog(), {}
     reader = CatalogueReader(fleet.session, odd.url.rstrip("/"))
     for step in range(150):
@@ -61,7 +61,7 @@ async def test_a_reader_follows_any_changes_and_fetches_no_page_twice(fleet, odd
             listed = Listed(f"{rng.randrange(20)}.mp4", rng.choice([None, rng.randbytes(16).hex()]))
             truth[listed.path] = listed
             log.add([listed])
-        odd.files = {part_path(part): page for part, page in log.pages.items()}
+        odd.files = {annex_path(part): page for part, page in log.pages.items()}
         before = dict(reader.listing.by_path)
         changes = await reader.take(log.head(), "head")
         assert reader.listing.by_path == {path: each for path, each in truth.items() if not each.is_gone}
@@ -161,7 +161,7 @@ async def test_a_server_without_etags_is_asked_by_date(fleet, quick):
     os.utime(fleet.media / "boxfleet.json", (1e9, 1e9))
     with web_server("http.server", fleet.media, fleet.folder) as server:
         await fleet.start(boxes=0, origin=server.settings["url"].rstrip("/"))
-        reader = fleet.tracker.control.origin.reader
+        reader = fleet.tracker._origin.reader
         assert [await reader.poll() for _ in range(5)] == [None] * 5
         assert server.sent() == (fleet.media / "boxfleet.json").stat().st_size
         for name in ("b.mp4", "c.mp4"):  # within one second, which a date cannot tell apart
@@ -173,7 +173,7 @@ async def test_a_server_without_etags_is_asked_by_date(fleet, quick):
 async def test_a_server_with_no_validator_is_asked_ever_more_rarely(fleet, odd, quick):
     odd.lacks, odd.files = {"ETag", "Last-Modified"}, {"boxfleet.json": GOOD}
     await fleet.start(boxes=0, origin=odd.url.rstrip("/"))
-    origin = fleet.tracker.control.origin
+    origin = fleet.tracker._origin
     for _ in range(15):
         await origin.poll()
     assert origin.rest_s == limits.CATALOGUE_POLL_MOST_S
@@ -223,7 +223,7 @@ async def test_a_title_whose_details_are_missing_holds_up_no_other(fleet, odd, q
         write_ladder(fleet.media / name)
     assert invoke(["index", str(fleet.media)]) == 0
     serve_folder(odd, fleet.media)
-    missing = part_path(decode_head(odd.files["boxfleet.json"], "head").titles[0].part)
+    missing = annex_path(decode_head(odd.files["boxfleet.json"], "head").titles[0].annex)
     details = odd.files.pop(missing)
     await until(lambda: "b" in fleet.dispatcher.titles.by_path)
     assert (await watch(fleet, "a/master.m3u8")).status == 503

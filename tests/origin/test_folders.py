@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from boxfleet_wire.catalogue_file import decode_head, regroup
-from boxfleet_wire.chunks import Chunking
+from boxfleet_wire.catalogue.chunks import Chunking
+from boxfleet_wire.catalogue.file_format import decode_head, regroup
 from origin_server.demo import make_demo
 from origin_server.index import Indexer, survey
 from origin_server.mp4 import mp4_duration

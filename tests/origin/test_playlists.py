@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from boxfleet_wire.catalogue import File
-from boxfleet_wire.playlists import group, read_playlist, rewrite
+from boxfleet_wire.catalogue.playlists import group, read_playlist, rewrite
+from boxfleet_wire.catalogue.titles import File
 from tests.origin.support import master_playlist, media_playlist, mpd
 
 ORIGIN = "http://origin.example/videos"
@@ -79,7 +79,7 @@ def test_ways_to_name_segments_in_dash(body, expected):
     ],
 )
 def test_a_template_that_makes_no_sense(monkeypatch, template, words):
-    monkeypatch.setattr("boxfleet_wire.playlists.dash.MOST_SEGMENTS", 1000)
+    monkeypatch.setattr("boxfleet_wire.catalogue.playlists.dash.MOST_SEGMENTS", 1000)
     assert words in read_playlist(mpd(period(f"<SegmentTemplate {template}/>")).encode(), "a.mpd").fault
 
 

@@ -15,7 +15,7 @@ from yarl import URL
 from boxfleet import Viewer
 from boxfleet_wire import limits
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.signing import signature
+from boxfleet_wire.viewing.signing import signature
 from origin_server.upstream.spool import Spool
 from tests.origin.servers import OddServer
 from tests.origin.support import api, front_upstream, media_playlist, noise, play, show, start_fleet, watch
@@ -106,9 +106,7 @@ async def test_parts_that_were_asked_for_first_join_their_title(fleet, odd, quic
     clip = await Player(fleet).open(watch_url(fleet.url, "clip.m3u8"))
     assert (await clip.get("show/1.ts")).body == odd.files["show/1.ts"]
     assert (await clip.get("gone.ts")).status == 404
-    await until(
-        lambda: set(fleet.tracker.control.origin.reader.listing.by_path) == {"show/a.m3u8", "clip.m3u8"}
-    )
+    await until(lambda: set(fleet.tracker._origin.reader.listing.by_path) == {"show/a.m3u8", "clip.m3u8"})
     assert set(fleet.dispatcher.titles.by_path) == {"show/a.m3u8", "clip.m3u8"}
     assert await play(fleet) <= odd.files.items()
 

@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 from yarl import URL
 
-from boxfleet_wire.signing import signature
+from boxfleet_wire.viewing.signing import signature
 from tests.support.fleet import until
 from tests.support.tools import need
 

@@ -8,7 +8,7 @@ from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.fleet import ADMIN_TOKEN, JOIN_SECRET, until, write_noise
-from tracker.shell.api.routes import PREFIX, openapi
+from tracker.api.routes import PREFIX, openapi
 
 DOCUMENT = json.loads(json.dumps(openapi()))
 

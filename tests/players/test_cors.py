@@ -5,10 +5,10 @@ import shutil
 import pytest
 
 from benchmarks.stock_players import HlsJs, chromium
-from boxfleet_wire.cors import read_page_origins
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.listener import Listener
-from boxfleet_wire.media import Document
+from boxfleet_wire.http.cors import read_page_origins
+from boxfleet_wire.http.listener import Listener
+from boxfleet_wire.http.media import Document
 from tests.players.support import get, watch_url
 from tests.support.encoded import SECONDS
 from tests.support.ladders import ADAPTIVE, FRONTS, Player, front, write_ladder

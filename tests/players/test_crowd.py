@@ -5,9 +5,9 @@ import random
 
 import aiohttp
 
-from boxfleet.live.process import raise_descriptor_limit
+from boxfleet.serving.process import raise_descriptor_limit
 from boxfleet_wire import limits
-from boxfleet_wire.network import open_session
+from boxfleet_wire.http.network import open_session
 from tests.players.support import watch_url
 from tests.support.fleet import until
 from tests.support.ladders import ADAPTIVE, Player, write_ladder
@@ -55,7 +55,7 @@ async def test_no_viewer_fails_or_gets_a_wrong_byte(fleet, monkeypatch):
         for box in doomed:
             box.uploads.uplink.take = lambda *_: 0.05
         for box in doomed:
-            await until(lambda box=box: box.uploads.slots.held, 120)
+            await until(lambda box=box: box.uploads.streams.held, 120)
             await fleet.stop(box)
 
     viewings = (watch(draw.randrange(5), draw.choices((100, 300), k=SEGMENTS)) for _ in range(VIEWERS))

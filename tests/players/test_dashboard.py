@@ -7,8 +7,9 @@ import time
 import pytest
 from playwright.async_api import async_playwright, expect
 
-from boxfleet_wire import limits, messages
-from boxfleet_wire.signing import signature
+from boxfleet_wire import limits
+from boxfleet_wire.protocol import messages
+from boxfleet_wire.viewing.signing import signature
 from tests.players.support import force_move, get, requests, watch_url
 from tests.support.fleet import until, write_noise
 from tests.support.ladders import ADAPTIVE, Player, write_ladder, write_playlist

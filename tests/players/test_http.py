@@ -7,7 +7,7 @@ import unicodedata
 
 import pytest
 
-from client.viewer import Viewer
+from client.reading.viewer import Viewer
 from tests.players.support import get, requests, watch_url
 from tests.support.fleet import write_noise
 

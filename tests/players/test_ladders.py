@@ -48,7 +48,7 @@ async def test_a_long_file_that_is_left_early_is_not_fetched_to_its_end(fleet):
     await until(
         lambda: (
             not box.cache.fills.running
-            and not box.uploads.slots.held[min(box.uploads.slots.held)].connections
+            and not box.uploads.streams.held[min(box.uploads.streams.held)].connections
         )
     )
     lent_and_ahead = 100_000 * (limits.LEND_S + limits.READ_AHEAD_S + 10)

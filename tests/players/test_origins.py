@@ -8,8 +8,8 @@ from aiohttp import ClientError, web
 
 from boxfleet.cli import invoke
 from boxfleet_wire.errors import BoxfleetError
-from boxfleet_wire.listener import Listener
-from client.viewer import Viewer
+from boxfleet_wire.http.listener import Listener
+from client.reading.viewer import Viewer
 from tests.origin.servers import web_server
 from tests.players.support import get, watch_url
 from tests.support.fleet import until, write_noise

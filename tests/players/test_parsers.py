@@ -3,7 +3,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from boxfleet_wire.ranges import evaluate, parse_range
+from boxfleet_wire.http.ranges import evaluate, parse_range
 
 SIZES = st.integers(0, 60)
 HEADER = st.one_of(

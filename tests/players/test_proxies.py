@@ -11,8 +11,8 @@ import trustme
 from aiohttp.test_utils import make_mocked_request
 
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.logs import Log
-from boxfleet_wire.proxies import Proxies, read_networks
+from boxfleet_wire.http.proxies import Proxies, read_networks
+from boxfleet_wire.util.logs import Log
 from tests.players.support import VIEWER_SECRET, get, signed, watch_url
 from tests.support.fleet import write_noise
 from tests.support.ladders import ADAPTIVE, Player, front, write_ladder

@@ -2,8 +2,9 @@
 
 import pytest
 
-from boxfleet_wire import limits, messages
-from boxfleet_wire.media import refusal
+from boxfleet_wire import limits
+from boxfleet_wire.http.media import refusal
+from boxfleet_wire.protocol import messages
 from tests.players.support import VIEWER_SECRET, get, signed, watch_url
 from tests.support.fleet import until
 from tests.support.ladders import ADAPTIVE, FRONTS, Player, front, write_ladder

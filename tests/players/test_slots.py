@@ -9,7 +9,7 @@ from io import BytesIO
 
 import pytest
 
-from box_agent.slots import Slot, Slots
+from box_agent.streams import ActiveStream, ActiveStreams
 from box_agent.uplink import Pace, Uplink
 from boxfleet_wire import limits
 from tests.players.support import get, requests, watch_url
@@ -67,7 +67,7 @@ async def test_two_like_players_of_one_file_behind_one_address_are_two_viewings(
     await fleet.start(boxes=1, slots=2, slot_rate=1e8)
     url = watch_url(await server_of(fleet, through), "film.mp4")
     async with fleet.session.get(url) as first, fleet.session.get(url) as second:
-        assert (requests(fleet), len(fleet.boxes[0].uploads.slots.held)) == (2, 2)
+        assert (requests(fleet), len(fleet.boxes[0].uploads.streams.held)) == (2, 2)
         assert await first.read() == await second.read() == film
 
 
@@ -129,9 +129,11 @@ async def test_a_box_paces_what_it_sends(fleet):
 
 def bytes_sent(streams, seconds, slots=4, rate=1e6, varies=False):
     """What each of several eager streams gets from one uplink, in virtual time."""
-    uplink = Uplink(Slots(slots))
+    uplink = Uplink(ActiveStreams(slots))
     uplink.slot_rate = rate
-    senders = [[1000.0, Slot(None, 1, 1000.0), Pace(None, rate, 65536, varies), 0] for _ in range(streams)]
+    senders = [
+        [1000.0, ActiveStream(None, 1, 1000.0), Pace(None, rate, 65536, varies), 0] for _ in range(streams)
+    ]
     while (sender := min(senders, key=lambda sender: sender[0]))[0] < 1000 + seconds:
         now, slot, pace, _ = sender
         wait = uplink.take(slot, pace, pace.write_bytes, now)

@@ -9,8 +9,8 @@ from yarl import URL
 from boxfleet import Admission, Reject, Viewer, Wait
 from boxfleet.cli import invoke
 from boxfleet_wire import limits, outcomes
-from boxfleet_wire.proxies import read_networks
-from boxfleet_wire.signing import signature
+from boxfleet_wire.http.proxies import read_networks
+from boxfleet_wire.viewing.signing import signature
 from tests.players.support import get, watch_url
 from tests.support.fleet import until, write_noise
 from tests.support.ladders import FRONTS, Player, front, write_ladder

@@ -5,10 +5,10 @@ import random
 import time
 
 from box_agent.agent import Agent, BoxSettings
-from boxfleet.live.tracker_role import tracker_settings
 from boxfleet.scenario import Scenario
-from boxfleet_wire.network import open_session
-from client.gateway import Gateway, GatewaySettings
+from boxfleet.serving.tracker import tracker_settings
+from boxfleet_wire.http.network import open_session
+from client.gateway.server import Gateway, GatewaySettings
 from origin_server.library import Folder
 from origin_server.server import Origin
 from tracker.shell.server import Tracker
@@ -100,7 +100,7 @@ class Fleet:
         return self.tracker.control.dispatcher
 
     def busy_boxes(self):
-        return [box for box in self.boxes if box in self._tasks and box.uploads.slots.held]
+        return [box for box in self.boxes if box in self._tasks and box.uploads.streams.held]
 
     async def preheat(self, path, copies):
         """Copy a title to this many boxes, and wait until the copies are whole."""

@@ -3,10 +3,10 @@
 from collections import OrderedDict
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import Catalogue, Title
+from boxfleet_wire.catalogue.titles import Catalogue, Title
 from boxfleet_wire.errors import Denial
-from boxfleet_wire.memory import remember
-from boxfleet_wire.sessions import Credentials, Gate
+from boxfleet_wire.util.bounded_table import remember
+from boxfleet_wire.viewing.sessions import Credentials, Gate
 from tracker.control.records import Allowance
 from tracker.control.statistics import Statistics
 

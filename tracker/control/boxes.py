@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
-from boxfleet_wire import limits, messages
+from boxfleet_wire import limits
 from boxfleet_wire.errors import PeerError
-from boxfleet_wire.lease import MOVABLE, REPORTED_FLAGS, SEGMENTED, Signer, box_id
+from boxfleet_wire.protocol import messages
+from boxfleet_wire.protocol.lease import MOVABLE, REPORTED_FLAGS, SEGMENTED, Signer, box_id
 from tracker.control.access import AccessControl
 from tracker.control.dispatcher import Dispatcher
 from tracker.control.inventory import Inventory
@@ -152,7 +153,7 @@ class BoxHandler:
     def _adopt(self, box: BoxRecord, running: messages.Running, now: float) -> None:
         """A segment is not adopted: it is sent to its end, and its player asks again for the next."""
         dispatcher, stream = self._dispatcher, None
-        part = dispatcher.titles.part_of(running.chunk, running.part)
+        part = dispatcher.titles.part_of(running.chunk, running.stripe)
         is_ours = 0 < running.stream <= dispatcher.serial and running.stream not in dispatcher.tickets
         if part is not None and is_ours and not running.flags & SEGMENTED:
             ends = now + dispatcher.titles.by_part[part].duration / 2
@@ -209,7 +210,7 @@ class BoxHandler:
                 ):
                     dispatcher.release(ticket, now)
             case messages.Filled() | messages.Lost() | messages.Failing():
-                part = dispatcher.titles.part_of(message.chunk, message.part)
+                part = dispatcher.titles.part_of(message.chunk, message.stripe)
                 if part is not None and (part in box.filling or part in core.holdings(box.index)):
                     self._hear_of_copy(box, part, message, now)
             case messages.Resized():

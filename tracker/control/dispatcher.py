@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Sequence
 
-from boxfleet_wire import limits, messages
-from boxfleet_wire.catalogue import Catalogue, Title
-from boxfleet_wire.lease import MOVABLE, OWNED, leased_url
+from boxfleet_wire import limits
+from boxfleet_wire.catalogue.titles import Catalogue, Title
+from boxfleet_wire.protocol import messages
+from boxfleet_wire.protocol.lease import MOVABLE, OWNED, leased_url
 from tracker.control.failures import FailingTitles
 from tracker.control.held import HeldRequests
 from tracker.control.preheats import Preheats
@@ -53,7 +54,7 @@ class Dispatcher:
         return messages.Welcome(
             self.origin,
             titles.slot_rate,
-            core.parts,
+            core.stripes,
             self.beat_s,
             core.chunked,
             titles.pacing.chunk_s,
@@ -162,7 +163,7 @@ class Dispatcher:
             ticket.id,
             serial,
             record.id,
-            ticket.part,
+            ticket.stripe,
             ticket.flags | more_flags,
             expires,
             record.rate,
@@ -274,7 +275,7 @@ class Dispatcher:
         ticket.placed = self.serial + 1
         grant = self.grant(ticket, now) if final and move.target != ORIGIN else None
         if final and ticket.viewer is not None:
-            ticket.viewer.send(messages.Moved(ticket.ref, ticket.part, grant))
+            ticket.viewer.send(messages.Moved(ticket.ref, ticket.stripe, grant))
         if move.target == ORIGIN:
             self.pass_on_allowance(ticket)
             self.forget(ticket)

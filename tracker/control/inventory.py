@@ -1,6 +1,6 @@
 """What a joining box has stored, set against the catalogue."""
 
-from boxfleet_wire import messages
+from boxfleet_wire.protocol import messages
 from tracker.control.dispatcher import Dispatcher
 from tracker.control.records import BoxRecord, Send
 
@@ -15,15 +15,15 @@ class Inventory:
         titles = dispatcher.titles
         for held in join.copies:
             record = None if discard else titles.held(held.chunk, held.path)
-            if record is None or not held.part < held.parts == len(record.parts):
-                send(messages.EvictOrder(held.chunk, held.part))
+            if record is None or not held.stripe < held.stripes == len(record.parts):
+                send(messages.EvictOrder(held.chunk, held.stripe))
                 continue
-            self.whole[record.parts[held.part]] = held.whole
+            self.whole[record.parts[held.stripe]] = held.whole
             if (held.path, held.share) != (record.chunk.path, record.chunk.share):
-                self._outdated.append(record.parts[held.part])
+                self._outdated.append(record.parts[held.stripe])
         for former, folder in join.former:
             titles.former[former] = folder
-            found = titles.titles_in(folder) if dispatcher.core.parts == 1 and not discard else []
+            found = titles.titles_in(folder) if dispatcher.core.stripes == 1 and not discard else []
             self._carried[former] = [
                 record.parts[0] for title in found for record in titles.records_of(title)
             ]

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import msgspec
 
 from boxfleet_wire import limits, outcomes
-from boxfleet_wire.audience import Audience, Visit
-from boxfleet_wire.catalogue import File
-from boxfleet_wire.chunks import Extent
-from boxfleet_wire.lease import IF_IDLE, MOVABLE, PROBE, player_url
-from boxfleet_wire.ranges import ANY_SIZE, asked_span
-from boxfleet_wire.sessions import Credentials, session_path, split_session, split_unread
-from boxfleet_wire.signing import proof_in
+from boxfleet_wire.catalogue.chunks import Extent
+from boxfleet_wire.catalogue.titles import File
+from boxfleet_wire.http.ranges import ANY_SIZE, asked_span
+from boxfleet_wire.protocol.lease import IF_IDLE, MOVABLE, PROBE, player_url
+from boxfleet_wire.viewing.audience import Audience, Visit
+from boxfleet_wire.viewing.sessions import Credentials, session_path, split_session, split_unread
+from boxfleet_wire.viewing.signing import proof_in
 from tracker.control.access import AccessControl
 from tracker.control.dispatcher import Dispatcher
 from tracker.control.held import HeldRequests
@@ -109,7 +109,7 @@ class PlayerHandler:
         known = self._audience.find(visit, now)
         viewing, track, asked = known or _PlayerViewing(), None, (file.path, span)
         viewer_class = signed_class or viewer_class
-        if self._core.parts > 1:
+        if self._core.stripes > 1:
             is_new = self._turn_to_gateway(viewing, record)
         elif title.is_package:
             if not (token or boxes_tried):  # without a session, a second request may be another player's
@@ -199,7 +199,7 @@ class PlayerHandler:
     def _probe(self, record: ChunkRecord, file: File, extent: int, name: str, now: float) -> Redirect:
         """HEAD takes no slot and is not a request for the title."""
         dispatcher = self._dispatcher
-        holder = next(iter(self._core.holders(record.parts[0])), None) if self._core.parts == 1 else None
+        holder = next(iter(self._core.holders(record.parts[0])), None) if self._core.stripes == 1 else None
         if holder is None:
             return self._to_origin(file)
         grant = dispatcher.grant_without_slot(dispatcher.boxes[holder], record, 0, PROBE, now)

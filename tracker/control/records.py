@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import msgspec
 
 from boxfleet_wire import limits, outcomes
-from boxfleet_wire.catalogue import Title
-from boxfleet_wire.chunks import Chunk
-from boxfleet_wire.lease import Signer
-from boxfleet_wire.messages import Message
+from boxfleet_wire.catalogue.chunks import Chunk
+from boxfleet_wire.catalogue.titles import Title
+from boxfleet_wire.protocol.lease import Signer
+from boxfleet_wire.protocol.messages import Message
 from tracker.core import Stream, Waiter
 
 Send = Callable[[Message], None]
@@ -108,7 +108,7 @@ class Ticket(msgspec.Struct, eq=False):  # made for every request, and several t
     id: int
     stream: Stream
     record: ChunkRecord
-    part: int  # its stripe
+    stripe: int
     flags: int
     placed: int  # the serial of its first lease at its present box
     leased_at: float

@@ -2,9 +2,10 @@
 
 import posixpath
 
-from boxfleet_wire import messages, outcomes
-from boxfleet_wire.lease import MOVABLE, OWNED, REPORTED_FLAGS, SEGMENTED, player_url
-from boxfleet_wire.sessions import session_path
+from boxfleet_wire import outcomes
+from boxfleet_wire.protocol import messages
+from boxfleet_wire.protocol.lease import MOVABLE, OWNED, REPORTED_FLAGS, SEGMENTED, player_url
+from boxfleet_wire.viewing.sessions import session_path
 from tracker.control.access import AccessControl
 from tracker.control.dispatcher import Dispatcher
 from tracker.control.records import BoxRecord, ChunkRecord, Ticket
@@ -23,10 +24,10 @@ class Resumes:
         record, ticket = dispatcher.titles.by_id.get(running.chunk), dispatcher.tickets.get(running.stream)
         if (
             record is None
-            or running.part >= len(record.parts)
+            or running.stripe >= len(record.parts)
             or resume.extent >= len(record.chunk.extents)
             or not 0 < running.stream <= dispatcher.serial
-            or (ticket is not None and ticket.part != running.part)
+            or (ticket is not None and ticket.stripe != running.stripe)
         ):
             return _GONE
         if resume.second_player and ticket is not None and ticket.stream.box == box.index:
@@ -66,7 +67,7 @@ class Resumes:
     ) -> Ticket | None:
         dispatcher, core, running = self._dispatcher, self._dispatcher.core, resume.running
         ends, movable = now + record.duration / 2, bool(running.flags & MOVABLE)
-        decision = core.readmit(record.parts[running.part], now, ends, movable, box.index)
+        decision = core.readmit(record.parts[running.stripe], now, ends, movable, box.index)
         dispatcher.carry_out(decision.instructions, now)
         for stream in decision.streams:
             if resume.here_only and stream.box != box.index:

@@ -5,9 +5,9 @@ import itertools
 from dataclasses import dataclass
 
 from boxfleet_wire import limits, outcomes
-from boxfleet_wire.chunks import Chunk
-from boxfleet_wire.lease import MOVABLE, OWNED, SEGMENTED
-from boxfleet_wire.ranges import Span
+from boxfleet_wire.catalogue.chunks import Chunk
+from boxfleet_wire.http.ranges import Span
+from boxfleet_wire.protocol.lease import MOVABLE, OWNED, SEGMENTED
 from tracker.control.access import AccessControl
 from tracker.control.dispatcher import Dispatcher
 from tracker.control.records import Allowance, ChunkRecord, PlayerRequest, Ticket

@@ -6,9 +6,9 @@ from typing import Any, Final, NamedTuple
 from msgspec.structs import replace
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue import ROOT, Catalogue, File, Title, content_id
-from boxfleet_wire.chunks import Chunk, Chunking, least_rate, viewing_rate
-from boxfleet_wire.layout import Layout
+from boxfleet_wire.catalogue.chunks import Chunk, Chunking, least_rate, viewing_rate
+from boxfleet_wire.catalogue.layout import Layout
+from boxfleet_wire.catalogue.titles import ROOT, Catalogue, File, Title, content_id
 from tracker.control.rates import Extreme
 from tracker.control.records import ChunkRecord, TitleRecord
 from tracker.core import Core, Instructions
@@ -136,13 +136,13 @@ class TitleIndex:
 
     def _rate(self, title: Title, duration: float) -> float:
         """With stripes, the largest one sets the pace."""
-        if self._core.parts == 1 or title.renditions:
+        if self._core.stripes == 1 or title.renditions:
             return viewing_rate(title, duration)
         return sum(map(self._stored_size, Chunking(title, False).chunks)) / duration
 
     def _stored_size(self, chunk: Chunk) -> int:
         """The core takes stripes to be equal, so it is told of the largest."""
-        parts = self._core.parts
+        parts = self._core.stripes
         return chunk.size if parts == 1 else parts * max(Layout(chunk, at, parts).size for at in range(parts))
 
     def chunking(self, title: Title) -> Chunking:
@@ -166,7 +166,7 @@ class TitleIndex:
             entry = TitleRecord(title, core.add_title(self._stored_size(chunk), duration), duration)
             self._add(entry, title.id)
             first = core.parts_of(entry.index)[0]
-            rate = core.rate_of(first) if core.chunked else self._rate(title, duration) / core.parts
+            rate = core.rate_of(first) if core.chunked else self._rate(title, duration) / core.stripes
             record = entry.whole = self._record(chunk, entry, first, duration, rate)
         record.entry.title = title
         self._claim(title.path, record)
@@ -179,7 +179,7 @@ class TitleIndex:
     def _record(
         self, chunk: Chunk, entry: TitleRecord, first: int, duration: float, rate: float
     ) -> ChunkRecord:
-        parts = range(first, first + self._core.parts)
+        parts = range(first, first + self._core.stripes)
         segment_s = chunk.segment_s and chunk.segment_s * entry.duration / (
             entry.title.duration or entry.duration
         )

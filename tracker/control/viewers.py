@@ -3,13 +3,14 @@
 from collections import OrderedDict
 from functools import partial
 
-from boxfleet_wire import limits, messages, outcomes
+from boxfleet_wire import limits, outcomes
 from boxfleet_wire.errors import Denial, PeerError
-from boxfleet_wire.labels import is_label
-from boxfleet_wire.lease import MOVABLE, OWNED, REPORTED_FLAGS, SEGMENTED, SLOTLESS, stream_of
-from boxfleet_wire.memory import remember
-from boxfleet_wire.messages import Answer, Ask, Hello, Release
-from boxfleet_wire.sessions import Credentials
+from boxfleet_wire.protocol import messages
+from boxfleet_wire.protocol.lease import MOVABLE, OWNED, REPORTED_FLAGS, SEGMENTED, SLOTLESS, stream_of
+from boxfleet_wire.protocol.messages import Answer, Ask, Hello, Release
+from boxfleet_wire.util.bounded_table import remember
+from boxfleet_wire.util.labels import is_label
+from boxfleet_wire.viewing.sessions import Credentials
 from tracker.control.access import AccessControl
 from tracker.control.dispatcher import Dispatcher
 from tracker.control.records import Allowance, ChunkRecord, Send, Ticket, ViewerRecord
@@ -92,7 +93,7 @@ class ViewerHandler:
                 self._readmit(record, now, ends, movable, viewer_class) if ask.resume == record.id else []
             )
             decision = Decision(outcomes.SERVED if streams else outcomes.HOLDERS_FULL, streams, ())
-        elif core.parts == 1:
+        elif core.stripes == 1:
             continues = ask.continues or record.accompanies
             decision = core.request_part(
                 record.parts.start, now, ends, movable, home, continues, viewer_class
@@ -135,7 +136,7 @@ class ViewerHandler:
             viewer.waiting.pop(ref, None)
         if ask.resume is None:
             dispatcher.account = viewer.account if ask.counted else 0
-            size, continues = record.rate * self._core.parts * hold_s, ask.continues or record.accompanies
+            size, continues = record.rate * self._core.stripes * hold_s, ask.continues or record.accompanies
             dispatcher.statistics.count(record.entry, outcome, size, continues)
         # A redirecting gateway hands one lease to its player for every segment of the chunk.
         lease_s = (
@@ -188,11 +189,11 @@ class ViewerHandler:
     ) -> list[messages.Grant]:
         """A grant for every part: those that took no slot are read in the viewer's own box."""
         dispatcher = self._dispatcher
-        leased = {ticket.part: grant for ticket, grant in zip(tickets, grants, strict=True)}
+        leased = {ticket.stripe: grant for ticket, grant in zip(tickets, grants, strict=True)}
         return [
             leased.get(part)
             or dispatcher.grant_without_slot(dispatcher.boxes[home], record, part, SLOTLESS | OWNED, now)
-            for part in range(self._core.parts)
+            for part in range(self._core.stripes)
         ]
 
     def _home(self, viewer: ViewerRecord, name: str) -> int:
@@ -212,7 +213,7 @@ class ViewerHandler:
                 break
             streams += decision.streams
         # An admission policy may have given one part the slot of another.
-        if len(streams) < core.parts or any(stream.box == ORIGIN for stream in streams):
+        if len(streams) < core.stripes or any(stream.box == ORIGIN for stream in streams):
             for taken in streams:
                 self._dispatcher.carry_out(core.release(taken, now), now)
             return []
@@ -246,14 +247,14 @@ class ViewerHandler:
     def _rehome(self, viewer: ViewerRecord, rehome: messages.Rehome, now: float) -> None:
         tickets = viewer.viewings.get(rehome.ref, ())
         ticket = next(
-            (each for each in tickets if each.part == rehome.part and each.stream.box != ORIGIN), None
+            (each for each in tickets if each.stripe == rehome.stripe and each.stream.box != ORIGIN), None
         )
         if ticket is None:
-            viewer.send(messages.Moved(rehome.ref, rehome.part, None))
+            viewer.send(messages.Moved(rehome.ref, rehome.stripe, None))
         elif self._is_current(ticket, rehome.lease):
             self._dispatcher.rehome(ticket, now)
         else:
-            viewer.send(messages.Moved(rehome.ref, rehome.part, self._dispatcher.grant(ticket, now)))
+            viewer.send(messages.Moved(rehome.ref, rehome.stripe, self._dispatcher.grant(ticket, now)))
 
     def _greet(self, viewer: ViewerRecord, hello: messages.Hello) -> None:
         if viewer.account:
@@ -264,7 +265,7 @@ class ViewerHandler:
             viewer.send(self._owed.pop(viewer.account))
         running = hello.running
         if viewer.allowance is not None:
-            running = running[: self._access.most_viewings * self._core.parts]
+            running = running[: self._access.most_viewings * self._core.stripes]
         for ref, _, lease in running:
             stream = stream_of(lease)
             self._claims[stream] = (viewer, ref, lease)

@@ -11,7 +11,7 @@ _ASK_FIRST = "expected one for which self.fleet.can_send(box, part) is true"
 
 def known_box(fleet: FleetState, value: Any) -> int:
     box = _number(value, "box")
-    if not 0 <= box < len(fleet.slots):
+    if not 0 <= box < len(fleet.upload):
         raise Invalid(f"named box {box}, which does not exist")
     return box
 

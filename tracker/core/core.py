@@ -35,18 +35,18 @@ class Core:
         placement: Callable[[FleetView], Placement],
         admission: Callable[[FleetView], Admission],
         *,
-        segments: int = 1,
+        stripes: int = 1,
         popularity: Sequence[float] | None = None,
         strict: bool = True,
     ) -> None:
-        self.parts = segments
-        self._table = table = PartTable(segments)
+        self.stripes = stripes
+        self._table = table = PartTable(stripes)
         self.state = state = FleetState(table)
         self._search = Search(state)
         queue = Queue()
         self._view = view = View(state, self._search, queue, popularity)
         self.placement, self.admission = placement(view), admission(view)
-        self.chunked = segments == 1 and self.placement.knows_chunks and self.admission.knows_chunks
+        self.chunked = stripes == 1 and self.placement.knows_chunks and self.admission.knows_chunks
         if self.chunked:
             table.allow_chunks()
         self._mistakes = mistakes = Mistakes(strict)

@@ -7,10 +7,10 @@ _UNITS_PER_TITLE = 1 << 20
 
 
 class PartTable:
-    def __init__(self, segments: int) -> None:
-        self.segments = segments
+    def __init__(self, stripes: int) -> None:
+        self.stripes = stripes
         self.chunked = False
-        self.units_per_title = segments
+        self.units_per_title = stripes
 
         # By title.
         self.parts_of: list[Sequence[int]] = []
@@ -41,11 +41,11 @@ class PartTable:
         return self._current
 
     def add_title(self, size: int, duration: float) -> int:
-        title, first, segments = len(self.parts_of), len(self.sizes), self.segments
-        self.parts_of.append(range(first, first + segments))
+        title, first, stripes = len(self.parts_of), len(self.sizes), self.stripes
+        self.parts_of.append(range(first, first + stripes))
         self.title_durations.append(duration)
-        for _ in range(segments):
-            self._add(title, 0, 0.0, duration, -(-size // segments), self.units_per_title // segments)
+        for _ in range(stripes):
+            self._add(title, 0, 0.0, duration, -(-size // stripes), self.units_per_title // stripes)
         return title
 
     def add_chunked_title(self, duration: float) -> int:

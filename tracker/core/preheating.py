@@ -79,7 +79,7 @@ class Preheating:
         return has_started
 
     def _could_send(self, box: int, part: int) -> bool:
-        return self._fleet.holdings[box][part] and self._fleet.slots[box] >= self._fleet.needs[box][part]
+        return self._fleet.holdings[box][part] and self._fleet.upload[box] >= self._fleet.needs[box][part]
 
     def _can_spare(self, box: int, part: int) -> bool:
         """Only a box's first fill may take the last of its room, or a busy box would never send one."""

@@ -95,7 +95,7 @@ class Requests:
     def repeat(self, waiter: Waiter, now: float) -> Decision:
         part, home, continues, viewer_class = waiter.asked
         ends, table = now + waiter.hold_s, self._fleet.table
-        if table.segments > 1:
+        if table.stripes > 1:
             return self.request(table.titles[part], now, ends, waiter.movable, home, viewer_class)
         return self.request_part(part, now, ends, waiter.movable, home, continues, viewer_class)
 
@@ -103,7 +103,7 @@ class Requests:
         self._view.asked, table = waiter.asked, self._fleet.table
         part, home, continues, viewer_class = waiter.asked
         if self._learns and part not in table.retired:
-            for each in table.parts_of[table.titles[part]] if table.segments > 1 else (part,):
+            for each in table.parts_of[table.titles[part]] if table.stripes > 1 else (part,):
                 self._view.asked = each, home, continues, viewer_class
                 self._learn(each, ORIGIN, home, now)
         return self._conclude(cause, (), now)

@@ -42,10 +42,10 @@ class FleetState:
         self.holder_counts = array("q")
 
         # By box.
-        self.slots: list[int] = []  # with an uplink, one for each byte a second
-        self.free: list[int] = []  # 0 unless in service
+        self.upload: list[int] = []  # its slots, or else its uplink in bytes a second
+        self.free: list[int] = []  # of its upload; 0 unless it is in service
         self.uplinks: list[int] = []  # 0 if it counts slots
-        self.needs: list[list[int]] = []  # the slots that a stream of each part takes here
+        self.needs: list[list[int]] = []  # the upload that a stream of each part takes here
         self.storage: list[int] = []
         self.room: list[int] = []
         self.footprints: list[list[int]] = []  # the room that each part takes here
@@ -56,7 +56,7 @@ class FleetState:
         self.arriving: list[dict[int, Feed]] = []  # by part; one table for the fleet would pause to grow
 
         self.relays: dict[tuple[int, int], None] = {}  # (box, part) that is fed only while it has a reader
-        self.total_slots = 0
+        self.total_upload = 0
         self.total_uplink = 0
         self.total_free = 0
         self.has_uplinks = False
@@ -202,7 +202,7 @@ class FleetState:
 
     def add_box(self) -> int:
         """A box that is down and has nothing."""
-        for numbers in (self.slots, self.free, self.uplinks, self.storage, self.room, self._place):
+        for numbers in (self.upload, self.free, self.uplinks, self.storage, self.room, self._place):
             numbers.append(0)
         self.up.append(False)
         self.in_service.append(False)
@@ -211,12 +211,12 @@ class FleetState:
         self.holdings.append({})
         self.streams.append({})
         self.arriving.append({})
-        return len(self.slots) - 1
+        return len(self.upload) - 1
 
     def set_upload(self, box: int, slots: int | None, uplink: int | None) -> None:
         """Only for a box that is down."""
         self.uplinks[box] = uplink or 0
-        self.slots[box] = uplink or (slots or 0) * self.table.segments
+        self.upload[box] = uplink or (slots or 0) * self.table.stripes
         self.needs[box] = self.table.rates if uplink else self.table.ones
         self.has_uplinks |= bool(uplink)
 
@@ -229,13 +229,13 @@ class FleetState:
     def enter_service(self, box: int) -> None:
         self.in_service[box] = True
         self._boxes = None
-        top_level = self.uplinks[box].bit_length() or self.slots[box]
+        top_level = self.uplinks[box].bit_length() or self.upload[box]
         if top_level >= len(self._levels):
             self._levels += [[] for _ in range(len(self._levels), top_level + 1)]
             self._idlest_first = self._levels[:0:-1]
-        self.total_slots += self.slots[box]
+        self.total_upload += self.upload[box]
         self.total_uplink += self.uplinks[box]
-        self._add_free(box, self.slots[box] - self._used(box))
+        self._add_free(box, self.upload[box] - self._used(box))
         if box in self.jammed_boxes:
             self.loosened[box] = None
         for part in self.holdings[box]:
@@ -246,7 +246,7 @@ class FleetState:
         if self.in_service[box]:
             self.in_service[box] = False
             self._boxes = None
-            self.total_slots -= self.slots[box]
+            self.total_upload -= self.upload[box]
             self.total_uplink -= self.uplinks[box]
             self._add_free(box, -self.free[box])
             for part in self.holdings[box]:
@@ -260,8 +260,8 @@ class FleetState:
         counts = [0] * len(self.holders)
         for box, streams in enumerate(self.streams):
             held, serving, free = self.holdings[box], self.in_service[box], self.free[box]
-            assert self._used(box) <= self.slots[box], f"box {box} uploads more streams than it has slots"
-            assert free == (self.slots[box] - self._used(box) if serving else 0)
+            assert self._used(box) <= self.upload[box], f"box {box} uploads more streams than it has slots"
+            assert free == (self.upload[box] - self._used(box) if serving else 0)
             level = self._levels[free.bit_length() if self.uplinks[box] else free]
             assert not free or level[self._place[box]] == box
             stored = sum(self.footprints[box][part] for part in held)
@@ -278,7 +278,7 @@ class FleetState:
         assert counts == self.stream_counts and list(map(len, holders)) == list(self.holder_counts)
         assert self.total_free == sum(self.free)
         assert sum(map(len, self._levels)) == sum(map(bool, self.free))
-        assert self.total_slots == sum(self.slots[box] for box in self.boxes())
+        assert self.total_upload == sum(self.upload[box] for box in self.boxes())
         feeds = {(s.target, s.part): s for streams in self.streams for s in streams if isinstance(s, Feed)}
         assert feeds == {(box, f.part): f for box, fed in enumerate(self.arriving) for f in fed.values()}
         assert self.relays.keys() <= feeds.keys() and all(part in self.holdings[box] for box, part in feeds)

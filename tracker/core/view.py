@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from boxfleet_wire import limits
-from boxfleet_wire.labels import LABEL_RULE, is_label
+from boxfleet_wire.util.labels import LABEL_RULE, is_label
 from tracker.core.queue import Asked, Queue
 from tracker.core.search import Search
 from tracker.core.state import FleetState
@@ -42,7 +42,7 @@ class View:
         self.duration = table.durations.__getitem__
         self.title_duration = table.title_durations.__getitem__
         self.stream_count = fleet.stream_counts.__getitem__
-        self.slots = fleet.slots.__getitem__
+        self.slots = fleet.upload.__getitem__
         self.free_slots = fleet.free.__getitem__
         self.uplink = fleet.uplinks.__getitem__
         self.room = fleet.room.__getitem__
@@ -85,7 +85,7 @@ class View:
         )
 
     def segments(self) -> int:
-        return self._table.segments
+        return self._table.stripes
 
     def chunked(self) -> bool:
         return self._table.chunked
@@ -126,7 +126,7 @@ class View:
         return self._fleet.needs[box][part]
 
     def total_slots(self) -> int:
-        return self._fleet.total_slots
+        return self._fleet.total_upload
 
     def total_uplink(self) -> int:
         return self._fleet.total_uplink

@@ -7,30 +7,26 @@ from collections.abc import Awaitable, Callable
 import aiohttp
 from aiohttp import web
 
-from boxfleet_wire import health, limits, messages
-from boxfleet_wire.documents import Documents
+from boxfleet_wire import limits
 from boxfleet_wire.errors import InputError, PeerError
-from boxfleet_wire.lease import box_id
-from boxfleet_wire.link import PROTOCOL_HEADER, REFUSAL_HEADER, Link
-from boxfleet_wire.logs import Log
-from boxfleet_wire.media import refusal
-from boxfleet_wire.network import NETWORK_ERRORS, check_url, explain
-from boxfleet_wire.proxies import Proxies
-from boxfleet_wire.signing import same_secret
+from boxfleet_wire.http import health
+from boxfleet_wire.http.media import refusal
+from boxfleet_wire.http.network import NETWORK_ERRORS, check_url, explain
+from boxfleet_wire.http.proxies import Proxies
+from boxfleet_wire.protocol import messages
+from boxfleet_wire.protocol.lease import box_id
+from boxfleet_wire.protocol.link import PROTOCOL_HEADER, REFUSAL_HEADER, Link
+from boxfleet_wire.util.logs import Log
+from boxfleet_wire.viewing.documents import Documents
+from boxfleet_wire.viewing.signing import has_bearer
+from tracker.catalogue.lookups import Lookups
 from tracker.control.boxes import Caller
 from tracker.control.records import BoxRecord, Send
-from tracker.shell.control_plane import ControlPlane
-from tracker.shell.lookups import Lookups
+from tracker.plane.control_plane import ControlPlane
 
 log = Log("tracker")
 
 _CHECKS_AT_ONCE = 64
-
-
-def shows(request: web.BaseRequest, secret: str | None) -> bool:
-    """Whether the request carries this secret as its bearer token."""
-    scheme, _, token = request.headers.get("Authorization", "").partition(" ")
-    return secret is not None and scheme.lower() == "bearer" and same_secret(token.strip(), secret)
 
 
 def _turn_away(status: int, reason: str) -> web.Response:
@@ -68,14 +64,14 @@ class Links:
 
     async def box(self, request: web.BaseRequest) -> web.StreamResponse:
         secret = self._control.settings.join_secret
-        if secret is not None and not shows(request, secret):
+        if secret is not None and not has_bearer(request.headers, secret):
             log.warning("box refused", address=request.remote, cause="wrong or missing join secret")
             return _turn_away(401, "the join secret is wrong or missing; set BOXFLEET_JOIN_SECRET")
         self._trust(request.protocol)
         return await self._serve(request, limits.BOX_FRAME_BYTES, limits.LINK_QUEUE_BYTES, self._talk_to_box)
 
     async def viewer(self, request: web.BaseRequest) -> web.StreamResponse:
-        trusted = shows(request, self._control.settings.admin_token)
+        trusted = has_bearer(request.headers, self._control.settings.admin_token)
         if "Authorization" in request.headers and not trusted:
             return _turn_away(401, "the admin token is wrong")
         if trusted or self._proxies.trusts(self._proxies.address(request)):
@@ -194,7 +190,7 @@ class Links:
 
     async def _talk_to_viewer(self, request: web.BaseRequest, link: Link) -> None:
         control = self._control
-        trusted = shows(request, control.settings.admin_token)
+        trusted = has_bearer(request.headers, control.settings.admin_token)
         is_proxy = self._proxies.trusts(address := self._proxies.address(request))
         viewer = control.viewers.connect(self._fenced(link), address, trusted, control.now(), is_proxy)
         # A viewing takes a few messages, so a raised request rate raises this one too.

@@ -10,35 +10,37 @@ from typing import TYPE_CHECKING, Final
 import aiohttp
 from aiohttp import web
 
-from boxfleet_wire import health, limits
-from boxfleet_wire.catalogue import Catalogue
-from boxfleet_wire.changes import Changes
-from boxfleet_wire.cors import for_pages
-from boxfleet_wire.documents import Documents
+from boxfleet_wire import limits
+from boxfleet_wire.catalogue.listing import Listed
+from boxfleet_wire.catalogue.titles import Catalogue
 from boxfleet_wire.errors import InputError, PolicyError
-from boxfleet_wire.health import Health
-from boxfleet_wire.link import BOX_ROUTE, STANDBY_HEADER, VIEWER_ROUTE
-from boxfleet_wire.listener import Listener
-from boxfleet_wire.listing import Listed
-from boxfleet_wire.logs import Log
-from boxfleet_wire.media import redirect, refusal
-from boxfleet_wire.network import NETWORK_ERRORS
-from boxfleet_wire.proxies import Proxies
-from boxfleet_wire.sessions import WATCH
-from boxfleet_wire.sharing import each_of
-from boxfleet_wire.trackers import ACTIVE_ROUTE, TERM_HEADER
-from tracker.shell.control_plane import ControlPlane
-from tracker.shell.details import Details, fits_in_memory
-from tracker.shell.experiments import Experiments
-from tracker.shell.metrics import metrics
-from tracker.shell.origin_watch import OriginWatch
+from boxfleet_wire.http import health
+from boxfleet_wire.http.cors import for_pages
+from boxfleet_wire.http.health import Health, Metric
+from boxfleet_wire.http.listener import Listener
+from boxfleet_wire.http.media import redirect, refusal
+from boxfleet_wire.http.network import NETWORK_ERRORS
+from boxfleet_wire.http.proxies import Proxies
+from boxfleet_wire.protocol.link import BOX_ROUTE, STANDBY_HEADER, VIEWER_ROUTE
+from boxfleet_wire.protocol.trackers import ACTIVE_ROUTE, TERM_HEADER
+from boxfleet_wire.util.changes import Changes
+from boxfleet_wire.util.logs import Log
+from boxfleet_wire.util.tasks import each_of
+from boxfleet_wire.viewing.documents import Documents
+from boxfleet_wire.viewing.sessions import WATCH
+from tracker.api.experiments import Experiments
+from tracker.api.metrics import metrics
+from tracker.catalogue.cache import CatalogueCache, fits_in_memory
+from tracker.catalogue.origin_watch import OriginWatch
+from tracker.plane.control_plane import ControlPlane
+from tracker.plane.settings import TrackerSettings
+from tracker.plane.snapshot import Snapshot
+from tracker.plane.term import Standing, Term
 from tracker.shell.service import Service
-from tracker.shell.settings import TrackerSettings
-from tracker.shell.state import Snapshot, StateFolder
-from tracker.shell.term import Standing, Term
+from tracker.state_folder import StateFolder
 
 if TYPE_CHECKING:
-    from tracker.shell.failover.candidate import Candidate
+    from tracker.failover.candidate import Candidate
 
 _TICK_S: Final = 0.2
 
@@ -49,13 +51,13 @@ class Tracker:
     """It listens at once, and serves as soon as it has a catalogue."""
 
     _service: Service
-    _details: Details
+    _details: CatalogueCache
 
     def __init__(self, settings: TrackerSettings, session: aiohttp.ClientSession) -> None:
         self._settings, self._session = settings, session
         self._state = StateFolder(settings.state_dir) if settings.state_dir else None
         self._origin = OriginWatch(session, settings.origin, self._state.mirror if self._state else None)
-        self._health = Health(self._not_ready, lambda: metrics(self.control) if self.ready.is_set() else [])
+        self._health = Health(self._not_ready, self._metrics)
         self._loop = asyncio.get_running_loop()
         self._failure: asyncio.Future[None] = self._loop.create_future()
         make_request = partial(web.Request, loop=self._loop, client_max_size=limits.API_BODY_BYTES)
@@ -83,11 +85,8 @@ class Tracker:
     def renew(self, settings: TrackerSettings, snapshot: Snapshot | None = None) -> None:
         """Start afresh with the titles at hand, in the same term if that lasts. Peers then join again."""
         old, settings = self._service.control, replace(settings, expected_boxes=0)
-        control = ControlPlane(
-            settings, self._origin, Catalogue(old.dispatcher.titles.catalogue), old.standing
-        )
+        control = ControlPlane(settings, Catalogue(old.dispatcher.titles.catalogue), old.standing)
         control.access.gate = old.access.gate
-        control.dispatcher.titles.former |= old.dispatcher.titles.former
         if old.term is not None and old.is_active():
             control.take_over(old.term, snapshot)
         self._service.retire()
@@ -153,18 +152,18 @@ class Tracker:
             await asyncio.sleep(limits.CATALOGUE_POLL_S)
         if news and state:
             state.save_catalogue(news[1])
-        control = ControlPlane(self._settings, self._origin, await self._first_details(), Standing())
-        self._details = Details(reader, control)
+        control = ControlPlane(self._settings, await self._first_details(), Standing())
+        self._details = CatalogueCache(self._origin, control)
         self._serve(control)
         if (etcd := self._settings.etcd) is None:
             self._take_over(Term(), None)
         else:
-            from tracker.shell.failover.candidate import Candidate
+            from tracker.failover.candidate import Candidate
 
             url = etcd.advertise or self.listener.url
             self._candidate = Candidate(etcd, self._session, url, lambda: self.control, self._take_over)
         self.ready.set()
-        log.info("serving", url=self.listener.url, titles=self.control.title_count)
+        log.info("serving", url=self.listener.url, titles=self._details.title_count)
 
     async def _first_details(self) -> Catalogue:
         """Of every title, if they fit in memory. Those that cannot be had now are fetched later."""
@@ -181,7 +180,7 @@ class Tracker:
     async def _tick(self) -> None:
         while True:
             self._experiments.tick()
-            self.control.tick()
+            self.control.tick(self._origin.up)
             await asyncio.sleep(_TICK_S)
 
     async def _watch_origin(self) -> None:
@@ -191,7 +190,7 @@ class Tracker:
             news = await self._origin.poll()
             await self._details.follow(news[0] if news else ())
             if news and news[0]:
-                log.info("new catalogue", titles=self.control.title_count)
+                log.info("new catalogue", titles=self._details.title_count)
             if news and self._state is not None:
                 await asyncio.to_thread(self._state.save_catalogue, news[1])
             if self._origin.up and self.control.now() - pruned_at >= limits.PRUNE_S:
@@ -209,6 +208,9 @@ class Tracker:
             await asyncio.sleep(limits.SNAPSHOT_S)
             if self._state is not None and self.control.can_be_saved():
                 await asyncio.to_thread(self._state.save_snapshot, self.control.snapshot())
+
+    def _metrics(self) -> list[Metric]:
+        return metrics(self.control, self._details.title_count) if self.ready.is_set() else []
 
     def _not_ready(self) -> str | None:
         return (

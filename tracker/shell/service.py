@@ -5,17 +5,17 @@ from collections.abc import Callable
 import aiohttp
 from aiohttp import web
 
-from boxfleet_wire.documents import Documents
-from boxfleet_wire.link import BOX_ROUTE, VIEWER_ROUTE
-from boxfleet_wire.listener import Handler
-from boxfleet_wire.liveness import Liveness
-from boxfleet_wire.proxies import Proxies
-from tracker.shell.api import make_app
-from tracker.shell.control_plane import ControlPlane
-from tracker.shell.details import Details
-from tracker.shell.experiments import Experiments
+from boxfleet_wire.http.listener import Handler
+from boxfleet_wire.http.liveness import Liveness
+from boxfleet_wire.http.proxies import Proxies
+from boxfleet_wire.protocol.link import BOX_ROUTE, VIEWER_ROUTE
+from boxfleet_wire.viewing.documents import Documents
+from tracker.api import make_app
+from tracker.api.experiments import Experiments
+from tracker.catalogue.cache import CatalogueCache
+from tracker.catalogue.lookups import Lookups
+from tracker.plane.control_plane import ControlPlane
 from tracker.shell.links import Links
-from tracker.shell.lookups import Lookups
 from tracker.shell.watch import Watch
 
 
@@ -23,7 +23,7 @@ class Service:
     def __init__(
         self,
         control: ControlPlane,
-        details: Details,
+        details: CatalogueCache,
         session: aiohttp.ClientSession,
         trust: Callable[[web.RequestHandler], None],
         documents: Documents,

@@ -4,17 +4,17 @@ import asyncio
 
 from aiohttp import hdrs, web
 
-from boxfleet_wire.documents import Documents
 from boxfleet_wire.errors import Denial
-from boxfleet_wire.labels import is_label
-from boxfleet_wire.liveness import Liveness
-from boxfleet_wire.media import CLASS_HEADER, Unavailable, other_method, query_of, redirect, refusal
-from boxfleet_wire.proxies import Proxies
+from boxfleet_wire.http.liveness import Liveness
+from boxfleet_wire.http.media import CLASS_HEADER, Unavailable, other_method, query_of, redirect, refusal
+from boxfleet_wire.http.proxies import Proxies
+from boxfleet_wire.util.labels import is_label
+from boxfleet_wire.viewing.documents import Documents
+from boxfleet_wire.viewing.signing import has_bearer
+from tracker.catalogue.lookups import Lookups
 from tracker.control.players import Queued, Redirect
 from tracker.control.records import BoxRecord
-from tracker.shell.control_plane import ControlPlane
-from tracker.shell.links import shows
-from tracker.shell.lookups import Lookups
+from tracker.plane.control_plane import ControlPlane
 
 
 class Watch:
@@ -33,7 +33,7 @@ class Watch:
         if (other := other_method(request)) is not None:
             return other
         control, headers = self._control, request.headers
-        is_admin = hdrs.AUTHORIZATION in headers and shows(request, control.settings.admin_token)
+        is_admin = hdrs.AUTHORIZATION in headers and has_bearer(request.headers, control.settings.admin_token)
         address = None if is_admin else self._proxies.address(request)
         try:
             if self._lookups.details.is_lazy:

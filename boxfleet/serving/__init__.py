@@ -1,0 +1,1 @@
+"""Putting a role together for production. Experiments start the same roles from here."""

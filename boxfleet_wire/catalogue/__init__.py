@@ -1,0 +1,1 @@
+"""What an origin offers: titles, their files and chunks, and how they are listed and read."""

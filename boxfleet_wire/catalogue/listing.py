@@ -1,0 +1,192 @@
+"""The list of an origin's titles, kept as a log so that a change costs the same however long the list is.
+
+The head, `boxfleet.json`, names the log's full pages and holds the entries since. Pages, and each title's
+details, are annexes: files in `boxfleet.d` that are named by their content, so nothing is fetched twice.
+"""
+
+import hashlib
+import posixpath
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from os.path import commonprefix
+from typing import Annotated, Final
+
+import msgspec
+from msgspec import Meta
+
+from boxfleet_wire.catalogue.titles import Catalogue, Duration, Size, Title, spellings
+
+VERSION: Final = 2
+ANNEX_FOLDER: Final = "boxfleet.d"
+# With the head, from an origin that fronts an upstream: the bytes that it has sent, and why it fails now.
+UPSTREAM_BYTES_HEADER: Final = "Boxfleet-Upstream-Bytes"
+UPSTREAM_TROUBLE_HEADER: Final = "Boxfleet-Upstream-Trouble"
+
+_PAGE_ENTRIES: Final = 256
+_INLINE_WEIGHT: Final = 2048  # lighter details lie in their entry, which spares a request
+_FILE_WEIGHT: Final = 1000  # what a file costs a tracker in memory, without its digests
+
+AnnexId = Annotated[str, Meta(pattern=r"^[0-9a-f]{32}\Z")]
+
+
+def encode(content: object) -> bytes:
+    return msgspec.json.encode(content, order="deterministic") + b"\n"
+
+
+def annex_id(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:32]
+
+
+def annex_path(annex: str) -> str:
+    return f"{ANNEX_FOLDER}/{annex}.json"
+
+
+def weight_of(title: Title) -> int:
+    segments = sum(len(rendition.segments) for rendition in title.renditions)
+    return sum(_FILE_WEIGHT + len(file.digests) for file in title.files) + segments * _FILE_WEIGHT // 10
+
+
+class Listed(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
+    """An entry of the log. A later one for the same path replaces it."""
+
+    path: str
+    # The annex that holds its details, or None for a title that is gone.
+    annex: AnnexId | None = msgspec.field(default=None, name="part")
+    size: Size = 0
+    duration: Duration | None = None
+    weight: Size = 0  # about how much memory its details take
+    front: str = ""  # what a player opens, if that is not its path
+    prefixes: tuple[str, ...] = ()  # the path of each of a package's files begins with one of these
+    details: Title | None = None
+
+    @classmethod
+    def of(cls, title: Title, inline: bool = False) -> "Listed":
+        weight = weight_of(title)
+        return cls(
+            title.path,
+            annex_id(encode(title)),
+            title.size,
+            title.duration,
+            weight,
+            title.front_path if title.front_path != title.path else "",
+            _prefixes(title) if title.is_package else (),
+            title if inline or weight <= _INLINE_WEIGHT else None,
+        )
+
+    @property
+    def is_gone(self) -> bool:
+        return self.annex is None
+
+
+def _prefixes(title: Title) -> tuple[str, ...]:
+    home, folders = f"{title.path}/", defaultdict(list)
+    for file in title.files:
+        folders[home if file.path.startswith(home) else posixpath.dirname(file.path)].append(file.path)
+    return tuple(commonprefix(paths) for paths in folders.values())  # noqa: RUF071
+
+
+class LogPage(msgspec.Struct):
+    number: int  # it keeps two pages with the same entries apart
+    titles: list[Listed]
+
+
+class Head(msgspec.Struct, omit_defaults=True):
+    version: int
+    titles: list[Listed]
+    pages: list[AnnexId] = []
+    # Only from an origin that finds titles when it is asked: how long what it says of a file holds.
+    fresh_s: Annotated[float, Meta(gt=0)] | None = None
+
+
+class Listing:
+    """The titles that a log adds up to, in the order in which they first came."""
+
+    def __init__(self) -> None:
+        self.by_path: dict[str, Listed] = {}
+        self.weight = 0  # of the details that are not in their entries
+        self._by_prefix: dict[str, dict[str, None]] = {}
+
+    def __len__(self) -> int:
+        return len(self.by_path)
+
+    def apply(self, entries: Iterable[Listed]) -> list[Listed]:
+        """Gives those that change anything."""
+        changes = []
+        for listed in {listed.path: listed for listed in entries}.values():
+            old = self.by_path.get(listed.path)
+            if listed.annex != (old and old.annex):
+                changes.append(listed)
+                if old is not None:
+                    self._forget(old)
+                if listed.is_gone:
+                    del self.by_path[listed.path]
+                else:
+                    self._remember(listed)
+        return changes
+
+    def _remember(self, listed: Listed) -> None:
+        self.by_path[listed.path] = listed
+        self.weight += 0 if listed.details else listed.weight
+        for prefix in listed.prefixes:
+            self._by_prefix.setdefault(prefix, {})[listed.path] = None
+
+    def _forget(self, listed: Listed) -> None:
+        self.weight -= 0 if listed.details else listed.weight
+        for prefix in set(listed.prefixes):
+            del self._by_prefix[prefix][listed.path]
+            if not self._by_prefix[prefix]:
+                del self._by_prefix[prefix]
+
+    def candidates(self, path: str) -> Iterator[Listed]:
+        """The titles that may hold a file, the likeliest first."""
+        for spelling in spellings(path):
+            if listed := self.by_path.get(spelling.rstrip("/")):
+                yield listed
+            for length in range(len(spelling), -1, -1):
+                yield from (self.by_path[each] for each in self._by_prefix.get(spelling[:length], ()))
+
+
+class ListingLog:
+    """The writer's side."""
+
+    def __init__(self, fresh_s: float | None = None) -> None:
+        self.listing, self.fresh_s = Listing(), fresh_s
+        self.pages: dict[str, bytes] = {}
+        self.by_annex: dict[str, Listed] = {}
+        self.revision = 0
+        self._tail: list[Listed] = []
+
+    def add(self, entries: Iterable[Listed]) -> None:
+        entries = list(entries)
+        before = {listed.path: self.listing.by_path.get(listed.path) for listed in entries}
+        for listed in self.listing.apply(entries):
+            self.revision += 1
+            if old := before[listed.path]:
+                self.by_annex.pop(old.annex or "", None)
+            if listed.annex:
+                self.by_annex[listed.annex] = listed
+            self._tail.append(listed)
+        if len(self.pages) * _PAGE_ENTRIES > 2 * len(self.listing) + _PAGE_ENTRIES:
+            self.pages, self._tail = {}, list(self.listing.by_path.values())
+        self._turn_pages()
+
+    def resume(self, pages: dict[str, bytes], entries: Iterable[Listed], tail: list[Listed]) -> None:
+        """Go on with a log that readers may have followed so far."""
+        self.listing.apply([*entries, *tail])
+        self.pages, self._tail = pages, tail
+        self.by_annex = {listed.annex: listed for listed in self.listing.by_path.values() if listed.annex}
+
+    def changes(self, before: Catalogue, after: Catalogue) -> list[Listed]:
+        """The entries that lead to `after`. The titles of `before` are known to be listed as they are."""
+        gone = [Listed(path) for path in self.listing.by_path if path not in after.by_path]
+        return gone + [Listed.of(title) for title in after if before.by_path.get(title.path) != title]
+
+    def _turn_pages(self) -> None:
+        full = len(self._tail) - len(self._tail) % _PAGE_ENTRIES
+        for start in range(0, full, _PAGE_ENTRIES):
+            page = encode(LogPage(len(self.pages), self._tail[start : start + _PAGE_ENTRIES]))
+            self.pages[annex_id(page)] = page
+        del self._tail[:full]
+
+    def head(self) -> bytes:
+        return encode(Head(VERSION, self._tail, list(self.pages), self.fresh_s))

@@ -1,0 +1,273 @@
+"""DASH manifests (ISO/IEC 23009-1).
+
+The Python libraries for them map XML to objects and stop there. What matters here is inheritance,
+templates and timelines, so the XML is read directly.
+"""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from datetime import datetime
+from itertools import islice
+from typing import Final
+from xml.dom.minidom import Element
+
+import isodate
+
+from boxfleet_wire import limits
+from boxfleet_wire.catalogue.playlists.dash_urls import URL_ATTRIBUTES
+from boxfleet_wire.catalogue.playlists.model import (
+    MOST_CHARS,
+    MOST_SEGMENTS,
+    MOST_TRACKS,
+    Entry,
+    Excessive,
+    Kind,
+    Playlist,
+    Track,
+    Unreadable,
+)
+from boxfleet_wire.catalogue.playlists.mpd import ADDRESSING, base_of, bounded, children, parse, text_of
+from boxfleet_wire.catalogue.playlists.urls import join, split
+from boxfleet_wire.catalogue.titles import Growth
+
+PLACEHOLDER: Final = re.compile(r"\$(\w*)(?:%0?(\d{0,2})([diuxXo]))?\$")
+_URL: Final = re.compile(rf'(?:{"|".join(URL_ATTRIBUTES)})="([^"]+)"|<BaseURL>([^<]+)<')
+_MOST_LOOKS: Final = 600_000  # at elements; each representation looks through all that it may inherit
+
+Times = list[tuple[int, int, float]]  # each segment's number, its start in ticks, and its duration in seconds
+
+
+class _Budget:
+    """What reading one manifest may still cost. Each method is called before the work, and may refuse it."""
+
+    def __init__(self) -> None:
+        self._tracks = self._looks = self._segments = self._chars = 0
+
+    def track(self) -> None:
+        self._tracks += 1
+        if self._tracks > MOST_TRACKS:
+            raise Excessive(f"it has more than {MOST_TRACKS:,} representations")
+
+    def look_through(self, parents: list[Element]) -> None:
+        self._looks += sum(len(parent.childNodes) for parent in parents)
+        if self._looks > _MOST_LOOKS:
+            raise Excessive(f"its representations inherit more than {_MOST_LOOKS:,} elements in all")
+
+    def segments(self, times: Iterator[tuple[int, int, float]]) -> Times:
+        taken = list(islice(times, MOST_SEGMENTS - self._segments + 1))
+        self._segments += len(taken)
+        if self._segments > MOST_SEGMENTS:
+            raise Excessive(f"it names more than {MOST_SEGMENTS:,} segments")
+        return taken
+
+    def urls(self, chars: int) -> None:
+        self._chars += chars
+        if self._chars > MOST_CHARS:
+            raise Excessive(f"its URLs add up to more than {MOST_CHARS // limits.MIB} MiB")
+
+
+def growth(text: str) -> Growth:
+    top = re.search(r"<(?:\w{1,50}:)?MPD\b[^>]*", text)
+    return "live" if top and re.search(r"""\stype\s*=\s*["']dynamic""", top[0]) else "none"
+
+
+def _duration(text: str) -> float:
+    try:
+        epoch = datetime(2000, 1, 1)  # years and months have no length of their own
+        return float((epoch + isodate.parse_duration(text[:100]) - epoch).total_seconds())
+    except (ValueError, ArithmeticError):
+        raise Unreadable(f"{text[:50]!r} is not a duration") from None
+
+
+def _seconds(element: Element, name: str) -> float | None:
+    return _duration(text) if (text := element.getAttribute(name).strip()) else None
+
+
+class _Inherited:
+    """An element, which takes what it lacks from its like at the levels above."""
+
+    def __init__(self, elements: list[Element]) -> None:
+        self._elements = elements  # the innermost first
+
+    def text(self, name: str) -> str:
+        return next(filter(None, (element.getAttribute(name).strip() for element in self._elements)), "")
+
+    def number(self, name: str, default: int) -> int:
+        text = self.text(name)
+        if text and not re.fullmatch(r"-?\d{1,20}(\.0*)?", text):
+            raise Unreadable(f"{name}={text[:50]!r} is not a whole number")
+        return int(text.partition(".")[0]) if text else default
+
+    def children(self, *names: str) -> list[Element]:
+        return next(filter(None, (children(element, *names) for element in self._elements)), [])
+
+
+def read(text: str) -> Playlist:
+    (root,) = children(parse(text), "MPD")
+    tracks: dict[tuple[Kind, str, str, int], Track] = {}  # a track goes on from one period to the next
+    budget, top_base = _Budget(), base_of(root, "")
+    unmade: list[tuple[Track, Iterable[Entry]]] = []  # no URL is made until all have fitted the budget
+    for period, length in _periods(root):
+        seen = Counter[tuple[Kind, str, str]]()
+        for group in children(period, "AdaptationSet"):
+            for representation in children(group, "Representation"):
+                budget.track()
+                budget.look_through(levels := [representation, group, period])
+                base = base_of(representation, base_of(group, base_of(period, top_base)))
+                part, entries = _track(levels, base, length, budget)
+                key = part.kind, group.getAttribute("lang"), representation.getAttribute("id")
+                seen[key] += 1
+                track = tracks.setdefault((*key, seen[key]), Track(part.kind, part.rate))
+                unmade.append((track, entries))
+                track.inits += part.inits
+                track.spare = part.spare
+    for track, entries in unmade:
+        track.entries += entries
+    if not any(track.entries for track in tracks.values()):
+        raise Unreadable("it lists no segments")
+    return Playlist(list(tracks.values()), others=list(map(text_of, children(root, "ContentSteering"))))
+
+
+def _periods(root: Element) -> Iterator[tuple[Element, float | None]]:
+    """Each with its length in seconds, where that can be told."""
+    periods, start = children(root, "Period"), 0.0
+    ends = [_seconds(period, "start") for period in periods[1:]]
+    for period, end in zip(periods, [*ends, _seconds(root, "mediaPresentationDuration")], strict=False):
+        start = _seconds(period, "start") or start
+        length = _seconds(period, "duration") or (end - start if end and end > start else None)
+        yield period, length
+        start += length or 0
+
+
+def _kind(levels: list[Element]) -> Kind:
+    facts = _Inherited(levels)
+    kind = facts.text("contentType") or facts.text("mimeType").partition("/")[0]
+    trick_play = any(
+        "trickmode" in mark.getAttribute("schemeIdUri") for mark in facts.children("EssentialProperty")
+    )
+    if trick_play or kind in ("text", "image") or facts.text("codecs").startswith(("stpp", "wvtt")):
+        return "extra"
+    return "audio" if kind == "audio" else "extra" if "ttml" in facts.text("mimeType") else "video"
+
+
+def _track(
+    levels: list[Element], base: str, length: float | None, budget: _Budget
+) -> tuple[Track, Iterable[Entry]]:
+    """A track without its entries, and those, which are made as they are taken."""
+    facts = _Inherited(levels)
+    bits = facts.number("bandwidth", 0)
+    track = Track(_kind(levels), bits / 8 if bits > 0 else None)
+    form = next((element.localName for element in facts.children(*ADDRESSING)), "")
+    budget.look_through(inherited := [each for level in levels for each in children(level, form or "")[:1]])
+    addressing = _Inherited(inherited)
+    budget.look_through(timeline := addressing.children("SegmentTimeline")[:1])
+    values: dict[str, str | int] = {
+        "RepresentationID": bounded(levels[0].getAttribute("id")),
+        "Bandwidth": bits,
+        "": "$",
+    }
+    for init in _inits(addressing, base, values):
+        budget.urls(len(init.url))
+        track.inits.append(init)
+    if form == "SegmentTemplate" and (media := addressing.text("media")):
+
+        def url_of(number: int, time: int) -> str:
+            return join(base, _fill(media, values | {"Number": number, "Time": time}))
+
+        if times := budget.segments(_times(addressing, length)):
+            budget.urls(len(times) * max(len(media), len(url_of(*times[-1][:2]))))
+        if not timeline and "$Number" in media:
+            track.spare = url_of(addressing.number("startNumber", 1) + len(times), 0)
+        return track, (Entry(url_of(number, time), duration) for number, time, duration in times)
+    if form == "SegmentList" and (urls := addressing.children("SegmentURL")):
+        times = budget.segments(islice(_times(addressing, length, len(urls)), len(urls)))
+        budget.urls(sum(len(base) + len(url.getAttribute("media")) for url in urls))
+        return track, (
+            _ranged(join(base, url.getAttribute("media")), url.getAttribute("mediaRange"), duration)
+            for url, (_, _, duration) in zip(urls, times, strict=False)
+        )
+    if base and not split(base)[1].endswith("/"):
+        return track, [Entry(base, _known(length))]
+    raise Unreadable(f"representation {str(values['RepresentationID'])[:100]!r} names no media")
+
+
+def _known(length: float | None) -> float:
+    if length is None or length <= 0:
+        raise Unreadable("it does not say how long a period is, as with a live stream")
+    return length
+
+
+def _fill(template: str, values: dict[str, str | int]) -> str:
+    def replace(match: re.Match[str]) -> str:
+        name, width, style = match.groups()
+        if name not in values:
+            raise Unreadable(f"the template {template[:200]!r} has an unknown ${name[:50]}$")
+        value = values[name]
+        if style is None or isinstance(value, str):
+            return str(value)
+        return format(value, f"0{width or 1}{'d' if style in 'iu' else style}")
+
+    return bounded(PLACEHOLDER.sub(replace, bounded(template)))
+
+
+def _ranged(url: str, span: str, duration: float = 0.0) -> Entry:
+    if not span:
+        return Entry(url, duration)
+    if not (match := re.fullmatch(r"\s*(\d{1,18})-(\d{0,18})\s*", span)):
+        raise Unreadable(f"{span[:50]!r} is not a range of bytes")
+    return Entry(url, duration, int(match[1]), int(match[2]) + 1 if match[2] else None)
+
+
+def _inits(addressing: _Inherited, base: str, values: dict[str, str | int]) -> Iterator[Entry]:
+    """What a player reads before any segment."""
+    if template := addressing.text("initialization"):
+        yield Entry(join(base, _fill(template, values)))
+    for init in addressing.children("Initialization", "RepresentationIndex"):
+        yield _ranged(join(base, init.getAttribute("sourceURL")), init.getAttribute("range"))
+    if span := addressing.text("indexRange"):
+        yield _ranged(base, span)
+
+
+def _times(addressing: _Inherited, length: float | None, listed: int = 0) -> Iterator[tuple[int, int, float]]:
+    scale, first = addressing.number("timescale", 1), addressing.number("startNumber", 1)
+    time, ticks = addressing.number("presentationTimeOffset", 0), addressing.number("duration", 0)
+    if scale <= 0:
+        raise Unreadable("a timescale is not positive")
+    if timeline := addressing.children("SegmentTimeline"):
+        end = time + length * scale if length else None
+        for number, (start, step) in enumerate(_timeline(children(timeline[0], "S"), end), first):
+            yield number, start, step / scale
+    elif ticks <= 0:
+        count = listed or 1
+        yield from ((first + index, time, _known(length) / count) for index in range(count))
+    else:
+        each = ticks / scale
+        count = listed or addressing.number("endNumber", first - 1) + 1 - first
+        for index in range(count or math.ceil(_known(length) / each - 1e-6)):
+            left = (length or math.inf) - index * each
+            yield first + index, time + index * ticks, left if 0 < left < each else each
+
+
+def _timeline(steps: list[Element], end: float | None) -> Iterator[tuple[int, int]]:
+    time = 0
+    for index, element in enumerate(steps):
+        step = _Inherited([element])
+        time, ticks, count = step.number("t", time), step.number("d", 0), step.number("r", 0) + 1
+        if ticks <= 0:
+            raise Unreadable("a step of a timeline has no duration")
+        if count <= 0:  # it repeats until the next step, or the period's end
+            until = _Inherited(steps[index + 1 : index + 2]).number("t", 0) or _known(end)
+            count = math.ceil((until - time) / ticks - 1e-6)
+        yield from ((time + repeat * ticks, ticks) for repeat in range(count))
+        time += count * ticks
+
+
+def salvage(text: str) -> Playlist:
+    playlist = Playlist(others=[attribute or base.strip() for attribute, base in _URL.findall(text)])
+    with suppress(Unreadable):
+        length = re.search(r'mediaPresentationDuration="([^"]+)"', text)
+        playlist.seconds = _duration(length[1]) if length else 0.0
+    return playlist

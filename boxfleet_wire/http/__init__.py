@@ -1,0 +1,1 @@
+"""Serving and fetching over HTTP, by the same rules in every role."""

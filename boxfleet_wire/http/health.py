@@ -1,0 +1,46 @@
+"""The routes that every role has: /healthz, /readyz and /metrics."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Final, NamedTuple
+
+from aiohttp import web
+from prometheus_client import ProcessCollector
+from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.metrics_core import Metric as Family
+
+from boxfleet_wire.http.media import refusal
+
+ROUTES: Final = ("/healthz", "/readyz", "/metrics")
+BOX_HEADER: Final = "Boxfleet-Box"  # on a box's /healthz: its id
+
+
+class Metric(NamedTuple):
+    """One metric, read when it is asked for. A name that ends in `_total` is a counter."""
+
+    name: str
+    meaning: str
+    value: float | Mapping[str, float]
+    label: str = ""  # what a mapping's keys are; they must come from a fixed set
+
+
+class Health:
+    def __init__(self, not_ready: Callable[[], str | None], metrics: Callable[[], Iterable[Metric]]) -> None:
+        self._not_ready, self._metrics = not_ready, metrics
+
+    def collect(self) -> Iterable[Family]:
+        yield from ProcessCollector(registry=None).collect()
+        for name, meaning, value, label in self._metrics():
+            kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+            family = kind(f"boxfleet_{name}", meaning, labels=[label] if label else [])
+            for key, number in value.items() if isinstance(value, Mapping) else [("", value)]:
+                family.add_metric([key] if label else [], number)
+            yield family
+
+    def answer(self, path: str) -> web.Response:
+        if path == "/metrics":
+            return web.Response(
+                body=generate_latest(self), headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4}
+            )
+        reason = self._not_ready() if path == "/readyz" else None
+        return web.Response(text="ok\n") if reason is None else refusal(503, reason)

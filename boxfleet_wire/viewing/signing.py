@@ -1,0 +1,44 @@
+"""Signed watch URLs: `?expires=UNIX_TIME&signature=HMAC_SHA256(secret, "{expires}:{path}")`, in hex.
+
+With `&viewer_class=NAME`, what is signed is "{expires},{viewer_class}:{path}".
+"""
+
+import hmac
+from collections.abc import Mapping
+
+from boxfleet_wire import limits
+from boxfleet_wire.util.digits import count_in
+from boxfleet_wire.util.labels import is_label
+
+Proof = tuple[str, str, str]  # `expires`, `signature` and `viewer_class`
+
+
+def same_secret(shown: str, expected: str) -> bool:
+    return hmac.compare_digest(shown.encode(errors="replace"), expected.encode(errors="replace"))
+
+
+def has_bearer(headers: Mapping[str, str], secret: str | None) -> bool:
+    """Whether a request carries this secret as its bearer token."""
+    scheme, _, token = headers.get("Authorization", "").partition(" ")
+    return secret is not None and scheme.lower() == "bearer" and same_secret(token.strip(), secret)
+
+
+def signature(secret: str, path: str, expires: str, viewer_class: str = "") -> str:
+    signed = f"{expires},{viewer_class}:{path}" if viewer_class else f"{expires}:{path}"
+    return hmac.new(secret.encode(), signed.encode(errors="replace"), "sha256").hexdigest()
+
+
+def proof_in(query: Mapping[str, str]) -> Proof | None:
+    if "signature" not in query:
+        return None
+    most = limits.NAME_CHARS
+    return query.get("expires", "")[:most], query["signature"][:most], query.get("viewer_class", "")[:most]
+
+
+def is_signed(secret: str, path: str, proof: Proof | None, unix_now: float) -> bool:
+    expires, shown, viewer_class = proof or ("", "", "")
+    if viewer_class and not is_label(viewer_class):
+        return False
+    if (until := count_in(expires, 19)) is None or until < unix_now:
+        return False
+    return same_secret(shown, signature(secret, path, expires, viewer_class))

@@ -1,0 +1,1 @@
+"""The gateway: an endpoint for stock players that is not the tracker."""

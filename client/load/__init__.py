@@ -1,0 +1,1 @@
+"""The load generator, whose viewers really download what they watch."""

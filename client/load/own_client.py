@@ -1,0 +1,230 @@
+"""A viewer of the load that reads with our own client, which asks the tracker for each chunk."""
+
+import asyncio
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import aclosing
+from itertools import groupby
+from typing import NamedTuple
+
+from boxfleet_wire import outcomes
+from boxfleet_wire.catalogue.chunks import Chunk, Chunking, ranked
+from boxfleet_wire.catalogue.titles import Segment
+from boxfleet_wire.protocol import messages
+from client.load.schedule import Scheduled, Scoreboard, Stretch, all_of, segments_in
+from client.load.tally import Tally
+from client.reading.link import TrackerLink
+from client.reading.reservation import Reservation
+from client.reading.stripe_reader import Watcher
+
+_EARLY_S = 0.01  # not worth a sleep
+
+
+class _Run(NamedTuple):
+    """Pieces of a chunk, from `first` up to `stop`, and the stretch that they play."""
+
+    first: int
+    stop: int
+    stretch: Stretch
+
+
+class _Read(NamedTuple):
+    """One request."""
+
+    chunk: Chunk
+    runs: Sequence[_Run]
+    rate: float  # bytes a second
+    delay_s: float
+    hold_s: float
+    path: str  # with `offset`, where it begins
+    offset: int = 0
+
+
+class _Lag:
+    """How long a viewing has been made to wait so far. The rest of it happens that much later."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self.asking = asyncio.Lock()
+
+
+async def read_viewing(link: TrackerLink, board: Scoreboard, viewing: Scheduled, chunking: Chunking) -> None:
+    """Raises Denial or Undelivered."""
+    whole = Stretch(
+        0, 0, False, 0.0, viewing.rate * viewing.hold_s / chunking.chunks[0].size, 0.0, viewing.hold_s
+    )
+    reads = [read for stretch in viewing.stretches or [whole] for read in _reads(chunking, stretch, viewing)]
+    if link.welcome is not None and not link.welcome.chunked and len(reads) > 1:
+        reads = [_as_one(reads)]
+    lag = _Lag()
+    await all_of(
+        _ChunkReader(link, board, viewing, read).watch(lag, continues=number > 0)
+        for number, read in enumerate(reads)
+        if not number or board.zero + viewing.at_s + read.delay_s <= board.closes
+    )
+
+
+def _reads(chunking: Chunking, stretch: Stretch, viewing: Scheduled) -> Iterator[_Read]:
+    title = chunking.title
+    if not (title.renditions and viewing.stretches):
+        # A viewing longer than its title starts it again; one that ends within a piece is rounded.
+        whole = chunking.chunks[0]
+        laps, rest = divmod(stretch.stop + 1e-9, 1)
+        first = min(int(stretch.start * whole.pieces), whole.pieces - 1)
+        stops = [whole.pieces] * int(laps) + [max(round(rest * whole.pieces), 0 if laps else first + 1)]
+        runs = [_Run(0 if lap else first, stop, stretch) for lap, stop in enumerate(stops) if stop]
+        runs = [
+            _Run(a, b, each._replace(start=a / whole.pieces, stop=b / whole.pieces)) for a, b, each in runs
+        ]
+        yield _Read(whole, runs, viewing.rate, stretch.delay_s, stretch.hold_s, whole.path)
+        return
+    segments = title.renditions[ranked(title)[stretch.rendition]].segments
+    timed = [(segments[index], each) for index, each in segments_in([s.duration for s in segments], stretch)]
+    for chunk, group in groupby(timed, lambda item: chunking.chunk_at(item[0].file, item[0].start)):
+        if chunk is not None:
+            own, times = zip(*group, strict=True)
+            hold_s = sum(each.hold_s for each in times)
+            rate = sum(segment.stop - segment.start for segment in own) / hold_s
+            runs = list(_runs(chunking, chunk, own, times))
+            yield _Read(
+                chunk, runs, rate, times[0].delay_s, hold_s, title.files[own[0].file].path, own[0].start
+            )
+
+
+def _runs(
+    chunking: Chunking, chunk: Chunk, segments: Sequence[Segment], times: Sequence[Stretch]
+) -> Iterator[_Run]:
+    """A piece that two byte ranges share is read once."""
+    stop = 0
+    for segment, stretch in zip(segments, times, strict=True):
+        place = chunk.find(chunking.title.files[segment.file].path, segment.start, segment.stop) or 0
+        extent, base = chunk.extents[place], chunk.first_pieces[place]
+        first = base + (segment.start - extent.start) // extent.piece_size
+        first += first == stop - 1
+        stop = base + -(-(segment.stop - extent.start) // extent.piece_size)
+        if first < stop:
+            yield _Run(first, stop, stretch)
+
+
+def _as_one(reads: Sequence[_Read]) -> _Read:
+    """A title that is stored whole is asked for once, whatever its viewer switches to or hears beside it."""
+    runs = sorted((run for read in reads for run in read.runs), key=lambda run: run.stretch.delay_s)
+    hold_s = max(read.delay_s + read.hold_s for read in reads)
+    rate = sum(read.rate * read.hold_s for read in reads) / hold_s
+    return reads[0]._replace(runs=runs, rate=rate, delay_s=0.0, hold_s=hold_s)
+
+
+class _ChunkReader(Watcher):
+    """Playback begins `buffer_s` after the first piece arrives. A piece that misses its turn is a stall."""
+
+    def __init__(self, link: TrackerLink, board: Scoreboard, viewing: Scheduled, read: _Read) -> None:
+        self._link, self._board, self._viewing, self._read = link, board, viewing, read
+        self._begins = board.zero + viewing.at_s + read.delay_s
+        self._counted = self._begins >= board.opens
+        self._tally = board.tally if self._counted else Tally()
+        self._received = 0
+        self._run, self._pieces_read = read.runs[0], 0
+        self._plays_from: float | None = None
+        self._waited_s = 0.0
+        self._was_moved = self._interrupted = False
+        self._slot_until = self._begins + read.hold_s
+
+    def _where(self) -> tuple[int, float, float]:
+        """The kind of rendition, and the positions in the title, of the piece that comes next."""
+        first, stop, stretch = self._run
+        step = (stretch.stop - stretch.start) / (stop - first)
+        start = stretch.start + step * min(self._pieces_read, stop - first - 1)
+        return stretch.kind, start, start + step
+
+    def pace(self) -> tuple[float, float]:
+        behind = (time.monotonic() - self._begins) * self._read.rate - self._received
+        return self._read.rate, max(0.0, behind)
+
+    def moved(self, to_origin: bool) -> None:
+        self._was_moved = True
+        tally = self._board.tally_at(now := time.monotonic())
+        if not to_origin:
+            tally.moves += 1
+        elif not self._interrupted:
+            self._interrupted = True
+            self._slot_until = min(self._slot_until, now)
+            for each in tally.with_class(self._viewing.viewer_class):
+                each.interrupted += 1
+            tally.count_loss(self._viewing.title)
+            self._counted |= now >= self._board.opens  # from here on, its bytes from the origin count
+
+    def handed_over(self, gap_s: float) -> None:
+        self._tally.handover_gap.record(gap_s)
+
+    def took_from_origin(self, length: int) -> None:
+        tally = self._board.tally
+        tally.taken_from_origin_bytes += length
+        if self._counted:
+            tally.origin_stream_bytes += length
+            tally.from_origin.count(*self._where(), length)
+
+    def refused_piece(self) -> None:
+        self._board.tally.bad_pieces += 1
+
+    async def _ask(self, reservation: Reservation, lag: _Lag, continues: bool) -> None:
+        read, viewing = self._read, self._viewing
+        ask = messages.Ask(0, read.path, read.hold_s, self._counted, viewing.home)
+        ask.offset, ask.continues, ask.viewer_class = read.offset, continues, viewing.viewer_class
+        while True:
+            if read.delay_s:
+                await asyncio.sleep(self._begins + lag.seconds - time.monotonic())
+            async with lag.asking:
+                if not read.delay_s or self._begins + lag.seconds - time.monotonic() < _EARLY_S:
+                    try:
+                        await reservation.ask(ask)
+                    finally:
+                        self._waited_s = waited_s = reservation.waited_s
+                        self._tally.count_request(
+                            viewing.title, reservation.outcome, viewing.viewer_class, waited_s
+                        )
+                    lag.seconds += waited_s
+                    self._begins += lag.seconds
+                    self._slot_until += lag.seconds
+                    return
+
+    async def watch(self, lag: _Lag, continues: bool) -> None:
+        board, hold_s = self._board, self._read.hold_s
+        assert self._link.welcome is not None
+        reservation = Reservation(self._link, self._link.welcome.origin, self._read.chunk, self)
+        try:
+            await self._ask(reservation, lag, continues)
+            await self._download(reservation)
+            left_s = self._begins + hold_s - time.monotonic()
+            self._tally.overrun.record(-left_s)
+            await asyncio.sleep(max(0.0, left_s))
+        finally:
+            reservation.release()
+        if outcomes.LOCAL < reservation.outcome < outcomes.NO_COPY:
+            board.count_slot(self._begins, self._slot_until, self._read.rate)
+
+    async def _download(self, reservation: Reservation) -> None:
+        for run in self._read.runs:
+            self._run, self._pieces_read = run, 0
+            async with aclosing(reservation.pieces(run.first, run.stop)) as pieces:
+                async for piece in pieces:
+                    self._arrived(len(piece), reservation.outcome)
+                    # A box paces its own sending; the origin and the viewer's own box do not.
+                    early_s = (
+                        self._begins + (self._received - len(piece)) / self._read.rate - time.monotonic()
+                    )
+                    if early_s > _EARLY_S:
+                        await asyncio.sleep(early_s)
+
+    def _arrived(self, length: int, outcome: int) -> None:
+        now, tally, buffer_s = time.monotonic(), self._tally, self._board.buffer_s
+        if self._plays_from is None:
+            tally.start_delay.record(now - self._begins + self._waited_s)
+            self._plays_from = now + buffer_s
+        late_s = now - self._plays_from - self._received / self._read.rate
+        if late_s > 0:
+            tally.stalls += 1
+            tally.stalls_after_moves += self._was_moved
+            self._plays_from += late_s + buffer_s
+        tally.count_watched(*self._where(), length, outcome)
+        self._received += length
+        self._pieces_read += 1

@@ -1,0 +1,58 @@
+"""The tracker's Prometheus metrics. No label names a box or a title, so they stay few."""
+
+from boxfleet_wire import outcomes
+from boxfleet_wire.http.health import Metric
+from tracker.plane.control_plane import ControlPlane
+
+
+def metrics(control: ControlPlane, title_count: int) -> list[Metric]:
+    fleet, core, counted = control.dispatcher, control.dispatcher.core, control.dispatcher.statistics
+    up = [box for box in fleet.boxes if box.up]
+    draining = sum(box.leaving or box.id in control.boxes.drained for box in up)
+    states = {"up": len(up) - draining, "draining": draining, "down": len(fleet.boxes) - len(up)}
+    accepted = dict(zip(outcomes.NAMES, counted.outcomes[: outcomes.NO_COPY], strict=False))
+    causes = dict(list(zip(outcomes.NAMES, counted.outcomes, strict=True))[outcomes.NO_COPY :])
+    fills = {"origin": counted.origin_fill_bytes, "box": counted.box_fill_bytes}
+    return [
+        Metric("tracker_active", "1 on the active tracker, 0 on a standby", control.is_active()),
+        Metric("tracker_term", "The last term that it knows of; 0 without etcd", control.standing.term),
+        Metric("tracker_etcd_failing", "1 while etcd does not answer", bool(control.standing.etcd_trouble)),
+        Metric("tracker_boxes", "Boxes that have joined", states, "state"),
+        Metric("tracker_titles", "Titles in the catalogue", title_count),
+        Metric(
+            "tracker_failing_titles", "Titles that the origin fails to deliver", len(fleet.failing.by_title)
+        ),
+        Metric("tracker_slots", "Slots of the boxes that are up", sum(box.slots for box in up)),
+        Metric("tracker_slots_used", "Slots in use", len(fleet.tickets) / core.stripes),
+        Metric(
+            "tracker_uplink_bytes",
+            "Bytes a second, of the boxes with --uplink",
+            sum(box.uplink or 0 for box in up),
+        ),
+        Metric("tracker_viewings_total", "Viewings begun", counted.viewings),
+        Metric("tracker_fills", "Copies being filled", sum(len(box.filling) for box in up)),
+        Metric("tracker_origin_up", "1 while the origin answers", control.boxes.origin_up),
+        Metric(
+            "tracker_requests_total", "Requests", accepted | {"rejected": sum(causes.values())}, "outcome"
+        ),
+        Metric("tracker_rejections_total", "Requests sent to the origin", causes, "cause"),
+        Metric("tracker_refusals_total", "Requests past a limit, or unsigned", counted.refusals, "cause"),
+        Metric("tracker_interrupted_total", "Streams later sent to the origin", counted.interrupted),
+        Metric("tracker_moves_total", "Hand-overs between boxes", counted.moves),
+        Metric("tracker_resumes_total", "Paused viewings given a slot again", counted.resumes),
+        Metric("tracker_policy_errors_total", "Exceptions and invalid decisions", core.policy_errors),
+        Metric("tracker_policy_counters_total", "The policies' own counters", core.counters, "name"),
+        Metric("tracker_waiting", "Requests that the admission is holding", len(core.waiters)),
+        Metric("tracker_waits_total", "Requests that it has held", counted.waits),
+        Metric("tracker_wait_seconds_total", "The time that those waited", counted.waited_s),
+        Metric(
+            "tracker_experiment", "1 while the policies are an experiment's", bool(control.settings.set_aside)
+        ),
+        Metric("tracker_viewer_bytes_total", "Estimate of what viewers asked for", counted.viewer_bytes),
+        Metric(
+            "tracker_origin_stream_bytes_total",
+            "Of that estimate, the bytes left to the origin",
+            counted.origin_stream_bytes,
+        ),
+        Metric("tracker_fill_bytes_total", "Bytes that boxes fetched for fills", fills, "source"),
+    ]

@@ -1,0 +1,218 @@
+"""The dispatcher's records as the API shows them. No lease, secret or viewer's address is ever among them."""
+
+import re
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any, Literal
+from urllib.parse import quote
+
+from boxfleet_wire import outcomes
+from boxfleet_wire.catalogue.listing import Listed
+from boxfleet_wire.catalogue.titles import Title
+from boxfleet_wire.http.media import content_type
+from boxfleet_wire.protocol.lease import MOVABLE, OWNED
+from tracker.api import shapes
+from tracker.catalogue.cache import CatalogueCache
+from tracker.control import statistics
+from tracker.control.records import BoxRecord, Ticket
+from tracker.plane.control_plane import ControlPlane
+
+_LEAST_GAP_S = 0.5  # sound often ends a little before the picture
+_COPIES_LOOKED_AT = 200  # of a box, for its first few titles
+
+
+def _counts(counted: Sequence[int]) -> dict[str, Any]:
+    named = list(zip(outcomes.NAMES, counted, strict=True))
+    rejections = dict(named[outcomes.NO_COPY :])
+    totals = {"requests": sum(counted), "rejected": sum(rejections.values()), "rejections": rejections}
+    return dict(named[: outcomes.NO_COPY]) | totals
+
+
+def _without_folder(mistake: str | None) -> str | None:
+    return mistake and re.sub(r"^[^:]*/", "", mistake).encode(errors="replace").decode()
+
+
+def _with_gaps(chunks: list[shapes.StretchJson], duration: float) -> list[shapes.StretchJson]:
+    """What is no chunk of this title, such as an upstream's unmeasured segments, shows as not held."""
+    stretches, end = [], 0.0
+    for chunk in [*chunks, shapes.StretchJson(duration, 0.0, 0)]:
+        if chunk.at_s - end >= _LEAST_GAP_S:
+            stretches.append(shapes.StretchJson(end, chunk.at_s - end, 0))
+        stretches.append(chunk)
+        end = chunk.at_s + (chunk.duration_s or duration)
+    return stretches[:-1]
+
+
+class Presenter:
+    def __init__(self, control: ControlPlane, details: CatalogueCache, started_at: float) -> None:
+        self._details = details
+        self._control, self._dispatcher, self._started_at = control, control.dispatcher, started_at
+
+    def state_of(self, box: BoxRecord) -> shapes.State:
+        if not box.up:
+            return "down"
+        return "draining" if box.leaving or box.id in self._control.boxes.drained else "up"
+
+    def uplink_used(self, box: BoxRecord) -> int:
+        by_part = self._dispatcher.titles.by_part
+        return sum(by_part[stream.part].rate for stream in self._dispatcher.core.streams_on(box.index))
+
+    def busyness(self, box: BoxRecord) -> float:
+        if box.uplink:
+            return self.uplink_used(box) / box.uplink
+        return len(self._dispatcher.core.streams_on(box.index)) / box.slots
+
+    def unix_time(self, at: float) -> float:
+        return round(self._started_at + at, 3)
+
+    def fleet(self) -> shapes.FleetJson:
+        dispatcher, settings, counted = self._dispatcher, self._control.settings, self._dispatcher.statistics
+        states = [self.state_of(box) for box in dispatcher.boxes]
+        requests = sum(counted.outcomes)
+        return shapes.FleetJson(
+            role="active" if self._control.is_active() else "standby",
+            **vars(self._control.standing),
+            placement=settings.placement,
+            admission=settings.admission,
+            placement_options=dict(settings.placement_options),
+            admission_options=dict(settings.admission_options),
+            policy_files=dict(settings.policy_files),
+            experiment=settings.set_aside is not None,
+            segments=dispatcher.core.stripes,
+            slot_rate=dispatcher.titles.slot_rate,
+            chunked=dispatcher.core.chunked,
+            chunk_s=dispatcher.titles.pacing.chunk_s,
+            uplink=sum(box.uplink or 0 for box in dispatcher.boxes if box.up),
+            uplink_used=sum(self.uplink_used(box) for box in dispatcher.boxes if box.uplink),
+            viewings=counted.viewings,
+            signed_urls=settings.viewer_secret is not None,
+            player_url=settings.player_url,
+            uptime_s=round(self._control.now(), 3),
+            settled=self._control.boxes.settled,
+            origin_up=self._control.boxes.origin_up,
+            upstream_bytes=self._details.origin.upstream_bytes,
+            upstream_trouble=self._details.origin.upstream_trouble,
+            failing=[
+                shapes.FailureJson(entry.title.path, failure.cause, self.unix_time(failure.retry_at))
+                for entry, failure in islice(dispatcher.failing.by_title.items(), shapes.NAMES_IN_A_ROW)
+            ],
+            titles=self._details.title_count,
+            boxes_up=self._control.boxes.boxes_up,
+            boxes_draining=states.count("draining"),
+            boxes_down=states.count("down"),
+            slots=sum(box.slots for box in dispatcher.boxes if box.up),
+            slots_used=len(dispatcher.tickets) / dispatcher.core.stripes,
+            interrupted=counted.interrupted,
+            moves=counted.moves,
+            policy_errors=dispatcher.core.policy_errors,
+            last_policy_error=_without_folder(dispatcher.core.last_policy_error),
+            counters=dispatcher.core.counters,
+            waiting=len(dispatcher.core.waiters),
+            waits=counted.waits,
+            copies=sum(len(dispatcher.core.holdings(box.index)) for box in dispatcher.boxes),
+            boxes_joined=counted.boxes_joined,
+            boxes_lost=counted.boxes_lost,
+            loss=counted.losses / requests if requests else None,
+            origin_load_estimate=counted.origin_bytes / counted.viewer_bytes
+            if counted.viewer_bytes
+            else None,
+            bytes=shapes.Bytes(
+                round(counted.viewer_bytes),
+                round(counted.origin_stream_bytes),
+                counted.origin_fill_bytes,
+                counted.box_fill_bytes,
+            ),
+            **_counts(counted.outcomes),
+        )
+
+    def box(self, box: BoxRecord) -> shapes.BoxJson:
+        core, by_part = self._dispatcher.core, self._dispatcher.titles.by_part
+        holdings = core.holdings(box.index)
+        first = dict.fromkeys(by_part[part].entry.title.path for part in islice(holdings, _COPIES_LOOKED_AT))
+        return shapes.BoxJson(
+            id=box.id,
+            name=box.name,
+            url=box.url,
+            state=self.state_of(box),
+            slots=box.slots,
+            slots_used=len(core.streams_on(box.index)) / core.stripes,
+            storage_titles=box.storage_titles,
+            storage_bytes=box.storage_bytes,
+            copies=len(holdings),
+            fills=len(box.filling),
+            titles=list(first)[: shapes.NAMES_IN_A_ROW],
+            uplink=box.uplink,
+            uplink_used=self.uplink_used(box),
+        )
+
+    def title(self, path: str, in_detail: bool = False) -> shapes.TitleJson:
+        dispatcher = self._dispatcher
+        title, entry = dispatcher.titles.catalogue.by_path.get(path), dispatcher.titles.by_path.get(path)
+        if title is None:  # its details are not at hand
+            listed = self._details.origin.reader.listing.by_path.get(path) or Listed(path)
+            name, front, size, duration = (
+                listed.annex or "",
+                listed.front or path,
+                listed.size,
+                listed.duration,
+            )
+        else:
+            name, front, size, duration = title.id.hex(), title.front_path, title.size, title.duration
+        holders = [dispatcher.core.holders(part) for part in dispatcher.titles.parts_of(path)]
+        first = dict.fromkeys(index for each in holders for index in islice(each, shapes.NAMES_IN_A_ROW))
+        return shapes.TitleJson(
+            path=path,
+            id=name,
+            watch=f"watch/{quote(front)}",
+            content_type=content_type(front),
+            size=size,
+            duration_s=duration,
+            demand=round(dispatcher.statistics.demand_of(entry), 3) if entry else 0.0,
+            copies=(min if entry and entry.whole else max)(map(len, holders), default=0),
+            is_ladder=bool(title and title.renditions),
+            renditions=self._renditions(title) if in_detail and title else None,
+            holders=[dispatcher.boxes[index].name for index in islice(first, shapes.NAMES_IN_A_ROW)],
+            **_counts(entry.outcomes if entry else [0] * len(outcomes.NAMES)),
+        )
+
+    def _renditions(self, title: Title) -> list[shapes.RenditionJson]:
+        titles, core = self._dispatcher.titles, self._dispatcher.core
+        chunking = titles.chunking(title)
+        stretches: list[list[shapes.StretchJson]] = [[] for _ in title.renditions]
+        for chunk in chunking.chunks if title.renditions else ():
+            part = titles.part_of(chunk.id, 0)
+            stretch = shapes.StretchJson(
+                chunk.at_s, chunk.duration, 0 if part is None else len(core.holders(part))
+            )
+            for listed in stretches if chunking.is_whole else [stretches[chunk.rendition]]:
+                listed.append(stretch)
+        rows = [
+            shapes.RenditionJson(round(each.rate), each.audio, _with_gaps(held, title.duration or 0.0))
+            for each, held in zip(title.renditions, stretches, strict=True)
+        ]
+        return sorted(rows, key=lambda row: (row.audio, -row.rate))
+
+    def stream(self, ticket: Ticket) -> shapes.StreamJson:
+        kind: Literal["player", "viewer", "fill"] = (
+            "viewer" if ticket.flags & OWNED and not ticket.timed else "player"
+        )
+        return shapes.StreamJson(
+            ticket.record.entry.title.path,
+            ticket.stripe,
+            self._dispatcher.boxes[ticket.stream.box].name,
+            "fill" if ticket.feeds else kind,
+            bool(ticket.flags & MOVABLE),
+        )
+
+    def move(self, move: statistics.MoveRecord) -> shapes.MoveJson:
+        return shapes.MoveJson(self.unix_time(move.at), move.path, move.source, move.target)
+
+    def sample(self, sample: statistics.Totals) -> shapes.SampleJson:
+        return shapes.SampleJson(
+            self.unix_time(sample.at),
+            sample.requests,
+            sample.losses,
+            round(sample.viewer_bytes),
+            round(sample.origin_bytes),
+            sample.streams / self._dispatcher.core.stripes,
+        )

@@ -1,0 +1,96 @@
+"""Holding a request back until its title's details are at hand, once it has shown that it may ask."""
+
+import asyncio
+from collections.abc import Mapping
+
+from boxfleet_wire import limits
+from boxfleet_wire.errors import Denial
+from boxfleet_wire.protocol import messages
+from boxfleet_wire.viewing.sessions import Credentials, split_session
+from boxfleet_wire.viewing.signing import proof_in
+from tracker.catalogue.cache import CatalogueCache
+from tracker.control.records import Allowance, ViewerRecord
+from tracker.plane.control_plane import ControlPlane
+
+Question = messages.Ask | messages.Describe
+
+
+class Lookups:
+    def __init__(self, details: CatalogueCache, control: ControlPlane) -> None:
+        self.details, self._control = details, control
+
+    async def for_player(self, path: str, query: Mapping[str, str], address: str | None) -> None:
+        """Raises Denial."""
+        control, (token, path) = self._control, split_session(path)
+        shown = Credentials(proof_in(query), token)
+        if not self._is_ready(path, shown, recheck=True):
+            allowance = None if address is None else control.access.allowance(address, control.now())
+            await self._prepare(path, shown, allowance, recheck=True)
+
+    async def for_viewer(
+        self, viewer: ViewerRecord, batch: list[messages.FromViewer], waiting: set[asyncio.Task[None]]
+    ) -> None:
+        """Hand the messages on, in order. Only a description may be overtaken, while it is `waiting`."""
+        control = self._control
+        for message in batch:
+            if not isinstance(message, Question) or self._is_ready(*_asked(message)):
+                control.viewers.receive(viewer, [message], control.now())
+                continue
+            viewer.send(messages.Pending(message.ref))
+            if isinstance(message, messages.Describe) and len(waiting) < limits.LOOKUPS:
+                waiting.add(task := asyncio.create_task(self._answer(viewer, message)))
+                task.add_done_callback(waiting.discard)
+            else:
+                await self._answer(viewer, message)
+
+    async def _answer(self, viewer: ViewerRecord, question: Question) -> None:
+        path, shown, recheck = _asked(question)
+        try:
+            await self._prepare(path, shown, None if viewer.proxy else viewer.allowance, recheck, viewer)
+        except Denial as denial:
+            viewer.send(messages.Denied(question.ref, denial.status, str(denial)))
+        else:
+            self._control.viewers.receive(viewer, [question], self._control.now())
+
+    def _playlist(self, shown: Credentials) -> str | None:
+        """The one whose title says what a signed session may fetch."""
+        access = self._control.access
+        if access.gate.secret is None or not shown.session:
+            return None
+        try:
+            return access.gate.session_of(shown.session, self._control.now() + access.unix_offset).playlist
+        except Denial:
+            return None
+
+    def _is_ready(self, path: str, shown: Credentials, recheck: bool) -> bool:
+        playlist = self._playlist(shown)
+        return self.details.is_ready(path, recheck) and (
+            playlist is None or self.details.is_ready(playlist, False)
+        )
+
+    async def _prepare(
+        self,
+        path: str,
+        shown: Credentials,
+        allowance: Allowance | None,
+        recheck: bool,
+        viewer: ViewerRecord | None = None,
+    ) -> None:
+        access, now = self._control.access, self._control.now()
+        if allowance is not None:
+            access.check_rate(allowance, now)
+        # Anyone may read the catalogue over a link, but nobody may add to it without credentials.
+        if viewer is None or (viewer.allowance is not None and not self.details.is_listed(path)):
+            access.check(path, shown, now)
+        if playlist := self._playlist(shown):
+            await self.details.prepare(playlist, False)
+        await self.details.prepare(path, recheck)
+
+
+def _asked(question: Question) -> tuple[str, Credentials, bool]:
+    """A viewer asks for a stream just after a description, so only that checks the upstream again."""
+    return (
+        question.path,
+        Credentials(question.proof, question.session),
+        isinstance(question, messages.Describe),
+    )
