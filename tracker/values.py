@@ -73,3 +73,7 @@ class Copy(NamedTuple):
     evict: Sequence[int] = ()
     source: int | None = None
     moves: Sequence[tuple[Stream, int | None]] = ()
+
+
+class WholeCopy(Copy):
+    """A pull that fetches all of its part at once, instead of only what is read. Users are not offered it."""

@@ -9,6 +9,8 @@ from boxfleet import Admission
 
 
 class TwoChoices(Admission):
+    knows_chunks = True
+
     @dataclass
     class Options:
         choices: int = 2
@@ -17,4 +19,4 @@ class TwoChoices(Admission):
         holders = list(self.fleet.holders(part))
         looked_at = self.random.sample(holders, min(self.options.choices, len(holders)))
         box = max(looked_at, key=self.fleet.free_slots, default=None)
-        return box if box is not None and self.fleet.free_slots(box) else None
+        return box if box is not None and self.fleet.can_send(box, part) else None

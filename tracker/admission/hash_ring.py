@@ -11,10 +11,12 @@ from tracker.policy import Admission
 
 
 class HashRing(Admission):
-    """Consistent hashing with bounded loads: the first box with a free slot, clockwise from the title.
+    """Consistent hashing with bounded loads: the first box with room, clockwise from the part.
 
-    That box pulls the title if it lacks it.
+    That box pulls the part if it lacks it.
     """
+
+    knows_chunks = True
 
     @dataclass(frozen=True)
     class Options:
@@ -29,15 +31,15 @@ class HashRing(Admission):
 
     def admit(self, part: int, now: float) -> int | None:
         fleet = self.fleet
-        if not fleet.total_free_slots():
+        if not any(fleet.can_send(box, part) for box in fleet.idle_boxes()):
             return None
         if fleet.boxes() is not self._members:
             self._members = fleet.boxes()
             if max(self._members) >= self._known_boxes:  # a box that left just has no free slot
                 self._build_ring(max(self._members) + 1)
-        owners, free_slots = self._owners, fleet.free_slots
+        owners = self._owners
         at = bisect(self._points, xxh3_64_intdigest(part.to_bytes(8), self._salt)) - len(owners)
-        while not free_slots(owners[at]):
+        while not fleet.can_send(owners[at], part):
             at += 1
         return owners[at]
 

@@ -24,6 +24,7 @@ from tracker.core.queue import Queue, Waiter, checked
 from tracker.core.state import FleetState
 from tracker.core.view import View
 from tracker.policy import Admission, Copy, Placement, Policy, Reject, Stream, Wait
+from tracker.values import WholeCopy
 
 
 class Requests:
@@ -196,7 +197,9 @@ class Requests:
             if not (fleet.can_send(known_box(fleet, copy.box), part) or copy.moves or copy.evict):
                 raise too_busy(fleet, copy.box, part)
         had_slot = isinstance(copy, Copy) and fleet.can_send(copy.box, part)
-        if not self._copies.make(copy, now, on_demand=fleet.table.chunked):
+        if not self._copies.make(
+            copy, now, on_demand=fleet.table.chunked and not isinstance(copy, WholeCopy)
+        ):
             return False
         if not had_slot and not fleet.can_send(copy.box, part):
             raise too_busy(fleet, copy.box, part)

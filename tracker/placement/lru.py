@@ -7,12 +7,17 @@ from msgspec import Meta
 
 from tracker.placement.room import make_room
 from tracker.policy import Copy, Placement
+from tracker.values import WholeCopy
 
 
 class Lru(Placement):
     """Boxes start empty. A miss is pulled through the idlest of a few random boxes, which drops its least
-    recently used title that it is not uploading.
+    recently used parts that it is not uploading.
+
+    As in a caching proxy, a missed file is fetched to its end, and a ladder only as far as it is watched.
     """
+
+    knows_chunks = True
 
     @dataclass(frozen=True)
     class Options:
@@ -27,11 +32,14 @@ class Lru(Placement):
             if not fleet.total_free_slots():
                 return None
             box = max(self.random.choices(fleet.boxes(), k=self.options.candidates), key=fleet.free_slots)
-        if not fleet.free_slots(box) or part in fleet.holdings(box):
+        if not fleet.can_send(box, part) or part in fleet.holdings(box):
             return None
         busy = {stream.part for stream in fleet.streams_on(box)}
         victims = make_room(fleet, box, part, (old for old in self._by_age[box] if old not in busy))
-        return None if victims is None else Copy(box, part, victims)
+        if victims is None:
+            return None
+        is_whole_title = fleet.share(part) == 1
+        return (WholeCopy if is_whole_title else Copy)(box, part, victims)
 
     def after_request(self, part: int, box: int | None, home: int | None, now: float) -> Iterable[Copy]:
         if box is not None and part in self._by_age[box]:
