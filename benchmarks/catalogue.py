@@ -67,7 +67,7 @@ class Films(Library):
             each.replace(f"{int(kind):07}", f"{number:07}")
             for each in (model.path, model.front, *model.prefixes)
         )
-        return replace(model, path=path, front=front, prefixes=tuple(prefixes), part=annex_id(path.encode()))
+        return replace(model, path=path, front=front, prefixes=tuple(prefixes), annex=annex_id(path.encode()))
 
     async def run(self, ready: Callable[[], None]) -> None:
         ready()

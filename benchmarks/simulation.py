@@ -123,7 +123,7 @@ def chunks(rounds: int) -> list[Row]:
 def longest_request_ms(scenario: Scenario) -> float:
     """In CPU time, so that other processes are not counted."""
     run = Run(prepare(scenario))
-    request, longest = run.core.request_part, 0.0
+    request, longest = run.core.request, 0.0
 
     def timed(*arguments: Any) -> Any:
         nonlocal longest
@@ -132,7 +132,7 @@ def longest_request_ms(scenario: Scenario) -> float:
         longest = max(longest, time.thread_time() - began)
         return decision
 
-    run.core.request_part = timed  # type: ignore[assignment]
+    run.core.request = timed  # type: ignore[assignment]
     run.play(run.span)
     return longest * 1000
 

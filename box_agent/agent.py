@@ -155,7 +155,7 @@ class Agent:
                 cache.inventory(),
                 self.uploads.streams.running(),
                 self._settings.uplink,
-                cache.former_packages(),
+                cache.version1_packages(),
                 self.uploads.streams.term,
                 rejoins=self.joined.is_set(),
             )
@@ -274,7 +274,7 @@ class Agent:
             Metric("box_term", "The term of its tracker", uploads.streams.term),
             Metric("box_slots", "Upload slots", self._settings.slots or 0),
             Metric("box_uplink_bytes", "The most that it uploads in a second", uploads.uplink.rate),
-            Metric("box_streams", "ActiveStreams in use", len(uploads.streams.held)),
+            Metric("box_streams", "Streams being served", len(uploads.streams.held)),
             Metric("box_copies", "Copies on disk", len(cache.store.copies)),
             Metric("box_stored_bytes", "Storage given to copies", cache.store.used_bytes),
             Metric("box_fills", "Copies being filled", len(cache.fills.running)),

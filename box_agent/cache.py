@@ -62,8 +62,8 @@ class Cache:
                 self._remove(copy)
         return [messages.Held.of(copy.layout, copy.is_whole) for copy in self.store.copies.values()]
 
-    def former_packages(self) -> list[tuple[bytes, str]]:
-        return [(key, copy.former.path) for key, copy in self.store.former.items() if copy.former]
+    def version1_packages(self) -> list[tuple[bytes, str]]:
+        return [(key, copy.version1.path) for key, copy in self.store.uncut.items() if copy.version1]
 
     def adjust(self, origin: str, stripes: int) -> None:
         self.sources.origin, self.stripes = origin, stripes
@@ -79,6 +79,9 @@ class Cache:
 
     def fill(self, order: messages.FillOrder) -> None:
         store, copy = self.store, self.store.copies.get((order.chunk.id, order.stripe))
+        if package := store.copies.get((order.carry_from or b"", 0)):
+            self.fills.abandon(package)
+            store.set_aside(package)
         if copy is not None:
             store.describe_anew(copy, order.chunk)
             copy.on_demand &= order.on_demand
@@ -100,28 +103,28 @@ class Cache:
     def evict(self, chunk: bytes, stripe: int) -> None:
         if (chunk, stripe) in self.store.copies:
             self._remove(self.store.copies[chunk, stripe])
-        elif chunk in self.store.former:
+        elif chunk in self.store.uncut:
             self._carry_orders.put_nowait((chunk, None))
 
     async def carry_over(self) -> None:
-        """Obey the orders that concern former packages, in turn, so that the disk holds only one twice."""
+        """Obey the orders that concern uncut packages, in turn, so that the disk holds only one twice."""
         carried: set[str] = set()
         while True:
             key, copy = await self._carry_orders.get()
-            former = self.store.former.get(key)
+            package = self.store.uncut.get(key)
             if copy is not None:
-                await self._carry(former, copy)
+                await self._carry(package, copy)
                 carried.update(extent.path for extent in copy.layout.chunk.extents)
-            elif former is not None:
-                async for path, data in leftovers(former, carried):
+            elif package is not None:
+                async for path, data in leftovers(package, carried):
                     self._tell(messages.Leftover(path, data))
                 carried.clear()
-                self.store.former.pop(key).delete()
+                self.store.uncut.pop(key).delete()
 
-    async def _carry(self, former: StoredCopy | None, copy: StoredCopy) -> None:
+    async def _carry(self, package: StoredCopy | None, copy: StoredCopy) -> None:
         with suppress(DiskTrouble):
-            if former is not None:
-                await carry_over(former, copy)
+            if package is not None:
+                await carry_over(package, copy)
         if waiting := self._to_carry.pop(copy, None):
             waiting.set_result(None)
         if copy.is_whole:

@@ -25,11 +25,11 @@ class _Description(msgspec.Struct):
 class CopyHeader(NamedTuple):
     layout: Layout
     on_demand: bool = False  # its pieces are fetched only when somebody reads them
-    former: TitleV1 | None = None  # a package that version 1 stored whole, to be cut into chunks
+    version1: TitleV1 | None = None  # a package that version 1 stored whole, to be cut into chunks
 
     @property
     def key(self) -> tuple[bytes, int]:
-        return self.former.id if self.former else self.layout.chunk.id, self.layout.stripe
+        return self.version1.id if self.version1 else self.layout.chunk.id, self.layout.stripe
 
     def encode(self) -> bytes:
         layout = self.layout
@@ -54,6 +54,6 @@ class CopyHeader(NamedTuple):
                 return cls(Layout(description.chunk, stripe, stripes), description.on_demand)
             title = msgspec.convert(stored, TitleV1)
             chunk = Chunk(tuple(map(Extent.of, title.split())))
-            return cls(Layout(chunk, stripe, stripes), former=title if title.is_package else None)
+            return cls(Layout(chunk, stripe, stripes), version1=title if title.is_package else None)
         except (ValueError, struct.error, msgpack.UnpackException, msgspec.ValidationError):
             return None

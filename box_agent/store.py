@@ -29,8 +29,8 @@ class Store:
     def __init__(self, folder: Path, storage_titles: int | None, storage_bytes: int | None) -> None:
         self.storage_titles, self.storage_bytes = storage_titles, storage_bytes
         self.copies: dict[tuple[bytes, int], StoredCopy] = {}
-        # Packages that version 1 stored whole. They are outside the quota until they are cut into chunks.
-        self.former: dict[bytes, StoredCopy] = {}
+        # Packages that were stored whole and are to be cut into chunks. They are outside the quota.
+        self.uncut: dict[bytes, StoredCopy] = {}
         self.used_bytes = 0
         self._disk = Disk()
         self._used_titles = 0.0
@@ -59,11 +59,11 @@ class Store:
         # Newest first, so that a lowered quota costs the oldest copies.
         for entry in sorted(entries, key=lambda entry: -entry.stat(follow_symlinks=False).st_mtime):
             copy = StoredCopy.load(self._disk, self._folder, entry.name)
-            if copy is not None and copy.former and copy.layout.stripes == 1:
-                self.former[copy.key[0]] = copy
+            if copy is not None and copy.version1 and copy.layout.stripes == 1:
+                self.uncut[copy.key[0]] = copy
             elif (
                 copy is not None
-                and not copy.former
+                and not copy.version1
                 and copy.key not in self.copies
                 and self.fits(copy.layout)
             ):
@@ -102,10 +102,17 @@ class Store:
 
     def remove(self, copy: StoredCopy) -> None:
         if not copy.gone:
-            del self.copies[copy.key]
-            self.used_bytes -= copy.layout.size
-            self._used_titles -= _share(copy.layout)
+            self._discount(copy)
             copy.delete()
+
+    def set_aside(self, copy: StoredCopy) -> None:
+        self._discount(copy)
+        self.uncut[copy.key[0]] = copy
+
+    def _discount(self, copy: StoredCopy) -> None:
+        del self.copies[copy.key]
+        self.used_bytes -= copy.layout.size
+        self._used_titles -= _share(copy.layout)
 
     def close(self) -> None:
         self._disk.flush()

@@ -28,7 +28,7 @@ class StoredCopy:
     """The file is made when it is first used, and is open only while somebody uses it."""
 
     def __init__(self, disk: Disk, folder: str, header: CopyHeader) -> None:
-        self.layout, self.on_demand, self.former = header
+        self.layout, self.on_demand, self.version1 = header
         self.key = header.key
         self.have = bytearray(len(self.layout))
         self.gone = False

@@ -14,7 +14,7 @@ _MOST_WRITE_BYTES: Final = 512 * limits.KIB
 class Pace:
     """What one response asks of the uplink."""
 
-    __streams__ = ("ahead", "earns", "rate", "write_bytes")
+    __slots__ = ("ahead", "earns", "rate", "write_bytes")
 
     def __init__(self, header: str | None, most_rate: float, piece_size: int, varies: bool) -> None:
         """If the rate is only a title's mean, it `varies`: each byte sent on time lets it borrow one."""

@@ -92,7 +92,8 @@ CONNECT_S: Final = 5.0  # to connect, or to finish a TLS handshake; TCP repeats 
 JOIN_S: Final = 60.0
 SILENCE_S: Final = 6.0  # without a byte from a box, beyond what its pace explains
 SLOWEST_PACE: Final = 0.25  # of the rate that it owes; a viewer leaves a box that only trickles
-BOXES_TRIED: Final = 3  # in a row without a good piece; then a viewer goes to the origin
+# In a row that fail a viewer, who then goes to the origin. After as many such segments, so does their chunk.
+BOXES_TRIED: Final = 3
 BACKOFF_FIRST_S: Final = 0.1  # the wait before a retry, which then doubles
 BACKOFF_MOST_S: Final = 3.0  # below REJOIN_S, so that every box is back before fills start
 REJOIN_S: Final = 6.0  # a tracker orders no fill while it waits this long for its boxes to return

@@ -16,8 +16,8 @@ QUEUE_FULL: Final = 10
 LEFT: Final = 11  # the viewer went away while it waited, so not even the origin serves it
 WAITING: Final = 255  # not decided yet, so it has no name and is never counted
 
-# The admission policy's own verdicts, which a viewer cannot get round by asking again for the same viewing.
-REFUSALS: Final = (DECLINED, TIMED_OUT, QUEUE_FULL)
+# Verdicts that a viewer cannot get round by asking again for the same chunk.
+REFUSALS: Final = (DECLINED, TIMED_OUT, QUEUE_FULL, NEEDS_GATEWAY)
 
 NAMES: Final = (
     "local",

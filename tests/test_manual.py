@@ -139,7 +139,8 @@ def code_in(page):
 
 @functools.cache
 def flags_by_command():
-    benchmarks = "".join(path.read_text() for path in ROOT.glob("benchmarks/**/*.py"))
+    scripts = [*ROOT.glob("benchmarks/**/*.py"), ROOT / "tests/faults/simulation/__main__.py"]
+    benchmarks = "".join(path.read_text() for path in scripts)
     return observe.flags() | {"benchmarks": re.findall(r'add_argument\(\s*"(--[\w-]+)"', benchmarks)}
 
 

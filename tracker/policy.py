@@ -2,10 +2,13 @@
 
 A policy reads a `FleetView` and returns a decision. The core checks the decision before it acts on it.
 
-Boxes and parts are small integers. A part is what a box stores: a whole title, or with `--segments K`
-one K-th of it (title t has parts t*K to t*K+K-1, and slots and storage in titles are multiplied by K).
-A policy that sets `knows_chunks` may also meet chunks, each a stretch of one rendition of a title, and
-boxes that have an uplink. Such a box has a slot for each byte a second, and a stream takes `rate` of them.
+Boxes and parts are small integers. A part is what a box stores: a chunk, which is a stretch of one rendition
+of a title, or a title that is one file. A box that has an uplink counts a slot for each byte a second, and a
+stream takes `rate` of them. On any other box a stream takes one slot.
+
+Unless both policies set `knows_chunks`, every part is a whole title and every stream takes one slot. So it
+is with `--segments K` too, but a part is then one K-th of a title: title t has parts t*K to t*K+K-1, and
+slots and storage in titles are multiplied by K.
 
 `now` is in the driver's seconds, real or virtual: measure time against `FleetView.duration`.
 """

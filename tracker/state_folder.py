@@ -48,7 +48,7 @@ class StateFolder:
             return True
         return False
 
-    def former_packages(self) -> dict[bytes, str]:
+    def version1_packages(self) -> dict[bytes, str]:
         """If the last catalogue is of version 1, the snapshot beside it knows packages by these ids."""
         with suppress(OSError, InputError):
             if isinstance(titles := decode_head(self._catalogue.read_bytes(), ""), list):

@@ -8,7 +8,18 @@ from typing import NamedTuple
 import msgpack
 
 from boxfleet_wire.errors import PolicyError
-from tracker.core import ORIGIN, Capacity, Core, Decision, Fill, Instructions, Move, Stream
+from tracker.core import (
+    NO_HOME,
+    ORIGIN,
+    Capacity,
+    Core,
+    Decision,
+    Fill,
+    Instructions,
+    Move,
+    Stream,
+    StreamRequest,
+)
 from tracker.core.mistakes import Invalid, describe
 
 VIEWER_CLASSES = ("premium", "free")
@@ -46,7 +57,7 @@ class RandomDriver:
         self._p2p = random.random() < 0.3
         self._unit_s = random.choice((0.5, 1200.0))
         self._scale = int(self._unit_s) or 1  # of sizes, so that rates are not lost in rounding
-        self._uplink_share = random.choice((0, 0.5, 1, 1)) if self.core.chunked else 0
+        self._uplink_share = random.choice((0, 0.5, 1, 1)) if self.core.model.cuts_ladders else 0
         rare = (self.add_title, self.retire_title, self.add_box, self.restart, self.resize, self.preheat)
         some = (
             self.toggle_box,
@@ -82,16 +93,14 @@ class RandomDriver:
 
     def request(self) -> None:
         title = self._title()
-        home = self._box() if self._p2p else -1
-        movable, kind = self.random.random() < 0.8, self.random.choice(self._classes)
-        if title in self.chunks:
-            part, continues = self._part(title), self.random.random() < 0.6
-            ends = self.now + self.durations[title] / _CHUNKS_A_RENDITION
-            self.follow(self.core.request_part(part, self.now, ends, movable, home, continues, kind))
-        else:
-            self.follow(
-                self.core.request(title, self.now, self.now + self.durations[title], movable, home, kind)
-            )
+        request = self._request_for(title, movable=self.random.random() < 0.8)
+        request.home = self._box() if self._p2p else NO_HOME
+        request.continues = title in self.chunks and self.random.random() < 0.6
+        self.follow(self.core.request(request, self.now))
+
+    def _request_for(self, title: int, movable: bool) -> StreamRequest:
+        ends = self.now + self.durations[title] / (_CHUNKS_A_RENDITION if title in self.chunks else 1)
+        return StreamRequest(self._part(title), ends, movable, viewer_class=self.random.choice(self._classes))
 
     def follow(self, decision: Decision) -> None:
         self.streams += decision.streams
@@ -107,10 +116,8 @@ class RandomDriver:
             self.follow(self.core.leave(self.random.choice(list(self.core.waiters)), self.now))
 
     def readmit(self) -> None:
-        part = self._part(self._title())
-        prefer = self.random.choice((-1, self._box()))
-        movable, kind = self.random.random() < 0.5, self.random.choice(self._classes)
-        self.follow(self.core.readmit(part, self.now, self.now + self._unit_s, movable, prefer, kind))
+        request = self._request_for(self._title(), movable=self.random.random() < 0.5)
+        self.follow(self.core.readmit(request, self.now, prefer=self.random.choice((None, self._box()))))
 
     def rehome(self) -> None:
         if self.streams:
@@ -129,8 +136,8 @@ class RandomDriver:
         if len(self.durations) < _MOST_TITLES:
             duration = self.random.choice((1, 3)) * self._unit_s
             self.durations.append(duration)
-            if self.core.chunked and self.random.random() < 0.6:
-                self.chunks[self._add("add_chunked_title", duration)] = {}
+            if self.core.model.cuts_ladders and self.random.random() < 0.6:
+                self.chunks[self._add("add_ladder", duration)] = {}
             else:
                 self._add("add_title", self.random.choice((1, 600, 600, 2400)) * self._scale, duration)
 
@@ -176,7 +183,7 @@ class RandomDriver:
     def resize(self) -> None:
         box = self._box()
         self.boxes[box] = Capacity(*self.boxes[box][:2], *self._storage())
-        self.carry_out(self.core.resize_box(box, *self.boxes[box][2:], self.now))
+        self.carry_out(self.core.resize_storage(box, self.boxes[box], self.now))
 
     def lose_copy(self) -> None:
         box = self._box()
@@ -209,7 +216,7 @@ class RandomDriver:
             if box in self.disks:
                 self.core.box_down(box, self.now)
         running = [stream for stream in self.streams if stream.box != ORIGIN]
-        adopted = (self.core.adopt(s.part, s.box, self.now, s.ends, s.movable) for s in running)
+        adopted = (self.core.adopt(StreamRequest.of(stream), stream.box) for stream in running)
         self.streams = [stream for stream in adopted if stream]
         self.fills.clear()
 

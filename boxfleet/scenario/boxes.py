@@ -1,11 +1,10 @@
 """The boxes that a scenario describes."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from boxfleet.scenario.scenario import Scenario
 from boxfleet.scenario.tables import BoxGroup
-from boxfleet.units import parse_storage, show_rate
-from boxfleet_wire.errors import InputError
+from boxfleet.units import parse_storage
 from tracker.core import Capacity
 
 
@@ -26,21 +25,3 @@ def box_specs(scenario: Scenario) -> list[Capacity]:
 def slots_at(boxes: Iterable[Capacity], rate: float) -> float:
     """How many streams of this many bytes a second the boxes can upload at once, fractions included."""
     return sum(box.slots or (box.uplink or 0) / rate for box in boxes)
-
-
-def boxes_for(boxes: Sequence[Capacity], slot_rate: float, *, chunked: bool) -> Sequence[Capacity]:
-    """The boxes as a core takes them. Policies that know no chunks get each uplink cut into slots."""
-    if chunked:
-        return boxes
-
-    def in_slots(box: Capacity) -> Capacity:
-        slots = box.slots or int((box.uplink or 0) / slot_rate + 1e-9)
-        if not slots:
-            raise InputError(
-                f"--uplink {show_rate(box.uplink or 0)} is less than one slot of {show_rate(slot_rate)}, "
-                "the highest bit rate, and these policies know only slots; raise it, or use the defaults"
-            )
-        return Capacity(slots, None, box.storage_titles, box.storage_bytes)
-
-    kinds = {box: in_slots(box) for box in set(boxes)}
-    return [kinds[box] for box in boxes]

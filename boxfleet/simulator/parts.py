@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from boxfleet.arrays import Bools, Floats, Ints
-from boxfleet.scenario.boxes import boxes_for
 from boxfleet.workload.prepare import Prepared
 from boxfleet.workload.reads import ChunkTable, last_request_s, reads_of
 from tracker.core import Core
+from tracker.core.storage_model import StorageModel
 
-UNKNOWN = -1
+_UNKNOWN = -1
 Span = tuple[int, float, float]  # a row of the ladders, and seconds into its title
 
 
@@ -60,35 +60,44 @@ class Parts:
     As in a live fleet, the core hears of a chunk when it is first asked for.
     """
 
-    def __init__(self, prepared: Prepared, *, chunked: bool) -> None:
+    def __init__(self, prepared: Prepared, model: StorageModel) -> None:
         self._prepared, self._stripes = prepared, prepared.scenario.segments
         self._slot_rate = float(prepared.ladders.top_rates.max())
-        self._own_rates = chunked and prepared.scenario.has_uplinks
-        self.boxes = boxes_for(prepared.boxes, self._slot_rate, chunked=chunked)
-        self.chunks = ChunkTable(prepared) if chunked and prepared.workload.stretches is not None else None
-        self.numbers = [UNKNOWN] * len(self.chunks or ())  # by chunk, its part
+        self._own_rates = model.cuts_ladders and prepared.scenario.has_uplinks
+        is_cut = model.cuts_ladders and prepared.workload.stretches is not None
+        self.chunks = ChunkTable(prepared) if is_cut else None
+        self._numbers = [_UNKNOWN] * len(self.chunks or ())  # by chunk, its part
         self._chunk_of: list[int] = []  # by part
 
     def introduce(self, core: Core) -> None:
         """Tell a new core all that the last one knew, so that the parts keep their numbers."""
         prepared, chunks = self._prepared, self.chunks
         is_cut = (prepared.ladders.segment_s > 0) & (chunks is not None)
-        for size, duration, in_chunks in zip(
-            prepared.sizes.tolist(), prepared.durations.tolist(), is_cut.tolist(), strict=True
+        rates = prepared.ladders.top_rates.tolist()
+        for size, duration, rate, in_chunks in zip(
+            prepared.sizes.tolist(), prepared.durations.tolist(), rates, is_cut.tolist(), strict=True
         ):
             if in_chunks:
-                core.add_chunked_title(duration)
+                core.add_ladder(duration)
             else:
-                core.add_title(size, duration)
+                core.add_title(size, duration, rate)
+        core.set_title_rates(sorted(rates), 0.0)
         if chunks is not None:
             files = np.flatnonzero(~is_cut[chunks.titles]).tolist()
             known, self._chunk_of = self._chunk_of[len(files) :], files
             for part, chunk in enumerate(files):
-                self.numbers[chunk] = part
+                self._numbers[chunk] = part
             for chunk in known:
-                self.add(core, chunk)
+                self._add(core, chunk)
 
-    def add(self, core: Core, chunk: int) -> int:
+    def first_of(self, core: Core, asked: int) -> int:
+        """The part for a row of `RequestTable.asked`; of a title in stripes, the first."""
+        if self.chunks is None:
+            return asked * self._stripes
+        part = self._numbers[asked]
+        return self._add(core, asked) if part == _UNKNOWN else part
+
+    def _add(self, core: Core, chunk: int) -> int:
         chunks, prepared = self.chunks, self._prepared
         assert chunks is not None
         title, start, size = (
@@ -103,7 +112,7 @@ class Parts:
         part = core.add_chunk(
             title, kind, start, duration, size, size / max(size, prepared.sizes.item(title))
         )
-        self.numbers[chunk] = part
+        self._numbers[chunk] = part
         self._chunk_of.append(chunk)
         return part
 

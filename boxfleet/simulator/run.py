@@ -15,19 +15,30 @@ from boxfleet.policies.loading import build_core
 from boxfleet.simulator.accounting import Accounts
 from boxfleet.simulator.delays import Event, ViewingDelays
 from boxfleet.simulator.fills import FillTraffic
-from boxfleet.simulator.parts import UNKNOWN, Parts, RequestTable
+from boxfleet.simulator.parts import Parts, RequestTable
+from boxfleet.units import show_rate
 from boxfleet.workload.prepare import Prepared
+from boxfleet_wire.errors import InputError
 from boxfleet_wire.outcomes import LOCAL, TRACKER_DOWN, WAITING
 from client.load.tally import Tally
-from tracker.core import ORIGIN, Core, Decision, Fill, Instructions, Move, Stream, Waiter
+from tracker.core import (
+    NO_HOME,
+    ORIGIN,
+    Capacity,
+    Core,
+    Decision,
+    Fill,
+    Instructions,
+    Move,
+    Stream,
+    StreamRequest,
+    Waiter,
+)
 
 _BATCH = 1 << 14  # events turned into Python objects at a time
 _OBJECTS_PER_COLLECTION = 1_000_000
 _TICKS_PER_DURATION = 10
 _MOST_TICKS = 100_000
-_Details = tuple[
-    int, float, int, bool, str
-]  # of an arrival: what it asks for, its end, home, continues, class
 
 
 class Run:
@@ -41,7 +52,7 @@ class Run:
             strict=True,
         )
         self.core = self._new_core()
-        self._parts = Parts(prepared, chunked=self.core.chunked)
+        self._parts = Parts(prepared, self.core.model)
         self.requests = requests = RequestTable(prepared, self._parts.chunks)
         self._accounts = Accounts(prepared, self._parts, requests)
         self._fills = FillTraffic(prepared, self._parts, requests, self._accounts)
@@ -70,9 +81,17 @@ class Run:
 
         with _collector_paused():
             self._parts.introduce(self.core)
-            for box in self._parts.boxes:
-                self.core.add_box(box, 0.0)
+            for box in self.prepared.boxes:
+                self._add_box(box)
             self._accounts.preloaded(step.part for step in self.core.preload(0.0) if isinstance(step, Fill))
+
+    def _add_box(self, capacity: Capacity) -> None:
+        if not self.core.state.upload[self.core.add_box(capacity, 0.0)[0]]:
+            raise InputError(
+                f"--uplink {show_rate(capacity.uplink or 0)} is less than one slot of "
+                f"{show_rate(self.prepared.ladders.top_rates.min())}, the least that a title needs, "
+                "and these policies know only slots; raise it, or use the defaults"
+            )
 
     def play(self, until: float, progress: Callable[[float], None] | None = None) -> None:
         last = int((self.requests.times <= until).sum() + (self.requests.ends <= until).sum())
@@ -89,7 +108,7 @@ class Run:
         """Ends the run. Requests that wait are decided, and those still being read are counted in full."""
         while self._delays is not None and self._delays.has_undecided:
             self.play(min(self.core.next_deadline(), self._delays.next_time))
-        for box in range(len(self._parts.boxes)) if self._fills.partial else ():
+        for box in range(len(self.prepared.boxes)) if self._fills.partial else ():
             self._fills.read_so_far(self.core.streams_on(box))
         self._accounts.add_counters(self.core.counters)
         return self._accounts.tally()
@@ -102,90 +121,75 @@ class Run:
         batch = zip(times.tolist(), numbers.tolist(), arriving.tolist(), strict=True)
         self._played += len(events)
         if self._delays is None:
-            self._play_events(batch, self._details(numbers[arriving]))
+            self._play_events(batch, self._arrivals(numbers[arriving]))
         for event in batch:
             self._catch_up(event[0])
             self._play_if_due(event)
 
-    def _details(self, arrivals: Ints) -> Iterator[_Details]:
-        requests = self.requests
-        ends = requests.ends[arrivals]
-        return zip(
-            requests.asked[arrivals].tolist(),
-            (ends if self._delays is None else ends + self._delays.of_requests[arrivals]).tolist(),
-            itertools.repeat(-1) if requests.homes is None else requests.homes[arrivals].tolist(),
-            requests.continues[arrivals].tolist(),
-            itertools.repeat("") if requests.classes is None else self._classes[requests.classes[arrivals]],
-            strict=False,
+    def _arrivals(self, numbers: Ints) -> Iterator[StreamRequest]:
+        """Each `part` is still what the workload asks for, since the core may not have a part for it yet."""
+        requests, ends = self.requests, self.requests.ends[numbers]
+        return map(
+            StreamRequest,
+            requests.asked[numbers].tolist(),
+            (ends if self._delays is None else ends + self._delays.of_requests[numbers]).tolist(),
+            itertools.repeat(True),
+            requests.continues[numbers].tolist(),
+            itertools.repeat(NO_HOME) if requests.homes is None else requests.homes[numbers].tolist(),
+            itertools.repeat("") if requests.classes is None else self._classes[requests.classes[numbers]],
         )
 
-    def _play_events(self, events: Iterable[Event], details: Iterator[_Details]) -> None:
+    def _play_events(self, events: Iterable[Event], arrivals: Iterator[StreamRequest]) -> None:
         """Stops after a request that has to wait."""
-        running, outcomes = self._streams, self._accounts.outcomes
-        core, timers, parts, fills = self.core, self._timers, self._parts.numbers, self._fills
-        is_striped, unfinished = self.prepared.scenario.segments > 1, fills.partial
-        for now, request, arrives in events:
+        running, timers, fills, unfinished = self._streams, self._timers, self._fills, self._fills.partial
+        for now, number, arrives in events:
             if now >= timers[0][0]:
                 self._fire_timers(now)
-                core = self.core
             if not arrives:
-                for stream in running[request]:
+                for stream in running[number]:
                     if stream.part in unfinished and stream.box in unfinished[stream.part]:
-                        fills.read(request, stream.box, stream.part)
+                        fills.read(number, stream.box, stream.part)
                         self._carry_out((), now)
-                    if instructions := core.release(stream, now):
+                    if instructions := self.core.release(stream, now):
                         self._carry_out(instructions, now)
-                running[request] = ()
+                running[number] = ()
                 continue
-            asked, ends, home, continues, viewer_class = next(details)
+            request = next(arrivals)
             if not self._tracker_up:
-                outcomes[request] = TRACKER_DOWN
+                self._accounts.outcomes[number] = TRACKER_DOWN
                 continue
-            if is_striped:
-                decision = core.request(asked, now, ends, True, home, viewer_class)
-                if 0 < len(decision.streams) < self.prepared.scenario.segments:
-                    self._accounts.partly_local(request, len(decision.streams))
-            else:
-                part = parts[asked] if parts else asked
-                if part == UNKNOWN:
-                    part = self._parts.add(core, asked)
-                decision = core.request_part(part, now, ends, True, home, continues, viewer_class)
-                if decision.outcome == LOCAL:
-                    fills.read(request, home, part)
-            running[request] = decision.streams
-            outcomes[request] = decision.outcome
-            for stream in decision.streams:
-                stream.tag = request
-            if decision.instructions or fills.whole:
-                self._carry_out(decision.instructions, now)
+            request.part = self._parts.first_of(self.core, request.part)
+            decision = self.core.request(request, now)
+            self._follow(number, request, decision, now)
             if decision.waiter is not None:
-                self._begin_wait(decision.waiter, request)
+                decision.waiter.tag = number
+                self._delays = self._delays or ViewingDelays(self.requests)
+                self._delays.begin_wait(number)
                 return
 
-    def _begin_wait(self, waiter: Waiter, request: int) -> None:
-        waiter.tag = request
-        self._delays = self._delays or ViewingDelays(self.requests)
-        self._delays.begin_wait(request)
+    def _follow(self, number: int, request: StreamRequest, decision: Decision, now: float) -> None:
+        streams = self._streams[number] = decision.streams
+        self._accounts.outcomes[number] = decision.outcome
+        for stream in streams:
+            stream.tag = number
+        if decision.outcome == LOCAL:
+            self._fills.read(number, request.home, request.part)
+        elif request.home != NO_HOME and 0 < len(streams) < self.core.stripes:
+            self._accounts.partly_local(number, len(streams))
+        if decision.instructions or self._fills.whole:
+            self._carry_out(decision.instructions, now)
 
     def _end_wait(self, waiter: Waiter, decision: Decision, now: float) -> None:
         assert self._delays is not None
-        request, (part, home, *_) = waiter.tag, waiter.asked
-        self._delays.end_wait(request, now)
-        self._accounts.waited(request, now - waiter.since)
-        self._streams[request], self._accounts.outcomes[request] = decision.streams, decision.outcome
-        if 0 < len(decision.streams) < self.prepared.scenario.segments:
-            self._accounts.partly_local(request, len(decision.streams))
-        if decision.outcome == LOCAL:
-            self._fills.read(request, home, part)
-        for stream in decision.streams:
-            stream.tag = request
-        self._carry_out(decision.instructions, now)
+        self._delays.end_wait(waiter.tag, now)
+        self._accounts.waited(waiter.tag, now - waiter.since)
+        self._follow(waiter.tag, waiter.request, decision, now)
 
     def _play_if_due(self, event: Event) -> None:
         assert self._delays is not None
         now, request, arrives = event
         if self._delays.is_due(*event):
-            self._play_events([event], self._details(np.array([request])) if arrives else iter(()))
+            self._play_events([event], self._arrivals(np.array([request])) if arrives else iter(()))
             if not (arrives and self._accounts.outcomes[request] == WAITING):
                 self._wake_at = now
 
@@ -262,7 +266,7 @@ class Run:
             self._carry_out(core.box_down(box, now), now)
         elif kind in ("start", "thaw"):
             self._carry_out(
-                core.box_up(box, self._parts.boxes[box], now, *self._report(box, self._disks.pop(box))), now
+                core.box_up(box, self.prepared.boxes[box], now, *self._report(box, self._disks.pop(box))), now
             )
         elif kind == "kill-tracker":
             self._tracker_up = False
@@ -285,17 +289,17 @@ class Run:
         self._accounts.add_counters(old.counters)
         self._parts.introduce(core)
         core.restore(self._learnt, now)
-        running = [(stream, box) for box in range(len(self._parts.boxes)) for stream in old.streams_on(box)]
+        running = [(stream, box) for box in range(len(self.prepared.boxes)) for stream in old.streams_on(box)]
         for stream, box in running:
             if stream.tag is None:
                 self._fills.feed_moved(Move(stream, box, ORIGIN), old, now)
-        for box, capacity in enumerate(self._parts.boxes):
+        for box, capacity in enumerate(self.prepared.boxes):
             core.add_box(capacity, now, *self._report(box, self._usable(box)))
             if box in self._disks:
                 core.box_down(box, now)
         adopted = {}
         for stream, box in running:
-            if stream.tag is not None and (new := core.adopt(stream.part, box, now, stream.ends, True)):
+            if stream.tag is not None and (new := core.adopt(StreamRequest.of(stream), box)):
                 new.tag, adopted[stream] = stream.tag, new
             stream.box = ORIGIN  # which also abandons an unfinished box-to-box fill
         for request in {stream.tag for stream in adopted}:

@@ -197,8 +197,9 @@ class Chunking:
         self.is_whole = not (by_rendition and title.renditions)
         self.chunks: list[Chunk] = []
         self._starts: dict[int, list[tuple[int, int]]] = {}  # by file: where each chunk begins in it
-        self._inits = [init for rendition in title.renditions for init in rendition.inits]
         media = {place: file for place, file in enumerate(title.files) if file.role == "media" and file.size}
+        inits = (init for rendition in title.renditions for init in rendition.inits if init.file in media)
+        self.inits = tuple((media[init.file].path, init.start, init.stop) for init in inits)
         self._media_bytes = sum(file.size for file in media.values() if file.is_measured)
         self._unmeasured: dict[int, list[int]] = {}  # by file: all those of its stretch
         if not self.is_whole:
@@ -303,10 +304,6 @@ class Chunking:
             return self._unmeasured[file]
         chunks = (self.chunks[number] for _, number in self._starts.get(file, ()))
         return sorted({file, *(self._places[extent.path] for chunk in chunks for extent in chunk.extents)})
-
-    def is_init(self, file: int, start: int, stop: int) -> bool:
-        """Whether these bytes are an init segment at the head of a file that also holds media."""
-        return any(init.file == file and init.start <= start and stop <= init.stop for init in self._inits)
 
 
 def _if_short(segment_s: float | None) -> float | None:

@@ -63,7 +63,7 @@ class CatalogueReader:
         self.url = f"{origin}/{CATALOGUE_FILE}"
         self.listing = Listing()
         self.fresh_s: float | None = None  # if the origin finds titles when it is asked
-        self.former: dict[bytes, str] = {}  # the folders of version 1's packages, by their ids
+        self.version1_packages: dict[bytes, str] = {}  # the folders of version 1's packages, by their ids
         self.headers: Mapping[str, str] = {}  # of the last answer to a poll
         self.was_wasted = False  # whether the last poll brought the same bytes again
         self.as_of = 0.0  # when the last poll that succeeded began; the listing is at least that new
@@ -127,7 +127,7 @@ class CatalogueReader:
                 [file for key, file in needed.items() if key not in self._playlists], self._playlist
             )
         self._incomplete = data if len(self._playlists) < len(needed) else None
-        self.former |= {title.id: title.path for title in old if title.is_package}
+        self.version1_packages |= {title.id: title.path for title in old if title.is_package}
         titles = await asyncio.to_thread(regroup, old, self._playlists)
         return Head(
             VERSION, await asyncio.to_thread(lambda: [Listed.of(each, inline=True) for each in titles])

@@ -39,7 +39,7 @@ def check_url(url: str, what: str) -> str:
     except ValueError:
         usable = False
     if usable and parts.username is not None:
-        raise InputError(f"{what} must not hold a user name or password: it is shown to viewers")
+        raise InputError(f"{what} must not hold a user name or password: it is credentials to viewers")
     if not usable or " " in url:
         raise InputError(f"{what} must be a URL like http://host:8080, not {url!r}")
     return url.rstrip("/")

@@ -14,6 +14,7 @@ from boxfleet_wire.catalogue.chunks import Chunk
 from boxfleet_wire.catalogue.layout import Layout
 from boxfleet_wire.catalogue.titles import ID_BYTES, File, content_id
 from boxfleet_wire.errors import PeerError
+from boxfleet_wire.http.ranges import Span
 from boxfleet_wire.protocol.lease import KEY_BYTES, MOVABLE, OWNED
 
 PROTOCOL: Final = 2
@@ -43,11 +44,12 @@ class Welcome(Message, tag=1):
     slot_rate: float  # bytes a second
     stripes: int
     beat_s: float
-    chunked: bool = False  # whether ladders are cut by rendition; see chunks.Chunking
+    cuts_ladders: bool = False  # into chunks, or else each is stored whole
     chunk_s: float | None = None
     signed_urls: bool = False
     least_rate: float = 0.0  # of any rendition in the catalogue
     term: Count = 0  # 0 without etcd
+    withdrawals: Count = 0  # rises when a file is replaced or removed, which voids earlier descriptions
 
 
 class Refused(Message, tag=2):
@@ -100,7 +102,7 @@ class Join(Message, tag=10):
     copies: list[Held]
     running: list[Running]
     uplink: Annotated[int, Meta(ge=1, le=2**50)] | None = None  # bytes a second, in place of slots
-    former: list[tuple[ContentId, Path]] = []
+    version1_packages: list[tuple[ContentId, Path]] = []  # the id and folder of each that it holds
     term: Count = 0  # the last that it was welcomed in
     rejoins: bool = False  # it has lost a tracker since it started
 
@@ -153,7 +155,7 @@ class Pong(Message, tag=18):
 
 
 class Leftover(Message, tag=19):
-    """A small file of a former package, which the tracker need then not fetch."""
+    """A small file of a package that was stored whole, which the tracker need then not fetch."""
 
     path: Path
     data: bytes
@@ -176,7 +178,7 @@ class FillOrder(Message, tag=20):
     account: int
     source: str | None  # a leased URL at another box; None for the origin
     on_demand: bool = False  # fetch only what is read
-    carry_from: bytes | None = None  # take it from this former package instead
+    carry_from: bytes | None = None  # take it from this package, which is stored whole
     hurry: bool = False  # take all of it from the source as a relay would: fast, and else from the origin
 
 
@@ -281,10 +283,18 @@ class Located(msgspec.Struct, frozen=True):
     in_package: bool
     file: File
     chunk: Chunk | None
+    inits: tuple[tuple[str, int, int], ...] = ()  # the title's init segments that lie in files of media
+
+    def is_init(self, path: str, span: Span) -> bool:
+        for init_path, start, stop in self.inits:
+            if start <= span[0] and span[1] <= stop and path == init_path:
+                return True
+        return False
 
     @property
     def tag(self) -> bytes:
-        return content_id((self.title, self.file.path, self.file.id, self.chunk and self.chunk.id))
+        chunk = self.chunk and (self.chunk.id, [extent.path for extent in self.chunk.extents])
+        return content_id((self.title, self.file.path, self.file.id, chunk, self.inits))
 
 
 class Described(Message, tag=42):
@@ -292,6 +302,7 @@ class Described(Message, tag=42):
     located: Located | None  # None: as the viewer knows it
     refusal: tuple[int, str] | None = None  # what a player would be told that shows this proof or session
     session: str = ""  # a new one, if the file is a playlist and the proof is good
+    admits_chunk: bool = False  # the session is good for every file of the located chunk
 
 
 class Denied(Message, tag=43):

@@ -1,95 +1,86 @@
-"""Which requests without a session are one viewing. The tracker and the gateway go by the same rule.
+"""Which requests are one viewing.
 
-A player of a single file does not say. One viewing is taken to be one address, one User-Agent, one query
-and one title, until the file is asked for from the top again. This grants no access: see sessions.py.
+A session says so. A player of a single file has none, so its viewing is taken to be one address, one
+User-Agent, one query and one title, until the file is asked for from its start again. This grants no
+access: see sessions.py.
 """
 
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Final, Generic, NamedTuple, TypeVar
+from typing import Any, Final, Generic, TypeVar
 
 from boxfleet_wire import limits
 from boxfleet_wire.errors import Denial
+from boxfleet_wire.protocol.messages import Located
 from boxfleet_wire.util.bounded_table import remember
+from boxfleet_wire.viewing.machine import Viewing
+from boxfleet_wire.viewing.requests import PlayerRequest
 from boxfleet_wire.viewing.sessions import REPLACED
 
-_TELLING: Final = ("viewer", "moves", "signature")
+_TELLING: Final = ("viewer", "moves", "signature")  # the parameters that tell viewings apart
+_FROM_THE_START: Final = "bytes=0-"
 
-V = TypeVar("V")
-
-
-class Visit(NamedTuple):
-    """One request of a player."""
-
-    address: str
-    headers: Mapping[str, str]
-    query: Mapping[str, str]
-    session: str
-    title: str
-    version: bytes | None  # of a title that is one file
-
-    @property
-    def range(self) -> str:
-        return self.headers.get("Range", "bytes=0-")
-
-    @property
-    def key(self) -> int:
-        if self.session:
-            return hash(self.session)
-        return hash(
-            (self.address, self.headers.get("User-Agent"), self.title, *map(self.query.get, _TELLING))
-        )
+V = TypeVar("V", bound=Viewing[Any])
 
 
 @dataclass(slots=True)
 class _Known(Generic[V]):
     viewing: V
-    version: bytes | None
+    version: bytes  # of the file that it first asked for
     began: float
     opening: str  # the range that it first asked for
 
 
 class Audience(Generic[V]):
-    """Remembers a `V` for each viewing, and forgets the longest unheard of beyond `most`."""
+    """Remembers viewings. When there are too many, it forgets the one that has been silent for longest."""
 
-    def __init__(self, most: int, admitted: Callable[[V], bool], *, ends_old: bool) -> None:
-        """With `ends_old`, an admitted viewing can go on with a file that has been replaced, from its box."""
-        self._most, self._admitted, self._ends_old = most, admitted, ends_old
+    def __init__(self, new_viewing: Callable[[], V]) -> None:
+        self._new_viewing = new_viewing
         self._known: OrderedDict[int, _Known[V]] = OrderedDict()
 
-    def find(self, visit: Visit, now: float) -> V | None:
-        """The viewing that this request goes on with. Raises Denial if its file has been replaced."""
-        known = self._known.get(key := visit.key)
-        if known is None:
-            return None
-        self._known.move_to_end(key)
-        if visit.version is None:
-            return known.viewing
-        replaced = known.version != visit.version
-        if visit.range.startswith("bytes=0-"):
-            probing = now - known.began <= limits.PROBE_S and self._admitted(known.viewing)
-            return known.viewing if probing and not replaced else None
-        # With If-Range the player itself guards against mixing versions.
-        if (replaced and "If-Range" in visit.headers) or now - known.began > limits.RESUME_S:
-            return None
-        if replaced and not (self._ends_old and self._admitted(known.viewing)):
-            raise Denial(410, REPLACED)
-        return known.viewing
+    def viewing_of(
+        self, request: PlayerRequest, located: Located, now: float, *, redirects: bool
+    ) -> tuple[V, bool]:
+        """The request's viewing, and whether it may instead be a second player behind the same address.
 
-    def of_session(self, token: str) -> V | None:
-        known = self._known.get(hash(token)) if token else None
-        return None if known is None else known.viewing
-
-    def may_be_another(self, visit: Visit) -> bool:
-        """Whether a request opens a file just as a known viewing did. If that one is still reading, this is
-        a second player behind the same address; a player that only probed would go on with another range.
+        It may if it opens the file just as that viewing did, for a player that only probed would go on with
+        another range. It is one if the first is still reading, which only whoever sends the bytes can tell.
+        Raises Denial if the viewing's file has been replaced, unless a redirect can lead to the old one.
         """
-        known = self._known.get(visit.key)
-        is_alike = known is not None and visit.version is not None and visit.range == known.opening
-        return is_alike and visit.range.startswith("bytes=0-") and "viewer" not in visit.query
-
-    def begin(self, visit: Visit, viewing: V, now: float) -> V:
-        remember(self._known, key := visit.key, _Known(viewing, visit.version, now, visit.range), self._most)
+        known = self._known.get(key := _key(request, located))
+        if known is None:
+            return self.begin(request, located, now), False
         self._known.move_to_end(key)
-        return viewing
+        if located.in_package:
+            return known.viewing, False
+        asked, is_replaced = _range(request), known.version != located.file.id
+        if asked.startswith(_FROM_THE_START):
+            if is_replaced or now - known.began > limits.PROBE_S or not known.viewing.is_active:
+                return self.begin(request, located, now), False
+            return known.viewing, asked == known.opening and "viewer" not in request.query
+        # With If-Range the player itself guards against mixing versions.
+        if (is_replaced and "If-Range" in request.headers) or now - known.began > limits.RESUME_S:
+            return self.begin(request, located, now), False
+        if is_replaced and not (redirects and known.viewing.is_active):
+            raise Denial(410, REPLACED)
+        return known.viewing, False
+
+    def begin(self, request: PlayerRequest, located: Located, now: float) -> V:
+        key, known = (
+            _key(request, located),
+            _Known(self._new_viewing(), located.file.id, now, _range(request)),
+        )
+        self._known.pop(key, None)
+        return remember(self._known, key, known, limits.REMEMBERED_VIEWERS).viewing
+
+
+def _range(request: PlayerRequest) -> str:
+    return request.headers.get("Range", _FROM_THE_START)
+
+
+def _key(request: PlayerRequest, located: Located) -> int:
+    if request.credentials.session:  # its playlists may name segments of other titles, or single files
+        return hash((request.credentials.session, located.in_package or located.title))
+    telling = map(request.query.get, _TELLING)
+    return hash((request.address, request.headers.get("User-Agent"), located.title, *telling))

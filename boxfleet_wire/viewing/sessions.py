@@ -15,7 +15,8 @@ from urllib.parse import quote
 import msgspec
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.titles import Catalogue, Title
+from boxfleet_wire.catalogue.chunks import Chunk
+from boxfleet_wire.catalogue.titles import Catalogue, File, Title
 from boxfleet_wire.errors import Denial
 from boxfleet_wire.viewing.signing import Proof, is_signed
 
@@ -46,15 +47,9 @@ def session_path(token: str, path: str) -> str:
 
 
 def split_session(path: str) -> tuple[str, str]:
-    """The token, if any, and the media path in what follows /watch/."""
-    token, rest = split_unread(path)
-    return (token, rest) if token and _decode(token) is not None else ("", path)
-
-
-def split_unread(path: str) -> tuple[str, str]:
-    """The same for looking up a session that is already known: the token may yet be a folder's name."""
-    token, _, rest = path.partition("/")
-    return (token[1:], rest) if token.startswith(_MARK) else ("", path)
+    """The token, if any, and the media path in what follows /watch/. A folder's name may begin with ~."""
+    first, _, rest = path.partition("/")
+    return (first[1:], rest) if first.startswith(_MARK) and _decode(first[1:]) else ("", path)
 
 
 @functools.lru_cache(256)  # a request decodes its token more than once; strangers choose how long it is
@@ -91,40 +86,56 @@ class Gate:
             raise Denial(410, "this viewing has expired; open the watch URL again")
         return session
 
-    def still_admits(self, began: float, path: str, unix_now: float) -> bool:
-        """Whether a session that began then, and was admitted to the file's title, may still have it."""
-        return unix_now - began < limits.RESUME_S and self._replaced.get(path, 0.0) <= began
+    def exchange(self, file: File, credentials: Credentials, unix_now: float) -> str:
+        """A new session's token if a playlist is asked for without one, and else nothing."""
+        if file.role != "playlist" or credentials.session:
+            return ""
+        return self.open_session(file.path, unix_now, self.class_of(credentials))
 
-    def class_of(self, shown: Credentials) -> str:
+    def class_of(self, credentials: Credentials) -> str:
         """Only for credentials that have been admitted. Without a secret anyone could make them up."""
         if self.secret is None:
             return ""
-        if shown.session:
-            decoded = _decode(shown.session)
+        if credentials.session:
+            decoded = _decode(credentials.session)
             return decoded[0].viewer_class if decoded else ""
-        return shown.proof[2] if shown.proof else ""
+        return credentials.proof[2] if credentials.proof else ""
 
-    def check(self, path: str, shown: Credentials, unix_now: float) -> Session | None:
+    def check(self, path: str, credentials: Credentials, unix_now: float) -> Session | None:
         """What can be judged without the catalogue. Raises Denial."""
-        if shown.session:
-            return self.session_of(shown.session, unix_now)
-        if self.secret is not None and not is_signed(self.secret, path, shown.proof, unix_now):
+        if credentials.session:
+            return self.session_of(credentials.session, unix_now)
+        if self.secret is not None and not is_signed(self.secret, path, credentials.proof, unix_now):
             raise Denial(403, UNSIGNED)
         return None
 
     def admit(
-        self, catalogue: Catalogue, path: str, shown: Credentials, unix_now: float
+        self, catalogue: Catalogue, path: str, credentials: Credentials, unix_now: float
     ) -> tuple[Title, int]:
         """The title and file at a path. Raises Denial unless the credentials are good for it."""
-        session = self.check(path, shown, unix_now)
+        session = self.check(path, credentials, unix_now)
         found = catalogue.require(path)
         if session is not None:
-            file = found[0].files[found[1]]
-            if self.secret is not None and not _names(catalogue, session.playlist, found[0], file.path):
-                raise Denial(403, UNSIGNED)
-            if self._replaced.get(file.path, 0.0) > session.began:
-                raise Denial(410, REPLACED)
+            self._check_file(catalogue, session, found[0], found[0].files[found[1]].path)
         return found
+
+    def _check_file(self, catalogue: Catalogue, session: Session, title: Title, path: str) -> None:
+        if self.secret is not None and not _names(catalogue, session.playlist, title, path):
+            raise Denial(403, UNSIGNED)
+        if self._replaced.get(path, 0.0) > session.began:
+            raise Denial(410, REPLACED)
+
+    def admits_all(
+        self, catalogue: Catalogue, title: Title, chunk: Chunk, token: str, unix_now: float
+    ) -> bool:
+        """Whether a session may have every file of a chunk."""
+        try:
+            session = self.session_of(token, unix_now)
+            for extent in chunk.extents:
+                self._check_file(catalogue, session, title, extent.path)
+        except Denial:
+            return False
+        return True
 
     def note_changes(self, before: Title, after: Title, unix_now: float) -> bool:
         """Older sessions are refused the files that differ, or a player would mix two versions.

@@ -13,8 +13,8 @@ from boxfleet_wire.util.labels import is_label
 Proof = tuple[str, str, str]  # `expires`, `signature` and `viewer_class`
 
 
-def same_secret(shown: str, expected: str) -> bool:
-    return hmac.compare_digest(shown.encode(errors="replace"), expected.encode(errors="replace"))
+def same_secret(given: str, expected: str) -> bool:
+    return hmac.compare_digest(given.encode(errors="replace"), expected.encode(errors="replace"))
 
 
 def has_bearer(headers: Mapping[str, str], secret: str | None) -> bool:
@@ -36,9 +36,9 @@ def proof_in(query: Mapping[str, str]) -> Proof | None:
 
 
 def is_signed(secret: str, path: str, proof: Proof | None, unix_now: float) -> bool:
-    expires, shown, viewer_class = proof or ("", "", "")
+    expires, given, viewer_class = proof or ("", "", "")
     if viewer_class and not is_label(viewer_class):
         return False
     if (until := count_in(expires, 19)) is None or until < unix_now:
         return False
-    return same_secret(shown, signature(secret, path, expires, viewer_class))
+    return same_secret(given, signature(secret, path, expires, viewer_class))

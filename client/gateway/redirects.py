@@ -1,11 +1,21 @@
-"""Where a redirecting gateway sends a player for a file of a chunk."""
+"""Where a redirecting gateway sends a player, by the steps of the viewing's machine."""
+
+import time
+from contextlib import closing
+from typing import NamedTuple
 
 import aiohttp
 
-from boxfleet_wire import limits
 from boxfleet_wire.http.liveness import Liveness
-from boxfleet_wire.protocol.lease import player_url
-from client.reading.playback import Playback
+from boxfleet_wire.viewing.machine import Action
+from boxfleet_wire.viewing.requests import MediaRead
+from client.reading.viewing import LinkedViewing
+
+
+class Destination(NamedTuple):
+    box_url: str | None  # None for the origin
+    outcome: int | None  # if this very request has asked the tracker
+    waited_s: float
 
 
 class Redirects:
@@ -17,15 +27,25 @@ class Redirects:
         async with self._session.head(f"{box_url}/healthz", raise_for_status=True):
             pass
 
-    async def box_for(self, playback: Playback, extent: int, start: int, path: str) -> str | None:
-        """A URL at a box that answers, and not at the one that this very segment was just asked of."""
-        reservation = playback.reservation
-        last, playback.last_redirect = playback.last_redirect if reservation.chunk.segment_s else None, None
-        for tries in range(1, limits.BOXES_TRIED + 1):
-            if (grant := reservation.grant) is None:
-                break
-            if last != (path, start, grant[0]) and await self._liveness.answers(grant[0]):
-                playback.last_redirect = path, start, grant[0]
-                return player_url(*grant, extent, path.rpartition("/")[2])
-            await reservation.complain(grant, hopeless=tries == limits.BOXES_TRIED)
-        return None
+    async def destination(self, viewing: LinkedViewing, read: MediaRead) -> Destination:
+        """Raises Denial."""
+        outcome, waited_s = None, 0.0
+        async with viewing.turns[read.chunk.rendition]:
+            with closing(viewing.redirect(read, time.monotonic())) as steps:
+                action, cursor = next(steps)
+                while action is not Action.TO_ORIGIN:
+                    grant = cursor.reservation.grant
+                    if action is Action.RELEASE:
+                        cursor.reservation.release()
+                    elif action is Action.ADMIT or action is Action.READMIT:
+                        await cursor.ask(
+                            action, read.request, read.span[0], read.request.lease_flags(cursor.chunk)
+                        )
+                        if action is Action.ADMIT:
+                            outcome, waited_s = cursor.outcome, cursor.reservation.waited_s
+                    elif action is Action.MOVE:
+                        await cursor.reservation.complain()
+                    elif grant and (action is Action.TO_BOX or await self._liveness.answers(grant[0])):
+                        return Destination(read.box_url(grant), outcome, waited_s)
+                    action, cursor = steps.send(time.monotonic())
+        return Destination(None, outcome, waited_s)

@@ -6,43 +6,51 @@ import time
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing, suppress
 from dataclasses import dataclass, field
+from typing import Final
 
 import aiohttp
 from aiohttp import web
 from yarl import URL
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.chunks import Chunk, Extent
-from boxfleet_wire.catalogue.playlists.formats import suffix_of
+from boxfleet_wire.catalogue.chunks import Extent
+from boxfleet_wire.catalogue.titles import File
 from boxfleet_wire.errors import Denial
 from boxfleet_wire.http import health
-from boxfleet_wire.http.cors import for_pages
+from boxfleet_wire.http.cors import CORS, for_pages
 from boxfleet_wire.http.health import Health, Metric
 from boxfleet_wire.http.listener import Listener
 from boxfleet_wire.http.media import (
-    Document,
     Unavailable,
     other_method,
-    query_of,
     redirect,
     refusal,
     send_media,
 )
 from boxfleet_wire.http.network import NETWORK_ERRORS
 from boxfleet_wire.http.proxies import Network, Proxies
-from boxfleet_wire.http.ranges import ANY_SIZE, Span, asked_span
-from boxfleet_wire.protocol.lease import MOVABLE, OWNED
+from boxfleet_wire.http.ranges import ANY_SIZE
 from boxfleet_wire.protocol.messages import Located
 from boxfleet_wire.util.logs import Log
-from boxfleet_wire.viewing.audience import Audience, Visit
+from boxfleet_wire.viewing.audience import Audience
 from boxfleet_wire.viewing.documents import Documents
-from boxfleet_wire.viewing.sessions import WATCH, Credentials, session_path, split_session, split_unread
-from boxfleet_wire.viewing.signing import proof_in
+from boxfleet_wire.viewing.from_http import read_request
+from boxfleet_wire.viewing.requests import MediaRead, PlayerRequest, classify
+from boxfleet_wire.viewing.sessions import WATCH, session_path
 from client.gateway.redirects import Redirects
 from client.reading.lookup import TitleLookup
 from client.reading.origin_reads import OriginReads
 from client.reading.stripe_reader import Corrupt, Undelivered, Watcher
-from client.reading.viewing import Viewing
+from client.reading.viewing import LinkedViewing, Viewings
+
+_PASSED_TO_TRACKER: Final = ("Range", "If-Range", "If-None-Match")
+_PASSED_TO_PLAYER: Final = (
+    "Content-Type",
+    "Content-Range",
+    "ETag",
+    "Accept-Ranges",
+    "X-Content-Type-Options",
+)
 
 log = Log("gateway")
 
@@ -76,14 +84,12 @@ class _Counts(Watcher):
 
 class Gateway:
     def __init__(self, settings: GatewaySettings, session: aiohttp.ClientSession) -> None:
-        self._settings, self._session = settings, session
-        self._counts, self._shared = _Counts(), OriginReads()
+        self._settings, self._session, self._counts = settings, session, _Counts()
         self._lookup = TitleLookup(session, settings.tracker, settings.origin, settings.viewer_secret)
         self._proxies = Proxies(settings.trusted_proxies, log, settings.class_header)
         self._documents, self._redirects = Documents(session, log), Redirects(session)
-        self._audience = Audience[Viewing](
-            limits.REMEMBERED_VIEWERS, lambda viewing: viewing.is_active, ends_old=False
-        )
+        self._viewings = Viewings(self._lookup, self._counts, OriginReads())
+        self._audience = Audience(lambda: LinkedViewing(self._viewings))
         self._health = Health(self._not_ready, self._metrics)
         self.listener = Listener(for_pages(self._handle, settings.cors_origins), exempt=self._proxies.trusts)
         self.ready = asyncio.Event()
@@ -97,7 +103,7 @@ class Gateway:
                 log.warning("no link to the tracker; retrying", cause=link.trouble)
             log.info("serving", url=self.listener.url + WATCH)
             self.ready.set()
-            await asyncio.Future()
+            await self._viewings.release_idle()
         finally:
             await self.listener.stop()
             await link.close()
@@ -108,114 +114,82 @@ class Gateway:
         welcome = self._lookup.link.welcome
         return self._settings.redirect and (welcome is None or welcome.stripes == 1)
 
-    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
-        path = request.path
-        if path in health.ROUTES:
-            return self._health.answer(path)
-        if not path.startswith(WATCH):
+    async def _handle(self, http: web.BaseRequest) -> web.StreamResponse:
+        if http.path in health.ROUTES:
+            return self._health.answer(http.path)
+        if not http.path.startswith(WATCH):
             return refusal(404, f"titles are at {WATCH}PATH")
-        if (answer := other_method(request)) is not None:
+        if (answer := other_method(http)) is not None:
             return answer
         try:
-            path, span = path[len(WATCH) :], asked_span(request.headers, ANY_SIZE)
-            token, name = split_unread(path)
-            viewing = self._audience.of_session(token) if self._is_redirecting else None
-            # Within a chunk that the tracker has allowed this session, it need not be asked.
-            if viewing and request.method == "GET" and (found := viewing.chunk_with(name, span)):
-                return await self._redirect(viewing, *found, name, span[0], Credentials(None, token))
-            return await self._watch(request, *split_session(path), span)
+            return await self._watch(http, read_request(http, self._proxies))
         except Denial as denial:
             return refusal(denial.status, str(denial))
 
-    async def _watch(
-        self, request: web.BaseRequest, token: str, path: str, asked: Span
-    ) -> web.StreamResponse:
-        query = query_of(request)
-        shown, address = Credentials(proof_in(query), token), self._proxies.address(request)
-        stop = asked[1] if self._is_redirecting else 0
-        located, refused, new_session = await self._lookup.find(path, asked[0], shown, stop)
-        file, chunk = located.file, located.chunk
+    async def _watch(self, http: web.BaseRequest, request: PlayerRequest) -> web.StreamResponse:
+        redirects = self._is_redirecting
+        if redirects and (recalled := self._lookup.recall(request)):
+            return await self._redirect(recalled)
+        start, stop = request.span(ANY_SIZE)
+        located, refused, new_session = await self._lookup.find(request, start, stop if redirects else 0)
+        file = located.file
         if refused is not None:
             raise refused
         if new_session:
-            return redirect(self._proxies.base_url(request) + session_path(new_session, file.path))
-        if file.is_document:
-            return await self._document(request, located)
-        if file.is_live:
-            return redirect(file.origin_url(self._lookup.origin))
-        version = None if located.in_package else file.id
-        viewing = self._viewing(
-            request, Visit(address, request.headers, query, token, located.title, version)
+            return redirect(self._proxies.base_url(http) + session_path(new_session, file.path))
+        read = classify(request, located)
+        if isinstance(read, Extent):
+            return await self._document(http, file, read)
+        if not (redirects or file.is_live):
+            return await self._carry(http, request, located)
+        return (
+            self._to_origin(file.origin_url(self._lookup.origin))
+            if read is None
+            else await self._redirect(read)
         )
-        if not self._is_redirecting:
-            return await self._carry(request, viewing, path, located, shown)
-        span = asked_span(request.headers, file.size)
-        if chunk is None or (extent := chunk.find(file.path, *span)) is None or request.method == "HEAD":
-            self._counts.redirects["origin"] += 1
-            return redirect(file.origin_url(self._lookup.origin))
-        return await self._redirect(viewing, chunk, extent, path, span[0], shown)
 
-    def _viewing(self, request: web.BaseRequest, visit: Visit) -> Viewing:
-        """HEAD is not a viewing, nor its start."""
-        flags = MOVABLE | OWNED
-        if self._is_redirecting:
-            flags = MOVABLE if request.query.get("moves") == "1" else 0
-        if request.method == "HEAD":
-            return Viewing(self._lookup)
+    def _viewing(self, request: PlayerRequest, located: Located, *, redirects: bool) -> LinkedViewing:
+        """A gateway that redirects cannot see who is still reading, so in doubt it begins another viewing."""
         now = time.monotonic()
-        known = self._audience.find(visit, now)
-        if known is not None and not (
-            self._audience.may_be_another(visit) and (known.responses or self._is_redirecting)
-        ):
-            return known
-        viewing = Viewing(
-            self._lookup,
-            self._counts,
-            visit.address,
-            flags,
-            self._shared,
-            self._proxies.viewer_class(request),
-        )
-        return self._audience.begin(visit, viewing, now)
+        viewing, may_be_another = self._audience.viewing_of(request, located, now, redirects=redirects)
+        if may_be_another and (redirects or viewing.responses):
+            return self._audience.begin(request, located, now)
+        return viewing
 
-    async def _redirect(
-        self, viewing: Viewing, chunk: Chunk, extent: int, path: str, offset: int, shown: Credentials
-    ) -> web.StreamResponse:
-        playback = viewing.playback(chunk, path, offset, shown)
-        outcome = await playback.enter()
-        if not shown.session:  # a second request may then be another player's
-            playback.last_redirect = None
-        url = await self._redirects.box_for(playback, extent, offset, path)
-        self._counts.redirects["box" if url else "origin"] += 1
-        return redirect(
-            url or chunk.extents[extent].origin_url(self._lookup.origin),
-            outcome,
-            playback.reservation.waited_s,
-        )
+    async def _redirect(self, read: MediaRead) -> web.StreamResponse:
+        if read.request.method == "HEAD":  # which is not a viewing, nor its start
+            return self._to_origin(read.origin_url(self._lookup.origin))
+        viewing = self._viewing(read.request, read.located, redirects=True)
+        box_url, outcome, waited_s = await self._redirects.destination(viewing, read)
+        self._counts.redirects["box" if box_url else "origin"] += 1
+        return redirect(box_url or read.origin_url(self._lookup.origin), outcome, waited_s)
 
-    async def _document(self, request: web.BaseRequest, located: Located) -> web.StreamResponse:
+    def _to_origin(self, url: str) -> web.StreamResponse:
+        self._counts.redirects["origin"] += 1
+        return redirect(url)
+
+    async def _document(self, http: web.BaseRequest, file: File, extent: Extent) -> web.StreamResponse:
         """From the origin, or while that is down from the tracker's own copy."""
-        file = located.file
         try:
-            return await self._documents.send(request, file, Extent.of(file), self._lookup.origin)
+            return await self._documents.send(http, file, extent, self._lookup.origin)
         except Unavailable as trouble:
-            url = URL(self._lookup.link.tracker + request.rel_url.raw_path_qs, encoded=True)
+            url = URL(self._lookup.link.tracker + http.rel_url.raw_path_qs, encoded=True)
+            asked = {name: http.headers[name] for name in _PASSED_TO_TRACKER if name in http.headers}
             with suppress(*NETWORK_ERRORS):
                 async with (
                     asyncio.timeout(limits.CONNECT_S),
-                    self._session.get(url, raise_for_status=True) as got,
+                    self._session.get(url, headers=asked, raise_for_status=True) as got,
                 ):
-                    data = await got.read()
-                suffix = suffix_of(data, file.path) if file.role == "playlist" else ""
-                return await Document(file.path + suffix, data).send(request)
+                    told = {name: got.headers[name] for name in _PASSED_TO_PLAYER if name in got.headers}
+                    return web.Response(status=got.status, body=await got.read(), headers=told | CORS)
             return trouble.response()
 
     async def _carry(
-        self, request: web.BaseRequest, viewing: Viewing, path: str, located: Located, shown: Credentials
+        self, http: web.BaseRequest, request: PlayerRequest, located: Located
     ) -> web.StreamResponse:
         async def source(start: int, stop: int) -> AsyncGenerator[bytes, None]:
             try:
-                async with aclosing(viewing.read(path, located, start, stop, shown)) as blocks:
+                async with aclosing(self._viewings.read(viewing, request, located, start, stop)) as blocks:
                     async for block in blocks:
                         self._counts.sent_bytes += len(block)
                         yield block
@@ -226,9 +200,13 @@ class Gateway:
                 log.warning("viewing failed", cause=str(error))
                 raise Unavailable(502 if isinstance(error, Corrupt) else 503, str(error)) from None
 
+        is_head = request.method == "HEAD"
+        viewing = (
+            LinkedViewing(self._viewings) if is_head else self._viewing(request, located, redirects=False)
+        )
         viewing.responses += 1
         try:
-            return await send_media(request, path, located.file.size, located.file.etag, source)
+            return await send_media(http, request.path, located.file.size, located.file.etag, source)
         finally:
             viewing.responses -= 1
 

@@ -59,7 +59,7 @@ class Generator:
                 await Player(self._site, board, viewing, title).watch()
             else:
                 if viewing.title not in self._chunkings:
-                    self._chunkings[viewing.title] = Chunking(title, welcome.chunked, welcome.chunk_s)
+                    self._chunkings[viewing.title] = Chunking(title, welcome.cuts_ladders, welcome.chunk_s)
                 await read_viewing(link, board, viewing, self._chunkings[viewing.title])
         except (Denial, Undelivered) as error:
             board.tally.failed += 1

@@ -54,7 +54,7 @@ async def read_viewing(link: TrackerLink, board: Scoreboard, viewing: Scheduled,
         0, 0, False, 0.0, viewing.rate * viewing.hold_s / chunking.chunks[0].size, 0.0, viewing.hold_s
     )
     reads = [read for stretch in viewing.stretches or [whole] for read in _reads(chunking, stretch, viewing)]
-    if link.welcome is not None and not link.welcome.chunked and len(reads) > 1:
+    if link.welcome is not None and not link.welcome.cuts_ladders and len(reads) > 1:
         reads = [_as_one(reads)]
     lag = _Lag()
     await all_of(

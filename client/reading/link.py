@@ -54,6 +54,11 @@ class TrackerLink:
     def up(self) -> bool:
         return self._link is not None
 
+    @property
+    def epoch(self) -> object:
+        """What the tracker has described holds only while this stays the same."""
+        return self.connections, self.welcome and self.welcome.withdrawals
+
     async def open(self, required: bool) -> None:
         """Make the first attempt. If it fails and a tracker is `required`, say why."""
         self._task = asyncio.create_task(self._stay_linked())

@@ -26,21 +26,14 @@ class Reservation:
         self.watcher, self._shared = watcher or Watcher(), shared
         self.outcome: int = outcomes.TRACKER_DOWN
         self.waited_s = 0.0
-        self.was_released = False  # after it had slots
+        self.releases = 0  # so that a reader who paused can tell that its leases are gone
         self._ref = self._account = 0
         self._routes: list[Route] = []
 
-    @property
-    def on_boxes(self) -> bool:
-        for route in self._routes:
-            if route.grant is None:
-                return False
-        return bool(self._routes)
-
     async def ask(self, ask: messages.Ask) -> None:
-        """Ask for slots. Without them, it reads from the origin."""
+        """Ask for streams. Without them, it reads from the origin."""
         self.release()
-        self.outcome, self.was_released = outcomes.TRACKER_DOWN, False
+        self.outcome = outcomes.TRACKER_DOWN
         self._account = self.link.charged.account if ask.counted else 0
         ask.ref = self._ref = next(self.link.refs)
         self.link.followers[ask.ref] = self
@@ -58,18 +51,20 @@ class Reservation:
     def release(self, tell: bool = True) -> None:
         if self.link.followers.pop(self._ref, None) is not None and tell:
             self.link.tell(messages.Release(self._ref))
-        self.was_released |= self.on_boxes
+        self.releases += 1
         self._routes = []
 
     @property
     def grant(self) -> messages.Grant | None:
-        """Of a chunk that is not in stripes."""
+        """Of the first stripe. None unless every stripe is on a box."""
+        for route in self._routes:
+            if route.grant is None:
+                return None
         return self._routes[0].grant if self._routes else None
 
-    async def complain(self, grant: messages.Grant, hopeless: bool) -> None:
-        """A player gets nothing on this grant."""
-        if self.grant is grant:
-            await self._rehome(0, self._routes[0], hopeless)
+    async def complain(self) -> None:
+        """A player gets nothing from the box."""
+        await self._rehome(0, self._routes[0], hopeless=False)
 
     def leases(self) -> Iterator[tuple[int, bytes]]:
         return (

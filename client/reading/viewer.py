@@ -1,5 +1,6 @@
 """The viewer that programs use: any title, verified, across moves and faults."""
 
+import asyncio
 from collections.abc import AsyncGenerator, Mapping
 from contextlib import aclosing
 from os import PathLike
@@ -9,10 +10,11 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.http.network import check_url, check_urls, open_session
-from boxfleet_wire.viewing.sessions import WATCH, Credentials, split_session
-from boxfleet_wire.viewing.signing import proof_in
+from boxfleet_wire.util.tasks import cancel_all
+from boxfleet_wire.viewing.requests import PlayerRequest
+from boxfleet_wire.viewing.sessions import WATCH
 from client.reading.lookup import TitleLookup
-from client.reading.viewing import Viewing
+from client.reading.viewing import LinkedViewing, Viewings, release
 
 
 def split_watch_url(url: str) -> tuple[str, str, dict[str, str]]:
@@ -62,6 +64,8 @@ class Viewer:
     async def __aenter__(self) -> Self:
         self._session = open_session(self._tls_ca)
         self._opened = TitleLookup(self._session, self._tracker, self._origin)
+        self._viewings = Viewings(self._opened)
+        self._releasing = asyncio.create_task(self._viewings.release_idle())
         try:
             await self._lookup.link.open(required=self._origin is None)
         except BaseException:
@@ -70,13 +74,14 @@ class Viewer:
         return self
 
     async def __aexit__(self, *_: object) -> None:
+        await cancel_all([self._releasing])
         await self._lookup.link.close()
         await self._session.close()
         self._opened = None
 
     async def size(self, path: str) -> int:
         """The length of the media file at `path`."""
-        return (await self._lookup.find(split_session(path)[1], 0, Credentials())).located.file.size
+        return (await self._lookup.find(PlayerRequest.of(path, {}, {}), 0)).located.file.size
 
     async def stream(
         self, path: str, start: int = 0, stop: int | None = None, *, query: Mapping[str, str] | None = None
@@ -84,16 +89,15 @@ class Viewer:
         """The file's bytes from `start` up to `stop`. `query` holds a signed URL's parameters."""
         if start < 0 or (stop is not None and stop < start):
             raise InputError(f"cannot read from byte {start} up to byte {stop}")
-        token, path = split_session(path)
-        shown = Credentials(proof_in(query or {}), token)
-        located, refusal, _ = await self._lookup.find(path, start, shown)
+        request = PlayerRequest.of(path, query or {}, {})
+        located, refusal, _ = await self._lookup.find(request, start)
         if refusal is not None and refusal.status != 503:  # without a tracker, only the origin is asked
             raise refusal
-        viewing, size = Viewing(self._lookup), located.file.size
+        viewing, size = LinkedViewing(self._viewings), located.file.size
         stop = size if stop is None else min(stop, size)
         try:
-            async with aclosing(viewing.read(path, located, start, stop, shown)) as blocks:
+            async with aclosing(self._viewings.read(viewing, request, located, start, stop)) as blocks:
                 async for block in blocks:
                     yield block
         finally:
-            viewing.leave()
+            release(viewing.end())

@@ -1,100 +1,138 @@
-"""One viewer's way through a title, from chunk to chunk and from rendition to rendition."""
+"""Driving the viewing's machine over the link to the tracker, for a gateway or a program's viewer."""
 
-from collections.abc import AsyncGenerator
-from contextlib import aclosing
+import asyncio
+import time
+from collections import defaultdict
+from collections.abc import AsyncGenerator, Iterable
+from contextlib import aclosing, closing, suppress
+from typing import Final
 
-from boxfleet_wire import limits
 from boxfleet_wire.catalogue.chunks import Chunk, Extent
 from boxfleet_wire.errors import Denial
-from boxfleet_wire.http.ranges import Span
-from boxfleet_wire.protocol import messages
-from boxfleet_wire.protocol.lease import MOVABLE, OWNED, SEGMENTED
-from boxfleet_wire.protocol.messages import Located
-from boxfleet_wire.viewing.sessions import REPLACED, Credentials
+from boxfleet_wire.protocol.lease import MOVABLE, OWNED
+from boxfleet_wire.protocol.messages import Ask, Located
+from boxfleet_wire.viewing.machine import Action, Cursor, Holding, Viewing
+from boxfleet_wire.viewing.requests import PlayerRequest
+from boxfleet_wire.viewing.sessions import REPLACED
 from client.reading.lookup import TitleLookup
 from client.reading.origin_reads import OriginReads
-from client.reading.playback import Playback
 from client.reading.reservation import Reservation
 from client.reading.stripe_reader import Watcher
 
+_TICK_S: Final = 0.2
 
-class Viewing:
-    def __init__(
-        self,
-        lookup: TitleLookup,
-        watcher: Watcher | None = None,
-        address: str = "",
-        file_flags: int = MOVABLE | OWNED,
-        shared: OriginReads | None = None,
-        viewer_class: str = "",
-    ) -> None:
-        """`file_flags` are for the lease of a chunk that is not fetched in short segments."""
-        self._lookup, self._watcher, self._address, self._file_flags = lookup, watcher, address, file_flags
-        self._shared, self._viewer_class = shared, viewer_class
-        self.responses = 0  # that a gateway is sending for it
-        self._current: dict[bool, Playback] = {}  # of picture and of separate sound
-        self._by_rendition: dict[int, Playback] = {}  # the last one of each rendition
+
+class LinkedCursor(Cursor):
+    def __init__(self, reservation: Reservation) -> None:
+        super().__init__(reservation.chunk)
+        self.reservation = reservation
+        self._asked_on = 0  # which of the link's connections
 
     @property
-    def is_active(self) -> bool:
-        return any(playback.is_active for playback in self._current.values())
+    def box(self) -> str | None:
+        # A new tracker knows nothing of a stream that was between two segments.
+        is_lost = self.chunk.segment_s and self._asked_on != self.reservation.link.connections
+        return None if is_lost or (grant := self.reservation.grant) is None else grant[0]
 
-    def leave(self) -> None:
-        for playback in self._current.values():
-            playback.leave()
+    async def ask(self, action: Action, request: PlayerRequest, offset: int, flags: int) -> None:
+        """Carry out ADMIT or READMIT, for a request from this `offset` of its file."""
+        chunk, (proof, session) = self.chunk, request.credentials
+        ask = Ask(0, request.path, proof=proof, session=session, offset=offset, flags=flags)
+        ask.address, ask.viewer_class, ask.continues = request.address, request.viewer_class, self.continues
+        ask.stop = chunk.size if chunk.is_file else 0
+        ask.resume = chunk.id if action is Action.READMIT else None
+        self._asked_on = self.reservation.link.connections
+        try:
+            await self.reservation.ask(ask)
+        except Denial as denial:
+            self.denial = denial
+        else:
+            self.outcome = self.reservation.outcome if action is Action.ADMIT else self.outcome
 
-    def chunk_with(self, path: str, span: Span) -> tuple[Chunk, int] | None:
-        """The chunk, of those that it is in, that holds these bytes, and in which extent."""
-        for playback in self._by_rendition.values():
-            chunk = playback.reservation.chunk
-            if (extent := chunk.find(path, *span)) is not None:
-                return chunk, extent
-        return None
 
-    def playback(self, chunk: Chunk, path: str, offset: int, shown: Credentials) -> Playback:
-        """Going on to another chunk gives back the slots of the last."""
-        playback = self._by_rendition.get(chunk.rendition)
-        if playback is None or playback.reservation.chunk.id != chunk.id:
-            ask = messages.Ask(0, path, proof=shown.proof, offset=offset, session=shown.session)
-            ask.viewer_class = self._viewer_class
-            ask.stop = chunk.size if chunk.is_file else 0
-            ask.continues, ask.address, ask.flags = (
-                chunk.audio in self._current,
-                self._address,
-                self._file_flags,
-            )
-            idle_s = limits.IDLE_S
-            if chunk.segment_s:
-                ask.flags, idle_s = MOVABLE | OWNED | SEGMENTED, limits.IDLE_SEGMENTS * chunk.segment_s + 1
-            playback = self._by_rendition[chunk.rendition] = Playback(self._reservation(chunk), ask, idle_s)
-        last, self._current[chunk.audio] = self._current.get(chunk.audio), playback
-        if last is not None and last is not playback:
-            last.leave_when_read()
-        return playback
+class LinkedViewing(Viewing[LinkedCursor]):
+    def __init__(self, viewings: "Viewings") -> None:
+        super().__init__(viewings.holding, viewings.new_cursor)
+        self.responses = 0  # that a gateway is sending for it
+        # By rendition. An answer takes time here, and parallel requests must not each ask for a stream.
+        self.turns = defaultdict[int, asyncio.Lock](asyncio.Lock)
 
-    def _reservation(self, chunk: Chunk) -> Reservation:
-        return Reservation(self._lookup.link, self._lookup.origin, chunk, self._watcher, self._shared)
+
+def release(cursors: Iterable[LinkedCursor]) -> None:
+    for cursor in cursors:
+        cursor.reservation.release()
+
+
+class Viewings:
+    def __init__(
+        self, lookup: TitleLookup, watcher: Watcher | None = None, shared: OriginReads | None = None
+    ) -> None:
+        self._lookup, self._watcher, self._shared = lookup, watcher, shared
+        self.holding = Holding[LinkedCursor]()
+
+    def new_cursor(self, chunk: Chunk) -> LinkedCursor:
+        lookup = self._lookup
+        return LinkedCursor(Reservation(lookup.link, lookup.origin, chunk, self._watcher, self._shared))
+
+    async def release_idle(self) -> None:
+        """Until cancelled."""
+        while True:
+            await asyncio.sleep(_TICK_S)
+            release(self.holding.idle(time.monotonic()))
 
     async def read(
-        self, path: str, located: Located, start: int, stop: int, shown: Credentials
+        self, viewing: LinkedViewing, request: PlayerRequest, located: Located, start: int, stop: int
     ) -> AsyncGenerator[bytes, None]:
-        """Verified bytes of a file, which may lie in several chunks or in none."""
+        """Verified bytes of a file, which may lie in several chunks or in none. Raises Denial."""
         file = located.file
         while start < stop:
             chunk = located.chunk
             place = None if chunk is None else chunk.find(file.path, start, start + 1)
-            if place is None and file.role == "media" and chunk is not None:
-                located = (await self._lookup.find(path, start, shown)).located
+            if place is None and chunk is not None:
+                located = (await self._lookup.find(request, start)).located
                 if located.file.id != file.id:
                     raise Denial(410, REPLACED)
                 continue
             if chunk is None or place is None:
-                chunk, place = Chunk((Extent.of(file, start, stop),)), 0
-                playback = Playback(self._reservation(chunk), None, 0.0)
+                cursor, place = self.new_cursor(Chunk((Extent.of(file, start, stop),))), 0
             else:
-                playback = self.playback(chunk, path, start, shown)
-            end = min(stop, chunk.extents[place].stop)
-            async with aclosing(playback.read(place, start, end)) as blocks:
-                async for block in blocks:
-                    yield block
-            start = end
+                cursor, left = viewing.move_to(chunk, time.monotonic())
+                release(left)
+            end = min(stop, cursor.chunk.extents[place].stop)
+            while start < end:
+                if chunk is not None:
+                    await self._get_stream(viewing, cursor, request, start)
+                async with aclosing(_until_released(cursor, place, start, end)) as blocks:
+                    async for block in blocks:
+                        start += len(block)
+                        yield block
+
+    async def _get_stream(
+        self, viewing: LinkedViewing, cursor: LinkedCursor, request: PlayerRequest, offset: int
+    ) -> None:
+        """We read from the box ourselves, so we can follow any move, and we know when the stream ends."""
+        flags = request.lease_flags(cursor.chunk) | MOVABLE | OWNED
+        async with viewing.turns[cursor.chunk.rendition]:
+            with closing(viewing.get_stream(cursor, time.monotonic())) as steps, suppress(StopIteration):
+                action, _ = next(steps)
+                await cursor.ask(action, request, offset, flags)
+                steps.send(time.monotonic())
+
+
+async def _until_released(
+    cursor: LinkedCursor, place: int, start: int, stop: int
+) -> AsyncGenerator[bytes, None]:
+    """Bytes of the file of one of the chunk's extents. While the reader pauses, the cursor is not in use."""
+    reservation, extent = cursor.reservation, cursor.chunk.extents[place]
+    size, releases = extent.piece_size, reservation.releases
+    first = cursor.chunk.first_pieces[place] - extent.start // size
+    async with aclosing(reservation.pieces(first + start // size, first + -(-stop // size))) as pieces:
+        while start < stop and reservation.releases == releases:
+            cursor.users += 1
+            try:
+                piece = await anext(pieces)
+            finally:
+                cursor.users, cursor.used_at = cursor.users - 1, time.monotonic()
+            data = piece[start % size : start % size + stop - start]
+            start += len(data)
+            yield data

@@ -1,6 +1,6 @@
 from boxfleet import Scenario
 from boxfleet.policies.loading import build_core, factory, load_policy, typed_options
-from tracker.core import Capacity, Core
+from tracker.core import Capacity, Core, StreamRequest
 from tracker.policy import Admission, Placement
 
 
@@ -31,15 +31,23 @@ def populate(core, caches, slots=1, storage=None, titles=None):
     return core
 
 
+def request(core, title, now=0.0, ends=1.0, **how):
+    return core.request(StreamRequest(core.parts_of(title)[0], ends, **how), now)
+
+
+def adopt(core, part, box, ends=1.0, movable=True):
+    return core.adopt(StreamRequest(part, ends, movable), box)
+
+
 def watch(core, title, now=0.0, ends=1.0, **how):
     """The request's one stream, or None."""
-    streams = core.request(title, now, ends, **how).streams
+    streams = request(core, title, now, ends, **how).streams
     assert len(streams) <= 1
     return streams[0] if streams else None
 
 
 def ask(core, title, now=0.0, ends=1.0, **how):
     """The request's outcome, the boxes that serve it, and its instructions."""
-    decision = core.request(title, now, ends, **how)
+    decision = request(core, title, now, ends, **how)
     core.check()
     return decision.outcome, [stream.box for stream in decision.streams], list(decision.instructions)

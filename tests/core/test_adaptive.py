@@ -11,7 +11,7 @@ from boxfleet.simulator import simulate_run
 from boxfleet.simulator.run import Run
 from boxfleet.workload.prepare import prepare
 from tests.core.fleets import core_with, make_core, watch
-from tracker.core import Capacity, Evict, Fill
+from tracker.core import Capacity, Evict, Fill, StreamRequest
 from tracker.placement.adaptive.forecast import Forecast
 from tracker.placement.adaptive.losses import LossTable
 from tracker.placement.adaptive.reach import Reach, cell_of
@@ -94,7 +94,7 @@ def test_what_it_learnt_survives_a_restart_on_another_clock():
     new.restore(saved, 5000)
     instructions = []
     for step in range(40):
-        decision = new.request(2, 5000 + step / 2, 5001 + step / 2)
+        decision = new.request(StreamRequest(2, 5001 + step / 2), 5000 + step / 2)
         instructions += decision.instructions
         for stream in decision.streams:
             new.release(stream, 5000 + step / 2)
@@ -117,7 +117,7 @@ def crowd_fleet(capacity, chunks, warm):
         if chunks == 1:
             core.add_title(600_000, 600.0)
             continue
-        core.add_chunked_title(600.0)
+        core.add_ladder(600.0)
         for place in range(chunks):
             core.add_chunk(title, 0, place * 600 / chunks, 600 / chunks, 600_000 // chunks, 1 / chunks)
     for _ in range(30):
@@ -133,7 +133,7 @@ def play(core, titles, now):
     for place in range(chunks):
         ends = now + 600 / chunks
         asked = [
-            core.request_part(core.parts_of(title)[place], now, ends, False, -1, place > 0)
+            core.request(StreamRequest(core.parts_of(title)[place], ends, False, place > 0), now)
             for title in titles
         ]
         core.check()
@@ -160,11 +160,11 @@ def test_a_crowd_on_a_cold_title_costs_the_origin_one_copy(upload, chunks, warm)
 def test_and_two_copies_if_the_first_box_has_no_room_to_relay(chunks):
     core, now = crowd_fleet(Capacity(slots=4, storage_titles=3), chunks, warm=True)
     first, fleet = core.parts_of(200)[0], core.placement.fleet
-    core.request_part(first, now, now + 600, False, -1, False)
+    core.request(StreamRequest(first, now + 600, False, False), now)
     (box,) = core.holders(first)
     others = [part for part in fleet.holdings(box) if part != first and len(fleet.holders(part)) == 1]
     while fleet.free_slots(box):
-        core.request_part(others[0], now, now + 600, False, -1, True)
+        core.request(StreamRequest(others[0], now + 600, False, True), now)
     assert play(core, [200] * 50, now)[0] <= 1.2 * chunks  # besides the first viewer's
 
 

@@ -10,7 +10,7 @@ from boxfleet.results.intervals import half_width
 from boxfleet.simulator.run import Run
 from boxfleet.workload.prepare import prepare
 from boxfleet_wire import limits, outcomes
-from tests.core.fleets import ask, core_with, populate, watch
+from tests.core.fleets import adopt, ask, core_with, populate, request, watch
 from tests.core.pool import POOL, PREMIUM, QUEUE, QUEUEING, RESERVING, SLOTS, stationary
 from tracker.core import ORIGIN, Capacity
 
@@ -34,7 +34,7 @@ class Refusing(Admission):
 
 
 def hold(core, viewer_class, now=0.0):
-    decision = core.request(0, now, now + 1, viewer_class=viewer_class)
+    decision = request(core, 0, now, now + 1, viewer_class=viewer_class)
     assert decision.outcome == outcomes.WAITING and not decision.streams
     return decision.waiter
 
@@ -50,7 +50,7 @@ def test_a_rejected_request_is_not_pulled_and_counters_start_after_the_warm_up()
 @pytest.mark.parametrize("segments", [1, 2])
 def test_room_goes_by_priority_then_age_and_never_to_a_viewer_who_left(segments):
     core = populate(core_with(admission=Patient, segments=segments), [range(segments)])
-    streams = core.request(0, 0, 1).streams
+    streams = request(core, 0, 0, 1).streams
     first, gone, second, premium = (hold(core, name) for name in ("a", "premium", "b", "premium"))
     assert core.leave(gone, 1).outcome == outcomes.LEFT and list(core.wake(1)) == []
     for now, expected in ((2, premium), (3, first)):
@@ -101,7 +101,7 @@ def test_a_stream_is_rescued_as_its_own_class():
     )
     free, premium = watch(core, 0, viewer_class="free"), watch(core, 0, viewer_class="premium")
     core.add_box(Capacity(2, None, 1), 0, [0])
-    core.adopt(0, 1, 0, 1, True)
+    adopt(core, 0, 1)
     core.box_down(0, 0)
     assert (free.box, premium.box) == (ORIGIN, 1)
 

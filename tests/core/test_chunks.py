@@ -6,8 +6,8 @@ import pytest
 
 from boxfleet import Admission, Copy, Placement, Request
 from boxfleet_wire import outcomes
-from tests.core.fleets import core_with, make_core, watch
-from tracker.core import ORIGIN, Capacity, Evict, Fill, Move
+from tests.core.fleets import adopt, core_with, make_core, request, watch
+from tracker.core import ORIGIN, Capacity, Evict, Fill, Move, StreamRequest
 
 
 class Eager(Placement):
@@ -45,7 +45,7 @@ class Fixed(Placement):
 def fleet_of(rates, uplinks, holdings=None, placement=Eager, admission="exact"):
     """One title whose chunks have these rates and play for a second."""
     core = core_with(placement, admission)
-    title = core.add_chunked_title(1.0)
+    title = core.add_ladder(1.0)
     for rendition, rate in enumerate(rates):
         core.add_chunk(title, rendition, 0.0, 1.0, rate, 1 / len(rates))
     for box, uplink in enumerate(uplinks):
@@ -54,22 +54,53 @@ def fleet_of(rates, uplinks, holdings=None, placement=Eager, admission="exact"):
 
 
 def ask(core, part, **how):
-    decision = core.request_part(part, 0, 1, **how)
+    decision = core.request(StreamRequest(part, 1, **how), 0)
     core.check()
     return decision
 
 
 @pytest.mark.parametrize(
     ("placement", "admission", "segments"),
-    [("lru", "exact", 1), (Eager, "heuristic", 1), (Eager, "exact", 2)],
+    [("uniform", "exact", 1), (Eager, "heuristic", 1), (Eager, "exact", 2)],
 )
 def test_only_a_core_whose_policies_know_chunks_takes_them(placement, admission, segments):
     core = core_with(placement, admission, segments=segments)
-    assert not core.chunked
+    assert not core.model.cuts_ladders
     with pytest.raises(ValueError, match="chunks"):
-        core.add_chunked_title(1.0)
-    with pytest.raises(ValueError, match="uplink"):
-        core.add_box(Capacity(uplink=10, storage_titles=1), 0)
+        core.add_ladder(1.0)
+
+
+def whole_title_fleet(uplinks, rates):
+    """Policies that know only slots, boxes with these uplinks, and a title for each rate."""
+    core = core_with("lru", "heuristic")
+    for rate in rates:
+        core.add_title(1000, 1.0, rate)
+    core.set_title_rates(sorted(rates), 0)
+    for uplink in uplinks:
+        core.add_box(Capacity(uplink=uplink, storage_titles=2), 0)
+    return core
+
+
+def test_each_uplink_is_cut_into_slots_of_the_fastest_title_that_it_can_send():
+    assert whole_title_fleet([5, 35, 100, 1000], [10, 40, 2000]).state.upload == [0, 3, 2, 25]
+
+
+def test_a_title_that_is_too_fast_for_a_box_is_never_stored_there():
+    core = whole_title_fleet([35], [10, 40])
+    assert [ask(core, part).outcome for part in (1, 0)] == [outcomes.NO_COPY, outcomes.PULLED]
+    assert core.box_up(0, Capacity(uplink=35, storage_titles=2), 0, [0, 1])[-1] == Evict(0, 1)
+    assert list(core.holdings(0)) == [0]
+
+
+def test_fewer_slots_move_the_streams_that_no_longer_fit_and_pinned_ones_last():
+    core = whole_title_fleet([30, 30], [10])
+    for box in range(2):
+        core.box_up(box, Capacity(uplink=30, storage_titles=2), 0, [0])
+    first, second, pinned = adopt(core, 0, 0), adopt(core, 0, 0), adopt(core, 0, 0, movable=False)
+    core.set_title_rates([10, 20], 0)
+    core.check()
+    assert (pinned.box, sorted([first.box, second.box]), core.state.upload) == (0, [ORIGIN, 1], [1, 1])
+    assert core.set_title_rates([10], 0) == [] and core.state.free == [2, 2]
 
 
 def test_a_stream_takes_its_rate_of_an_uplink_or_else_one_slot():
@@ -84,7 +115,7 @@ def test_a_policy_sees_the_request_and_whole_titles_mix_with_chunks():
     whole = core.add_title(40, 4.0)
     late = core.add_chunk(0, 2, 0.5, 0.5, 3, 0.1)
     ask(core, late, continues=True)
-    core.request(whole, 0, 4, home=0)
+    request(core, whole, 0, 4, home=0)
     assert core.placement.seen == [Request(2, 0, 2, 6, 0.5, None, True), Request(1, 1, 0, 10, 0.0, 0, False)]
 
 
@@ -103,7 +134,7 @@ def test_a_retired_chunk_goes_alone():
 
 def test_two_small_streams_make_way_for_a_large_one():
     core = fleet_of([6, 3], [7, 3, 3], [[0, 1], [1], [1]], Fixed)
-    small = [core.adopt(1, 0, 0, 1, True) for _ in range(2)]
+    small = [adopt(core, 1, 0) for _ in range(2)]
     assert ask(core, 0).instructions == [Move(small[0], 0, 1), Move(small[1], 0, 2)]
 
 
@@ -118,7 +149,7 @@ def test_with_equal_rates_an_uplink_admits_just_what_slots_do(seed):
     running, longest = [], 0
     for _ in range(1500):
         part = random.randrange(40)
-        ours, theirs = rated.request_part(part, 0, 1), counted.request_part(part, 0, 1)
+        ours, theirs = rated.request(StreamRequest(part, 1), 0), counted.request(StreamRequest(part, 1), 0)
         assert ours.outcome == theirs.outcome
         longest = max(longest, len(ours.instructions))
         running += zip(ours.streams, theirs.streams, strict=True)
@@ -158,7 +189,7 @@ def test_a_feed_is_given_back_when_nobody_reads_or_the_copy_is_whole():
 
     core, _, feeds = relayed()
     core.filled(1, 0, 1)
-    assert (core.free_slots(0), core.is_whole(1, 0), feeds[1].box) == (1, True, 1)
+    assert (core.state.free[0], core.is_whole(1, 0), feeds[1].box) == (1, True, 1)
 
 
 def test_a_relay_outlives_its_source():
@@ -195,4 +226,4 @@ def test_a_busy_box_still_sends_a_preheated_copy_but_one_at_a_time():
     viewers = [watch(core, 0), watch(core, 0)]
     assert [fill.source.box for fill in core.preheat(0, 3, 0) if not fill.on_demand] == [0]
     core.release(viewers[0], 0)
-    assert not core.tick(0) and core.free_slots(0) == 1
+    assert not core.tick(0) and core.state.free[0] == 1

@@ -2,8 +2,8 @@
 
 from boxfleet import Copy, Placement
 from boxfleet_wire import outcomes
-from tests.core.fleets import ask, core_with, make_core, populate, watch
-from tracker.core import ORIGIN, Capacity, Evict, Fill, Move
+from tests.core.fleets import adopt, ask, core_with, make_core, populate, request, watch
+from tracker.core import ORIGIN, Capacity, Evict, Fill, Move, StreamRequest
 
 
 class Scripted(Placement):
@@ -26,7 +26,7 @@ def push(core, *copies):
 
 def test_a_rejection_names_its_cause():
     core = make_core([[0], [1]])
-    causes = [core.request(title, 0, 1).outcome for title in (0, 0, 2)]
+    causes = [request(core, title, 0, 1).outcome for title in (0, 0, 2)]
     assert causes == [outcomes.SERVED, outcomes.HOLDERS_FULL, outcomes.NO_COPY]
 
 
@@ -35,46 +35,46 @@ def test_releasing_twice_frees_one_slot():
     first, _ = watch(core, 0), watch(core, 0)
     core.release(first, 1)
     core.release(first, 1)
-    assert (first.box, core.free_slots(0)) == (ORIGIN, 1)
+    assert (first.box, core.state.free[0]) == (ORIGIN, 1)
 
 
 def test_a_title_at_home_takes_no_slot():
     core = make_core([[0], [1]])
-    assert (ask(core, 0, home=0), core.free_slots(0)) == ((outcomes.LOCAL, [], []), 1)
+    assert (ask(core, 0, home=0), core.state.free[0]) == ((outcomes.LOCAL, [], []), 1)
     assert watch(core, 0, home=1).box == 0
 
 
 def test_only_the_parts_that_are_not_at_home_are_streamed():
     core = make_core([[0], [1]], segments=2)
-    decision = core.request(0, 0, 1, home=0)
+    decision = request(core, 0, 0, 1, home=0)
     assert [(s.part, s.box) for s in decision.streams] == [(1, 1)]
-    assert (decision.outcome, core.free_slots(1)) == (outcomes.SERVED, 1)
+    assert (decision.outcome, core.state.free[1]) == (outcomes.SERVED, 1)
 
 
 def test_a_pull_for_one_part_is_taken_back_if_another_part_fails():
     core = make_core([[4, 5]], placement="lru", segments=2)
-    core.adopt(4, 0, 0, 1, True)
+    adopt(core, 4, 0)
     assert ask(core, 0) == (outcomes.NO_COPY, [], [])
-    assert (set(core.holdings(0)), core.free_slots(0)) == ({4, 5}, 1)
+    assert (set(core.holdings(0)), core.state.free[0]) == ({4, 5}, 1)
 
 
 def test_an_eviction_repacks_the_soonest_to_end_and_interrupts_the_rest():
     core = populate(core_with(Scripted), [[0], [0]], [2, 1])
-    late, soon = core.adopt(0, 0, 0, 9, True), core.adopt(0, 0, 0, 2, True)
+    late, soon = adopt(core, 0, 0, ends=9), adopt(core, 0, 0, ends=2)
     steps = push(core, Copy(0, 1, evict=[0]))
     assert steps == [Move(soon, 0, 1), Move(late, 0, ORIGIN), Evict(0, 0), Fill(0, 1, None)]
 
 
 def test_under_idlest_an_eviction_interrupts_but_a_fault_moves():
     core = populate(core_with(Scripted, "idlest"), [[0], [0], [0]])
-    evicted, orphaned = core.adopt(0, 0, 0, 1, True), core.adopt(0, 1, 0, 1, True)
+    evicted, orphaned = adopt(core, 0, 0), adopt(core, 0, 1)
     assert push(core, Copy(0, 1, evict=[0]))[0] == Move(evicted, 0, ORIGIN)
     assert core.box_down(1, 0) == [Move(orphaned, 1, 2)]
 
 
 def test_a_pinned_stream_is_neither_moved_nor_evicted():
     core = populate(core_with(Scripted), [[0, 1], [1]])
-    core.adopt(1, 0, 0, 1, False)
+    adopt(core, 1, 0, movable=False)
     assert watch(core, 0) is None
     assert push(core, Copy(0, 2, evict=[1])) == []
 
@@ -97,7 +97,7 @@ def test_a_box_to_box_copy_is_cancelled_when_either_end_dies():
 
 def test_a_dead_box_returns_with_what_fits():
     core = make_core([[0, 1], [0]], 2)
-    movable, pinned = core.adopt(0, 0, 0, 1, True), core.adopt(0, 0, 0, 2, False)
+    movable, pinned = adopt(core, 0, 0), adopt(core, 0, 0, ends=2, movable=False)
     assert core.box_down(0, 0) == [Move(movable, 0, 1), Move(pinned, 0, ORIGIN)]
     assert watch(core, 1) is None
     assert (core.box_up(0, Capacity(2, storage_bytes=1500), 1, [1, 0]), watch(core, 1).box) == (
@@ -108,21 +108,21 @@ def test_a_dead_box_returns_with_what_fits():
 
 def test_a_draining_box_keeps_its_pinned_streams_and_its_copies():
     core = make_core([[0, 1], [0]], 2)
-    movable, pinned = core.adopt(0, 0, 0, 1, True), core.adopt(0, 0, 0, 1, False)
+    movable, pinned = adopt(core, 0, 0), adopt(core, 0, 0, movable=False)
     assert (core.drain(0, 0), pinned.box, watch(core, 1)) == ([Move(movable, 0, 1)], 0, None)
     core.undrain(0, 0)
-    assert (watch(core, 1).box, core.free_slots(0)) == (0, 0)
+    assert (watch(core, 1).box, core.state.free[0]) == (0, 0)
 
 
 def test_a_shrinking_box_drops_idle_copies_first():
     core = make_core([[0, 1, 2]], 2)
     watch(core, 0)
-    assert core.resize_box(0, None, 1000, 0) == [Evict(0, 1), Evict(0, 2)]
+    assert core.resize_storage(0, Capacity(storage_bytes=1000), 0) == [Evict(0, 1), Evict(0, 2)]
 
 
 def test_a_retired_title_goes_when_its_last_viewer_does():
     core = make_core([[0], [0]])
-    stream = core.adopt(0, 1, 0, 1, True)
+    stream = adopt(core, 0, 1)
     assert core.retire_title(0, 0) == [Evict(0, 0)]
     assert core.release(stream, 1) == [Evict(1, 0)]
 
@@ -136,23 +136,23 @@ def test_rehome_never_picks_the_same_box():
 
 def test_a_paused_viewer_gets_its_box_back():
     core = make_core([[0, 1], [0, 1]])
-    other = core.adopt(1, 0, 0, 1, True)
-    decision = core.readmit(0, 0, 1, False, prefer=0)
+    other = adopt(core, 1, 0)
+    decision = core.readmit(StreamRequest(0, 1, False), 0, prefer=0)
     assert decision.streams[0].box == 0
     assert decision.instructions == [Move(other, 0, 1)]
 
 
 def test_a_pinned_viewer_gets_its_copy_back_and_a_movable_one_does_not():
     core = make_core([[1]])
-    assert core.readmit(0, 0, 1, True, prefer=0).outcome == outcomes.HOLDERS_FULL
-    decision = core.readmit(0, 0, 1, False, prefer=0)
+    assert core.readmit(StreamRequest(0, 1, True), 0, prefer=0).outcome == outcomes.HOLDERS_FULL
+    decision = core.readmit(StreamRequest(0, 1, False), 0, prefer=0)
     assert decision.streams[0].box == 0
     assert decision.instructions == [Evict(0, 1), Fill(0, 0, None)]
 
 
 def test_preheating_spares_copies_in_use_and_takes_the_most_plentiful():
     core = make_core([[1], [2, 1]])
-    core.adopt(1, 0, 0, 1, True)
+    adopt(core, 1, 0)
     assert core.preheat(0, 2, 0) == [Evict(1, 1), Fill(1, 0, None)]
     assert core.copies_of(core.parts_of(0)) == 1
 
@@ -165,4 +165,4 @@ def test_nothing_is_filled_while_fills_are_off():
 
 def test_adoption_needs_a_copy_and_a_slot():
     core = make_core([[0]])
-    assert [bool(core.adopt(part, 0, 0, 1, True)) for part in (1, 0, 0)] == [False, True, False]
+    assert [bool(adopt(core, part, 0)) for part in (1, 0, 0)] == [False, True, False]

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from boxfleet import Scenario, simulate
-from tests.core.fleets import ask, make_core, watch
+from tests.core.fleets import adopt, ask, make_core, request, watch
 from tracker.core import ORIGIN, Fill, Move
 
 TITLES = 5
@@ -46,7 +46,7 @@ def churn(core, slots, random, rounds, titles):
             movable.update(range(title * core.stripes, (title + 1) * core.stripes))
             pinned = Counter(stream.box for stream in streams if not stream.movable)
             before = [stream.box for stream in streams]
-            decision = core.request(title, 0, 1, movable=core.stripes > 1 or random.random() < 0.85)
+            decision = request(core, title, 0, 1, movable=core.stripes > 1 or random.random() < 0.85)
             admitted, steps = decision.streams, decision.instructions
             assert bool(admitted) == hall_holds(core, slots, movable, pinned)
             if admitted:
@@ -89,9 +89,9 @@ def test_the_idlest_holder_is_the_idlest():
     running = []
     for _ in range(3000):
         title = random.randrange(8)
-        most = max(map(core.free_slots, core.holders(title)))
+        most = max(map(core.state.free.__getitem__, core.holders(title)))
         stream = watch(core, title)
-        assert (core.free_slots(stream.box) + 1 if stream else 0) == most
+        assert (core.state.free.__getitem__(stream.box) + 1 if stream else 0) == most
         running += [stream] if stream else []
         if random.random() < 0.6 and running:
             core.release(running.pop(random.randrange(len(running))), 0)
@@ -100,7 +100,7 @@ def test_the_idlest_holder_is_the_idlest():
 def ladder(**settings):
     """Title 0 can be served only if three streams each step one box to the right."""
     core = make_core([[0, 1], [1, 2], [2, 3], [3]], **settings)
-    return core, [core.adopt(box + 1, box, 0, 1, True) for box in range(3)]
+    return core, [adopt(core, box + 1, box) for box in range(3)]
 
 
 def test_a_chain_is_carried_out_from_its_far_end():
@@ -117,8 +117,8 @@ def chain_of(length, **settings):
     """Title 0 can be served only by this many moves."""
     core = make_core([[box, box + 1] for box in range(length)] + [[length]], **settings)
     for box in range(length):
-        core.adopt(box + 1, box, 0, 1, True)
-    return len(core.request(0, 0, 1).instructions)
+        adopt(core, box + 1, box)
+    return len(request(core, 0, 0, 1).instructions)
 
 
 @pytest.mark.parametrize(
@@ -147,7 +147,7 @@ def fewest_moves(core, part):
     """A plain search over boxes."""
     seen = boxes = set(core.holders(part))
     moves = 0
-    while boxes and not any(map(core.free_slots, boxes)):
+    while boxes and not any(map(core.state.free.__getitem__, boxes)):
         moves += 1
         boxes = {
             other for box in boxes for s in core.streams_on(box) for other in core.holders(s.part)
@@ -164,7 +164,7 @@ def test_chains_are_the_shortest_in_a_sparse_fleet(limit):
     for _ in range(4000):
         title = int(60 * random.random() ** 1.5)
         needed = fewest_moves(core, title)
-        decision = core.request(title, 0, 1)
+        decision = request(core, title, 0, 1)
         assert bool(decision.streams) == (needed is not None and needed <= (limit or needed))
         assert len(decision.instructions) == (needed if decision.streams else 0)
         longest = max(longest, len(decision.instructions))
@@ -177,8 +177,8 @@ def test_chains_are_the_shortest_in_a_sparse_fleet(limit):
 
 def test_the_shortest_chain_wins():
     core = make_core([[0, 1], [1, 2], [2], [0, 3], [3]])
-    streams = [core.adopt(part, box, 0, 1, True) for part, box in [(1, 0), (2, 1), (3, 3)]]
-    assert core.request(0, 0, 1).instructions == [Move(streams[2], 3, 4)]
+    streams = [adopt(core, part, box) for part, box in [(1, 0), (2, 1), (3, 3)]]
+    assert request(core, 0, 0, 1).instructions == [Move(streams[2], 3, 4)]
 
 
 @pytest.mark.parametrize(

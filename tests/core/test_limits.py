@@ -37,7 +37,7 @@ class Watched(RandomDriver):
             if isinstance(step, Fill):
                 assert self.core.fills_allowed or self.preloading
                 is_stored = step.part in self.stored.setdefault(step.box, set())
-                assert not is_stored or self.core.chunked or (step.box, step.part) in self.partial
+                assert not is_stored or self.core.model.cuts_ladders or (step.box, step.part) in self.partial
                 if step.on_demand:
                     self.partial.add((step.box, step.part))
                 elif not is_stored:

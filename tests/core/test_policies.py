@@ -8,7 +8,7 @@ import pytest
 from boxfleet import InputError, Scenario
 from boxfleet.policies.loading import build_core, check_policies
 from boxfleet_wire import outcomes
-from tests.core.fleets import ask, make_core, watch
+from tests.core.fleets import adopt, ask, make_core, request, watch
 from tracker.core import ORIGIN, Capacity, Evict, Fill, Move
 from tracker.placement.sampling import inclusion_probabilities, sample_exact
 
@@ -86,7 +86,7 @@ def test_lru_drops_the_least_recently_used_title_that_is_idle():
 
 def test_the_ring_keeps_a_title_on_one_box_until_it_is_full():
     core = make_core([[]] * 8, 2, storage=4, placement="lru", admission="hash-ring")
-    decisions = [core.request(5, 0, 1) for _ in range(4)]
+    decisions = [request(core, 5, 0, 1) for _ in range(4)]
     boxes = [decision.streams[0].box for decision in decisions]
     assert boxes[0] == boxes[1] != boxes[2] == boxes[3]
     assert [step.box for decision in decisions for step in decision.instructions] == [boxes[0], boxes[2]]
@@ -104,7 +104,7 @@ def test_a_box_that_leaves_the_ring_displaces_only_its_own_titles():
 
 def test_the_heuristic_moves_a_busier_title_aside():
     core = make_core([[0, 1], [1]], admission="heuristic")
-    stream = core.adopt(1, 0, 0, 1, True)
+    stream = adopt(core, 1, 0)
     assert ask(core, 0) == (outcomes.SERVED, [0], [Move(stream, 0, 1)])
 
 

@@ -118,11 +118,13 @@ def test_a_relay_costs_the_origin_nothing_until_its_feed_is_lost():
 
 def test_policies_that_know_no_chunks_get_whole_ladders_and_slots_of_the_top_rate():
     viewings = [(0, (0, 0, 8)), (1, (0, 0, 8)), (2, (0, 0, 8))]
-    tally = play(viewings, scenario=TINY.replace(boxes=1, placement="lru"), placement=None)
+    tally = play(
+        viewings, scenario=TINY.replace(boxes=1, placement="lru", admission="heuristic"), placement=None
+    )
     assert (tally.pulled, tally.served, tally.rejected) == (1, 1, 1)
     assert tally.from_origin.renditions == {0: 108_000, 1: 400_000}
     with pytest.raises(InputError, match="--uplink 16 kbit/s is less than one slot of 32 kbit/s"):
-        simulate(TINY, uplink="2kB/s", placement="lru")
+        simulate(TINY, uplink="2kB/s", placement="lru", admission="heuristic")
 
 
 @pytest.mark.parametrize(

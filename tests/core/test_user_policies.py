@@ -6,7 +6,7 @@ import pytest
 from boxfleet import Admission, InputError, Placement, PolicyError, Scenario, check_policy, simulate
 from boxfleet.policies.loading import build_core, load_policy
 from boxfleet_wire import outcomes
-from tests.core.fleets import ask, populate, watch
+from tests.core.fleets import adopt, ask, populate, watch
 from tests.core.pool import QUEUE
 
 EXAMPLES = Path(__file__).parents[2] / "examples" / "policies"
@@ -72,12 +72,12 @@ def test_a_mistake_stops_an_experiment_and_not_a_serving_tracker(tmp_path, role,
         populate(build_core(scenario, seed=0, popularity=None, strict=flag), [[0, 1], [0]])
         for flag in (True, False)
     )
-    strict.adopt(0, 0, 0, 1, True)
+    adopt(strict, 0, 0)
     with pytest.raises(PolicyError) as caught:
         watch(strict, 2)
     assert str(caught.value).startswith(f"{tmp_path / 'my.py'}{message}")
 
-    stream = serving.adopt(0, 0, 0, 1, True)
+    stream = adopt(serving, 0, 0)
     assert (ask(serving, 2), serving.policy_errors) == ((outcomes.POLICY_ERROR, [], []), 1)
     assert serving.last_policy_error == str(caught.value)
     assert (stream.box, set(serving.holdings(0))) == (0, {0, 1})

@@ -42,9 +42,7 @@ async def start_pair(fleet, etcd, boxes=2, slots=2, **settings):
 async def has_boxes(fleet, tracker):
     fleet.tracker = tracker
     await until(lambda: tracker.control.boxes.boxes_up == len(fleet.boxes))
-    await until(
-        lambda: all(box.uploads.streams.term == tracker.control.dispatcher.term for box in fleet.boxes)
-    )
+    await until(lambda: all(box.uploads.streams.term == tracker.control.tickets.term for box in fleet.boxes))
 
 
 async def ask(fleet, url, method="GET", **options):
@@ -73,7 +71,7 @@ async def test_a_standby_says_what_it_is_and_sends_everyone_on(fleet, etcd):
     async with Viewer(here) as viewer:
         assert b"".join([block async for block in viewer.stream("film.mp4")]) == film
     assert (active.control.boxes.boxes_up, standby.control.boxes.boxes_up) == (3, 0)
-    assert active.control.dispatcher.statistics.viewings == 1
+    assert active.control.statistics.viewings == 1
 
 
 async def test_urls_streams_and_what_was_learnt_outlive_a_tracker(fleet, etcd):
@@ -88,13 +86,13 @@ async def test_urls_streams_and_what_was_learnt_outlive_a_tracker(fleet, etcd):
 
     fleet.drain(drained := fleet.boxes[2])
     await fleet.preheat("film.mp4", 2)
-    await fleet.preheat(show := fleet.dispatcher.titles.catalogue.find("show/master.m3u8")[0].path, 1)
+    await fleet.preheat(show := fleet.control.titles.catalogue.find("show/master.m3u8")[0].path, 1)
     player = await Player(fleet).open(signed(active, "show/master.m3u8"))
     assert (await player.get("10000/0.ts")).box is not None
     paused = (await ask(fleet, signed(active, "film.mp4") + "&viewer=paused")).headers["Location"]
     playing = await fleet.session.get(signed(active, "film.mp4"))
     begun = await playing.content.readexactly(1000)
-    keys = {fleet.dispatcher.titles.by_path[path].key for path in ("film.mp4", show)}
+    keys = {fleet.control.titles.by_path[path].key for path in ("film.mp4", show)}
 
     async def has_learnt():
         """It learns from a batch of requests when a later one comes."""
@@ -108,9 +106,9 @@ async def test_urls_streams_and_what_was_learnt_outlive_a_tracker(fleet, etcd):
     await fleet.stop(active)
     copies = [{copy for copy in box.cache.store.copies.values() if copy.is_whole} for box in fleet.boxes]
     await has_boxes(fleet, standby)
-    assert standby.control.dispatcher.term == 2
+    assert standby.control.tickets.term == 2
     assert standby.control.boxes.drained == {drained.id}
-    await until(lambda: fleet.dispatcher.preheats.count == 2)
+    await until(lambda: fleet.control.preheats.count == 2)
     snapshot = standby.control.snapshot()
     assert {path: copies for path, copies, _ in snapshot.preheats} == {"film.mp4": 2, show: 1}
     assert keys <= dict(snapshot.learnt).keys()
@@ -118,7 +116,7 @@ async def test_urls_streams_and_what_was_learnt_outlive_a_tracker(fleet, etcd):
     assert begun + await playing.read() == film
     resumed = await fleet.session.get(paused, headers={"Range": "bytes=5-99"})
     assert await resumed.read() == film[5:100] and "/v/" in resumed.url.path
-    assert fleet.dispatcher.statistics.resumes == 1, "the box asks about a lease of the last term"
+    assert fleet.control.statistics.resumes == 1, "the box asks about a lease of the last term"
     player.base = player.base.with_port(standby.listener.port)
     segment = await player.get("10000/1.ts")
     assert segment.body == segments["10000/1.ts"] and segment.box is not None
@@ -133,13 +131,11 @@ async def test_a_thawed_tracker_decides_nothing_before_its_timers_run(fleet, etc
     control, (box,) = active.control, fleet.boxes
     with monkeypatch.context() as thaw:
         thaw.setattr(control.term, "_clock", lambda: clock() + 61)
-        control.dispatcher.lose_copy(control.dispatcher.boxes[0], 0, control.now())  # an eviction
+        control.dispatcher.lose_copy(control.roster.by_index[0], 0, control.now())  # an eviction
         assert not control.is_active() and active.control is not control
     await until(lambda: box.uploads.streams.term == 2)
     await has_boxes(fleet, active)
-    assert (
-        len(box.cache.store.copies) == 1 == fleet.dispatcher.core.copies_of(fleet.dispatcher.core.parts_of(0))
-    )
+    assert len(box.cache.store.copies) == 1 == fleet.control.core.copies_of(fleet.control.core.parts_of(0))
 
 
 async def test_a_busy_tracker_keeps_its_lease_and_a_hung_one_does_not(fleet, etcd, monkeypatch):
@@ -163,7 +159,7 @@ async def test_a_box_obeys_no_tracker_of_an_older_term(fleet, etcd, monkeypatch,
     (box,) = fleet.boxes
     monkeypatch.setattr(Term, "meet", lambda *_: None)  # a tracker that does not take the hint
     box.uploads.streams.term = 7
-    active.control.boxes.by_id[box.id].cut()
+    active.control.roster.by_id[box.id].cut()
     active.control.update([], ["film.mp4"])  # so that it answers each join with an eviction
     await until(lambda: "its term 1 is over" in str([getattr(each, "fields", "") for each in caplog.records]))
     assert len(box.cache.store.copies) == 1
@@ -179,11 +175,11 @@ async def test_a_remembered_term_locks_out_neither_a_new_etcd_nor_a_tracker_with
     await etcd.start()
     await fleet.start_tracker(etcd=EtcdSettings(etcd.urls[0], ttl_s=60), port=active.listener.port)
     await has_boxes(fleet, fleet.tracker)
-    assert fleet.dispatcher.term == 3
+    assert fleet.control.tickets.term == 3
     await fleet.stop(fleet.tracker)
     await fleet.start_tracker(port=standby.listener.port)
     await has_boxes(fleet, fleet.tracker)
-    assert fleet.dispatcher.term == 0
+    assert fleet.control.tickets.term == 0
 
 
 async def test_without_etcd_viewers_are_served_from_the_origin(fleet, etcd):
@@ -192,7 +188,7 @@ async def test_without_etcd_viewers_are_served_from_the_origin(fleet, etcd):
     active, standby = await start_pair(fleet, etcd)
     await fleet.preheat("film.mp4", 2)
     gateway = await fleet.start_gateway(redirect=True)
-    title = fleet.dispatcher.titles.by_path["film.mp4"].title
+    title = fleet.control.titles.by_path["film.mp4"].title
     await (watching := Watching(fleet.gateway._lookup.link, fleet.origin_url, title)).begin()
 
     etcd.kill()
@@ -208,7 +204,7 @@ async def test_without_etcd_viewers_are_served_from_the_origin(fleet, etcd):
 
     await etcd.start()
     await has_boxes(fleet, active)
-    assert fleet.dispatcher.core.copies_of(fleet.dispatcher.titles.parts_of("film.mp4")) == 2
+    assert fleet.control.core.copies_of(fleet.control.titles.parts_of("film.mp4")) == 2
 
 
 async def test_a_standby_warns_of_a_setting_that_would_cost_the_copies(fleet, etcd, caplog):

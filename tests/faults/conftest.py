@@ -28,7 +28,7 @@ async def watch(fleet):
             watch.link = TrackerLink(fleet.session, fleet.url)
             await watch.link.open(required=True)
         begun.append(
-            watching := Watching(watch.link, fleet.origin_url, fleet.dispatcher.titles.by_path[path].title)
+            watching := Watching(watch.link, fleet.origin_url, fleet.control.titles.by_path[path].title)
         )
         await watching.begin()
         return watching
@@ -60,8 +60,8 @@ async def spawn_box(fleet):
         )
         command = [sys.executable, "-m", "boxfleet", "box", *flags]
         processes.append(subprocess.Popen(command, env=os.environ | {"BOXFLEET_JOIN_SECRET": JOIN_SECRET}))
-        await until(lambda: any(box.up and box.name == "real" for box in fleet.dispatcher.boxes), 60)
-        return processes[-1], fleet.dispatcher.boxes_by_name["real"]
+        await until(lambda: any(box.up and box.name == "real" for box in fleet.control.roster.by_index), 60)
+        return processes[-1], fleet.control.roster.by_name["real"]
 
     yield spawn
     for process in processes:

@@ -39,7 +39,7 @@ async def test_a_box_needs_the_join_secret(fleet, film, secret):
     await fleet.start(boxes=0)
     with pytest.raises(PeerError, match="join secret is wrong or missing"):
         await fleet.add_box(join_secret=secret)
-    assert not fleet.dispatcher.boxes
+    assert not fleet.control.roster.by_index
 
 
 async def test_the_join_secret_is_no_admin_token(fleet, film):
@@ -52,7 +52,7 @@ async def test_the_join_secret_is_no_admin_token(fleet, film):
             assert answer.status == 401
     async with fleet.session.get(fleet.url + VIEWER_ROUTE, headers=SPEAKS | bearer) as answer:
         assert answer.status == 401
-    assert not fleet.tracker.control.boxes.drained
+    assert not fleet.control.boxes.drained
 
 
 async def test_a_lease_is_good_for_one_title_at_one_box(fleet, film):
@@ -62,7 +62,7 @@ async def test_a_lease_is_good_for_one_title_at_one_box(fleet, film):
         await fleet.preheat(path, 2)
     url = await redirect(fleet, "film.mp4")
     box, other_box = sorted(fleet.boxes, key=lambda box: lease_in(url, box) is None)
-    lease, other_title = lease_in(url, box), fleet.dispatcher.titles.by_path["other.mp4"].whole.id
+    lease, other_title = lease_in(url, box), fleet.control.titles.by_path["other.mp4"].whole.id
 
     signed = box.uploads.signer.sign(*lease)
     altered = signed.replace(lease.chunk, other_title)
@@ -80,7 +80,7 @@ async def test_a_lease_is_good_for_one_title_at_one_box(fleet, film):
 
 async def test_a_box_cannot_speak_for_another(fleet, film):
     await fleet.start(boxes=1, slot_rate=FAST)
-    (honest,), (record,) = fleet.boxes, fleet.dispatcher.boxes
+    (honest,), (record,) = fleet.boxes, fleet.control.roster.by_index
     lease = lease_in(await redirect(fleet, "film.mp4", moves=1), honest)
     await until(lambda: not record.filling)
     rogue = await fleet.add_box(name=honest.name, cache_dir=fleet.folder / "rogue")
@@ -90,9 +90,9 @@ async def test_a_box_cannot_speak_for_another(fleet, film):
     rogue._tell(messages.Lost(lease.chunk, 0))
     answer = await rogue._ask(messages.Resume(running, "film.mp4", False))
     assert not answer.lease and answer.location.startswith(fleet.origin_url)
-    assert fleet.dispatcher.tickets[lease.stream].stream.box == record.index
-    assert list(fleet.dispatcher.core.holders(0)) == [record.index]
-    assert fleet.dispatcher.boxes_by_name[honest.name] is record
+    assert fleet.control.tickets.by_id[lease.stream].stream.box == record.index
+    assert list(fleet.control.core.holders(0)) == [record.index]
+    assert fleet.control.roster.by_name[honest.name] is record
 
     free_ride = messages.Running(1, lease.chunk, 0, MOVABLE | SLOTLESS)
     answer = await rogue._ask(messages.Resume(free_ride, "film.mp4", False))
@@ -106,7 +106,7 @@ async def test_a_box_cannot_claim_anothers_address(fleet, film):
     async with fleet.session.ws_connect(fleet.url + BOX_ROUTE, headers=headers) as link:
         await link.send_bytes(messages.encode([join]))
         assert "something else answers" in (await hear(link, messages.Refused, messages.read_to_box)).reason
-    assert len(fleet.dispatcher.boxes) == 1
+    assert len(fleet.control.roster.by_index) == 1
 
 
 @pytest.mark.parametrize("skew_s", [-1e9, 1e9])
@@ -133,7 +133,7 @@ async def test_viewers_can_be_made_to_show_a_signed_url(fleet, film):
             assert await status(fleet, URL(f"{fleet.url}/watch/film.mp4").with_query(bad)) == 403
             with pytest.raises(Denial, match="signed URL"):
                 await anext(viewer.stream("film.mp4", query=bad))
-        assert not fleet.dispatcher.tickets
+        assert not fleet.control.tickets.by_id
         assert b"".join([chunk async for chunk in viewer.stream("film.mp4", query=proof())]) == film
     assert await play(fleet, "film.mp4", **proof()) == (film, False)
 
@@ -176,9 +176,7 @@ async def test_secrets_stay_out_of_logs_and_arguments(fleet, film, spawn_box, ca
         [vars(record) for record in caplog.records],
         psutil.Process(process.pid).cmdline(),
     ]
-    said = str(
-        [*said, fleet.tracker.control.settings, (fleet.folder / "state" / "snapshot.msgpack").read_bytes()]
-    )
+    said = str([*said, fleet.control.settings, (fleet.folder / "state" / "snapshot.msgpack").read_bytes()])
     assert "box refused" in said and "joined" in said
     key = json.loads(identity.read_bytes())["key"]
     for secret in JOIN_SECRET, ADMIN_TOKEN, "a-mistyped-secret", key, url.split("/")[4]:

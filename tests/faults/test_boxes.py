@@ -40,7 +40,7 @@ async def test_a_killed_box_is_replaced_in_mid_title_and_returns_with_its_cache(
 
     assert (await spawn_box())[1] is record
     await fleet.stop(fleet.boxes[0])
-    await until(lambda: list(fleet.dispatcher.core.holders(0)) == [record.index])
+    await until(lambda: list(fleet.control.core.holders(0)) == [record.index])
     assert await play(fleet, "film.mp4") == (film, False)
     assert fleet.origin.sent_bytes == LONG
 
@@ -53,8 +53,8 @@ async def test_a_frozen_box_is_noticed_and_is_welcome_back(fleet, film, watch, s
     assert await watching.finish() == film
     assert watching.moves == ["box"] and watching.from_origin == 0
     process.send_signal(signal.SIGCONT)
-    await until(lambda: record.up and fleet.dispatcher.core.free_slots(record.index) == record.slots)
-    assert list(fleet.dispatcher.core.holdings(record.index)) == [0]
+    await until(lambda: record.up and fleet.control.core.state.free[record.index] == record.capacity.slots)
+    assert list(fleet.control.core.holdings(record.index)) == [0]
 
 
 async def test_sigterm_moves_the_streams_before_the_box_stops(fleet, film, watch, spawn_box):
@@ -81,13 +81,13 @@ async def test_after_a_kill_in_mid_fill_only_verified_pieces_are_kept(fleet, fil
 
     await spawn_box()
     assert await play(fleet, "film.mp4", viewer="later") == (film, False)
-    assert fleet.origin.sent_bytes == LONG + fleet.dispatcher.titles.entries[0].title.files[0].piece_size
+    assert fleet.origin.sent_bytes == LONG + fleet.control.titles.entries[0].title.files[0].piece_size
 
 
 async def test_a_box_that_is_cut_off_is_noticed(fleet, film, watch, monkeypatch):
     async with Cable(fleet.tracker.listener.port) as cable:
         await fleet.add_box(tracker=cable.url)
-        watching, (record,) = await watch("film.mp4"), fleet.dispatcher.boxes
+        watching, (record,) = await watch("film.mp4"), fleet.control.roster.by_index
         with monkeypatch.context() as patch:
             patch.setattr(limits, "MISSED_BEATS", 1.2)
             cable.cut = True
@@ -96,7 +96,7 @@ async def test_a_box_that_is_cut_off_is_noticed(fleet, film, watch, monkeypatch)
         assert await watching.finish() == film
         assert watching.moves == ["origin"] and 0 < watching.from_origin < LONG
         cable.mend()
-        await until(lambda: record.up and not fleet.dispatcher.tickets)
+        await until(lambda: record.up and not fleet.control.tickets.by_id)
 
 
 async def test_a_box_that_sends_wrong_bytes_is_left(fleet, film, watch):

@@ -44,7 +44,7 @@ async def test_damage_is_never_served_and_is_fetched_again(fleet, damage):
     await until(lambda: holds(path.parent, film))
     again = fleet.origin.sent_bytes - SIZE
     assert (
-        again == fleet.dispatcher.titles.entries[0].title.files[0].piece_size
+        again == fleet.control.titles.entries[0].title.files[0].piece_size
         if damage == "flipped"
         else 0 < again <= SIZE
     )
@@ -65,7 +65,7 @@ async def test_a_full_disk_costs_only_the_new_copy(fleet, watch, monkeypatch):
     old, new = (write_noise(fleet.media / name, SIZE) for name in ("old.mp4", "new.mp4"))
     await fleet.start(boxes=1, slot_rate=FAST)
     await fleet.preheat("old.mp4", 1)
-    (record,) = fleet.dispatcher.boxes
+    (record,) = fleet.control.roster.by_index
 
     def no_space(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -73,10 +73,10 @@ async def test_a_full_disk_costs_only_the_new_copy(fleet, watch, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(os, "pwrite", no_space)
         assert await (await watch("new.mp4")).finish() == new
-        await until(lambda: record.storage_titles == 1)
+        await until(lambda: record.capacity.storage_titles == 1)
         assert await play(fleet, "old.mp4") == (old, False)
     monkeypatch.setattr(limits, "DISK_RETRY_S", 0.0)
-    await until(lambda: record.storage_titles == 8)
+    await until(lambda: record.capacity.storage_titles == 8)
     assert await play(fleet, "new.mp4") == (new, False)
 
 
@@ -85,7 +85,7 @@ async def test_the_quota_holds_and_other_files_are_left_alone(fleet):
     await fleet.start(boxes=0, slot_rate=FAST)
     copies, titles = (
         fleet.folder / "box-0" / "copies",
-        [entry.whole.chunk for entry in fleet.dispatcher.titles.entries],
+        [entry.whole.chunk for entry in fleet.control.titles.entries],
     )
     others = {path: write_noise(path, 100) for path in (copies / "notes.copy", copies.parent / "photo.jpg")}
     (copies / f"{'0' * 32}-0.copy").symlink_to(copies.parent / "photo.jpg")
@@ -111,8 +111,8 @@ async def test_the_quota_holds_and_other_files_are_left_alone(fleet):
 
 def release_all(fleet):
     """Spare the test the wait for players' slots to lapse."""
-    for ticket in list(fleet.dispatcher.tickets.values()):
-        fleet.dispatcher.release(ticket, fleet.tracker.control.now())
+    for ticket in list(fleet.control.tickets.by_id.values()):
+        fleet.control.dispatcher.release(ticket, fleet.control.now())
 
 
 def test_two_boxes_cannot_share_a_cache(tmp_path):
@@ -167,7 +167,7 @@ async def test_a_slow_disk_stalls_neither_other_streams_nor_the_heartbeat(fleet,
     films = {name: write_noise(fleet.media / name, SIZE) for name in ("quick.mp4", "slow.mp4")}
     await fleet.start(boxes=1, slot_rate=FAST)
     await fleet.preheat("quick.mp4", 1)
-    slow = fleet.dispatcher.titles.by_path["slow.mp4"].whole.id
+    slow = fleet.control.titles.by_path["slow.mp4"].whole.id
     real, blocked, freed = getattr(os, call), threading.Event(), threading.Event()
 
     def stalling(file, *rest, **options):
@@ -186,7 +186,7 @@ async def test_a_slow_disk_stalls_neither_other_streams_nor_the_heartbeat(fleet,
             await watching
             fleet.boxes[0].cache.evict(slow, 0)
         await until(blocked.is_set)
-        (record,), now = fleet.dispatcher.boxes, fleet.tracker.control.now()
+        (record,), now = fleet.control.roster.by_index, fleet.control.now()
         assert await play(fleet, "quick.mp4") == (films["quick.mp4"], False)
         await until(lambda: record.heard_at > now + 5 * limits.BEAT_S)
     finally:

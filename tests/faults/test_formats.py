@@ -44,15 +44,15 @@ async def test_a_fleet_starts_from_them_while_the_origin_is_down(fleet, stored):
     await fleet.stop(fleet.origin)
     adaptive = {"placement": "adaptive"}
     await fleet.start(0, origin=origin, scenario=adaptive, slot_rate=FAST, state_dir=stored / "tracker")
-    dispatcher, control = fleet.dispatcher, fleet.tracker.control
-    assert set(dispatcher.titles.by_path) == {"whole.mp4", "half.mp4", "show"}
-    assert dispatcher.titles.by_path["whole.mp4"].index in dispatcher.core.learnt(control.now())
+    control = fleet.control
+    assert set(control.titles.by_path) == {"whole.mp4", "half.mp4", "show"}
+    assert control.titles.by_path["whole.mp4"].index in control.core.learnt(control.now())
     assert control.boxes.drained == {BOX_ID}
 
     box = await fleet.add_box(cache_dir=stored / "box", slots=4)
     assert box.id == BOX_ID
     copies = box.cache.store.copies
-    await until(lambda: not box.cache.store.former)
+    await until(lambda: not box.cache.store.uncut)
     pieces = {copy.layout.chunk.path: list(copy.have) for copy in copies.values()}
     assert pieces == {"whole.mp4": [1, 1], "half.mp4": [1, 0], "show/0.ts": [1]}
     fleet.drain(box, False)
@@ -71,7 +71,7 @@ async def upgraded(fleet, stored, placement):
     await fleet.start(0, scenario={"placement": placement}, slot_rate=FAST, state_dir=stored / "tracker")
     box = await fleet.add_box(cache_dir=stored / "box", slots=4)
     fleet.drain(box, False)
-    await until(lambda: not box.cache.store.former and not box.cache.fills.running)
+    await until(lambda: not box.cache.store.uncut and not box.cache.fills.running)
     return box
 
 

@@ -147,7 +147,7 @@ async def test_a_flood_of_messages_is_read_slowly(fleet, film, monkeypatch):
         await hear(peer, messages.Answer)
         await peer.send_bytes(messages.encode([messages.Ask(2, "film.mp4")]))
         assert await play(fleet, "film.mp4") == (film, False)
-        assert [list(viewer.viewings) for viewer in fleet.dispatcher.viewers] == [[1]]
+        assert [list(viewer.viewings) for viewer in fleet.control.viewers.connected] == [[1]]
         await fleet.stop(fleet.tracker)
 
 
@@ -157,7 +157,7 @@ async def test_a_slot_that_is_asked_for_and_never_used_lapses(fleet, film, monke
     async with raw_link(fleet) as peer:
         await peer.send_bytes(messages.encode([messages.Ask(1, "film.mp4", 1e12)]))
         assert (await hear(peer, messages.Answer)).grants
-        await until(lambda: not fleet.dispatcher.tickets)
+        await until(lambda: not fleet.control.tickets.by_id)
         assert await play(fleet, "film.mp4") == (film, False)
 
 
@@ -168,7 +168,7 @@ async def test_a_peer_that_does_not_read_its_answers_is_cut_off(fleet, monkeypat
     async with raw_link(fleet) as peer:
         await hear(peer, messages.Welcome)
         await peer.send_bytes(messages.encode([messages.Describe(1, "film.mp4", None)] * 5000))
-        await until(lambda: not fleet.dispatcher.viewers)
+        await until(lambda: not fleet.control.viewers.connected)
         received = sum([len(frame.data) async for frame in peer])
     assert received < 200_000  # of 20 MB of manifests
     assert await play(fleet, "film.mp4") == (film, False)

@@ -24,7 +24,7 @@ async def test_cached_titles_play_without_the_origin_even_across_a_tracker_resta
     await fleet.preheat("show", 1)
     await until(lambda: any((state / "documents").glob("[0-9a-f]*")))
     await fleet.stop(fleet.origin)
-    await until(lambda: not fleet.dispatcher.core.fills_allowed)
+    await until(lambda: not fleet.control.core.fills_allowed)
 
     assert (await redirect(fleet, "cold.mp4")).startswith(fleet.origin_url)  # and evicts nothing
     for path, data in files.items():
@@ -32,7 +32,7 @@ async def test_cached_titles_play_without_the_origin_even_across_a_tracker_resta
 
     await fleet.stop(fleet.tracker)
     await fleet.start_tracker(port=fleet.tracker.listener.port, slot_rate=FAST, state_dir=state)
-    await until(lambda: fleet.tracker.control.boxes.boxes_up)
+    await until(lambda: fleet.control.boxes.boxes_up)
     for path, data in files.items():
         assert await play(fleet, path) == (data, False)
 
@@ -41,14 +41,14 @@ async def test_a_slow_origin_gets_few_fills_at_once_and_delays_no_cached_title(f
     films = {f"{number}.mp4": write_noise(fleet.media / f"{number}.mp4", 50_000) for number in range(12)}
     await fleet.start(boxes=1, storage=12, slot_rate=FAST)
     await fleet.preheat("0.mp4", 1)
-    tap, dispatcher, now = Tap(fleet.origin), fleet.dispatcher, fleet.tracker.control.now()
-    for entry in dispatcher.titles.entries:
-        dispatcher.carry_out(dispatcher.core.preheat(entry.index, 1, now), now)
+    tap, control, now = Tap(fleet.origin), fleet.control, fleet.control.now()
+    for entry in control.titles.entries:
+        control.dispatcher.carry_out(control.core.preheat(entry.index, 1, now), now)
     await until(lambda: tap.waiting >= limits.FILLS_PER_BOX)
     assert await play(fleet, "0.mp4") == (films["0.mp4"], False)
     assert tap.most_waiting == limits.FILLS_PER_BOX
     tap.open()
-    await until(lambda: not dispatcher.boxes[0].filling)
+    await until(lambda: not control.roster.by_index[0].filling)
     assert fleet.origin.sent_bytes == 12 * 50_000
 
 

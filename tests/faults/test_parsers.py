@@ -1,4 +1,4 @@
-"""Any bytes give a message, a lease or a refusal, and no message that parses can upset the dispatcher."""
+"""Any bytes give a message, a lease or a refusal, and no message that parses can upset the tracker."""
 
 from contextlib import suppress
 
@@ -7,13 +7,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.faults import World
 from boxfleet_wire.catalogue.chunks import Chunking
 from boxfleet_wire.catalogue.layout import Layout
 from boxfleet_wire.errors import PeerError
 from boxfleet_wire.protocol import messages
 from boxfleet_wire.protocol.lease import LEASE_BYTES, Lease, Signer, to_token
 from boxfleet_wire.viewing.signing import is_signed
+from tests.faults.simulation import World
 
 READERS = messages.read_from_box, messages.read_to_box, messages.read_from_viewer, messages.read_to_viewer
 SIGNER = Signer(bytes(32))
@@ -111,8 +111,10 @@ def test_a_box_and_a_viewer_that_talk_nonsense_break_no_invariant(seed, monkeypa
         if not tracker.is_active():
             return
         title, part, ref = rng.choice(list(world.catalogue)), rng.choice([0, 0, 1, 255]), rng.randrange(4)
-        chunk = rng.choice(tracker.fleet.titles.chunking(title).chunks)
-        stream = rng.choice([0, 1, tracker.fleet.serial + rng.randrange(4), *tracker.fleet.tickets])
+        chunk = rng.choice(tracker.plane.titles.chunking(title).chunks)
+        stream = rng.choice(
+            [0, 1, tracker.plane.tickets.serial + rng.randrange(4), *tracker.plane.tickets.by_id]
+        )
         running = messages.Running(stream, chunk.id, part, rng.randrange(256))
         lease = box.signer.sign(stream, stream, chunk.id, part, 5, 0.0, 1, 0)
         lies = [
@@ -128,9 +130,9 @@ def test_a_box_and_a_viewer_that_talk_nonsense_break_no_invariant(seed, monkeypa
                 rng.random() < 0.2,
             ),
         ]
-        for caller in list(tracker.boxes._callers):
+        for caller in list(tracker.plane.boxes._callers):
             if caller.address == box.name:
-                tracker.boxes.receive(caller, [rng.choice(lies)], tracker.now())
+                tracker.plane.boxes.receive(caller, [rng.choice(lies)], tracker.now())
         nonsense = [
             messages.Ask(
                 ref,
@@ -148,10 +150,10 @@ def test_a_box_and_a_viewer_that_talk_nonsense_break_no_invariant(seed, monkeypa
             messages.Rehome(ref, part, lease),
             messages.Hello(1, [(ref, part, lease)] * 2),
         ]
-        stranger = tracker.viewers.connect(lambda message: None, viewer.name, False, tracker.now())
+        stranger = tracker.plane.viewers.connect(lambda message: None, viewer.name, False, tracker.now())
         with suppress(PeerError):
-            tracker.viewers.receive(stranger, rng.choices(nonsense, k=4), tracker.now())
-        tracker.viewers.hang_up(stranger, tracker.now())
+            tracker.plane.viewers.receive(stranger, rng.choices(nonsense, k=4), tracker.now())
+        tracker.plane.viewers.hang_up(stranger, tracker.now())
         tracker.check()
 
     hear = box.hear

@@ -1,15 +1,18 @@
-"""The quick set of the seeded fault simulation. `python -m benchmarks.faults --replay SEED` explains one."""
+"""Some seeds of the fault simulation. `python -m tests.faults.simulation --replay SEED` explains one."""
 
 from collections import Counter
 
 import pytest
 
-from benchmarks.faults import World
 from benchmarks.soak import Sample, is_flat
 from box_agent.streams import ActiveStreams
-from tracker.control import BoxHandler, Dispatcher, ViewerHandler
-from tracker.control.held import HeldRequests
-from tracker.control.segments import SegmentStreams
+from tests.faults.simulation import World
+from tracker.control.admissions import Admissions
+from tracker.control.box_reports import BoxReports
+from tracker.control.dispatcher import Dispatcher
+from tracker.control.players import PlayerHandler
+from tracker.control.tickets import Tickets
+from tracker.control.viewers import ViewerHandler
 from tracker.core.copies import Copies
 from tracker.plane.term import Term
 
@@ -25,7 +28,7 @@ def test_the_quick_set():
         try:
             counts.update(World(seed).run())
         except Exception as error:
-            raise AssertionError(f"python -m benchmarks.faults --replay {seed}") from error
+            raise AssertionError(f"python -m tests.faults.simulation --replay {seed}") from error
     happenings = (
         "local",
         "served",
@@ -57,9 +60,9 @@ def nothing(*_):
     return None
 
 
-def forget_but_not_the_allowance(self, ticket, forget=Dispatcher.forget):
+def close_but_keep_the_allowance(self, ticket, close=Tickets.close):
     ticket.allowance = None
-    forget(self, ticket)
+    close(self, ticket)
 
 
 def claim_without_counting(self, lease, now, alone=False, claim=ActiveStreams.claim):
@@ -79,13 +82,13 @@ def claim_in_any_term(self, lease, now, alone=False, claim=ActiveStreams.claim):
 @pytest.mark.parametrize(
     ("owner", "method", "bug", "caught_as"),
     [
-        (BoxHandler, "_reconcile", nothing, "slots have leaked at the tracker"),
+        (BoxReports, "_reconcile", nothing, "slots have leaked at the tracker"),
         (ViewerHandler, "hang_up", nothing, "leaked|old link"),
         (Dispatcher, "_evict", nothing, "quota|wrong about|outlived"),
-        (Dispatcher, "forget", forget_but_not_the_allowance, "allowance"),
+        (Tickets, "close", close_but_keep_the_allowance, "allowance"),
         (Copies, "filled", lambda *given: (), "a stream has no ticket"),
-        (SegmentStreams, "tick", nothing, "slots have leaked at the tracker"),
-        (HeldRequests, "wake", nothing, "outlasts its deadline"),
+        (PlayerHandler, "tick", nothing, "slots have leaked at the tracker"),
+        (Admissions, "wake", nothing, "outlasts its deadline"),
         (ActiveStreams, "claim", claim_without_counting, "overbooked"),
     ],
 )

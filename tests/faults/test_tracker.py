@@ -47,12 +47,14 @@ async def test_a_restarted_tracker_overbooks_nothing_and_refetches_nothing(
     first, second = await watch("film.mp4"), await watch("film.mp4")
 
     await restart(fleet, **state)
-    await until(lambda: sum(ticket.viewer is not None for ticket in fleet.dispatcher.tickets.values()) == 2)
+    await until(
+        lambda: sum(ticket.viewer is not None for ticket in fleet.control.tickets.by_id.values()) == 2
+    )
     third = await watch("film.mp4")
     assert third.viewing.outcome == outcomes.HOLDERS_FULL
 
     assert await first.finish() == film
-    await until(lambda: len(fleet.dispatcher.tickets) == len(fleet.busy_boxes()) == 1)
+    await until(lambda: len(fleet.control.tickets.by_id) == len(fleet.busy_boxes()) == 1)
     fleet.drain(*fleet.busy_boxes())  # a stream from before the restart can still be moved
     assert await second.finish() == film
     assert second.moves == ["box"] and second.from_origin == 0
@@ -79,7 +81,7 @@ async def test_no_fill_is_ordered_while_boxes_may_still_return(fleet, monkeypatc
     if snapshot != "names both":
         (state / "snapshot.msgpack").write_bytes(old)
     await fleet.start_tracker(port=port, slot_rate=FAST, state_dir=state)
-    await until(lambda: fleet.tracker.control.boxes.boxes_up == 1)
+    await until(lambda: fleet.control.boxes.boxes_up == 1)
     assert await play(fleet, "early.mp4") == (early, False)
     assert await play(fleet, "late.mp4") == (late, True)
     await fleet.add_box(name=slow.name)
@@ -98,13 +100,13 @@ async def test_an_empty_box_that_returns_first_fetches_nothing_that_the_rest_hol
     slow, empty = fleet.boxes[0], await fleet.add_box()
 
     await fleet.stop(slow)
-    await until(lambda: fleet.tracker.control.boxes.boxes_up == 1)
+    await until(lambda: fleet.control.boxes.boxes_up == 1)
     if tracker == "loses every link":
-        fleet.dispatcher.boxes_by_name[empty.name].cut()
-        await until(lambda: fleet.dispatcher.statistics.boxes_lost == 2)
+        fleet.control.roster.by_name[empty.name].cut()
+        await until(lambda: fleet.control.boxes.losses == 2)
     else:
         await restart(fleet)
-    await until(lambda: fleet.tracker.control.boxes.boxes_up == 1)
+    await until(lambda: fleet.control.boxes.boxes_up == 1)
     assert await play(fleet, "film.mp4") == (film, True)
     await fleet.add_box(name=slow.name)
     assert await play(fleet, "film.mp4", viewer=2) == (film, False)
@@ -120,10 +122,9 @@ async def test_what_was_learnt_of_popularity_survives_a_restart(fleet, watch, mo
         await (await watch("b.mp4")).finish()
 
     def learnt():
-        control = fleet.tracker.control
+        control = fleet.control
         return {
-            fleet.dispatcher.titles.entries[title].title.path
-            for title in control.dispatcher.core.learnt(control.now())
+            fleet.control.titles.entries[title].title.path for title in control.core.learnt(control.now())
         }
 
     await until(lambda: "b.mp4" in learnt())
@@ -146,10 +147,10 @@ async def test_a_damaged_snapshot_is_set_aside(fleet):
 async def test_leases_stay_in_order_when_the_trackers_clock_is_set_back(fleet, monkeypatch):
     write_noise(fleet.media / "film.mp4", 1000)
     await fleet.start(boxes=0, state_dir=fleet.folder / "state")
-    serial = fleet.dispatcher.serial
+    serial = fleet.control.tickets.serial
     monkeypatch.setattr(time, "time_ns", lambda: 1)
     await restart(fleet, state_dir=fleet.folder / "state")
-    assert fleet.dispatcher.serial > serial
+    assert fleet.control.tickets.serial > serial
 
 
 async def test_reconnects_back_off(fleet, monkeypatch):
@@ -181,17 +182,17 @@ async def test_a_copy_between_boxes_that_a_restart_cuts_costs_the_origin_nothing
     await fleet.start(boxes=2, slot_rate=LONG / 60)
     await fleet.preheat("film.mp4", 1)
     source, target = sorted(fleet.boxes, key=lambda box: not box.cache.store.copies)
-    dispatcher, record = fleet.dispatcher, fleet.dispatcher.titles.by_path["film.mp4"].whole
+    control, record = fleet.control, fleet.control.titles.by_path["film.mp4"].whole
     async with fleet.session.get(f"{fleet.url}/watch/film.mp4", allow_redirects=False):
-        (ticket,) = dispatcher.tickets.values()
-    leased = leased_url(*dispatcher.grant(ticket, fleet.tracker.control.now()))
+        (ticket,) = control.tickets.by_id.values()
+    leased = leased_url(*control.tickets.grant(ticket, fleet.control.now()))
     target.cache.fill(messages.FillOrder(record.chunk, 0, 0, leased))
     (copy,) = target.cache.store.copies.values()
     await until(lambda: 1 in copy.have)
 
     await restart(fleet)
-    await until(lambda: fleet.tracker.control.boxes.boxes_up == 2 and not target.cache.fills.running)
+    await until(lambda: fleet.control.boxes.boxes_up == 2 and not target.cache.fills.running)
     assert copy.gone and not target.cache.origin_bytes
-    dispatcher = fleet.dispatcher
-    (holder,) = dispatcher.core.holders(dispatcher.titles.by_path["film.mp4"].whole.parts[0])
-    assert dispatcher.boxes[holder].name == source.name
+    control = fleet.control
+    (holder,) = control.core.holders(control.titles.by_path["film.mp4"].whole.parts[0])
+    assert control.roster.by_index[holder].name == source.name

@@ -49,12 +49,12 @@ async def test_every_link(fleet, scheme, host):
     await start(fleet, host, tls, authority)
     first = await fleet.add_box(host=host, tls=tls, slots=4)
     assert await play(fleet, "film.mp4") == (film, False)
-    await until(lambda: not fleet.dispatcher.boxes[0].filling)
+    await until(lambda: not fleet.control.roster.by_index[0].filling)
 
-    second, now = await fleet.add_box(host=host, tls=tls), fleet.tracker.control.now()
+    second, now = await fleet.add_box(host=host, tls=tls), fleet.control.now()
     script = [Copy(1, 0, source=0)]
-    fleet.dispatcher.core.placement.tick = lambda now: [script.pop()] if script else []
-    fleet.dispatcher.carry_out(fleet.dispatcher.core.tick(now), now)
+    fleet.control.core.placement.tick = lambda now: [script.pop()] if script else []
+    fleet.control.dispatcher.carry_out(fleet.control.core.tick(now), now)
     await until(lambda: second.cache.box_bytes == len(film))
 
     async with Viewer(fleet.url, tls_ca=authority) as viewer:

@@ -161,7 +161,7 @@ async def test_the_fleet_returns_to_its_own_policy_when_compare_dies(fleet, star
         *line, "--duration=1", cwd=fleet.folder, env=ENVIRONMENT, **quiet
     )
     try:
-        await until(lambda: fleet.dispatcher.statistics.viewings, 90)
+        await until(lambda: fleet.control.statistics.viewings, 90)
         assert (await summary(fleet))["admission"] == "idlest" and (await summary(fleet))["copies"] >= 2
         assert (await post(fleet, "start_experiment", settings={}))[0] == 409
     finally:
@@ -193,18 +193,15 @@ async def test_an_experiment_needs_leave_and_runs_only_code_that_the_tracker_off
 
 async def test_what_the_fleet_had_learnt_is_what_is_saved_during_an_experiment(fleet, start):
     await start({"placement": f"{__name__}:Learning"})
-    fleet.dispatcher.core.placement.known = {0: "a fact"}
-    before = fleet.tracker.control.snapshot()
+    fleet.control.core.placement.known = {0: "a fact"}
+    before = fleet.control.snapshot()
     assert (
         before.learnt
         and (await post(fleet, "start_experiment", settings={"placement": before.placement}))[0] == 200
     )
-    assert (
-        fleet.dispatcher.core.placement.known == {}
-        and fleet.tracker.control.snapshot().learnt == before.learnt
-    )
+    assert fleet.control.core.placement.known == {} and fleet.control.snapshot().learnt == before.learnt
     await post(fleet, "end_experiment")
-    assert fleet.dispatcher.core.placement.known == {0: "a fact"}
+    assert fleet.control.core.placement.known == {0: "a fact"}
 
 
 async def test_a_load_says_what_ran_and_keeps_the_last_result(fleet, start):
@@ -212,7 +209,7 @@ async def test_a_load_says_what_ran_and_keeps_the_last_result(fleet, start):
     (fleet.folder / "result.json").write_text("earlier")
     flags = ("--duration", "0.5s", "--length", 6, "--out", "result.json", "--keep-results")
     loading = asyncio.create_task(run(fleet, "load", *flags))
-    await until(lambda: fleet.dispatcher.statistics.viewings, 90)
+    await until(lambda: fleet.control.statistics.viewings, 90)
     await fleet.stop(fleet.boxes[0])
     status, output, errors = await loading
     assert status == 0, errors
@@ -235,7 +232,7 @@ async def test_a_load_that_reaches_no_box_counts_its_requests_as_lost(fleet):
     await fleet.start(boxes=0, scenario=ADAPTIVE)
     box = await fleet.add_box(slots=None, uplink=10**7)
     # The tracker has reached the box, but sends viewers to where nothing listens.
-    fleet.tracker.control.boxes.by_id[box.id].url = f"http://127.0.0.1:{free_port()}"
+    fleet.control.roster.by_id[box.id].url = f"http://127.0.0.1:{free_port()}"
     status, output, errors = await run(fleet, "load", *BRIEF, "--load", 0.01, "--json")
     assert status == 0, errors
     result = json.loads(output)

@@ -11,5 +11,5 @@ async def test_a_cold_title_is_pulled_through_a_box_for_one_copy(fleet):
             assert await response.read() == film
             assert [hop.status for hop in response.history] == [307]
             assert response.url.port in [box.listener.port for box in fleet.boxes]
-    await until(lambda: fleet.dispatcher.statistics.origin_fill_bytes == len(film))
+    await until(lambda: fleet.control.statistics.origin_fill_bytes == len(film))
     assert fleet.origin.sent_bytes == len(film)

@@ -108,12 +108,12 @@ async def test_of_a_catalogue_too_large_for_memory_only_what_is_asked_for_is_fet
 
         for name in "abcda":
             await play(name)
-        assert set(fleet.dispatcher.titles.catalogue.by_path) == {"d", "a"}
+        assert set(fleet.control.titles.catalogue.by_path) == {"d", "a"}
         assert (await watch(fleet, "e/nothing.ts")).status == 404
 
         await fleet.stop(fleet.tracker)
         await fleet.start_tracker(ADAPTIVE, port=fleet.tracker.listener.port)
-        await until(lambda: fleet.tracker.control.boxes.boxes_up)
+        await until(lambda: fleet.control.boxes.boxes_up)
         await play("b")
         async with Viewer(fleet.url) as viewer:
             assert (
@@ -134,9 +134,9 @@ async def test_a_version_1_catalogue_on_a_static_server(fleet, odd, quick):
     origin = serve_folder(odd, fleet.media)
     playlist = odd.files.pop("show/index.m3u8")
     await fleet.start(origin=origin, uplink=10**9, scenario=ADAPTIVE)
-    assert not fleet.dispatcher.titles.catalogue.by_path["show"].renditions
+    assert not fleet.control.titles.catalogue.by_path["show"].renditions
     odd.files["show/index.m3u8"] = playlist
-    await until(lambda: fleet.dispatcher.titles.catalogue.by_path["show"].renditions)
+    await until(lambda: fleet.control.titles.catalogue.by_path["show"].renditions)
     for path in ("film.mp4", "show/index.m3u8", "show/1.ts", "show/poster.jpg"):
         assert (await watch(fleet, path)).body == odd.files[path]
 
@@ -167,7 +167,7 @@ async def test_a_server_without_etags_is_asked_by_date(fleet, quick):
         for name in ("b.mp4", "c.mp4"):  # within one second, which a date cannot tell apart
             write_noise(fleet.media / name, 1000)
             assert invoke(["index", str(fleet.media)]) == 0
-            await until(lambda name=name: name in fleet.dispatcher.titles.by_path)
+            await until(lambda name=name: name in fleet.control.titles.by_path)
 
 
 async def test_a_server_with_no_validator_is_asked_ever_more_rarely(fleet, odd, quick):
@@ -225,8 +225,8 @@ async def test_a_title_whose_details_are_missing_holds_up_no_other(fleet, odd, q
     serve_folder(odd, fleet.media)
     missing = annex_path(decode_head(odd.files["boxfleet.json"], "head").titles[0].annex)
     details = odd.files.pop(missing)
-    await until(lambda: "b" in fleet.dispatcher.titles.by_path)
+    await until(lambda: "b" in fleet.control.titles.by_path)
     assert (await watch(fleet, "a/master.m3u8")).status == 503
     odd.files[missing] = details
-    await until(lambda: "a" in fleet.dispatcher.titles.by_path)
+    await until(lambda: "a" in fleet.control.titles.by_path)
     assert caplog.messages.count("a title's details cannot be had") == 1

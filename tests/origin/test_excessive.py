@@ -31,19 +31,19 @@ async def test_upstream(fleet, odd):
     odd.files = show() | {f"bad/{name}": data for name, (data, _) in EXCESSIVE.items()}
     await start_fleet(fleet, url=odd.url)
     assert await play(fleet) <= odd.files.items()
-    pace = fleet.dispatcher.titles.slot_rate
+    pace = fleet.control.titles.slot_rate
     for name, (_, cause) in EXCESSIVE.items():
         answer = await watch(fleet, f"bad/{name}")
         assert answer.status == 502 and name.encode() in answer.body and cause.encode() in answer.body
     assert await play(fleet) <= odd.files.items()
-    assert fleet.dispatcher.titles.slot_rate == pace
+    assert fleet.control.titles.slot_rate == pace
 
 
 @pytest.mark.parametrize("seconds", ["0.000001", "0.05"])
 async def test_an_absurd_bit_rate_lifts_no_pacing(fleet, quick, seconds):
     lay_out(fleet.media, show())
     await fleet.start(scenario=ADAPTIVE)
-    titles = fleet.dispatcher.titles
+    titles = fleet.control.titles
     pace = titles.slot_rate
     playlist = finished_playlist("0.ts").replace(b"INF:2", f"INF:{seconds}".encode())
     lay_out(fleet.folder, {"bad/v.m3u8": playlist, "bad/0.ts": 5_000_000})

@@ -31,7 +31,7 @@ async def test_a_failing_title_is_left_alone_by_the_whole_fleet(fleet, odd, quic
 
     odd.files["film.mp4"], odd.before = bytes(SIZE), fail if fault == "error" else None
     await fleet.start(boxes=3, slots=20, origin=origin)
-    failing = fleet.dispatcher.failing
+    failing = fleet.control.failing
 
     async def goes_to_a_box():
         answer = await get(
@@ -48,7 +48,7 @@ async def test_a_failing_title_is_left_alone_by_the_whole_fleet(fleet, odd, quic
     assert shown["title"] == "film.mp4" and cause in shown["cause"]
 
     def wait_out(failure):
-        failure.retry_at = fleet.tracker.control.now()
+        failure.retry_at = fleet.control.now()
         failing.tick(failure.retry_at)
 
     wait_out(first)
@@ -86,7 +86,7 @@ async def test_the_upstreams_own_refusal_is_the_cause_shown(fleet, odd, quick):
         0, web.Response(status=401) if request.method == "GET" else None
     )
     await watch(fleet, "film.bin", allow_redirects=False)
-    (failure,) = (await until(lambda: fleet.dispatcher.failing.by_title)).values()
+    (failure,) = (await until(lambda: fleet.control.failing.by_title)).values()
     assert failure.cause == "the upstream answers HTTP 401"
 
 

@@ -92,7 +92,7 @@ async def test_a_late_listing_waits_for_the_next_poll_and_undoes_nothing(fleet, 
     monkeypatch.setattr(limits, "CATALOGUE_POLL_MOST_S", 3600)
     odd.files["film.bin"] = noise(60_000)
     await start_fleet(fleet, boxes=1, url=odd.url, recheck_s=1e-6)
-    origin, details, titles = fleet.tracker._origin, fleet.tracker._details, fleet.dispatcher.titles.by_path
+    origin, details, titles = fleet.tracker._origin, fleet.tracker._details, fleet.control.titles.by_path
     await watch(fleet, "film.bin")
     changes, _ = await origin.poll()
     odd.files["film.bin"] = noise(70_000)

@@ -55,7 +55,7 @@ async def test_what_the_fleet_holds_plays_after_a_restart_with_the_upstream_down
     assert fleet.boxes[0].cache.origin_bytes == 0
     cold = await watch(fleet, "other.bin", server)
     assert cold.status == 503 and b"connection refused" in cold.body
-    await until(lambda: not fleet.tracker.control.boxes.origin_up)
+    await until(lambda: not fleet.control.reports.origin_up)
     assert "connection refused" in (await api(fleet, "fleet"))["upstream_trouble"]
 
 
@@ -84,7 +84,7 @@ async def test_released_policies_and_preheating_get_whole_titles(fleet, odd):
     await fleet.start(origin=await front_upstream(fleet, odd.url))
     order = {"title": "show/a.m3u8", "copies": 2}
     assert (await get(fleet, f"{fleet.url}/api/v1/preheat", "POST", fleet.admin, json=order)).status == 200
-    await until(lambda: not any(box.filling for box in fleet.dispatcher.boxes))
+    await until(lambda: not any(box.filling for box in fleet.control.roster.by_index))
     assert [box.cache.store.used_bytes for box in fleet.boxes] == [300_000] * 2
     assert await play(fleet) <= odd.files.items()
     assert odd.sent < 301_000
@@ -107,7 +107,7 @@ async def test_parts_that_were_asked_for_first_join_their_title(fleet, odd, quic
     assert (await clip.get("show/1.ts")).body == odd.files["show/1.ts"]
     assert (await clip.get("gone.ts")).status == 404
     await until(lambda: set(fleet.tracker._origin.reader.listing.by_path) == {"show/a.m3u8", "clip.m3u8"})
-    assert set(fleet.dispatcher.titles.by_path) == {"show/a.m3u8", "clip.m3u8"}
+    assert set(fleet.control.titles.by_path) == {"show/a.m3u8", "clip.m3u8"}
     assert await play(fleet) <= odd.files.items()
 
 
@@ -283,7 +283,7 @@ async def test_a_chunks_rate_and_share_are_measured_whatever_the_playlist_declar
     odd.files = show()
     await start_fleet(fleet, url=odd.url)
     await (await Player(fleet).open(watch_url(fleet.url, "show/a.m3u8"))).get("1.ts")
-    (record,) = fleet.dispatcher.titles.by_part
+    (record,) = fleet.control.titles.by_part
     assert (record.rate, record.chunk.share) == (50_000, pytest.approx(1 / 3))
     assert not any(request.path.endswith(("0.ts", "2.ts")) for request in odd.requests)
     (title,) = (await api(fleet, "titles?title=show/a.m3u8"))["titles"]

@@ -69,4 +69,4 @@ async def force_move(fleet, after_bytes):
 
 
 def requests(fleet):
-    return sum(fleet.dispatcher.statistics.outcomes)
+    return sum(fleet.control.statistics.outcomes)

@@ -77,7 +77,7 @@ async def test_it_says_who_holds_a_title_and_why_it_was_rejected(fleet, films):
     ]
     assert (await call(fleet, "streams", title="B.mp4"))["total"] == 0
 
-    await until(lambda: fleet.dispatcher.statistics.origin_fill_bytes == 50_000)
+    await until(lambda: fleet.control.statistics.origin_fill_bytes == 50_000)
     whole = await call(fleet, "fleet")
     assert (whole["requests"], whole["rejected"], whole["loss"], whole["origin_load_estimate"]) == (
         4,
@@ -86,7 +86,7 @@ async def test_it_says_who_holds_a_title_and_why_it_was_rejected(fleet, films):
         1,
     )
     assert whole["bytes"]["origin_streams_estimate"] == 150_000
-    await until(lambda: fleet.dispatcher.statistics.history[-1].requests == 4)
+    await until(lambda: fleet.control.statistics.history[-1].requests == 4)
     newest, older, *_ = (await call(fleet, "history"))["history"]
     assert (newest["losses"], newest["viewer_bytes_estimate"]) == (4, 200_000)
     assert (await call(fleet, "history", since=older["time"]))["history"][-1] == newest
@@ -103,7 +103,7 @@ async def test_lists_are_paged_searched_and_sorted(fleet, films):
     assert column(await call(fleet, "titles", search="b."), "titles", "watch") == ["watch/B.mp4"]
     assert column(await call(fleet, "titles", sort="demand", limit=1), "titles", "path") == ["shows/c.mp4"]
     await fleet.stop(fleet.boxes[1])
-    await until(lambda: not fleet.dispatcher.boxes[1].up)
+    await until(lambda: not fleet.control.roster.by_index[1].up)
     assert column(await call(fleet, "boxes", state="down"), "boxes", "name") == ["box-1"]
 
 
@@ -184,7 +184,7 @@ async def test_mistakes_are_named(fleet, films):
         assert response.status == 404
         assert "openapi.json" in (await response.json())["error"]
     await fleet.stop(fleet.origin)
-    await until(lambda: not fleet.dispatcher.core.fills_allowed)
+    await until(lambda: not fleet.control.core.fills_allowed)
     assert "origin is down" in (await call(fleet, "preheat", {"title": "a.mp4", "copies": 1}, 503))["error"]
 
 

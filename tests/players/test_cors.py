@@ -35,7 +35,7 @@ async def test_hls_js_plays_on_a_named_page(fleet, encoded, hls_js, site, throug
         player = HlsJs(await browser.new_page(), 1)
         await player.open(hls_js, str(url), held=False, page_url=site)
         assert await player.finish(speed=8) > SECONDS - 0.5
-        assert not boxes or fleet.dispatcher.statistics.origin_stream_bytes == 0
+        assert not boxes or fleet.control.statistics.origin_stream_bytes == 0
 
         stranger = HlsJs(await browser.new_page(), 1)
         await stranger.open(hls_js, str(url), held=False, page_url=f"{fleet.origin_url}/healthz")

@@ -62,4 +62,4 @@ async def test_no_viewer_fails_or_gets_a_wrong_byte(fleet, monkeypatch):
     _, *is_right = await asyncio.gather(kill(), *viewings)
     assert is_right == [True] * VIEWERS
     assert cut and senders.count(None) < len(senders) / 2
-    assert fleet.dispatcher.statistics.viewings == VIEWERS
+    assert fleet.control.statistics.viewings == VIEWERS

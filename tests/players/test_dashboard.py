@@ -72,7 +72,7 @@ async def test_figures_follow_the_load_and_a_video_plays_and_seeks_through_a_mov
 
     for box in fleet.boxes:
         await fleet.stop(box)
-    await until(lambda: not fleet.dispatcher.tickets)
+    await until(lambda: not fleet.control.tickets.by_id)
     targets = [await fleet.add_box(slots=1) for _ in range(2)]
     await fleet.preheat("index-first.mp4", 2)
     copied = fleet.sent_by_box()
@@ -86,7 +86,7 @@ async def test_figures_follow_the_load_and_a_video_plays_and_seeks_through_a_mov
     (second,) = (box for box in targets if box is not first)
     assert first.uploads.sent_bytes - copied[first] < size / 2
     assert second.uploads.sent_bytes > copied[second]
-    assert (requests(fleet), fleet.dispatcher.statistics.moves) == (6, 1)
+    assert (requests(fleet), fleet.control.statistics.moves) == (6, 1)
     await expect(page.locator("#moves")).to_contain_text(f"{first.name} → {second.name}")
 
 
@@ -97,7 +97,7 @@ async def test_a_large_signed_fleet_behind_a_gateway(fleet, videos, page, monkey
         write_noise(fleet.media / f"many/{number}.bin", 10)
     await fleet.start(boxes=1, slot_rate=1e8, viewer_secret="a viewer secret")
     await fleet.preheat("index-last.mp4", 1)
-    control = fleet.tracker.control
+    control = fleet.control
     object.__setattr__(control.settings, "player_url", await fleet.start_gateway())  # known only now
     for number in range(1, 4000):
         join = messages.Join(
@@ -136,8 +136,8 @@ async def test_a_large_signed_fleet_behind_a_gateway(fleet, videos, page, monkey
 async def test_a_failing_title_is_shown_with_its_cause(fleet, page):
     write_noise(fleet.media / "film.mp4", 1000)
     await fleet.start(boxes=1)
-    entry = fleet.dispatcher.titles.by_path["film.mp4"]
-    fleet.dispatcher.failing.report(entry, MARKUP, fleet.tracker.control.now())
+    entry = fleet.control.titles.by_path["film.mp4"]
+    fleet.control.failing.report(entry, MARKUP, "box-0", fleet.control.now())
     await page.goto(fleet.url)
     await expect(page.locator("#alerts")).to_contain_text(
         f"Boxes cannot fetch film.mp4 from the origin: {MARKUP}"

@@ -52,7 +52,7 @@ async def test_two_titles_of_which_one_is_removed(fleet, brisk, through, scenari
     for title in "ab":
         await assert_from_boxes(fleet, signed(server, f"{title}/master.m3u8"), title, ["10000/0.ts"])
     shutil.rmtree(fleet.media / leaving)
-    await until(lambda: leaving not in fleet.dispatcher.titles.by_path)
+    await until(lambda: leaving not in fleet.control.titles.by_path)
     names = [f"10000/{number}.ts" for number in range(3)]
     await assert_from_boxes(fleet, signed(server, f"{staying}/master.m3u8"), staying, names)
     assert fleet.boxes[0].cache.origin_bytes == 30_000

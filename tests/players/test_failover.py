@@ -136,7 +136,7 @@ async def test_behind_a_redirecting_gateway_while_the_tracker_is_down(fleet, one
         await audience.play_to(24, "the tracker's end")
         before = one_box.uploads.sent_bytes
         await fleet.start_tracker(POLICIES, port=fleet.tracker.listener.port)
-        await until(lambda: fleet.tracker.control.boxes.boxes_up and fleet.gateway._lookup.link.up)
+        await until(lambda: fleet.control.boxes.boxes_up and fleet.gateway._lookup.link.up)
         assert await audience.finish() == [true_frames] * 2
     assert one_box.uploads.sent_bytes > before > 0
 

@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from tests.players.support import decode, force_move, requests, watch_url
+from tests.support.ladders import WHOLE_TITLES
 
 pytestmark = pytest.mark.xdist_group("videos")
 
@@ -20,16 +21,16 @@ def true_frames(made_videos):
 
 @pytest.mark.parametrize("path", TITLES)
 async def test_every_frame_comes_through_watch_on_one_slot(fleet, videos, true_frames, path):
-    await fleet.start(boxes=1, slots=1, slot_rate=1e8)
+    await fleet.start(boxes=1, slots=1, slot_rate=1e8, scenario=WHOLE_TITLES)
     assert await decode(watch_url(fleet.url, path)) == true_frames
     assert requests(fleet) == 1
-    assert fleet.dispatcher.statistics.origin_stream_bytes == 0
+    assert fleet.control.statistics.origin_stream_bytes == 0
     assert fleet.boxes[0].uploads.sent_bytes >= 0.9 * (videos / "index-first.mp4").stat().st_size
 
 
 @pytest.mark.parametrize("path", TITLES[1:])
 async def test_a_rejected_player_gets_every_frame_from_the_origin(fleet, videos, true_frames, path):
-    await fleet.start(boxes=0)
+    await fleet.start(boxes=0, scenario=WHOLE_TITLES)
     assert await decode(watch_url(fleet.url, path)) == true_frames
     assert requests(fleet) == 1
 
@@ -49,14 +50,14 @@ async def test_no_frame_is_lost_across_moves(
 ):
     """The viewing goes from box to box, and when none is left, to the origin."""
     size = (videos / "index-first.mp4").stat().st_size
-    await fleet.start(boxes=2, slots=1, slot_rate=size / 1.5)
+    await fleet.start(boxes=2, slots=1, slot_rate=size / 1.5, scenario=WHOLE_TITLES)
     await fleet.preheat(path.partition("/")[0], 2)
     server = await fleet.start_gateway() if through == "gateway" else fleet.url
     playing = asyncio.create_task(decode(watch_url(server, path, query), "0:v", *options))
     first = await force_move(fleet, size // 5)
     assert await force_move(fleet, size // 5) is not first
     assert await playing == true_frames
-    counted = fleet.dispatcher.statistics
+    counted = fleet.control.statistics
     assert (requests(fleet), counted.moves, counted.interrupted) == (1, 1, 1)
     assert fleet.origin.sent_bytes > counted.origin_fill_bytes
 
@@ -69,4 +70,4 @@ async def test_a_progressive_stream_is_pinned_unless_it_opts_in(fleet, videos, t
     playing = asyncio.create_task(decode(watch_url(fleet.url, "index-first.mp4")))
     drained = await force_move(fleet, size // 5)
     assert await playing == true_frames
-    assert (fleet.dispatcher.statistics.moves, drained.uploads.sent_bytes - copied[drained]) == (0, size)
+    assert (fleet.control.statistics.moves, drained.uploads.sent_bytes - copied[drained]) == (0, size)

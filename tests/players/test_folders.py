@@ -25,7 +25,7 @@ async def assert_plays(fleet, player, *paths):
         response = await player.get(reference)
         assert response.body == (fleet.media / path).read_bytes()
     assert sum(box.uploads.sent_bytes for box in fleet.boxes) >= len(paths) * len(response.body)
-    assert fleet.dispatcher.statistics.origin_stream_bytes == 0
+    assert fleet.control.statistics.origin_stream_bytes == 0
 
 
 @pytest.mark.parametrize("through", FRONTS)
@@ -35,11 +35,11 @@ async def test_urls_that_lead_elsewhere_in_the_origin_play_and_are_stored_once(f
     await fleet.start(boxes=1, viewer_secret=VIEWER_SECRET, **ROOMY)
     urls = "../a/0.ts", "/a/1.ts?v=2", f"{fleet.origin_url}/a/2.ts", "own.ts"
     lay_out(fleet.media, {"b/index.m3u8": media_playlist(*urls)})
-    await until(lambda: fleet.dispatcher.titles.catalogue.find("b/index.m3u8"))
+    await until(lambda: fleet.control.titles.catalogue.find("b/index.m3u8"))
     server = await front(fleet, through)
     player = await Player(fleet).open(signed(server, "b/index.m3u8"))
     await assert_plays(fleet, player, "a/0.ts", "a/1.ts", "a/2.ts", "b/own.ts")
-    assert fleet.dispatcher.statistics.viewings == 1
+    assert fleet.control.statistics.viewings == 1
     player = await Player(fleet).open(signed(server, "a/index.m3u8"))
     await assert_plays(fleet, player, "a/0.ts", "a/1.ts", "a/2.ts")
     assert (fleet.boxes[0].cache.store.used_bytes, fleet.boxes[0].cache.origin_bytes) == (20_000, 20_000)
@@ -55,7 +55,7 @@ async def test_a_base_url_into_the_origin_plays(fleet, brisk, base):
         "</Representation></AdaptationSet></Period>"
     )
     lay_out(fleet.media, {"show/film.mpd": mpd(body)})
-    await until(lambda: fleet.dispatcher.titles.catalogue.find("show/film.mpd"))
+    await until(lambda: fleet.control.titles.catalogue.find("show/film.mpd"))
     player = await Player(fleet).open(watch_url(fleet.url, "show/film.mpd"))
     base_url = player.playlist.partition("BaseURL>")[2].partition("<")[0]
     response = await player.get(f"{base_url}2.m4s")
@@ -115,8 +115,8 @@ async def test_subtitles_and_posters_take_no_slot_and_are_not_viewings(fleet, th
     for path in extras:
         for response in await player.get(f"../{path}"), await get(fleet, watch_url(server, path)):
             assert response.body == (fleet.media / path).read_bytes()
-    counted = fleet.dispatcher.statistics
-    assert (counted.viewings, sum(counted.outcomes), fleet.dispatcher.tickets, stored(fleet)) == (
+    counted = fleet.control.statistics
+    assert (counted.viewings, sum(counted.outcomes), fleet.control.tickets.by_id, stored(fleet)) == (
         0,
         0,
         {},

@@ -64,7 +64,7 @@ async def test_ranges_conditions_and_methods(fleet, hop):
     etag = f'"{fleet.origin.catalogue.by_path["film.mp4"].id.hex()}"'
 
     head = await ask("HEAD", Range="bytes=0-9")
-    assert (requests(fleet), fleet.dispatcher.tickets) == (0, {})
+    assert (requests(fleet), fleet.control.tickets.by_id) == (0, {})
     whole = await ask()
     assert (head.body, whole.body) == (b"", film)
     for response in (head, whole):

@@ -9,7 +9,7 @@ from boxfleet import Viewer
 from boxfleet_wire import limits
 from tests.players.support import get, watch_url
 from tests.support.fleet import until, write_noise
-from tests.support.ladders import ADAPTIVE, FRONTS, Player, front, write_ladder, write_playlist
+from tests.support.ladders import ADAPTIVE, FRONTS, WHOLE_TITLES, Player, front, write_ladder, write_playlist
 
 ROOMY = 10**8  # an uplink on which nothing waits
 
@@ -31,10 +31,10 @@ async def test_a_miss_fetches_what_is_watched_and_the_next_viewer_costs_nothing(
         player = await open_show(fleet, server)
         assert [(await player.get(name)).body for name in watched] == [segments[name] for name in watched]
         await until(lambda: fetched(fleet) == 60_000)
-    counted = fleet.dispatcher.statistics
+    counted = fleet.control.statistics
     assert (counted.viewings, sum(counted.outcomes), counted.origin_stream_bytes) == (2, 4, 0)
     assert sum(box.uploads.sent_bytes for box in fleet.boxes) == 120_000
-    await until(lambda: not fleet.dispatcher.tickets)
+    await until(lambda: not fleet.control.tickets.by_id)
 
 
 async def test_a_long_file_that_is_left_early_is_not_fetched_to_its_end(fleet):
@@ -75,14 +75,51 @@ async def test_streams_take_their_own_rates_whatever_else_is_in_the_catalogue(fl
 
 async def test_a_released_policy_gets_whole_titles_and_slots_of_the_top_rendition(fleet):
     segments = write_ladder(fleet.media / "show")
-    await fleet.start(boxes=1, uplink=130_000)
+    await fleet.start(boxes=1, uplink=130_000, scenario=WHOLE_TITLES)
     player = await open_show(fleet)
     assert [(await player.get(name)).body for name in ("10000/0.ts", "40000/5.ts")] == [
         segments["10000/0.ts"],
         segments["40000/5.ts"],
     ]
-    assert (fleet.dispatcher.boxes[0].slots, sum(fleet.dispatcher.statistics.outcomes)) == (3, 1)
+    assert (fleet.control.core.state.upload, sum(fleet.control.statistics.outcomes)) == ([3], 1)
     assert len(fleet.boxes[0].cache.store.copies) == 1
+
+
+async def test_under_such_a_policy_a_title_above_the_uplinks_costs_only_itself(fleet, brisk):
+    write_ladder(fleet.media / "show", segment_s=5)
+    await fleet.start(boxes=2, uplink=130_000, scenario=WHOLE_TITLES)
+    control, player = fleet.control, await open_show(fleet)
+    box = (await player.get("10000/0.ts")).box
+    for name, rate, slots in ("fast", 900_000, 6), ("faster-than-show", 60_000, 4):
+        write_ladder(fleet.media / name, rates=[rate], segments=1)
+        await until(lambda name=name: name in control.titles.by_path)
+        async with fleet.session.get(f"{fleet.url}/api/v1/fleet") as response:
+            summary = await response.json()
+        assert (summary["slots"], summary["boxes_lost"], control.core.state.total_upload) == (slots, 0, slots)
+    assert box is not None and (await player.get("10000/1.ts")).box is box
+    fast = await (await open_show(fleet, path="fast/master.m3u8")).get("900000/0.ts")
+    assert (len(fast.body), fast.box, control.core.policy_errors) == (900_000, None, 0)
+
+
+@pytest.mark.parametrize(
+    "storage", [{"storage_titles": 2}, {"storage_titles": None, "storage_bytes": 800_000}]
+)
+async def test_full_boxes_cut_their_whole_ladders_into_chunks_without_the_origin(fleet, storage):
+    ladders = {name: write_ladder(fleet.media / name) for name in ("show", "other")}
+    await fleet.start(boxes=0, scenario=WHOLE_TITLES)
+    box = await fleet.add_box(slots=None, uplink=ROOMY, **storage)
+    for name in ladders:
+        await fleet.preheat(name, 1)
+    await fleet.stop(fleet.tracker)
+    await fleet.start_tracker({"placement": "lru", "chunk": "4s"}, port=fleet.tracker.listener.port)
+    await until(lambda: len(box.cache.store.copies) == 8 and not box.cache.store.uncut)
+    for name, segments in ladders.items():
+        player = await open_show(fleet, path=f"{name}/master.m3u8")
+        for path, data in segments.items():
+            response = await player.get(path)
+            assert (response.body, response.box) == (data, box)
+    assert fetched(fleet) == 800_000
+    await until(lambda: len(list((fleet.folder / box.name / "copies").iterdir())) == 8)
 
 
 @pytest.mark.parametrize("kind", ["ladder", "single file"])
@@ -114,22 +151,12 @@ async def test_a_new_rendition_subtitle_or_poster_leaves_copies_and_viewings_alo
     write_noise(fleet.media / "show/20000/0.ts", 160_000)
     with (fleet.media / "show/master.m3u8").open("a") as master:
         master.write("#EXT-X-STREAM-INF:BANDWIDTH=160000\n20000/index.m3u8\n")
-    titles = fleet.dispatcher.titles
+    titles = fleet.control.titles
     await until(lambda: "show" in titles.by_path and len(titles.by_path["show"].title.renditions) == 3)
     for name in "40000/1.ts", "40000/7.ts":
         response = await player.get(name)
         assert (response.body, response.box) == (segments[name], box)
     assert (box.cache.store.copies, fetched(fleet)) == (copies, before)
-
-
-async def test_a_viewing_is_refused_a_segment_that_was_replaced_under_it(fleet, brisk):
-    write_ladder(fleet.media / "show")
-    await fleet.start(uplink=ROOMY, scenario=ADAPTIVE)
-    player, revision = await open_show(fleet), fleet.dispatcher.titles.revision
-    new = write_noise(fleet.media / "show/40000/3.ts", 40_000, seed="new")
-    await until(lambda: fleet.dispatcher.titles.revision > revision)
-    assert [(await player.get(name)).status for name in ("40000/2.ts", "40000/3.ts")] == [200, 410]
-    assert (await (await open_show(fleet)).get("40000/3.ts")).body == new
 
 
 @pytest.mark.parametrize("through", FRONTS)
@@ -160,15 +187,3 @@ async def test_the_api_says_which_stretches_the_fleet_holds(fleet):
         for row in title["renditions"]
     }
     assert held == {40_000: [(0, 0), (4, 1)], 10_000: [(0, 0), (4, 0)]}
-
-
-@pytest.mark.parametrize("through", FRONTS[:2])
-async def test_a_replaced_segment_is_refused_in_mid_chunk_too(fleet, brisk, through):
-    write_ladder(fleet.media / "show", segment_s=10)
-    await fleet.start(uplink=ROOMY, scenario=ADAPTIVE | {"chunk": "80s"})
-    player = await open_show(fleet, await front(fleet, through))
-    await player.get("10000/0.ts")
-    revision = fleet.dispatcher.titles.revision
-    write_noise(fleet.media / "show/10000/1.ts", 100_000, seed="new")
-    await until(lambda: fleet.dispatcher.titles.revision != revision)
-    assert (await player.get("10000/1.ts")).status == 410

@@ -47,7 +47,7 @@ async def test_nginx_as_the_origin(fleet, brisk, nginx):
         write_noise(fleet.media / name, 900_000, seed=1) for name in ("a film #1.mp4", "added.mp4")
     )
     index(fleet)
-    await until(lambda: "added.mp4" in fleet.dispatcher.titles.by_path)
+    await until(lambda: "added.mp4" in fleet.control.titles.by_path)
     assert (await get(fleet, urls[0])).body == newer
     fleet.drain(fleet.boxes[0])
     rejected = await get(fleet, watch_url(fleet.url, "added.mp4"), headers={"Range": "bytes=10-"})
@@ -95,12 +95,12 @@ async def test_an_origin_without_ranges_still_costs_one_copy(fleet, plain_origin
 
 async def change(fleet, path, data):
     """Add, replace or (with None) remove a title, and wait until the tracker knows."""
-    before = fleet.dispatcher.titles.by_path.get(path)
+    before = fleet.control.titles.by_path.get(path)
     (fleet.media / path).unlink(missing_ok=True)
     if data is not None:
         (fleet.media / path).write_bytes(data)
     await until(
-        lambda: (now := fleet.dispatcher.titles.by_path.get(path)) is not before and bool(now) == bool(data)
+        lambda: (now := fleet.control.titles.by_path.get(path)) is not before and bool(now) == bool(data)
     )
 
 
@@ -115,7 +115,7 @@ async def test_titles_are_added_replaced_and_removed_without_a_restart(fleet, br
     assert first.body == old
 
     await change(fleet, "film.mp4", new)
-    await until(lambda: not fleet.dispatcher.tickets)
+    await until(lambda: not fleet.control.tickets.by_id)
     for place in (url, first.url):
         assert (await get(fleet, place, headers={"Range": "bytes=500-"})).status == 410
     guarded = await get(fleet, url, headers={"Range": "bytes=500-", "If-Range": first.headers["ETag"]})

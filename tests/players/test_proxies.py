@@ -64,8 +64,12 @@ async def test_behind_nginx(fleet, homes, through, tls):
             assert (await get(home, film_url, headers={"Range": "bytes=5-"})).body == film[5:]
             for path in "film.mp4", "show/master.m3u8", "show/1000/1.ts":
                 assert (await get(home, watch_url(site, path))).status == 403
-        counted = fleet.dispatcher.statistics
-        assert (counted.viewings, counted.origin_stream_bytes, counted.refusals["viewings"]) == (4, 0, 0)
+        counted = fleet.control.statistics
+        assert (counted.viewings, counted.origin_stream_bytes, fleet.control.access.refusals["viewings"]) == (
+            4,
+            0,
+            0,
+        )
 
         # The limit is each viewer's own, and a viewer cannot pass for another.
         player = await Player(homes[1], {"X-Forwarded-For": STRANGER}).open(signed(site, "show/master.m3u8"))

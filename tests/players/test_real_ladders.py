@@ -55,12 +55,12 @@ async def test_every_frame_comes_from_the_boxes(fleet, encoded, source_frames, f
     url = signed(await front(fleet, through), path)
     assert await decode(url, "0:v:1") == source_frames
     sent = sum(box.uploads.sent_bytes for box in fleet.boxes)
-    top = max(rendition.rate for rendition in fleet.dispatcher.titles.by_path[form].title.renditions)
+    top = max(rendition.rate for rendition in fleet.control.titles.by_path[form].title.renditions)
     assert sent > 0.9 * top * SECONDS
     sound = await decode(fleet.media / path, "0:a:0")
     assert len(sound) > 10 * SECONDS and await decode(url, "0:a:0") == sound
-    counted = fleet.dispatcher.statistics
-    assert (counted.origin_stream_bytes, counted.refusals["signature"]) == (0, 0)
+    counted = fleet.control.statistics
+    assert (counted.origin_stream_bytes, fleet.control.access.refusals["signature"]) == (0, 0)
     assert through == "tracker" or fleet.gateway._counts.redirects["origin"] == 0
     assert through == "tracker" or fleet.gateway._counts.origin_bytes == 0
 
@@ -78,8 +78,8 @@ async def test_an_encrypted_ladder_plays_and_its_key_reaches_no_box(fleet, encod
     assert status == 0, errors
     await fleet.start(uplink=ROOMY, scenario=POLICIES)
     assert await decode(watch_url(await front(fleet, through), "show/index.m3u8"), "0:v") == source_frames
-    assert fleet.dispatcher.statistics.origin_stream_bytes == 0
-    await fleet.preheat(fleet.dispatcher.titles.catalogue.find("show/index.m3u8")[0].path, 2)
+    assert fleet.control.statistics.origin_stream_bytes == 0
+    await fleet.preheat(fleet.control.titles.catalogue.find("show/index.m3u8")[0].path, 2)
     stored = [path.read_bytes() for path in fleet.folder.glob("box-*/copies/*")]
     assert len(stored) == 2 * SECONDS
     assert not any(key in copy or b"show.key" in copy for copy in stored)

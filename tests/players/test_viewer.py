@@ -42,7 +42,7 @@ async def test_a_title_in_parts_arrives_whole_across_a_move_and_a_dead_box(fleet
         await until(lambda: next((box for box in fleet.busy_boxes() if box is not drained), None))
     )
     assert await taking == film
-    assert fleet.dispatcher.statistics.moves >= 2
+    assert fleet.control.statistics.moves >= 2
     assert (requests(fleet), fleet.origin.sent_bytes) == (1, len(film))
 
 
@@ -53,7 +53,7 @@ async def test_any_span_of_a_title_in_parts(fleet):
     for start, stop in [(0, 1), (16_383, 16_385), (40_000, None), (7, 7), (99_999, 10**9), (10**9, None)]:
         assert await by_viewer(fleet, "film.mp4", start, stop) == film[start:stop]
     assert await by_gateway(fleet, "tiny.mp4") == tiny
-    assert fleet.dispatcher.statistics.origin_stream_bytes == 0
+    assert fleet.control.statistics.origin_stream_bytes == 0
 
     stock = await get(fleet, watch_url(fleet.url, "film.mp4"))
     assert (stock.body, stock.url.port) == (film, fleet.origin.listener.port)

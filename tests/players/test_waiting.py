@@ -43,9 +43,9 @@ def start(fleet):
         fleet.segments = write_ladder(fleet.media / "show", rates=(10_000,))
         policies = {"placement": "adaptive", "admission": f"{__name__}:Told", "chunk": "4s"}
         await fleet.start(boxes=1, slots=20, scenario=policies, slot_rate=10**7, **settings)
-        for path in fleet.dispatcher.titles.by_path:
+        for path in fleet.control.titles.by_path:
             await fleet.preheat(path, 1)
-        return fleet.dispatcher.core.admission
+        return fleet.control.core.admission
 
     return started
 
@@ -65,7 +65,7 @@ async def test_a_player_waits_is_dropped_when_it_leaves_and_is_served_when_it_st
 ):
     policy = await start()
     fetch, data = await fetcher(fleet, await front(fleet, through), kind)
-    policy.verdict, waiters = Wait(), fleet.dispatcher.core.waiters
+    policy.verdict, waiters = Wait(), fleet.control.core.waiters
     leaving = asyncio.create_task(fetch())
     await until(lambda: waiters)
     leaving.cancel()
@@ -101,8 +101,8 @@ async def test_our_own_viewer_waits_past_the_time_in_which_a_tracker_must_answer
     async with Viewer(fleet.url) as viewer:
         monkeypatch.setattr(limits, "ANSWER_S", 1.0)
         reading = asyncio.create_task(anext(stream := viewer.stream("film.mp4")))
-        (waiter,) = await until(lambda: list(fleet.dispatcher.core.waiters))
-        await until(lambda: fleet.tracker.control.now() > waiter.since + 1.2)
+        (waiter,) = await until(lambda: list(fleet.control.core.waiters))
+        await until(lambda: fleet.control.now() > waiter.since + 1.2)
         policy.verdict = None
         assert await reading + b"".join([block async for block in stream]) == fleet.film
     assert policy.heard == [("", "served")]
@@ -112,8 +112,8 @@ async def test_a_waiting_player_is_answered_when_the_tracker_starts_afresh(fleet
     policy = await start()
     policy.verdict = Wait()
     waiting = asyncio.create_task(get(fleet, watch_url(fleet.url, "film.mp4")))
-    await until(lambda: fleet.dispatcher.core.waiters)
-    fleet.tracker.renew(fleet.tracker.control.settings, fleet.tracker.control.snapshot())
+    await until(lambda: fleet.control.core.waiters)
+    fleet.tracker.renew(fleet.control.settings, fleet.control.snapshot())
     assert (await asyncio.wait_for(waiting, 20)).body == fleet.film
 
 
@@ -122,7 +122,7 @@ async def test_one_address_cannot_fill_the_queue(fleet, start):
     policy.verdict = Wait()
     urls = [watch_url(fleet.url, "film.mp4", f"?viewer={number}") for number in range(3)]
     waiting = [asyncio.create_task(get(fleet, url)) for url in urls[:2]]
-    await until(lambda: len(fleet.dispatcher.core.waiters) == 2)
+    await until(lambda: len(fleet.control.core.waiters) == 2)
     assert (await get(fleet, urls[2])).status == 429
     policy.verdict = None
     assert [response.status for response in await asyncio.gather(*waiting)] == [200, 200]

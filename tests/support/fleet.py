@@ -96,21 +96,21 @@ class Fleet:
         return self.gateway.listener.url
 
     @property
-    def dispatcher(self):
-        return self.tracker.control.dispatcher
+    def control(self):
+        return self.tracker.control
 
     def busy_boxes(self):
         return [box for box in self.boxes if box in self._tasks and box.uploads.streams.held]
 
     async def preheat(self, path, copies):
         """Copy a title to this many boxes, and wait until the copies are whole."""
-        await until(lambda: self.dispatcher.core.fills_allowed)
-        self.dispatcher.preheat(path, copies, self.tracker.control.now())
-        assert self.dispatcher.core.copies_of(self.dispatcher.titles.parts_of(path)) == copies
+        await until(lambda: self.control.core.fills_allowed)
+        self.control.preheats.start(path, copies, self.tracker.control.now())
+        assert self.control.core.copies_of(self.control.titles.parts_of(path)) == copies
         await until(self.has_whole_copies)
 
     def has_whole_copies(self):
-        core, boxes = self.dispatcher.core, self.dispatcher.boxes
+        core, boxes = self.control.core, self.control.roster.by_index
         is_whole = (core.is_whole(box.index, part) for box in boxes for part in core.holdings(box.index))
         return all(is_whole) and not any(box.filling for box in boxes)
 
@@ -120,7 +120,7 @@ class Fleet:
     def drain(self, box, drained=True):
         """Force the box's movable streams away."""
         control = self.tracker.control
-        control.boxes.set_drained(control.boxes.by_id[box.id], drained, control.now())
+        control.boxes.set_drained(control.roster.by_id[box.id], drained, control.now())
 
     async def stop(self, role):
         """Stop a role at once, without a drain."""
@@ -133,7 +133,7 @@ class Fleet:
     async def close(self):
         try:
             if getattr(self, "tracker", None) in self._tasks:
-                self.dispatcher.core.check()
+                self.control.core.check()
         finally:
             for role in reversed(list(self._tasks)):
                 await self.stop(role)

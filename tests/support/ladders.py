@@ -6,8 +6,16 @@ from urllib.parse import urljoin
 from yarl import URL
 
 from tests.support.fleet import write_noise
+from tracker.placement.lru import Lru
 
 ADAPTIVE = {"placement": "adaptive"}
+WHOLE_TITLES = {"placement": f"{__name__}:ReleasedLru"}
+
+
+class ReleasedLru(Lru):
+    """As a policy that was written before there were chunks."""
+
+    knows_chunks = False
 
 
 def write_ladder(folder, rates=(10_000, 40_000), segments=8, segment_s=1, seed=0):

@@ -12,6 +12,7 @@ from boxfleet import Scenario, plan, simulate, theory
 from boxfleet.policies.loading import build_core
 from boxfleet.simulator.run import Run
 from boxfleet.workload.prepare import prepare
+from tests.core.fleets import request
 from tracker.core import Capacity
 from tracker.placement.sampling import best_beta, inclusion_probabilities
 
@@ -48,7 +49,7 @@ def arrivals(core, rng, titles, steps, leaving):
             continue
         title = int(rng.integers(titles))
         wanted = np.bincount([title, *(stream.part for stream in running)], minlength=titles)
-        streams = core.request(title, now, steps).streams
+        streams = request(core, title, now, steps).streams
         running += streams
         yield wanted, bool(streams)
 
@@ -244,8 +245,8 @@ def test_the_counter_rule_never_admits_an_infeasible_set(named, monkeypatch):
 def test_a_title_with_fewer_than_m_to_the_three_quarters_copies_is_never_served():
     holdings = [set(range(2, 17)) | {int(box < 8)} for box in range(15)]  # M=16: 7 copies of 0, and 8 of 1
     core = core_of(holdings, 17, 2, admission="counter", counter_boxes=2)
-    assert not core.request(0, 0, 1).streams
-    assert core.request(1, 0, 1).streams
+    assert not request(core, 0, 0, 1).streams
+    assert request(core, 1, 0, 1).streams
 
 
 def test_theorem_3_the_counter_rules_loss_vanishes_as_storage_grows():

@@ -91,7 +91,7 @@ class _Api:
 
     async def catalogue(self, request: web.Request) -> web.StreamResponse:
         """In version 1, unless the reader knows a later one. All who ask share one encoding of it."""
-        titles, encode = self._control.dispatcher.titles, encode_version1
+        titles, encode = self._control.titles, encode_version1
         if VERSION_HEADER in request.headers:
             encode = encode_whole
         if self._encoded is None or self._encoded[0] != (titles.revision, encode):

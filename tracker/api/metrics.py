@@ -6,10 +6,10 @@ from tracker.plane.control_plane import ControlPlane
 
 
 def metrics(control: ControlPlane, title_count: int) -> list[Metric]:
-    fleet, core, counted = control.dispatcher, control.dispatcher.core, control.dispatcher.statistics
-    up = [box for box in fleet.boxes if box.up]
+    boxes, core, counted = control.roster.by_index, control.core, control.statistics
+    up = [box for box in boxes if box.up]
     draining = sum(box.leaving or box.id in control.boxes.drained for box in up)
-    states = {"up": len(up) - draining, "draining": draining, "down": len(fleet.boxes) - len(up)}
+    states = {"up": len(up) - draining, "draining": draining, "down": len(boxes) - len(up)}
     accepted = dict(zip(outcomes.NAMES, counted.outcomes[: outcomes.NO_COPY], strict=False))
     causes = dict(list(zip(outcomes.NAMES, counted.outcomes, strict=True))[outcomes.NO_COPY :])
     fills = {"origin": counted.origin_fill_bytes, "box": counted.box_fill_bytes}
@@ -20,23 +20,25 @@ def metrics(control: ControlPlane, title_count: int) -> list[Metric]:
         Metric("tracker_boxes", "Boxes that have joined", states, "state"),
         Metric("tracker_titles", "Titles in the catalogue", title_count),
         Metric(
-            "tracker_failing_titles", "Titles that the origin fails to deliver", len(fleet.failing.by_title)
+            "tracker_failing_titles", "Titles that the origin fails to deliver", len(control.failing.by_title)
         ),
-        Metric("tracker_slots", "Slots of the boxes that are up", sum(box.slots for box in up)),
-        Metric("tracker_slots_used", "Slots in use", len(fleet.tickets) / core.stripes),
+        Metric("tracker_slots", "Slots of the boxes that are up", sum(map(control.slots_of, up))),
+        Metric("tracker_slots_used", "Slots in use", len(control.tickets.by_id) / core.stripes),
         Metric(
             "tracker_uplink_bytes",
             "Bytes a second, of the boxes with --uplink",
-            sum(box.uplink or 0 for box in up),
+            sum(box.capacity.uplink or 0 for box in up),
         ),
         Metric("tracker_viewings_total", "Viewings begun", counted.viewings),
         Metric("tracker_fills", "Copies being filled", sum(len(box.filling) for box in up)),
-        Metric("tracker_origin_up", "1 while the origin answers", control.boxes.origin_up),
+        Metric("tracker_origin_up", "1 while the origin answers", control.reports.origin_up),
         Metric(
             "tracker_requests_total", "Requests", accepted | {"rejected": sum(causes.values())}, "outcome"
         ),
         Metric("tracker_rejections_total", "Requests sent to the origin", causes, "cause"),
-        Metric("tracker_refusals_total", "Requests past a limit, or unsigned", counted.refusals, "cause"),
+        Metric(
+            "tracker_refusals_total", "Requests past a limit, or unsigned", control.access.refusals, "cause"
+        ),
         Metric("tracker_interrupted_total", "Streams later sent to the origin", counted.interrupted),
         Metric("tracker_moves_total", "Hand-overs between boxes", counted.moves),
         Metric("tracker_resumes_total", "Paused viewings given a slot again", counted.resumes),

@@ -26,11 +26,11 @@ def _page(items: Iterable[T], paging: shapes.Paging) -> Iterable[T]:
 class Operations:
     def __init__(self, control: ControlPlane, details: CatalogueCache, experiments: Experiments) -> None:
         self._origin, self._experiments = details.origin, experiments
-        self._control, self._dispatcher, self._core = control, control.dispatcher, control.dispatcher.core
+        self._control, self._core = control, control.core
         self._rows = rows.Presenter(control, details, time.time() - control.now())
 
     def _path(self, asked: str) -> str:
-        titles = self._dispatcher.titles
+        titles = self._control.titles
         if asked in titles.by_path or asked in self._origin.reader.listing.by_path:
             return asked
         if found := titles.catalogue.find(asked):
@@ -38,9 +38,9 @@ class Operations:
         raise Denial(404, f"the catalogue has no {asked!r}")
 
     def _box(self, asked: str) -> BoxRecord:
-        if asked in self._control.boxes.by_id:
-            return self._control.boxes.by_id[asked]
-        named = [box for box in self._dispatcher.boxes if box.name == asked]
+        if asked in self._control.roster.by_id:
+            return self._control.roster.by_id[asked]
+        named = [box for box in self._control.roster.by_index if box.name == asked]
         named = [box for box in named if box.up] or named[-1:]
         if not named:
             raise Denial(404, f"no box has the name or id {asked!r}")
@@ -54,9 +54,9 @@ class Operations:
 
     def boxes(self, query: shapes.BoxQuery) -> shapes.Boxes:
         """The boxes that have joined; with `title`, those that hold it."""
-        core, boxes = self._core, self._dispatcher.boxes
+        core, boxes = self._core, self._control.roster.by_index
         if query.title is not None:
-            parts = self._dispatcher.titles.parts_of(self._path(query.title))
+            parts = self._control.titles.parts_of(self._path(query.title))
             boxes = [box for box in boxes if any(map(core.holdings(box.index).__contains__, parts))]
         if query.state is not None:
             boxes = [box for box in boxes if self._rows.state_of(box) == query.state]
@@ -68,14 +68,14 @@ class Operations:
 
     def titles(self, query: shapes.TitleQuery) -> shapes.Titles:
         """The titles, with who holds them and why they were rejected; with `box`, those that it holds."""
-        entries = self._dispatcher.titles.by_path
+        entries = self._control.titles.by_path
         paths: Collection[str] = entries
         if query.title is not None:
             paths = [self._path(query.title)]
         elif len(listed := self._origin.reader.listing.by_path) > len(entries):
             paths = list(dict.fromkeys([*listed, *entries]))
         if query.box is not None:
-            by_part = self._dispatcher.titles.by_part
+            by_part = self._control.titles.by_part
             held = {by_part[part].entry for part in self._core.holdings(self._box(query.box).index)}
             paths = [path for path in paths if entries.get(path) in held]
         if search := query.search.casefold():
@@ -93,9 +93,9 @@ class Operations:
 
     def streams(self, query: shapes.StreamQuery) -> shapes.Streams:
         """The streams that hold slots, oldest first."""
-        tickets = list(self._dispatcher.tickets.values())
+        tickets = list(self._control.tickets.by_id.values())
         if query.title is not None:
-            entry = self._dispatcher.titles.by_path.get(self._path(query.title))
+            entry = self._control.titles.by_path.get(self._path(query.title))
             tickets = [ticket for ticket in tickets if ticket.record.entry is entry]
         if query.box is not None:
             box = self._box(query.box)
@@ -104,12 +104,12 @@ class Operations:
 
     def moves(self, query: shapes.Paging) -> shapes.Moves:
         """The last 100 moves and interruptions, newest first."""
-        moves = self._dispatcher.statistics.recent_moves
+        moves = self._control.statistics.recent_moves
         return shapes.Moves(len(moves), [self._rows.move(move) for move in _page(reversed(moves), query)])
 
     def history(self, query: shapes.HistoryQuery) -> shapes.History:
         """About a sample a second for the last 15 minutes, newest first; with `since`, only later ones."""
-        kept = reversed(self._dispatcher.statistics.history)
+        kept = reversed(self._control.statistics.history)
         samples = [sample for sample in kept if self._rows.unix_time(sample.at) > query.since]
         return shapes.History(len(samples), [self._rows.sample(sample) for sample in _page(samples, query)])
 
@@ -118,9 +118,9 @@ class Operations:
         path, now = self._path(body.title), self._control.now()
         if not self._core.fills_allowed:
             raise Denial(503, "no fill starts while the origin is down or boxes are rejoining")
-        if path not in self._dispatcher.titles.catalogue.by_path:
+        if path not in self._control.titles.catalogue.by_path:
             raise Denial(503, f"the origin has not described {path!r}")
-        self._dispatcher.preheat(path, body.copies, now)
+        self._control.preheats.start(path, body.copies, now)
         row = self._rows.title(path, in_detail=True)
         log.info("preheat", title=path, asked=body.copies, copies=row.copies)
         return row

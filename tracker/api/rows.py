@@ -1,4 +1,4 @@
-"""The dispatcher's records as the API shows them. No lease, secret or viewer's address is ever among them."""
+"""The tracker's records as the API shows them. No lease, secret or viewer's address is ever among them."""
 
 import re
 from collections.abc import Sequence
@@ -46,7 +46,7 @@ def _with_gaps(chunks: list[shapes.StretchJson], duration: float) -> list[shapes
 class Presenter:
     def __init__(self, control: ControlPlane, details: CatalogueCache, started_at: float) -> None:
         self._details = details
-        self._control, self._dispatcher, self._started_at = control, control.dispatcher, started_at
+        self._control, self._started_at = control, started_at
 
     def state_of(self, box: BoxRecord) -> shapes.State:
         if not box.up:
@@ -54,20 +54,20 @@ class Presenter:
         return "draining" if box.leaving or box.id in self._control.boxes.drained else "up"
 
     def uplink_used(self, box: BoxRecord) -> int:
-        by_part = self._dispatcher.titles.by_part
-        return sum(by_part[stream.part].rate for stream in self._dispatcher.core.streams_on(box.index))
+        by_part = self._control.titles.by_part
+        return sum(by_part[stream.part].rate for stream in self._control.core.streams_on(box.index))
 
     def busyness(self, box: BoxRecord) -> float:
-        if box.uplink:
-            return self.uplink_used(box) / box.uplink
-        return len(self._dispatcher.core.streams_on(box.index)) / box.slots
+        if box.capacity.uplink:
+            return self.uplink_used(box) / box.capacity.uplink
+        return len(self._control.core.streams_on(box.index)) / self._control.slots_of(box)
 
     def unix_time(self, at: float) -> float:
         return round(self._started_at + at, 3)
 
     def fleet(self) -> shapes.FleetJson:
-        dispatcher, settings, counted = self._dispatcher, self._control.settings, self._dispatcher.statistics
-        states = [self.state_of(box) for box in dispatcher.boxes]
+        control, settings, counted = self._control, self._control.settings, self._control.statistics
+        states = [self.state_of(box) for box in control.roster.by_index]
         requests = sum(counted.outcomes)
         return shapes.FleetJson(
             role="active" if self._control.is_active() else "standby",
@@ -78,40 +78,40 @@ class Presenter:
             admission_options=dict(settings.admission_options),
             policy_files=dict(settings.policy_files),
             experiment=settings.set_aside is not None,
-            segments=dispatcher.core.stripes,
-            slot_rate=dispatcher.titles.slot_rate,
-            chunked=dispatcher.core.chunked,
-            chunk_s=dispatcher.titles.pacing.chunk_s,
-            uplink=sum(box.uplink or 0 for box in dispatcher.boxes if box.up),
-            uplink_used=sum(self.uplink_used(box) for box in dispatcher.boxes if box.uplink),
+            segments=control.core.stripes,
+            slot_rate=control.titles.slot_rate,
+            chunked=control.core.model.cuts_ladders,
+            chunk_s=control.titles.pacing.chunk_s,
+            uplink=sum(box.capacity.uplink or 0 for box in control.roster.by_index if box.up),
+            uplink_used=sum(self.uplink_used(box) for box in control.roster.by_index if box.capacity.uplink),
             viewings=counted.viewings,
             signed_urls=settings.viewer_secret is not None,
             player_url=settings.player_url,
             uptime_s=round(self._control.now(), 3),
             settled=self._control.boxes.settled,
-            origin_up=self._control.boxes.origin_up,
+            origin_up=control.reports.origin_up,
             upstream_bytes=self._details.origin.upstream_bytes,
             upstream_trouble=self._details.origin.upstream_trouble,
             failing=[
                 shapes.FailureJson(entry.title.path, failure.cause, self.unix_time(failure.retry_at))
-                for entry, failure in islice(dispatcher.failing.by_title.items(), shapes.NAMES_IN_A_ROW)
+                for entry, failure in islice(control.failing.by_title.items(), shapes.NAMES_IN_A_ROW)
             ],
             titles=self._details.title_count,
             boxes_up=self._control.boxes.boxes_up,
             boxes_draining=states.count("draining"),
             boxes_down=states.count("down"),
-            slots=sum(box.slots for box in dispatcher.boxes if box.up),
-            slots_used=len(dispatcher.tickets) / dispatcher.core.stripes,
+            slots=sum(control.slots_of(box) for box in control.roster.by_index if box.up),
+            slots_used=len(control.tickets.by_id) / control.core.stripes,
             interrupted=counted.interrupted,
             moves=counted.moves,
-            policy_errors=dispatcher.core.policy_errors,
-            last_policy_error=_without_folder(dispatcher.core.last_policy_error),
-            counters=dispatcher.core.counters,
-            waiting=len(dispatcher.core.waiters),
+            policy_errors=control.core.policy_errors,
+            last_policy_error=_without_folder(control.core.last_policy_error),
+            counters=control.core.counters,
+            waiting=len(control.core.waiters),
             waits=counted.waits,
-            copies=sum(len(dispatcher.core.holdings(box.index)) for box in dispatcher.boxes),
-            boxes_joined=counted.boxes_joined,
-            boxes_lost=counted.boxes_lost,
+            copies=sum(len(control.core.holdings(box.index)) for box in control.roster.by_index),
+            boxes_joined=control.boxes.joins,
+            boxes_lost=control.boxes.losses,
             loss=counted.losses / requests if requests else None,
             origin_load_estimate=counted.origin_bytes / counted.viewer_bytes
             if counted.viewer_bytes
@@ -126,7 +126,7 @@ class Presenter:
         )
 
     def box(self, box: BoxRecord) -> shapes.BoxJson:
-        core, by_part = self._dispatcher.core, self._dispatcher.titles.by_part
+        core, by_part = self._control.core, self._control.titles.by_part
         holdings = core.holdings(box.index)
         first = dict.fromkeys(by_part[part].entry.title.path for part in islice(holdings, _COPIES_LOOKED_AT))
         return shapes.BoxJson(
@@ -134,20 +134,20 @@ class Presenter:
             name=box.name,
             url=box.url,
             state=self.state_of(box),
-            slots=box.slots,
+            slots=self._control.slots_of(box),
             slots_used=len(core.streams_on(box.index)) / core.stripes,
-            storage_titles=box.storage_titles,
-            storage_bytes=box.storage_bytes,
+            storage_titles=box.capacity.storage_titles,
+            storage_bytes=box.capacity.storage_bytes,
             copies=len(holdings),
             fills=len(box.filling),
             titles=list(first)[: shapes.NAMES_IN_A_ROW],
-            uplink=box.uplink,
+            uplink=box.capacity.uplink,
             uplink_used=self.uplink_used(box),
         )
 
     def title(self, path: str, in_detail: bool = False) -> shapes.TitleJson:
-        dispatcher = self._dispatcher
-        title, entry = dispatcher.titles.catalogue.by_path.get(path), dispatcher.titles.by_path.get(path)
+        control = self._control
+        title, entry = control.titles.catalogue.by_path.get(path), control.titles.by_path.get(path)
         if title is None:  # its details are not at hand
             listed = self._details.origin.reader.listing.by_path.get(path) or Listed(path)
             name, front, size, duration = (
@@ -158,7 +158,7 @@ class Presenter:
             )
         else:
             name, front, size, duration = title.id.hex(), title.front_path, title.size, title.duration
-        holders = [dispatcher.core.holders(part) for part in dispatcher.titles.parts_of(path)]
+        holders = [control.core.holders(part) for part in control.titles.parts_of(path)]
         first = dict.fromkeys(index for each in holders for index in islice(each, shapes.NAMES_IN_A_ROW))
         return shapes.TitleJson(
             path=path,
@@ -167,16 +167,16 @@ class Presenter:
             content_type=content_type(front),
             size=size,
             duration_s=duration,
-            demand=round(dispatcher.statistics.demand_of(entry), 3) if entry else 0.0,
+            demand=round(control.statistics.demand_of(entry), 3) if entry else 0.0,
             copies=(min if entry and entry.whole else max)(map(len, holders), default=0),
             is_ladder=bool(title and title.renditions),
             renditions=self._renditions(title) if in_detail and title else None,
-            holders=[dispatcher.boxes[index].name for index in islice(first, shapes.NAMES_IN_A_ROW)],
+            holders=[control.roster.by_index[index].name for index in islice(first, shapes.NAMES_IN_A_ROW)],
             **_counts(entry.outcomes if entry else [0] * len(outcomes.NAMES)),
         )
 
     def _renditions(self, title: Title) -> list[shapes.RenditionJson]:
-        titles, core = self._dispatcher.titles, self._dispatcher.core
+        titles, core = self._control.titles, self._control.core
         chunking = titles.chunking(title)
         stretches: list[list[shapes.StretchJson]] = [[] for _ in title.renditions]
         for chunk in chunking.chunks if title.renditions else ():
@@ -199,7 +199,7 @@ class Presenter:
         return shapes.StreamJson(
             ticket.record.entry.title.path,
             ticket.stripe,
-            self._dispatcher.boxes[ticket.stream.box].name,
+            self._control.roster.by_index[ticket.stream.box].name,
             "fill" if ticket.feeds else kind,
             bool(ticket.flags & MOVABLE),
         )
@@ -214,5 +214,5 @@ class Presenter:
             sample.losses,
             round(sample.viewer_bytes),
             round(sample.origin_bytes),
-            sample.streams / self._dispatcher.core.stripes,
+            sample.streams / self._control.core.stripes,
         )

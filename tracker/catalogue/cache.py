@@ -63,8 +63,8 @@ class CatalogueCache:
 
     def turn_to(self, control: ControlPlane) -> None:
         """A new control plane, with the same titles at hand, has taken the old one's place."""
-        self._control, self._titles = control, control.dispatcher.titles
-        self._titles.former = self._reader.former
+        self._control, self._titles = control, control.titles
+        control.version1.folders = self._reader.version1_packages
 
     async def stop(self) -> None:
         await self._work.stop()
@@ -185,7 +185,7 @@ class CatalogueCache:
 
         try:
             await each_of(join.copies, enter)
-            for _, folder in join.former:
+            for _, folder in join.version1_packages:
                 await each_of(self._candidates(f"{folder}/"), self._open)
         except (Denial, InputError, *NETWORK_ERRORS) as error:
             raise ConnectionError(explain(error)) from None
@@ -213,7 +213,7 @@ class CatalogueCache:
 
     async def _completed(self, title: Title) -> Title:
         """A title that is stored whole is one chunk, so all of it is measured."""
-        if self._control.dispatcher.core.chunked and title.renditions:
+        if self._control.core.model.cuts_ladders and title.renditions:
             return title
         unmeasured = [file for file in title.files if file.role == "media" and not file.is_measured]
         answers = await each_of(unmeasured, self._ask)

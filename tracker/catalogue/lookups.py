@@ -1,13 +1,12 @@
 """Holding a request back until its title's details are at hand, once it has shown that it may ask."""
 
 import asyncio
-from collections.abc import Mapping
 
 from boxfleet_wire import limits
 from boxfleet_wire.errors import Denial
 from boxfleet_wire.protocol import messages
-from boxfleet_wire.viewing.sessions import Credentials, split_session
-from boxfleet_wire.viewing.signing import proof_in
+from boxfleet_wire.viewing.requests import PlayerRequest
+from boxfleet_wire.viewing.sessions import Credentials
 from tracker.catalogue.cache import CatalogueCache
 from tracker.control.records import Allowance, ViewerRecord
 from tracker.plane.control_plane import ControlPlane
@@ -19,13 +18,12 @@ class Lookups:
     def __init__(self, details: CatalogueCache, control: ControlPlane) -> None:
         self.details, self._control = details, control
 
-    async def for_player(self, path: str, query: Mapping[str, str], address: str | None) -> None:
+    async def for_player(self, request: PlayerRequest) -> None:
         """Raises Denial."""
-        control, (token, path) = self._control, split_session(path)
-        shown = Credentials(proof_in(query), token)
-        if not self._is_ready(path, shown, recheck=True):
-            allowance = None if address is None else control.access.allowance(address, control.now())
-            await self._prepare(path, shown, allowance, recheck=True)
+        if not self._is_ready(request.path, request.credentials, recheck=True):
+            control = self._control
+            allowance = None if request.is_admin else control.access.allowance(request.address, control.now())
+            await self._prepare(request.path, request.credentials, allowance, recheck=True)
 
     async def for_viewer(
         self, viewer: ViewerRecord, batch: list[messages.FromViewer], waiting: set[asyncio.Task[None]]
@@ -44,26 +42,28 @@ class Lookups:
                 await self._answer(viewer, message)
 
     async def _answer(self, viewer: ViewerRecord, question: Question) -> None:
-        path, shown, recheck = _asked(question)
+        path, credentials, recheck = _asked(question)
         try:
-            await self._prepare(path, shown, None if viewer.proxy else viewer.allowance, recheck, viewer)
+            await self._prepare(
+                path, credentials, None if viewer.proxy else viewer.allowance, recheck, viewer
+            )
         except Denial as denial:
             viewer.send(messages.Denied(question.ref, denial.status, str(denial)))
         else:
             self._control.viewers.receive(viewer, [question], self._control.now())
 
-    def _playlist(self, shown: Credentials) -> str | None:
+    def _playlist(self, credentials: Credentials) -> str | None:
         """The one whose title says what a signed session may fetch."""
         access = self._control.access
-        if access.gate.secret is None or not shown.session:
+        if access.gate.secret is None or not credentials.session:
             return None
         try:
-            return access.gate.session_of(shown.session, self._control.now() + access.unix_offset).playlist
+            return access.gate.session_of(credentials.session, access.unix(self._control.now())).playlist
         except Denial:
             return None
 
-    def _is_ready(self, path: str, shown: Credentials, recheck: bool) -> bool:
-        playlist = self._playlist(shown)
+    def _is_ready(self, path: str, credentials: Credentials, recheck: bool) -> bool:
+        playlist = self._playlist(credentials)
         return self.details.is_ready(path, recheck) and (
             playlist is None or self.details.is_ready(playlist, False)
         )
@@ -71,7 +71,7 @@ class Lookups:
     async def _prepare(
         self,
         path: str,
-        shown: Credentials,
+        credentials: Credentials,
         allowance: Allowance | None,
         recheck: bool,
         viewer: ViewerRecord | None = None,
@@ -81,8 +81,8 @@ class Lookups:
             access.check_rate(allowance, now)
         # Anyone may read the catalogue over a link, but nobody may add to it without credentials.
         if viewer is None or (viewer.allowance is not None and not self.details.is_listed(path)):
-            access.check(path, shown, now)
-        if playlist := self._playlist(shown):
+            access.check(path, credentials, now)
+        if playlist := self._playlist(credentials):
             await self.details.prepare(playlist, False)
         await self.details.prepare(path, recheck)
 

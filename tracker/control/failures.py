@@ -1,5 +1,6 @@
 """Titles that the origin fails to deliver. The whole fleet leaves each alone, for longer each time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from boxfleet_wire import limits
@@ -15,19 +16,18 @@ class Failure:
 
 
 class FailingTitles:
-    def __init__(self, core: Core) -> None:
-        self._core = core
+    def __init__(self, core: Core, log: Callable[..., None]) -> None:
+        self._core, self._log = core, log
         self.by_title: dict[TitleRecord, Failure] = {}
 
-    def report(self, entry: TitleRecord, cause: str, now: float) -> bool:
-        """Whether that is news, and not one more of the fills that were under way."""
+    def report(self, entry: TitleRecord, cause: str, box_name: str, now: float) -> None:
         last = self.by_title.get(entry)
         if last is not None and now < last.retry_at:
-            return False
+            return  # one more of the fills that were under way
         wait_s = limits.FAILING_FIRST_S if last is None else min(2 * last.wait_s, limits.FAILING_MOST_S)
         self.by_title[entry] = Failure(cause, wait_s, now + wait_s)
         self._core.bar_fills(entry.index, True)
-        return True
+        self._log("title fails", title=entry.title.path, cause=cause, box=box_name)
 
     def delivered(self, entry: TitleRecord, now: float) -> None:
         """A fill has ended well. For a ladder that says nothing of the chunk that failed."""

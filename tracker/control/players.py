@@ -1,206 +1,203 @@
-"""Handling stock players, which ask at /watch and follow a redirect."""
+"""Handling stock players, which ask at /watch and follow a redirect. This drives the viewing's machine."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from contextlib import suppress
 
-import msgspec
-
-from boxfleet_wire import limits, outcomes
-from boxfleet_wire.catalogue.chunks import Extent
-from boxfleet_wire.catalogue.titles import File
-from boxfleet_wire.http.ranges import ANY_SIZE, asked_span
-from boxfleet_wire.protocol.lease import IF_IDLE, MOVABLE, PROBE, player_url
-from boxfleet_wire.viewing.audience import Audience, Visit
-from boxfleet_wire.viewing.sessions import Credentials, session_path, split_session, split_unread
-from boxfleet_wire.viewing.signing import proof_in
+from boxfleet_wire import outcomes
+from boxfleet_wire.catalogue.chunks import Chunk, Extent
+from boxfleet_wire.catalogue.titles import File, Title
+from boxfleet_wire.errors import Denial
+from boxfleet_wire.protocol.lease import IF_IDLE, MOVABLE, PROBE
+from boxfleet_wire.viewing.audience import Audience
+from boxfleet_wire.viewing.machine import Action, Cursor, Holding, Viewing
+from boxfleet_wire.viewing.requests import MediaRead, PlayerRequest, classify
+from boxfleet_wire.viewing.sessions import session_path
 from tracker.control.access import AccessControl
+from tracker.control.admissions import Admissions
 from tracker.control.dispatcher import Dispatcher
-from tracker.control.held import HeldRequests
-from tracker.control.records import Allowance, BoxRecord, ChunkRecord, PlayerRequest
-from tracker.control.segments import RenditionCursor, SegmentStreams
+from tracker.control.records import Booking, BoxRecord, Ticket
+from tracker.control.statistics import Statistics
+from tracker.control.tickets import Tickets
+from tracker.control.titles import TitleIndex
+from tracker.core import Core, Decision, StreamRequest
 
 
-class Redirect(msgspec.Struct, gc=False):
-    location: str  # a URL, or a path at the tracker
-    outcome: int | None = None  # if the core decided on this very request
-    box: BoxRecord | None = None  # for a segment: the box that should be seen to answer first
-    waited_s: float = 0.0
+class PlayerCursor(Cursor):
+    def __init__(self, chunk: Chunk, tickets: Tickets) -> None:
+        super().__init__(chunk)
+        self._tickets = tickets
+        self.booking: Booking | None = None  # of its request, which the admission may have told to wait
+        self.ticket_id = 0  # it outlives the ticket, since a box may have the stream readmitted under it
+
+    @property
+    def ticket(self) -> Ticket | None:
+        return self._tickets.by_id.get(self.ticket_id)
+
+    @property
+    def box(self) -> str | None:
+        return None if (ticket := self.ticket) is None else self._tickets.box_of(ticket).url
+
+    def take_ticket(self, booking: Booking) -> None:
+        for ticket in booking.tickets:
+            self.ticket_id, ticket.timed = ticket.id, bool(self.chunk.segment_s)
 
 
-class Queued:
-    """A player whose request has to wait. Set `answer` to what should be called when it is decided."""
+class Redirect:
+    """One request on its way to a redirect. While it `waits`, or if its box is silent, it goes on later."""
 
-    answer: Callable[[Redirect], None]
-
-    def __init__(
-        self, held: HeldRequests, request: PlayerRequest, redirect: Callable[[float], Redirect]
-    ) -> None:
-        self._held, self._request = held, request
-        self._listener = lambda now: self.answer(redirect(now))
-        request.listeners.append(self._listener)
-
-    def leave(self, now: float) -> None:
-        """Its connection has ended. The request keeps its place while another connection waits for it."""
-        request = self._request
-        if request.waiter is not None:
-            request.listeners.remove(self._listener)
-            if not request.listeners:
-                self._held.drop(request.waiter, now)
-
-
-@dataclass(slots=True)
-class _PlayerViewing:
-    request: PlayerRequest = field(default_factory=PlayerRequest)  # of a single file
-    tracks: dict[int, RenditionCursor] = field(default_factory=dict)  # by rendition
-    began: float = 0.0  # its session's Unix time
+    def __init__(self, read: MediaRead, title: Title, viewing: Viewing[PlayerCursor], now: float) -> None:
+        self.read, self.title, self.steps = read, title, viewing.redirect(read, now)
+        self.flags = 0  # for the lease, beside those of the stream
+        self.location = ""
+        self.to_ping: BoxRecord | None = None  # the box that must be seen to answer first
+        self.booking: Booking | None = None  # if this very request has asked the core
+        self.waits: Booking | None = None
 
 
 class PlayerHandler:
-    def __init__(self, dispatcher: Dispatcher, access: AccessControl) -> None:
-        self._dispatcher, self._core, self._access = dispatcher, dispatcher.core, access
-        self.segments = SegmentStreams(dispatcher, access)
-        self._audience = Audience[_PlayerViewing](
-            limits.REMEMBERED_VIEWERS, lambda each: each.request.stream in dispatcher.tickets, ends_old=True
+    def __init__(
+        self,
+        core: Core,
+        titles: TitleIndex,
+        tickets: Tickets,
+        dispatcher: Dispatcher,
+        admissions: Admissions,
+        access: AccessControl,
+        statistics: Statistics,
+        origin: str,
+    ) -> None:
+        self._core, self._titles, self._tickets, self._dispatcher = core, titles, tickets, dispatcher
+        self._admissions, self._access, self._statistics, self._origin = (
+            admissions,
+            access,
+            statistics,
+            origin,
+        )
+        self._holding = Holding[PlayerCursor]()
+        self._audience = Audience(lambda: Viewing(self._holding, lambda chunk: PlayerCursor(chunk, tickets)))
+
+    def watch(self, request: PlayerRequest, now: float) -> Redirect | str | tuple[File, Extent]:
+        """A redirect to a stream, a URL or path that takes none, or the document to send. Raises Denial."""
+        access, credentials = self._access, request.credentials
+        if not request.is_admin:
+            access.check_rate(access.allowance(request.address, now), now)
+        title, place = access.admit(self._titles.catalogue, request.path, credentials, now)
+        file = title.files[place]
+        if session := access.gate.exchange(file, credentials, access.unix(now)):
+            return session_path(session, file.path)
+        located = self._titles.locate(title, place, *request.span(file.size))
+        read = classify(request, located)
+        if read is None:
+            return file.origin_url(self._origin)
+        if isinstance(read, Extent):
+            return file, read
+        if request.method == "HEAD":
+            return self._probe(read, now)
+        viewing, may_be_another = self._audience.viewing_of(request, located, now, redirects=True)
+        redirect = Redirect(read, title, viewing, now)
+        redirect.flags = IF_IDLE if may_be_another else 0  # the box can tell
+        self._follow(redirect, next(redirect.steps), now)
+        return redirect
+
+    def go_on(self, redirect: Redirect, now: float) -> None:
+        """Its wait is over, or its box has not answered the ping. Raises Denial."""
+        self._follow(redirect, redirect.steps.send(now), now)
+
+    def _follow(self, redirect: Redirect, step: tuple[Action, PlayerCursor], now: float) -> None:
+        """Carry out the machine's steps until there is a location, or the request has to wait."""
+        redirect.waits = None
+        while True:
+            action, cursor = step
+            if action is Action.ADMIT:
+                self._admit(redirect, cursor, now)
+                if redirect.waits is not None:
+                    return
+            elif action is Action.READMIT:
+                self._readmit(redirect, cursor, now)
+            elif action is Action.RELEASE:
+                self._release(cursor, now)
+            elif action is Action.MOVE:
+                assert cursor.ticket is not None
+                self._dispatcher.rehome(cursor.ticket, now)
+            else:
+                self._point(redirect, None if action is Action.TO_ORIGIN else cursor.ticket, action, now)
+                return
+            step = redirect.steps.send(now)
+
+    def _point(self, redirect: Redirect, ticket: Ticket | None, action: Action, now: float) -> None:
+        read = redirect.read
+        if ticket is None:
+            redirect.location, redirect.to_ping = read.origin_url(self._origin), None
+        else:
+            redirect.location = read.box_url(self._tickets.grant(ticket, now, redirect.flags))
+            redirect.to_ping = self._tickets.box_of(ticket) if action is Action.TO_BOX_IF_ALIVE else None
+        if read.located.in_package:  # a single file was counted whole when it was admitted
+            self._statistics.count_bytes(read.span[1] - read.span[0], from_origin=ticket is None)
+
+    def _book(self, redirect: Redirect, cursor: PlayerCursor, share: float, now: float) -> Booking:
+        """The stream is expected to last this `share` of its chunk. Raises Denial."""
+        read, request, access = redirect.read, redirect.read.request, self._access
+        allowance = None if request.is_admin else access.allowance(request.address, now)
+        access.check_viewings(allowance)
+        record, flags = (
+            self._titles.record_of(redirect.title, cursor.chunk),
+            request.lease_flags(cursor.chunk),
+        )
+        asked = StreamRequest(record.parts[0], now + share * record.duration, bool(flags & MOVABLE))
+        asked.continues = cursor.continues or record.accompanies
+        asked.viewer_class = access.gate.class_of(request.credentials) or request.viewer_class
+        return Booking(
+            record, asked, flags, allowance, size=0 if read.located.in_package else record.chunk.size
         )
 
-    def watch(
-        self,
-        method: str,
-        path: str,
-        query: Mapping[str, str],
-        headers: Mapping[str, str],
-        address: str | None,
-        now: float,
-        boxes_tried: int = 0,
-        viewer_class: str = "",
-    ) -> Redirect | Queued | tuple[File, Extent]:
-        """Where to send the player, or the document to answer it with. Raises Denial.
+    def _admit(self, redirect: Redirect, cursor: PlayerCursor, now: float) -> None:
+        def decided(now: float) -> None:
+            cursor.outcome = booking.outcome
+            cursor.take_ticket(booking)
 
-        `address` is None for one who has shown the admin token, and has no limits. The shell asks again,
-        with `boxes_tried`, if the box of the last answer is silent. A signed class overrides `viewer_class`.
-        """
-        access, titles = self._access, self._dispatcher.titles
-        allowance = None if address is None else access.allowance(address, now)
-        if allowance is not None:
-            access.check_rate(allowance, now)
-        token, path = split_session(path)
-        shown = Credentials(proof_in(query), token)
-        title, place = access.admit(titles.catalogue, path, shown, now)
-        signed_class = access.gate.class_of(shown)
-        file = title.files[place]
-        if file.role == "playlist" and not token:
-            return Redirect(session_path(access.open_session(file.path, now, signed_class), file.path))
-        if file.role != "media":
-            return (file, Extent.of(file)) if file.is_document else self._to_origin(file)
-
-        chunking, span = titles.chunking(title), asked_span(headers, file.size)
-        if "Range" in headers and chunking.is_init(place, *span):
-            return file, Extent.of(file, *span)
-        chunk = chunking.chunk_for(place, *span)
-        extent = None if chunk is None else chunk.find(file.path, *span)
-        if chunk is None or extent is None:
-            return self._to_origin(file)
-        record = titles.record_of(title, chunk)
-        name = path.rpartition("/")[2]
-        if method == "HEAD":
-            return self._probe(record, file, extent, name, now)
-
-        visit = Visit(address or "", headers, query, token, title.path, None if title.is_package else file.id)
-        known = self._audience.find(visit, now)
-        viewing, track, asked = known or _PlayerViewing(), None, (file.path, span)
-        viewer_class = signed_class or viewer_class
-        if self._core.stripes > 1:
-            is_new = self._turn_to_gateway(viewing, record)
-        elif title.is_package:
-            if not (token or boxes_tried):  # without a session, a second request may be another player's
-                for each in viewing.tracks.values():
-                    each.asked = None
-            is_new = self.segments.enter(viewing.tracks, chunk, record, asked, allowance, viewer_class, now)
-            track = viewing.tracks[chunk.rendition]
+        if cursor.booking is not None and cursor.booking.waiter is not None:
+            redirect.waits = cursor.booking  # another connection of the same player has asked already
+            return
+        try:
+            booking = cursor.booking = redirect.booking = self._book(redirect, cursor, 1.0, now)
+        except Denial as denial:
+            cursor.denial = denial
+            return
+        if self._core.stripes == 1:
+            self._admissions.admit(booking, now)
+        else:  # only our own viewers can put stripes together
+            self._admissions.settle(booking, Decision(outcomes.NEEDS_GATEWAY, (), ()), now)
+        if booking.waiter is None:
+            decided(now)
         else:
-            flags = MOVABLE if query.get("moves") == "1" else 0
-            is_new = self._single_file(viewing, record, flags, allowance, viewer_class, now)
-        if known is None:
-            if token:
-                viewing.began = access.gate.session_of(token, now + access.unix_offset).began
-            self._audience.begin(visit, viewing, now)
-        unsure = IF_IDLE if known is not None and not track and self._audience.may_be_another(visit) else 0
-        dispatcher, request = self._dispatcher, (track or viewing).request
+            booking.listeners.append(decided)
+            redirect.waits = booking
 
-        def redirect(now: float) -> Redirect:
-            ticket = (
-                self.segments.ticket_for(track, asked, now)
-                if track
-                else dispatcher.tickets.get(request.stream)
-            )
-            if ticket is None or boxes_tried >= limits.BOXES_TRIED:
-                answer = self._to_origin(file)
-            else:
-                location = player_url(*dispatcher.grant(ticket, now, unsure), extent, name)
-                answer = Redirect(location, box=dispatcher.boxes[ticket.stream.box] if track else None)
-            if is_new:
-                answer.outcome, answer.waited_s = request.outcome, request.waited_s
-            return answer
+    def _readmit(self, redirect: Redirect, cursor: PlayerCursor, now: float) -> None:
+        with suppress(Denial):
+            booking = self._book(redirect, cursor, 0.5, now)
+            self._admissions.readmit(booking, now, known_as=cursor.ticket_id)
+            cursor.take_ticket(booking)
 
-        return redirect(now) if request.waiter is None else Queued(dispatcher.held, request, redirect)
+    def _release(self, cursor: PlayerCursor, now: float) -> None:
+        """The stream of a long file is left alone, since only its box can tell when it has ended."""
+        if (ticket := cursor.ticket) is not None and ticket.timed:
+            self._dispatcher.release(ticket, now)
 
-    def within_chunk(self, path: str, address: str | None, now: float) -> Redirect | None:
-        """A short cut past `watch`: a whole, new segment of a chunk for which the session holds a stream."""
-        token, path = split_unread(path)
-        viewing, dispatcher, access = self._audience.of_session(token), self._dispatcher, self._access
-        if viewing is None or not access.gate.still_admits(viewing.began, path, now + access.unix_offset):
-            return None
-        for track in viewing.tracks.values():
-            if (place := track.chunk.find(path, 0, ANY_SIZE)) is None:
-                continue
-            asked = path, (0, track.chunk.extents[place].file_size)
-            if track.record.retired or track.asked == asked or track.request.stream not in dispatcher.tickets:
-                break
-            if address is not None:
-                access.check_rate(access.allowance(address, now), now)
-            if ticket := self.segments.ticket_for(track, asked, now):
-                location = player_url(*dispatcher.grant(ticket, now), place, path.rpartition("/")[2])
-                return Redirect(location, box=dispatcher.boxes[ticket.stream.box])
-        return None
+    def hang_up(self, booking: Booking, listener: Callable[[float], None], now: float) -> None:
+        """A waiting connection has ended. The request keeps its place while another waits for it."""
+        booking.listeners.remove(listener)
+        if len(booking.listeners) == 1:  # the cursor's own
+            self._admissions.drop(booking, now)
 
-    def _to_origin(self, file: File) -> Redirect:
-        return Redirect(file.origin_url(self._dispatcher.origin))
+    def _probe(self, read: MediaRead, now: float) -> str:
+        """HEAD takes no stream, and is not a request for the title."""
+        record = self._titles.by_id.get(read.chunk.id)
+        holders = self._core.holders(record.parts[0]) if record and self._core.stripes == 1 else ()
+        if record is None or not holders:
+            return read.origin_url(self._origin)
+        return read.box_url(self._tickets.grant_without_stream(next(iter(holders)), record, 0, PROBE, now))
 
-    def _turn_to_gateway(self, viewing: _PlayerViewing, record: ChunkRecord) -> bool:
-        """Only our own viewers can put stripes together. Gives whether this is a new request."""
-        if viewing.request.outcome is not None:
-            return False
-        viewing.request.outcome = outcomes.NEEDS_GATEWAY
-        self._dispatcher.statistics.count(record.entry, outcomes.NEEDS_GATEWAY, record.chunk.size)
-        return True
-
-    def _single_file(
-        self,
-        viewing: _PlayerViewing,
-        record: ChunkRecord,
-        flags: int,
-        allowance: Allowance | None,
-        viewer_class: str,
-        now: float,
-    ) -> bool:
-        """Gives whether this is a new request."""
-        dispatcher, request = self._dispatcher, viewing.request
-        if request.stream in dispatcher.tickets or request.waiter or request.outcome in outcomes.REFUSALS:
-            return False
-        if allowance is not None:
-            self._access.check_viewings(allowance)
-        if request.outcome not in (None, outcomes.LEFT):
-            dispatcher.readmit_player(record, flags, allowance, now, request)
-            return False
-        size = record.chunk.size
-        viewing.request = dispatcher.admit_player(record, flags, allowance, now, size, False, viewer_class)
-        return True
-
-    def _probe(self, record: ChunkRecord, file: File, extent: int, name: str, now: float) -> Redirect:
-        """HEAD takes no slot and is not a request for the title."""
-        dispatcher = self._dispatcher
-        holder = next(iter(self._core.holders(record.parts[0])), None) if self._core.stripes == 1 else None
-        if holder is None:
-            return self._to_origin(file)
-        grant = dispatcher.grant_without_slot(dispatcher.boxes[holder], record, 0, PROBE, now)
-        return Redirect(player_url(*grant, extent, name))
+    def tick(self, now: float) -> None:
+        for cursor in self._holding.idle(now):
+            self._release(cursor, now)

@@ -10,7 +10,7 @@ from boxfleet_wire.catalogue.chunks import Chunk
 from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.protocol.lease import Signer
 from boxfleet_wire.protocol.messages import Message
-from tracker.core import Stream, Waiter
+from tracker.core import Capacity, Stream, StreamRequest, Waiter
 
 Send = Callable[[Message], None]
 
@@ -53,10 +53,7 @@ class BoxRecord:
     name: str = ""
     url: str = ""
     address: str = ""
-    slots: int = 0  # of a box with an uplink: how many streams at the slot rate that carries
-    uplink: int | None = None
-    storage_titles: int | None = None
-    storage_bytes: int | None = None
+    capacity: Capacity = field(default_factory=Capacity)
     send: Send = nowhere
     cut: Callable[[], None] = lambda: None
     up: bool = False
@@ -87,19 +84,24 @@ class ViewerRecord:
     proxy: bool = False
     account: int = 0
     viewings: dict[int, list["Ticket"]] = field(default_factory=dict)  # by its own ref
-    waiting: dict[int, Waiter] = field(default_factory=dict)  # likewise
+    waiting: dict[int, "Booking"] = field(default_factory=dict)  # likewise
     claims: set[int] = field(default_factory=set)  # its streams on boxes that have not rejoined yet
 
 
-class PlayerRequest(msgspec.Struct, eq=False):
-    """A stock player's request for a chunk. All that the player fetches of that chunk shares it."""
+class Booking(msgspec.Struct, eq=False):
+    """A viewer's request for a chunk, and what came of it."""
 
-    viewer_class: str = ""
-    outcome: int | None = None  # None if the core was not asked
-    stream: int = 0  # its ticket's id, which outlives the ticket; 0 if the origin serves it
+    record: ChunkRecord
+    request: StreamRequest
+    flags: int  # of its leases
+    allowance: Allowance | None = None  # that it counts against
+    account: int = 0  # that pays for the fills that it causes
+    size: float = 0  # the bytes that the viewer is taken to watch
+    outcome: int | None = None
+    tickets: list["Ticket"] = []  # one for each stripe that has a stream
     waiter: Waiter | None = None  # while it waits
     waited_s: float = 0.0
-    listeners: list[Callable[[float], None]] = []  # to call when the wait is over
+    listeners: list[Callable[[float], None]] = []  # to call with the time when the wait is over
 
 
 class Ticket(msgspec.Struct, eq=False):  # made for every request, and several times as fast as a dataclass

@@ -4,7 +4,7 @@ from collections import deque
 from typing import Final, NamedTuple
 
 from boxfleet_wire import outcomes
-from tracker.control.records import TitleRecord
+from tracker.control.records import BoxRecord, Ticket, TitleRecord
 
 DEMAND_HALF_LIFE_S: Final = 60.0
 SAMPLE_S: Final = 1.0
@@ -40,8 +40,6 @@ class Statistics:
         self.outcomes = [0] * len(outcomes.NAMES)
         self.viewings = self.interrupted = self.moves = self.resumes = self.waits = 0
         self.waited_s = 0.0
-        self.boxes_joined = self.boxes_lost = 0
-        self.refusals = {"rate": 0, "viewings": 0, "signature": 0}
         self.viewer_bytes = self.origin_stream_bytes = 0.0
         self.origin_fill_bytes = self.box_fill_bytes = 0
         self.recent_moves: deque[MoveRecord] = deque(maxlen=_RECENT_MOVES)
@@ -64,10 +62,19 @@ class Statistics:
         if not continues:
             self.viewings += 1
             entry.demand += self._weight
-        if outcome != outcomes.LEFT:  # `count_bytes` without the call, since this is the tracker's hot path
-            self.viewer_bytes += size
-            if outcome >= outcomes.NO_COPY:
-                self.origin_stream_bytes += size
+        if outcome != outcomes.LEFT:
+            self.count_bytes(size, from_origin=outcome >= outcomes.NO_COPY)
+
+    def count_move(self, ticket: Ticket, source: BoxRecord, target: BoxRecord | None, now: float) -> None:
+        """A `target` of None is the origin."""
+        if target is not None:
+            self.moves += 1
+        else:
+            self.interrupted += 1
+            if not ticket.timed:  # else each segment is counted as it is asked for
+                self.origin_stream_bytes += max(0.0, ticket.stream.ends - now) * ticket.record.rate
+        path = ticket.record.entry.title.path
+        self.recent_moves.append(MoveRecord(now, path, source.name, target.name if target else None))
 
     def count_bytes(self, size: float, from_origin: bool) -> None:
         self.viewer_bytes += size

@@ -8,9 +8,10 @@ from msgspec.structs import replace
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.chunks import Chunk, Chunking, least_rate, viewing_rate
 from boxfleet_wire.catalogue.layout import Layout
-from boxfleet_wire.catalogue.titles import ROOT, Catalogue, File, Title, content_id
-from tracker.control.rates import Extreme
+from boxfleet_wire.catalogue.titles import Catalogue, File, Title, content_id
+from boxfleet_wire.protocol.messages import Located
 from tracker.control.records import ChunkRecord, TitleRecord
+from tracker.control.title_rates import TitleRates
 from tracker.core import Core, Instructions
 from tracker.core.instructions import Instruction
 
@@ -41,18 +42,30 @@ class TitleIndex:
     def __init__(self, core: Core, pacing: Pacing) -> None:
         self._core, self.pacing = core, pacing
         self.catalogue = Catalogue()  # the titles whose details are at hand
-        self.slot_rate = pacing.slot_rate or _FALLBACK_RATE
-        self.least_rate = 0.0
         self.revision = 0  # of the catalogue
-        self.former: dict[bytes, str] = {}  # the folders of version 1's packages, by their ids
         self.entries: list[TitleRecord] = []  # by the core's number, retired ones too
         self.by_part: list[ChunkRecord] = []  # likewise, since their streams go on
         self.by_id: dict[bytes, ChunkRecord] = {}
         self.by_path: dict[str, TitleRecord] = {}
         self._chunkings: dict[str, Chunking] = {}
         self._claims: dict[str, list[ChunkRecord]] = {}  # by title; a chunk is retired when none claims it
-        self._top, self._bottom = Extreme(max), Extreme(min)
+        self._top_rates, self._least_rates = TitleRates(), TitleRates()  # that a viewing of each takes
         self._unrestored: dict[bytes, Any] = {}  # what was learnt of titles that have not entered yet
+
+    @property
+    def slot_rates(self) -> Sequence[float]:
+        """The rates that a slot may have to carry, sorted."""
+        return (
+            (self.pacing.slot_rate,) if self.pacing.slot_rate else self._top_rates.sorted or (_FALLBACK_RATE,)
+        )
+
+    @property
+    def slot_rate(self) -> float:
+        return self.slot_rates[-1]
+
+    @property
+    def least_rate(self) -> float:
+        return next(iter(self._least_rates.sorted), 0.0)
 
     def update(self, titles: Sequence[Title], gone: Sequence[str], now: float) -> Aftermath:
         """Take new or changed titles, and the paths of those that have left."""
@@ -129,10 +142,8 @@ class TitleIndex:
         # A ladder with false durations or bandwidths must not lift the pacing of every box.
         if title and title.is_package and viewing_rate(title, title.duration or 1) > limits.LADDER_RATE:
             duration = None
-        self._top.set(path, self._rate(title, duration) if title and duration else None)
-        self._bottom.set(path, least_rate([title]) if title else None)
-        self.slot_rate = self.pacing.slot_rate or self._top.value or _FALLBACK_RATE
-        self.least_rate = self._bottom.value or 0.0
+        self._top_rates.set(path, self._rate(title, duration) if title and duration else None)
+        self._least_rates.set(path, least_rate([title]) if title else None)
 
     def _rate(self, title: Title, duration: float) -> float:
         """With stripes, the largest one sets the pace."""
@@ -142,19 +153,19 @@ class TitleIndex:
 
     def _stored_size(self, chunk: Chunk) -> int:
         """The core takes stripes to be equal, so it is told of the largest."""
-        parts = self._core.stripes
-        return chunk.size if parts == 1 else parts * max(Layout(chunk, at, parts).size for at in range(parts))
+        count = self._core.stripes
+        return chunk.size if count == 1 else count * max(Layout(chunk, at, count).size for at in range(count))
 
     def chunking(self, title: Title) -> Chunking:
         if title.path not in self._chunkings:
-            self._chunkings[title.path] = Chunking(title, self._core.chunked, self.pacing.chunk_s)
+            self._chunkings[title.path] = Chunking(title, self._core.model.cuts_ladders, self.pacing.chunk_s)
         return self._chunkings[title.path]
 
     def _enter(self, title: Title, listed: TitleRecord | None) -> TitleRecord:
         core, duration = self._core, self._duration(title) or title.size / self.slot_rate
-        if core.chunked and title.renditions and title.has_media:
+        if core.model.cuts_ladders and title.renditions and title.has_media:
             if listed is None or listed.whole is not None or listed.index < 0:
-                listed = TitleRecord(title, core.add_chunked_title(duration), duration)
+                listed = TitleRecord(title, core.add_ladder(duration), duration)
                 self._add(listed, content_id(title.path))
             listed.title, listed.duration = title, duration
             return listed
@@ -163,11 +174,11 @@ class TitleIndex:
         (chunk,) = self.chunking(title).chunks
         record = self.by_id.get(chunk.id)
         if record is None or record.retired or record.entry.whole is not record:
-            entry = TitleRecord(title, core.add_title(self._stored_size(chunk), duration), duration)
+            rate = self._rate(title, duration)
+            entry = TitleRecord(title, core.add_title(self._stored_size(chunk), duration, rate), duration)
             self._add(entry, title.id)
             first = core.parts_of(entry.index)[0]
-            rate = core.rate_of(first) if core.chunked else self._rate(title, duration) / core.stripes
-            record = entry.whole = self._record(chunk, entry, first, duration, rate)
+            record = entry.whole = self._record(chunk, entry, first, duration, rate / core.stripes)
         record.entry.title = title
         self._claim(title.path, record)
         return record.entry
@@ -216,6 +227,12 @@ class TitleIndex:
         """Those that the core knows so far."""
         return [part for record in self._claims.get(path, ()) for part in record.parts]
 
+    def locate(self, title: Title, place: int, start: int, stop: int) -> Located:
+        """One of the title's files, with the chunk for a request for these bytes of it."""
+        chunking = self.chunking(title)
+        chunk = chunking.chunk_holding(place, start, stop)
+        return Located(title.path, title.is_package, title.files[place], chunk, chunking.inits)
+
     def at(self, path: str, offset: int, stop: int = 0) -> ChunkRecord | None:
         """The chunk for a request for a file; or by its title's path, one that is stored whole."""
         entry = self.by_path.get(path)
@@ -234,15 +251,15 @@ class TitleIndex:
         chunk = self.chunking(found[0]).by_id.get(chunk_id) if found else None
         return self.record_of(found[0], chunk) if found and chunk else None
 
+    def stored_whole_as(self, chunk_id: bytes, path: str) -> Title | None:
+        """The ladder that a joining box has in one copy, from policies that did not cut it into chunks."""
+        found = self.catalogue.find(path)
+        return found[0] if found and chunk_id in Chunking(found[0], False).by_id else None
+
     def part_of(self, chunk_id: bytes, stripe: int) -> int | None:
         """The core's number for a part that a peer names."""
         record = self.by_id.get(chunk_id)
         return None if record is None or stripe >= len(record.parts) else record.parts[stripe]
-
-    def titles_in(self, folder: str) -> list[Title]:
-        """Those that a package of version 1, which was all of a folder, has become."""
-        prefix = "" if folder == ROOT else f"{folder}/"
-        return [title for title in self.catalogue if title.has_media and title.front_path.startswith(prefix)]
 
     def learnt(self, now: float) -> list[tuple[bytes, Any]]:
         """What the placement has learnt, by title key; under the empty key, what is not of one title."""
@@ -252,9 +269,6 @@ class TitleIndex:
 
     def restore(self, learnt: Iterable[tuple[bytes, Any]], now: float) -> None:
         self._unrestored = dict(learnt)
-        for former, path in self.former.items():
-            if former in self._unrestored and path in self.by_path:
-                self._unrestored[self.by_path[path].key] = self._unrestored.pop(former)
         self._restore(self.entries, now)
 
     def _restore(self, entries: Iterable[TitleRecord], now: float) -> None:

@@ -31,7 +31,7 @@ class Copies:
         box, part = known_box(fleet, copy.box), known_part(fleet, copy.part)
         if (
             not fleet.in_service[box]
-            or part in fleet.table.retired
+            or not fleet.can_store(box, part)
             or fleet.table.titles[part] in self.barred
         ):
             return False

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
+from msgspec.structs import replace
+
 from boxfleet_wire.outcomes import HOLDERS_FULL, SERVED
 from tracker.core.copies import Copies
 from tracker.core.instructions import ORIGIN, Decision, Instructions
 from tracker.core.journal import Journal
 from tracker.core.membership import Membership
-from tracker.core.mistakes import Mistakes, overridden
+from tracker.core.mistakes import Mistakes
 from tracker.core.mover import Mover
 from tracker.core.parts import PartTable
 from tracker.core.preheating import Preheating
@@ -16,6 +18,8 @@ from tracker.core.queue import Queue
 from tracker.core.requests import Requests
 from tracker.core.search import Search
 from tracker.core.state import Feed, FleetState
+from tracker.core.storage_model import WholeTitles
+from tracker.core.stream_request import NO_HOME, StreamRequest
 from tracker.core.view import View
 from tracker.core.waiting import Waiting
 from tracker.policy import Admission, Copy, FleetView, Placement, Stream
@@ -26,8 +30,6 @@ class Core:
 
     With `strict`, a policy's mistake raises PolicyError. Otherwise it is counted and has no other effect
     than to send the request to the origin.
-
-    A `chunked` core takes chunks and uplinks: both its policies know them, and it has no stripes.
     """
 
     def __init__(
@@ -42,13 +44,12 @@ class Core:
         self.stripes = stripes
         self._table = table = PartTable(stripes)
         self.state = state = FleetState(table)
-        self._search = Search(state)
-        queue = Queue()
+        self._search, queue = Search(state), Queue()
         self._view = view = View(state, self._search, queue, popularity)
         self.placement, self.admission = placement(view), admission(view)
-        self.chunked = stripes == 1 and self.placement.knows_chunks and self.admission.knows_chunks
-        if self.chunked:
-            table.allow_chunks()
+        if stripes > 1 or not (self.placement.knows_chunks and self.admission.knows_chunks):
+            state.model = WholeTitles(table)
+        self.model = state.model
         self._mistakes = mistakes = Mistakes(strict)
         self._journal = journal = Journal(state, self.placement, self.admission, mistakes)
         self._mover = mover = Mover(state, view, journal, self.admission, mistakes)
@@ -59,24 +60,23 @@ class Core:
         waiting = Waiting(state, queue, requests)
         membership = Membership(state, journal, mover, copies, self.placement, mistakes)
         self._preheating = preheating = Preheating(state, journal, copies, self.placement, mistakes)
-        self._hears_ends = overridden(self.admission, Admission, "ended") is not None
 
         self.waiters = queue.waiters
         self.counters = view.counters  # the policies' own
 
         # The calls that one part answers alone.
         self.request = requests.request
-        self.request_part = requests.request_part
         self.wake, self.leave, self.next_deadline = waiting.wake, waiting.leave, waiting.next_deadline
         self.add_title = membership.add_title
-        self.add_chunked_title = membership.add_chunked_title
+        self.add_ladder = membership.add_ladder
         self.add_chunk = membership.add_chunk
         self.retire_part = membership.retire_part
         self.retire_title = membership.retire_title
         self.add_box = membership.add_box
         self.box_up = membership.box_up
         self.box_down = membership.box_down
-        self.resize_box = membership.resize_box
+        self.resize_storage = membership.resize_storage
+        self.set_title_rates = membership.set_title_rates
         self.drain = membership.drain
         self.undrain = membership.undrain
         self.preload = membership.preload
@@ -90,23 +90,21 @@ class Core:
         state, box = self.state, stream.box
         if box == ORIGIN:
             return ()
-        if not stream.movable and isinstance(stream, Feed):
+        if isinstance(stream, Feed):
             self._mover.cut(stream, now)
-        elif self._hears_ends:
-            self._mover.end(stream)
         else:
-            state.detach(stream)
+            self._mover.end(stream)
         if state.relays and (box, stream.part) in state.relays:
             self._copies.end_unread_relay(box, stream.part)
         if self._copies.retiring and stream.part in self._table.retired:
             self._copies.evict_retired(now)
         return self._journal.take() if self._journal.steps else ()
 
-    def adopt(self, part: int, box: int, now: float, ends: float, movable: bool) -> Stream | None:
+    def adopt(self, request: StreamRequest, box: int) -> Stream | None:
         """Count a stream found running on a box that has rejoined."""
-        if box in self.state.holders[part] and self.state.can_send(box, part):
-            self._view.asked = part, -1, True, ""
-            return self._mover.start(part, box, ends, movable)
+        if box in self.state.holders[request.part] and self.state.can_send(box, request.part):
+            self._view.asked = replace(request, continues=True)
+            return self._mover.start(request, box)
         return None
 
     def rehome(self, stream: Stream, now: float) -> Instructions:
@@ -118,33 +116,30 @@ class Core:
             self.state.offer(box, part)
         return self._journal.take()
 
-    def readmit(
-        self, part: int, now: float, ends: float, movable: bool, prefer: int = -1, viewer_class: str = ""
-    ) -> Decision:
+    def readmit(self, request: StreamRequest, now: float, prefer: int | None = None) -> Decision:
         """A paused viewer returns, to `prefer` if at all possible. The placement does not hear of it."""
-        self._view.asked = part, -1, True, viewer_class
-        box = (
-            prefer
-            if prefer >= 0 and self._reclaim(prefer, part, movable, now)
-            else self._mover.find_holder(part, viewer_class, now)
-        )
-        streams = () if box is None else (self._mover.start(part, box, ends, movable, viewer_class),)
+        self._view.asked = request = replace(request, continues=True, home=NO_HOME)
+        is_reclaimed = prefer is not None and self._reclaim(prefer, request, now)
+        box = prefer if is_reclaimed else self._mover.find_holder(request, now)
+        streams = () if box is None else (self._mover.start(request, box),)
         return Decision(SERVED if streams else HOLDERS_FULL, streams, self._journal.take())
 
-    def _reclaim(self, box: int, part: int, movable: bool, now: float) -> bool:
-        state = self.state
+    def _reclaim(self, box: int, request: StreamRequest, now: float) -> bool:
+        state, part = self.state, request.part
         repack = self._search.vacate(box, None, part)
         if repack is None:
             return False
         if box in state.holders[part]:
             self._mover.move(repack.moves, now)
             return True
-        if movable or not self.fills_allowed or part in state.holdings[box] or part in self._table.retired:
+        if request.movable or not self.fills_allowed or part in state.holdings[box]:
             return False
         victims = self._copies.idle_victims(box, part, lambda victim: -len(state.holders[victim]))
         if victims is None:
             return False
-        return self._copies.make(Copy(box, part, victims, None, repack.moves), now, on_demand=self.chunked)
+        return self._copies.make(
+            Copy(box, part, victims, None, repack.moves), now, on_demand=self.model.fills_on_demand
+        )
 
     def filled(self, box: int, part: int, now: float) -> Instructions:
         """A copy has become whole."""
@@ -221,10 +216,6 @@ class Core:
 
     def streams_on(self, box: int) -> Collection[Stream]:
         return self.state.streams[box].keys()
-
-    def free_slots(self, box: int) -> int:
-        """In bytes a second, if the box has an uplink."""
-        return self.state.free[box]
 
     def check(self) -> None:
         assert not self._journal.steps, "a call kept instructions back from its driver"

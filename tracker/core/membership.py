@@ -1,6 +1,6 @@
 """Titles, boxes and copies coming and going."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
 from tracker.core.checks import known_part
 from tracker.core.copies import Copies
@@ -8,7 +8,8 @@ from tracker.core.instructions import Evict, Fill, Instructions
 from tracker.core.journal import Journal
 from tracker.core.mistakes import Invalid, Mistakes
 from tracker.core.mover import Mover
-from tracker.core.state import Capacity, FleetState
+from tracker.core.state import FleetState
+from tracker.core.storage_model import Capacity
 from tracker.policy import Placement
 
 
@@ -26,16 +27,17 @@ class Membership:
         self._placement, self._mistakes = placement, mistakes
         self._awaiting_preload: list[int] = []
 
-    def add_title(self, size: int, duration: float) -> int:
-        """A title that is stored whole, or in stripes."""
-        title = self._fleet.table.add_title(size, duration)
+    def add_title(self, size: int, duration: float, title_rate: float | None = None) -> int:
+        """A title that is stored whole, or in stripes. One viewing takes at most `title_rate`."""
+        title = self._fleet.table.add_title(size, duration, title_rate or size / duration)
         self._fleet.index_new_parts()
         return title
 
-    def add_chunked_title(self, duration: float) -> int:
+    def add_ladder(self, duration: float) -> int:
         """A title that has no parts until its chunks are added."""
-        self._need_chunks("chunks")
-        return self._fleet.table.add_chunked_title(duration)
+        if not self._fleet.model.cuts_ladders:
+            raise ValueError("these policies get whole titles, so they cannot be given chunks")
+        return self._fleet.table.add_ladder(duration)
 
     def add_chunk(
         self, title: int, rendition: int, position_s: float, duration_s: float, size: int, share: float
@@ -45,9 +47,12 @@ class Membership:
         self._fleet.index_new_parts()
         return part
 
-    def _need_chunks(self, what: str) -> None:
-        if not self._fleet.table.chunked:
-            raise ValueError(f"only a chunked core can be given {what}")
+    def set_title_rates(self, title_rates: Sequence[float], now: float) -> Instructions:
+        """What viewings of the catalogue's titles take, sorted. Slots may be cut from uplinks by these."""
+        fleet = self._fleet
+        for box, offered in fleet.model.take_title_rates(title_rates).items():
+            self._resize_upload(box, fleet.model.take_box(box, offered), now)
+        return self._journal.take()
 
     def retire_title(self, title: int, now: float) -> Instructions:
         """No more requests will come. Each copy is evicted once its streams have ended."""
@@ -82,18 +87,19 @@ class Membership:
     ) -> Instructions:
         """A box returns with these parts, some of them `partial`. What is retired or too much is evicted."""
         fleet = self._fleet
-        if capacity.uplink:
-            self._need_chunks("an uplink")
+        capacity = fleet.model.take_box(box, capacity)
         self._take_down(box, now)
         fleet.up[box] = True
-        fleet.set_upload(box, capacity.slots, capacity.uplink)
-        fleet.set_storage(box, capacity.storage_titles, capacity.storage_bytes)
+        fleet.set_upload(box, capacity)
+        fleet.set_storage(box, capacity)
         fleet.enter_service(box)
         for part in dict.fromkeys(holdings):
-            if part in fleet.table.retired or fleet.footprint(box, part) > fleet.room[box]:
+            if not fleet.can_store(box, part) or fleet.footprint(box, part) > fleet.room[box]:
                 self._journal.steps.append(Evict(box, part))
             else:
-                self._journal.store(box, part, now, whole=not fleet.table.chunked or part not in partial)
+                self._journal.store(
+                    box, part, now, whole=not (fleet.model.fills_on_demand and part in partial)
+                )
         return self._journal.take()
 
     def box_down(self, box: int, now: float) -> Instructions:
@@ -107,12 +113,10 @@ class Membership:
             fleet.up[box] = False
             self._copies.drop(box, list(fleet.holdings[box]), now)
 
-    def resize_box(
-        self, box: int, storage_titles: int | None, storage_bytes: int | None, now: float
-    ) -> Instructions:
+    def resize_storage(self, box: int, capacity: Capacity, now: float) -> Instructions:
         """Evict what no longer fits: idle copies first, and those with a pinned stream last."""
         fleet = self._fleet
-        fleet.set_storage(box, storage_titles, storage_bytes)
+        fleet.set_storage(box, capacity)
         busy = {stream.part for stream in fleet.streams[box]}
         pinned = {stream.part for stream in fleet.streams[box] if not stream.movable}
         for part in sorted(fleet.holdings[box], key=lambda part: (part in pinned, part in busy)):
@@ -120,6 +124,23 @@ class Membership:
                 break
             self._copies.evict(box, [part], now)
         return self._journal.take()
+
+    def _resize_upload(self, box: int, capacity: Capacity, now: float) -> None:
+        """The streams that no longer fit go to other holders, or else to the origin. Pinned ones go last."""
+        fleet = self._fleet
+        if fleet.upload_of(capacity) == fleet.upload[box]:
+            return
+        was_in_service = fleet.in_service[box]
+        fleet.leave_service(box)
+        fleet.set_upload(box, capacity)
+        left, excess = fleet.upload[box], []
+        for stream in sorted(fleet.streams[box], key=lambda stream: stream.movable):
+            left -= fleet.needs[box][stream.part]
+            if left < 0:
+                excess.append(stream)
+        self._mover.rescue(excess, now)
+        if was_in_service:
+            fleet.enter_service(box)
 
     def drain(self, box: int, now: float) -> Instructions:
         """The box takes nothing new, and hands over its movable streams."""
@@ -151,7 +172,7 @@ class Membership:
         fleet = self._fleet
         for value in self._placement.initial(box):
             part = known_part(fleet, value)
-            if part in fleet.table.retired:
+            if not fleet.can_store(box, part):
                 continue
             if part in fleet.holdings[box]:
                 raise Invalid(f"gave box {box} part {part} twice")

@@ -8,6 +8,7 @@ from tracker.core.instructions import ORIGIN, Evict, Move
 from tracker.core.journal import Journal
 from tracker.core.mistakes import Invalid, Mistakes
 from tracker.core.state import Feed, FleetState
+from tracker.core.stream_request import StreamRequest
 from tracker.core.view import View
 from tracker.policy import Admission, Reject, Repack, Stream, Wait
 
@@ -22,8 +23,8 @@ class Mover:
         self._ended = mistakes.notifier(admission, Admission, "ended")
         self.rescues_evicted = admission.rescues_evicted
 
-    def start(self, part: int, box: int, ends: float, movable: bool, viewer_class: str = "") -> Stream:
-        stream = Stream(part, box, movable, ends, None, viewer_class)
+    def start(self, request: StreamRequest, box: int) -> Stream:
+        stream = request.stream_on(box)
         self._fleet.attach(stream, box)
         if self._started:
             self._started(stream)
@@ -64,10 +65,10 @@ class Mover:
                 fleet.attach(stream, target)
                 self._steps.append(Move(stream, source, target))
 
-    def find_holder(self, part: int, viewer_class: str, now: float) -> int | None:
-        """A holder with a free slot for a stream that is already under way."""
-        mark, view = len(self._steps), self._view
-        asked, view.asked = view.asked, (part, -1, True, viewer_class)
+    def find_holder(self, request: StreamRequest, now: float) -> int | None:
+        """A holder with room for a stream that is already under way."""
+        mark, view, part = len(self._steps), self._view, request.part
+        asked, view.asked = view.asked, request
         try:
             decision = self._admission.rescue(part, now)
             if decision is None or isinstance(decision, Reject | Wait):
@@ -88,12 +89,12 @@ class Mover:
             fleet.detach(stream)
         hopeless = set()
         for stream, source in orphans:
-            target = None
-            if attempt and stream.movable and (stream.part, stream.viewer_class) not in hopeless:
+            target, alike = None, (stream.part, stream.viewer_class)
+            if attempt and stream.movable and alike not in hopeless:
                 mark = len(steps)
-                target = self.find_holder(stream.part, stream.viewer_class, now)
+                target = self.find_holder(StreamRequest.of(stream), now)
                 if target is None or any(isinstance(m, Move) and m.target == ORIGIN for m in steps[mark:]):
-                    hopeless.add((stream.part, stream.viewer_class))
+                    hopeless.add(alike)
             if target is None:
                 self._interrupt(stream, source, now)
             else:

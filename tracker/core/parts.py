@@ -2,19 +2,16 @@
 
 from collections.abc import Sequence
 
-# Where storage is counted in titles and there can be chunks, a title is this many units of room.
-_UNITS_PER_TITLE = 1 << 20
-
 
 class PartTable:
     def __init__(self, stripes: int) -> None:
         self.stripes = stripes
-        self.chunked = False
-        self.units_per_title = stripes
+        self.units_per_title = 1 << 20  # of room, on a box whose storage is counted in titles
 
         # By title.
         self.parts_of: list[Sequence[int]] = []
         self.title_durations: list[float] = []
+        self.title_rates: list[float] = []  # the most that one viewing takes; 0 for a title in chunks
 
         # By part.
         self.titles: list[int] = []
@@ -30,27 +27,25 @@ class PartTable:
         self.equal_rates = True
         self._current: tuple[int, ...] | None = None
 
-    def allow_chunks(self) -> None:
-        self.chunked = True
-        self.units_per_title = _UNITS_PER_TITLE
-
     def current(self) -> Sequence[int]:
         """The parts that are not retired."""
         if self._current is None:
             self._current = tuple(part for part in range(len(self.sizes)) if part not in self.retired)
         return self._current
 
-    def add_title(self, size: int, duration: float) -> int:
+    def add_title(self, size: int, duration: float, title_rate: float) -> int:
         title, first, stripes = len(self.parts_of), len(self.sizes), self.stripes
         self.parts_of.append(range(first, first + stripes))
         self.title_durations.append(duration)
+        self.title_rates.append(title_rate)
         for _ in range(stripes):
             self._add(title, 0, 0.0, duration, -(-size // stripes), self.units_per_title // stripes)
         return title
 
-    def add_chunked_title(self, duration: float) -> int:
+    def add_ladder(self, duration: float) -> int:
         self.parts_of.append([])
         self.title_durations.append(duration)
+        self.title_rates.append(0.0)
         return len(self.parts_of) - 1
 
     def add_chunk(

@@ -9,17 +9,14 @@ from typing import Any
 
 from boxfleet_wire import limits
 from tracker.core.mistakes import Invalid
+from tracker.core.stream_request import StreamRequest
 from tracker.policy import Wait
-
-Asked = tuple[int, int, bool, str]  # a request's part, home, whether it continues a viewing, and viewer class
 
 
 @dataclass(slots=True, eq=False)
 class Waiter:
-    asked: Asked
+    request: StreamRequest
     since: float
-    hold_s: float  # how long its streams are expected to last
-    movable: bool
     deadline: float
     priority: float
     tag: Any = None  # the driver's own
@@ -33,7 +30,7 @@ class Queue:
         self._deadlines: list[tuple[float, int, Waiter]] = []  # a heap, which may still list those that went
         self._order = itertools.count()
 
-    def hold(self, wait: Wait, asked: Asked, now: float, ends: float, movable: bool) -> Waiter | None:
+    def hold(self, wait: Wait, request: StreamRequest, now: float) -> Waiter | None:
         """None if the queue is full."""
         if self.current is not None:
             self.current.priority = wait.priority
@@ -41,7 +38,7 @@ class Queue:
         if len(self.waiters) >= limits.WAITING_REQUESTS:
             return None
         deadline = now + float(min(wait.seconds, limits.WAIT_S))
-        waiter = Waiter(asked, now, ends - now, movable, deadline, wait.priority)
+        waiter = Waiter(request, now, deadline, wait.priority)
         self.waiters[waiter] = None
         if len(self._deadlines) > 2 * limits.WAITING_REQUESTS:
             self._deadlines = sorted(entry for entry in self._deadlines if entry[2] in self.waiters)

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from msgspec.structs import replace
+
 from boxfleet_wire.outcomes import (
     DECLINED,
     HOLDERS_FULL,
@@ -20,8 +22,9 @@ from tracker.core.instructions import ORIGIN, Decision, Move
 from tracker.core.journal import Journal
 from tracker.core.mistakes import Invalid, Mistakes, hears_outcomes, overridden
 from tracker.core.mover import Mover
-from tracker.core.queue import Queue, Waiter, checked
+from tracker.core.queue import Queue, checked
 from tracker.core.state import FleetState
+from tracker.core.stream_request import NO_HOME, StreamRequest
 from tracker.core.view import View
 from tracker.policy import Admission, Copy, Placement, Policy, Reject, Stream, Wait
 from tracker.values import WholeCopy
@@ -46,108 +49,52 @@ class Requests:
         self._wait = Wait()  # the admission's last
         self._listeners = [policy for policy in (admission, placement) if hears_outcomes(policy)]
         self._pulls = overridden(placement, Placement, "pull") is not None
-        self._relays = fleet.table.chunked and overridden(placement, Placement, "relay") is not None
+        self._relays = fleet.model.fills_on_demand and overridden(placement, Placement, "relay") is not None
         self._learns = overridden(placement, Placement, "after_request") is not None
 
-    def request(
-        self,
-        title: int,
-        now: float,
-        ends: float,
-        movable: bool = True,
-        home: int = -1,
-        viewer_class: str = "",
-    ) -> Decision:
-        """Admit all of a title's parts or none. A part held at `home` needs no stream."""
-        parts = self._fleet.table.parts_of[title]
-        if len(parts) == 1:
-            return self.request_part(parts[0], now, ends, movable, home, False, viewer_class)
-        return self._request_stripes(parts, now, ends, movable, home, viewer_class)
-
-    def request_part(
-        self,
-        part: int,
-        now: float,
-        ends: float,
-        movable: bool = True,
-        home: int = -1,
-        continues: bool = False,
-        viewer_class: str = "",
-    ) -> Decision:
-        """Admit a chunk, or a title that has one part. It starts a viewing, or `continues` one."""
-        self._view.asked = part, home, continues, viewer_class
-        streams: Sequence[Stream] = ()
-        if home >= 0 and home in self._fleet.holders[part]:
-            outcome, box = LOCAL, home
-        else:
-            outcome, box = self._choose_box(part, now)
-            if box != ORIGIN:
-                streams = (self._mover.start(part, box, ends, movable, viewer_class),)
-            elif outcome == WAITING:
-                if held := self._hold(now, ends, movable):
-                    return held
-                outcome = QUEUE_FULL
-        if self._learns:
-            self._learn(part, box, home, now)
-        if self._steps or self._listeners:
-            return self._conclude(outcome, streams, now)
-        return Decision(outcome, streams, ())
-
-    def repeat(self, waiter: Waiter, now: float) -> Decision:
-        part, home, continues, viewer_class = waiter.asked
-        ends, table = now + waiter.hold_s, self._fleet.table
-        if table.stripes > 1:
-            return self.request(table.titles[part], now, ends, waiter.movable, home, viewer_class)
-        return self.request_part(part, now, ends, waiter.movable, home, continues, viewer_class)
-
-    def reject(self, waiter: Waiter, cause: int, now: float) -> Decision:
-        self._view.asked, table = waiter.asked, self._fleet.table
-        part, home, continues, viewer_class = waiter.asked
-        if self._learns and part not in table.retired:
-            for each in table.parts_of[table.titles[part]] if table.stripes > 1 else (part,):
-                self._view.asked = each, home, continues, viewer_class
-                self._learn(each, ORIGIN, home, now)
-        return self._conclude(cause, (), now)
-
-    def _hold(self, now: float, ends: float, movable: bool) -> Decision | None:
-        """None if the queue is full."""
-        assert self._view.asked is not None
-        waiter = self._queue.hold(self._wait, self._view.asked, now, ends, movable)
-        return None if waiter is None else Decision(WAITING, (), self._journal.take(), waiter)
-
-    def _request_stripes(
-        self, parts: Sequence[int], now: float, ends: float, movable: bool, home: int, viewer_class: str
-    ) -> Decision:
-        boxes = dict.fromkeys(parts, home)
-        streams = []
-        outcome = LOCAL
-        for part in boxes:
-            if home not in self._fleet.holders[part]:
-                self._view.asked = part, home, False, viewer_class
-                its_outcome, boxes[part] = self._choose_box(part, now)
-                outcome = max(outcome, its_outcome)
-                if outcome > PULLED:
+    def request(self, request: StreamRequest, now: float) -> Decision:
+        """Admit a chunk or a whole title; of a title in stripes, all of them or none."""
+        stripes, streams, boxes, outcome = self._stripes_of(request), [], [], LOCAL
+        for each in stripes:
+            self._view.asked = each
+            if (box := each.home) not in self._fleet.holders[each.part]:
+                its_outcome, box = self._choose_box(each.part, now)
+                if its_outcome > outcome:
+                    outcome = its_outcome
+                if box == ORIGIN:
                     break
-                streams.append(self._mover.start(part, boxes[part], ends, movable, viewer_class))
-        if outcome <= PULLED and any(stream.box == ORIGIN for stream in streams):
-            outcome = HOLDERS_FULL  # one part was given the slot of another
-        if outcome > PULLED:
+                streams.append(self._mover.start(each, box))
+            boxes.append(box)
+        if outcome <= PULLED and len(streams) > 1 and any(stream.box == ORIGIN for stream in streams):
+            outcome = HOLDERS_FULL  # one stripe was given the slot of another
+        if outcome > PULLED and streams:
             self._withdraw(streams)
             self._journal.undo(0, now)
-            streams = []
-            boxes = dict.fromkeys(boxes, ORIGIN)
         if outcome == WAITING:
-            if held := self._hold(now, ends, movable):
-                return held
+            if waiter := self._queue.hold(self._wait, request, now):
+                return Decision(WAITING, (), self._journal.take(), waiter)
             outcome = QUEUE_FULL
-        if self._learns:
-            for part, box in boxes.items():
-                self._view.asked = part, home, False, viewer_class
-                self._learn(part, box, home, now)
+        if outcome > PULLED:
+            return self.reject(request, outcome, now)
+        for each, box in zip(stripes, boxes, strict=True) if self._learns else ():
+            self._learn(each, box, now)
         return self._conclude(outcome, streams, now)
 
+    def reject(self, request: StreamRequest, cause: int, now: float) -> Decision:
+        self._view.asked = request
+        if self._learns and request.part not in self._fleet.table.retired:
+            for each in self._stripes_of(request):
+                self._learn(each, None, now)
+        return self._conclude(cause, (), now)
+
+    def _stripes_of(self, request: StreamRequest) -> Sequence[StreamRequest]:
+        table = self._fleet.table
+        if table.stripes == 1:
+            return (request,)
+        return [replace(request, part=part) for part in table.parts_of[table.titles[request.part]]]
+
     def _choose_box(self, part: int, now: float) -> tuple[int, int]:
-        """The outcome, and a box that now has the part and a free slot, or ORIGIN."""
+        """The outcome, and a box that now has the part and room to send it, or ORIGIN."""
         fleet = self._fleet
         mark = len(self._steps)
         box = None
@@ -197,9 +144,8 @@ class Requests:
             if not (fleet.can_send(known_box(fleet, copy.box), part) or copy.moves or copy.evict):
                 raise too_busy(fleet, copy.box, part)
         had_slot = isinstance(copy, Copy) and fleet.can_send(copy.box, part)
-        if not self._copies.make(
-            copy, now, on_demand=fleet.table.chunked and not isinstance(copy, WholeCopy)
-        ):
+        on_demand = fleet.model.fills_on_demand and not isinstance(copy, WholeCopy)
+        if not self._copies.make(copy, now, on_demand=on_demand):
             return False
         if not had_slot and not fleet.can_send(copy.box, part):
             raise too_busy(fleet, copy.box, part)
@@ -225,11 +171,10 @@ class Requests:
         self._mistakes.blame(policy, method, error)
         return POLICY_ERROR, ORIGIN
 
-    def _learn(self, part: int, box: int, home: int, now: float) -> None:
+    def _learn(self, request: StreamRequest, box: int | None, now: float) -> None:
+        self._view.asked, home = request, None if request.home == NO_HOME else request.home
         try:
-            copies = self._placement.after_request(
-                part, None if box == ORIGIN else box, None if home < 0 else home, now
-            )
+            copies = self._placement.after_request(request.part, box, home, now)
             if not copies:
                 return
         except Exception as error:

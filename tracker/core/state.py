@@ -7,23 +7,14 @@ Each box counts in its own units: upload in slots or bytes a second, and storage
 from array import array
 from collections.abc import Iterator, Sequence
 from itertools import chain, compress, count
-from typing import NamedTuple
 
 from tracker.core.instructions import ORIGIN
 from tracker.core.parts import PartTable
+from tracker.core.storage_model import Capacity, StorageModel
 from tracker.policy import Stream
 
 # Up to this many holders, looking at each is quicker than going through the boxes by idleness.
 _FEW_HOLDERS = 10
-
-
-class Capacity(NamedTuple):
-    """What a box offers: `slots` or an `uplink`, and `storage_titles` or `storage_bytes`."""
-
-    slots: int | None = None
-    uplink: int | None = None  # in bytes a second
-    storage_titles: int | None = None
-    storage_bytes: int | None = None
 
 
 class Feed(Stream):
@@ -35,6 +26,7 @@ class Feed(Stream):
 class FleetState:
     def __init__(self, table: PartTable) -> None:
         self.table = table
+        self.model = StorageModel()
 
         # By part.
         self.holders: list[dict[int, None]] = []  # usable copies on boxes in service
@@ -83,6 +75,11 @@ class FleetState:
 
     def can_send(self, box: int, part: int) -> bool:
         return self.free[box] >= self.needs[box][part]
+
+    def can_store(self, box: int, part: int) -> bool:
+        """Whether the box may be given a copy at all, whatever room it has."""
+        table = self.table
+        return part not in table.retired and self.model.can_store(box, table.title_rates[table.titles[part]])
 
     def is_usable(self, box: int, part: int) -> bool:
         """Whether a stored copy can serve: a copy that is pushed from another box must arrive first."""
@@ -213,15 +210,19 @@ class FleetState:
         self.arriving.append({})
         return len(self.upload) - 1
 
-    def set_upload(self, box: int, slots: int | None, uplink: int | None) -> None:
-        """Only for a box that is down."""
-        self.uplinks[box] = uplink or 0
-        self.upload[box] = uplink or (slots or 0) * self.table.stripes
+    def upload_of(self, capacity: Capacity) -> int:
+        return capacity.uplink or (capacity.slots or 0) * self.table.stripes
+
+    def set_upload(self, box: int, capacity: Capacity) -> None:
+        """Only for a box that is out of service."""
+        self.uplinks[box] = uplink = capacity.uplink or 0
+        self.upload[box] = self.upload_of(capacity)
         self.needs[box] = self.table.rates if uplink else self.table.ones
         self.has_uplinks |= bool(uplink)
 
-    def set_storage(self, box: int, titles: int | None, size: int | None) -> None:
+    def set_storage(self, box: int, capacity: Capacity) -> None:
         """The room left is negative until the caller has evicted enough."""
+        titles, size = capacity.storage_titles, capacity.storage_bytes
         footprints = self.footprints[box] = self.table.sizes if titles is None else self.table.units
         self.storage[box] = (size or 0) if titles is None else titles * self.table.units_per_title
         self.room[box] = self.storage[box] - sum(footprints[part] for part in self.holdings[box])

@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 from boxfleet_wire import limits
 from boxfleet_wire.util.labels import LABEL_RULE, is_label
-from tracker.core.queue import Asked, Queue
+from tracker.core.queue import Queue
 from tracker.core.search import Search
 from tracker.core.state import FleetState
+from tracker.core.stream_request import NO_HOME, StreamRequest
 from tracker.policy import Request, Stream
 
 
@@ -22,7 +23,7 @@ class View:
         self._table = table = fleet.table
         self._popularity = [] if popularity is None else [float(share) for share in popularity]
         self._least = min(self._popularity, default=0.0)
-        self.asked: Asked | None = None  # the core's last request
+        self.asked: StreamRequest | None = None  # the core's last request
         self.counters: dict[str, float] = {}
 
         # Bound directly, since policies call these several times a request.
@@ -50,22 +51,21 @@ class View:
     def request(self) -> Request:
         if self.asked is None:
             raise LookupError("there is no request yet; read self.request in admit, pull or after_request")
-        table = self._table
-        part, home, continues, viewer_class = self.asked
+        asked, part, table = self.asked, self.asked.part, self._table
         return Request(
             part,
             table.titles[part],
             table.renditions[part],
             table.rates[part],
             table.positions[part],
-            None if home < 0 else home,
-            continues,
-            viewer_class,
+            None if asked.home == NO_HOME else asked.home,
+            asked.continues,
+            asked.viewer_class,
             self._queue.waited,
         )
 
     def continues(self) -> bool:
-        return self.asked is not None and self.asked[2]
+        return self.asked is not None and self.asked.continues
 
     def queue_length(self) -> int:
         return len(self._queue.waiters) - (self._queue.current is not None)
@@ -88,7 +88,7 @@ class View:
         return self._table.stripes
 
     def chunked(self) -> bool:
-        return self._table.chunked
+        return self._fleet.model.cuts_ladders
 
     def title_count(self) -> int:
         return len(self._table.parts_of)

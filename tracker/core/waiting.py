@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 
+from msgspec.structs import replace
+
 from boxfleet_wire.outcomes import LEFT, NO_COPY, TIMED_OUT, WAITING
 from tracker.core.instructions import Decision
 from tracker.core.queue import Queue, Waiter
@@ -40,13 +42,14 @@ class Waiting:
     def _decide(self, waiter: Waiter, now: float, cause: int | None) -> Decision:
         """Reject it for `cause`, or else ask the admission again."""
         queue = self._queue
-        if cause is None and waiter.asked[0] in self._fleet.table.retired:
+        if cause is None and waiter.request.part in self._fleet.table.retired:
             cause = NO_COPY
         queue.current, queue.waited = waiter, now - waiter.since
         if cause is None:
-            decision = self._requests.repeat(waiter, now)
+            ends = now + (waiter.request.ends - waiter.since)
+            decision = self._requests.request(replace(waiter.request, ends=ends), now)
         else:
-            decision = self._requests.reject(waiter, cause, now)
+            decision = self._requests.reject(waiter.request, cause, now)
         queue.current, queue.waited = None, 0.0
         if decision.outcome != WAITING:
             del queue.waiters[waiter]

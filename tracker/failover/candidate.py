@@ -36,9 +36,9 @@ class Candidate:
         # With others than these, a new tracker would have the boxes fetch their copies again.
         shared = {
             "--origin": plane.settings.origin,
-            "--segments": str(plane.dispatcher.core.stripes),
+            "--segments": str(plane.core.stripes),
             "--chunk": str(plane.settings.pacing.chunk_s),
-            "policies that know chunks": str(plane.dispatcher.core.chunked),
+            "policies that know chunks": str(plane.core.model.cuts_ladders),
         }
         self._election = Election(settings, own_url, shared, plane.standing)
         self._state = SharedState(self._etcd)
@@ -101,10 +101,10 @@ class Candidate:
         while not term.is_over():
             control, waited_s = self._control(), clock() - saved_at
             is_due = waited_s > limits.ETCD_SNAPSHOT_S or (
-                waited_s > size / limits.ETCD_BYTES_PER_S and control.roster() != saved
+                waited_s > size / limits.ETCD_BYTES_PER_S and control.saved_membership() != saved
             )
             if is_due and control.can_be_saved():
-                roster, self._last, saved_at = control.roster(), control.snapshot(), clock()
+                roster, self._last, saved_at = control.saved_membership(), control.snapshot(), clock()
                 try:
                     size, saved, is_failing = await self._state.save(self._last, term), roster, False
                 except EtcdError as error:

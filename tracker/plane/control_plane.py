@@ -1,14 +1,31 @@
-"""The handlers of a running tracker, put together, with the clock that they lack."""
+"""The core and the control layer wired together. A live tracker and the fault simulation both run this."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.titles import Catalogue, Title
 from boxfleet_wire.errors import InputError
+from boxfleet_wire.protocol.messages import Welcome
 from boxfleet_wire.util.logs import Log
-from tracker.control import BoxHandler, Dispatcher, PlayerHandler, ViewerHandler
 from tracker.control.access import AccessControl
+from tracker.control.admissions import Admissions
+from tracker.control.box_reports import BoxReports
+from tracker.control.boxes import BoxHandler
+from tracker.control.dispatcher import Dispatcher
+from tracker.control.failures import FailingTitles
+from tracker.control.players import PlayerHandler
+from tracker.control.preheats import Preheats
+from tracker.control.records import BoxRecord
+from tracker.control.resumes import Resumes
+from tracker.control.roster import Greeter, Roster
+from tracker.control.statistics import Statistics
+from tracker.control.tickets import Tickets
+from tracker.control.titles import TitleIndex
+from tracker.control.version1 import Version1Packages
+from tracker.control.viewers import ViewerHandler
+from tracker.core.storage_model import slots_in
 from tracker.plane.settings import TrackerSettings
 from tracker.plane.snapshot import Snapshot
 from tracker.plane.term import Standing, Term
@@ -18,49 +35,75 @@ _SERIALS_SINCE_SNAPSHOT = 10**9  # more than a tracker can use up between two sn
 log = Log("tracker")
 
 
+class Clocks(NamedTuple):
+    monotonic: Callable[[], float] = time.monotonic
+    unix: Callable[[], float] = time.time
+
+
 class ControlPlane:
-    def __init__(self, settings: TrackerSettings, catalogue: Catalogue, standing: Standing) -> None:
+    def __init__(
+        self,
+        settings: TrackerSettings,
+        catalogue: Catalogue,
+        standing: Standing,
+        clocks: Clocks | None = None,
+    ) -> None:
         """It has no boxes until it takes over, and so sends every player to the origin."""
-        self.settings, self.standing = settings, standing
+        self.settings, self.standing, self._clocks = settings, standing, clocks or Clocks()
         self.term: Term | None = None
         self.is_retired = False
-        core = settings.make_core(catalogue)
+        self.core = core = settings.make_core(catalogue)
         if core.stripes > limits.STRIPES:
             raise InputError(f"a live fleet can have at most {limits.STRIPES} --segments, not {core.stripes}")
-        self.dispatcher = dispatcher = Dispatcher(
-            core,
-            settings.origin,
-            time.time_ns(),
-            settings.pacing,
-            signed_urls=settings.viewer_secret is not None,
-            log=log.info,
-        )
-        dispatcher.stock(catalogue, 0.0)
-        self.access = AccessControl(
-            dispatcher.statistics,
-            rate=settings.viewer_rate,
-            viewings=settings.viewer_streams,
-            secret=settings.viewer_secret,
-        )
-        self.viewers = ViewerHandler(dispatcher, self.access)
-        self.players = PlayerHandler(dispatcher, self.access)
-        self.boxes = BoxHandler(dispatcher, self.access, self.viewers, 0.0, settings.expected_boxes)
-        self.boxes.empties_boxes = settings.empties_boxes
+        self._wire(settings.origin)
         self._policy_errors = 0
-        self._zero = time.monotonic()
-        self.access.unix_offset = time.time()
+        self._zero, self.access.unix_offset = self._clocks.monotonic(), self._clocks.unix()
+        self.update(list(catalogue), ())
+        self._zero = self._clocks.monotonic()  # a large catalogue takes a while
+
+    def _wire(self, origin: str) -> None:
+        core, settings = self.core, self.settings
+        self.titles = titles = TitleIndex(core, settings.pacing)
+        self.statistics = statistics = Statistics()
+        self.roster = roster = Roster()
+        self.tickets = tickets = Tickets(roster)
+        self.failing = failing = FailingTitles(core, log.info)
+        self.access = access = AccessControl(
+            settings.viewer_rate, settings.viewer_streams, settings.viewer_secret
+        )
+        self.version1 = version1 = Version1Packages(titles, access)
+        self.dispatcher = dispatcher = Dispatcher(core, titles, roster, tickets, statistics)
+        self.admissions = admissions = Admissions(core, dispatcher, tickets, statistics)
+        self.preheats = Preheats(core, titles, dispatcher)
+
+        welcome = Welcome(origin, titles.slot_rate, core.stripes, limits.BEAT_S, core.model.cuts_ladders)
+        welcome.chunk_s, welcome.signed_urls = settings.pacing.chunk_s, settings.viewer_secret is not None
+        self._greeter = greeter = Greeter(welcome)
+        self.players = PlayerHandler(
+            core, titles, tickets, dispatcher, admissions, access, statistics, origin
+        )
+        self.viewers = viewers = ViewerHandler(
+            titles, roster, greeter, tickets, dispatcher, admissions, access
+        )
+        resumes = Resumes(titles, tickets, admissions, access, version1, origin)
+        self.reports = BoxReports(
+            core, titles, roster, tickets, dispatcher, admissions, viewers, resumes, failing, statistics
+        )
+        self.boxes = BoxHandler(core, titles, roster, greeter, dispatcher, self.reports, version1, log.info)
+        self.boxes.expected, self.boxes.empties_boxes = settings.expected_boxes, settings.empties_boxes
 
     def take_over(self, term: Term, snapshot: Snapshot | None) -> None:
-        dispatcher, now = self.dispatcher, self.now()
-        self.term, dispatcher.term = term, term.number
-        dispatcher.serial = max(time.time_ns(), term.first_serial)
+        tickets, now = self.tickets, self.now()
+        self.term, tickets.term = term, term.number
+        self._greeter.change(term=term.number)
+        tickets.serial = max(round(self._clocks.unix() * 1e9), term.first_serial)
         self.boxes.await_boxes(snapshot.boxes if snapshot else (), now)
         if snapshot is not None:
-            dispatcher.serial = max(dispatcher.serial, snapshot.serial + _SERIALS_SINCE_SNAPSHOT)
+            tickets.serial = max(tickets.serial, snapshot.serial + _SERIALS_SINCE_SNAPSHOT)
             self.boxes.drained.update(snapshot.drained)
-            dispatcher.preheats.inherit(snapshot.preheats, now)
+            self.preheats.inherit(snapshot.preheats, now)
             if snapshot.placement == self.settings.placement:
-                dispatcher.titles.restore(snapshot.learnt, now)
+                self.titles.restore(self.version1.rekeyed(snapshot.learnt), now)
 
     def is_active(self) -> bool:
         """Whether it may decide, at this very moment."""
@@ -68,49 +111,61 @@ class ControlPlane:
 
     def now(self) -> float:
         """Seconds since the tracker began to serve."""
-        return time.monotonic() - self._zero
+        return self._clocks.monotonic() - self._zero
 
-    def update(self, titles: Sequence[Title], gone: Sequence[str]) -> None:
-        dispatcher, now = self.dispatcher, self.now()
-        for title in titles:
-            old = dispatcher.titles.catalogue.by_path.get(title.path)
-            if old is not None and self.access.gate.note_changes(old, title, time.time()):
-                dispatcher.failing.forget(dispatcher.titles.by_path[title.path])
-        slot_rate = dispatcher.titles.slot_rate
-        dispatcher.update(titles, gone, now)
-        if dispatcher.titles.slot_rate != slot_rate:
-            self.boxes.slot_rate_changed(now)
+    def update(self, changed: Sequence[Title], gone: Sequence[str]) -> None:
+        """Take new or changed titles, and the paths of those that have left."""
+        titles, now, withdrawals = self.titles, self.now(), self._greeter.welcome.withdrawals + len(gone)
+        for title in changed:
+            old = titles.catalogue.by_path.get(title.path)
+            if old is not None and self.access.gate.note_changes(old, title, self._clocks.unix()):
+                self.failing.forget(titles.by_path[title.path])
+                withdrawals += 1
+        evictions, relocated = titles.update(changed, gone, now)
+        self._greeter.change(
+            slot_rate=titles.slot_rate, least_rate=titles.least_rate, withdrawals=withdrawals
+        )
+        self.dispatcher.carry_out(evictions, now)
+        self.dispatcher.carry_out(self.core.set_title_rates(titles.slot_rates, now), now)
+        for part in (part for record in relocated for part in record.parts):
+            for box in self.core.holders(part):
+                self.dispatcher.describe_anew(self.roster.by_index[box], part)
 
     def tick(self, origin_up: bool) -> None:
-        now, core = self.now(), self.dispatcher.core
-        self.access.unix_offset = time.time() - now
-        self.boxes.origin_up = origin_up
-        self.players.segments.tick(now)
+        now, core = self.now(), self.core
+        self.access.unix_offset, self.reports.origin_up = self._clocks.unix() - now, origin_up
+        self.players.tick(now)
+        self.failing.tick(now)
         self.boxes.tick(now)
+        if core.fills_allowed and self.boxes.boxes_up:
+            self.preheats.start_inherited(now)
+        self.dispatcher.carry_out(core.tick(now), now, self.admissions.last_account)
+        self.admissions.wake(now)
+        self.statistics.sample(self.titles.entries, len(self.tickets.by_id), now)
         if core.policy_errors != self._policy_errors:
             self._policy_errors = core.policy_errors
             log.warning("policy error", count=core.policy_errors, last=core.last_policy_error)
+
+    def slots_of(self, box: BoxRecord) -> int:
+        """Of a box with an uplink, the streams that it carries of the fastest title that it can send."""
+        return box.capacity.slots or slots_in(box.capacity.uplink or 0, self.titles.slot_rates)
 
     def can_be_saved(self) -> bool:
         """Not while it is waiting for its boxes: the next tracker would not wait for them."""
         return self.is_active() and not self.boxes.rejoining(self.now())
 
-    def roster(self) -> object:
+    def saved_membership(self) -> object:
         """Changes when the boxes, drains or preheats of a snapshot would."""
-        up = [box.id for box in self.dispatcher.boxes if box.up]
-        return self.settings, up, sorted(self.boxes.drained), self.dispatcher.preheats.count
-
-    def _copies_of(self, path: str) -> int:
-        return self.dispatcher.core.copies_of(self.dispatcher.titles.parts_of(path))
+        return self.settings, self.roster.ids_up(), sorted(self.boxes.drained), self.preheats.count
 
     def snapshot(self) -> Snapshot:
         """During an experiment, with what the fleet's own policies had when it began."""
-        dispatcher, own = self.dispatcher, self.settings.set_aside
+        own = self.settings.set_aside
         return Snapshot(
             own.placement if own else self.settings.placement,
-            [box.id for box in dispatcher.boxes if box.up],
+            self.roster.ids_up(),
             sorted(self.boxes.drained),
-            own.learnt if own else dispatcher.titles.learnt(self.now()),
-            dispatcher.serial,
-            preheats=own.preheats if own else dispatcher.preheats.hand_on(self._copies_of, self.now()),
+            own.learnt if own else self.titles.learnt(self.now()),
+            self.tickets.serial,
+            preheats=own.preheats if own else self.preheats.hand_on(self.now()),
         )

@@ -1,1 +1,1 @@
-"""The tracker's sockets and clock: a thin shell that feeds the dispatcher and sends what it says."""
+"""The tracker's sockets and clock: a thin shell that feeds the control plane and sends what it says."""

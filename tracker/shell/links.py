@@ -165,7 +165,7 @@ class Links:
                 if (pong := self._pongs.get(send)) is not None and not pong.done():
                     pong.set_result(None)
             elif isinstance(message, messages.Leftover) and (
-                found := self._control.dispatcher.titles.catalogue.find(message.path)
+                found := self._control.titles.catalogue.find(message.path)
             ):
                 await self._documents.offer(found[0].files[found[1]], message.data)
 

@@ -85,7 +85,7 @@ class Tracker:
     def renew(self, settings: TrackerSettings, snapshot: Snapshot | None = None) -> None:
         """Start afresh with the titles at hand, in the same term if that lasts. Peers then join again."""
         old, settings = self._service.control, replace(settings, expected_boxes=0)
-        control = ControlPlane(settings, Catalogue(old.dispatcher.titles.catalogue), old.standing)
+        control = ControlPlane(settings, Catalogue(old.titles.catalogue), old.standing)
         control.access.gate = old.access.gate
         if old.term is not None and old.is_active():
             control.take_over(old.term, snapshot)
@@ -147,7 +147,7 @@ class Tracker:
     async def _open(self) -> None:
         state, reader = self._state, self._origin.reader
         if state is not None:
-            reader.former |= state.former_packages()
+            reader.version1_packages |= state.version1_packages()
         while not ((news := await self._origin.poll()) or (state and await state.recall(reader))):
             await asyncio.sleep(limits.CATALOGUE_POLL_S)
         if news and state:
@@ -230,7 +230,7 @@ class Tracker:
             if reason := self._not_ready():
                 return refusal(503, reason)
         try:
-            return await (self._watch(request, path[len(WATCH) :]) if is_player else self._answer(request))
+            return await (self._watch(request) if is_player else self._answer(request))
         except PolicyError as error:
             if not self._failure.done():
                 self._failure.set_exception(error)
@@ -243,26 +243,26 @@ class Tracker:
             return self._standing_by()
         return await self._current().answer(request)
 
-    async def _watch(self, request: web.Request, path: str) -> web.StreamResponse:
+    async def _watch(self, request: web.Request) -> web.StreamResponse:
         while True:
             standby = self._candidate if self._candidate and not self.control.is_active() else None
             if standby and request.method != "OPTIONS" and (active := await standby.active_url()):
                 return redirect(active + request.rel_url.raw_path_qs)
             service = self._current()
-            response = await service.watch.answer(request, path)
+            response = await service.watch.answer(request)
             if response.prepared or service is self._current():  # else it may hold a lease of a past term
                 return response
 
     async def _say_if_active(self, after: str) -> web.Response:
         control = self.control
         if re.fullmatch(r"-?[0-9]{1,18}", after) and not (
-            control.is_active() and control.dispatcher.term > int(after)
+            control.is_active() and control.tickets.term > int(after)
         ):
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._took_over.wait(), limits.ACTIVE_WAIT_S)
         if not self.control.is_active():
             return self._standing_by()
-        headers = {TERM_HEADER: str(self.control.dispatcher.term), "Cache-Control": "no-store"}
+        headers = {TERM_HEADER: str(self.control.tickets.term), "Cache-Control": "no-store"}
         return web.Response(text="active\n", headers=headers)
 
     def _standing_by(self) -> web.Response:

@@ -40,7 +40,7 @@ class Service:
         """Its peers dial again, and reach whatever has taken its place."""
         self.control.is_retired = True
         self._links.cut_all()
-        self.control.dispatcher.held.drop_all(self.control.now())
+        self.control.admissions.drop_all(self.control.now())
 
     async def answer(self, request: web.Request) -> web.StreamResponse:
         """Anything but a player's request, which goes to `watch`."""

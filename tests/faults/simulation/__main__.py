@@ -1,12 +1,12 @@
-"""`python -m benchmarks.faults` runs 10,000 seeds; `--replay SEED` tells one seed's story."""
+"""`python -m tests.faults.simulation` runs 10,000 seeds; `--replay SEED` tells one seed's story."""
 
 import argparse
 import sys
 import time
 from collections import Counter
 
-from benchmarks.faults import World
 from benchmarks.harness import Needs, state_needs
+from tests.faults.simulation import World
 
 
 def replay(seed):
@@ -17,7 +17,7 @@ def replay(seed):
 
 
 def main():
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.faults", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m tests.faults.simulation", description=__doc__)
     parser.add_argument("--seeds", type=int, default=10_000, help="how many")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--replay", type=int, metavar="SEED")

@@ -2,12 +2,12 @@
 
 from collections import deque
 
-from benchmarks.faults.network import Dialer
 from box_agent.streams import ActiveStreams, NoRoom, describe
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.layout import Layout
 from boxfleet_wire.protocol import messages
 from boxfleet_wire.protocol.lease import MOVABLE, OWNED, PROBE, SEGMENTED, SLOTLESS, Signer, to_token
+from tests.faults.simulation.network import Dialer
 
 
 def address(grant):

@@ -112,7 +112,7 @@ class Dialer(Host):
         self.link, far = End(self, type(self).reads), End(tracker, type(self).writes)
         self.link.peer, far.peer = far, self.link
         self.link.hear, self.link.lost = self.hear, self.hang_up
-        self.link_term = tracker.fleet.term
+        self.link_term = tracker.plane.tickets.term
         self.linked(far)
 
     def hear_of_term(self, tracker, term):

@@ -1,7 +1,7 @@
 """A model of etcd and of the election, around the real rules by which a tracker ends its term."""
 
-from benchmarks.faults.tracker import Tracker
 from boxfleet_wire import limits
+from tests.faults.simulation.tracker import Tracker
 from tracker.plane.term import Term
 
 
@@ -69,8 +69,8 @@ class ElectedTracker(Tracker):
                 end.close()
         if self.term is not last:
             self.close_plane()
-            self.open_plane()
-            self.fleet.term, self._is_open, world.tracker = self.term.number, True, self
+            self.open_plane(self.term)
+            self._is_open, world.tracker = True, self
             world.counts["terms"] += 1
             for peer in (*world.boxes, *world.viewers):
                 peer.after(self.clock.delay(), peer.hear_of_term, self, self.term.number)

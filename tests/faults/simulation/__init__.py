@@ -1,5 +1,5 @@
 """The tracker's control plane and the boxes' real slot tables, under seeded faults in virtual time."""
 
-from benchmarks.faults.world import World
+from tests.faults.simulation.world import World
 
 __all__ = ["World"]

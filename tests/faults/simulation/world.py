@@ -4,15 +4,15 @@ from collections import Counter
 from functools import cache
 from random import Random
 
-from benchmarks.faults.box import Box
-from benchmarks.faults.election import ElectedTracker, Etcd
-from benchmarks.faults.network import Clock, Host
-from benchmarks.faults.tracker import Tracker
-from benchmarks.faults.viewers import SEGMENT_S, SEGMENTS, Players, Viewer
 from boxfleet import Admission, Scenario, Wait
 from boxfleet_wire import outcomes
 from boxfleet_wire.catalogue.titles import Catalogue, File, Rendition, Segment, Title
 from boxfleet_wire.protocol import messages
+from tests.faults.simulation.box import Box
+from tests.faults.simulation.election import ElectedTracker, Etcd
+from tests.faults.simulation.network import Clock, Host
+from tests.faults.simulation.tracker import Tracker
+from tests.faults.simulation.viewers import SEGMENT_S, SEGMENTS, Players, Viewer
 
 STORM_S = 15.0
 CALM_S = 70.0  # at most; longer than any time-out that frees something
@@ -132,7 +132,7 @@ class World(Host):
         while left_over := self._left_over():
             assert clock.now < STORM_S + CALM_S, left_over
             clock.run(clock.now + 1)
-        self.count(self.tracker.fleet.statistics)
+        self.count(self.tracker.plane.statistics)
         self.counts["steps"] = clock.steps
         return self.counts
 
@@ -170,23 +170,23 @@ class World(Host):
             return "two trackers are active"
         if not all(box.welcomed and box.link.peer.host is tracker for box in self.boxes):
             return "a box has not come back to the active tracker"
-        if not tracker.is_active() or tracker.boxes.boxes_up != len(self.boxes):
+        if not tracker.is_active() or tracker.plane.boxes.boxes_up != len(self.boxes):
             return "the tracker has not got its boxes back"
-        if tracker.fleet.tickets:
-            return f"slots have leaked at the tracker: {list(tracker.fleet.tickets.values())}"
-        if len(tracker.fleet.viewers) != len(self.viewers):
+        if tracker.plane.tickets.by_id:
+            return f"slots have leaked at the tracker: {list(tracker.plane.tickets.by_id.values())}"
+        if len(tracker.plane.viewers.connected) != len(self.viewers):
             return "the tracker remembers a viewer's old link"
-        for viewer in tracker.fleet.viewers:
+        for viewer in tracker.plane.viewers.connected:
             if viewer.allowance is None and viewer.viewings:
                 return f"viewings have leaked: {list(viewer.viewings)}"
-        by_part = tracker.fleet.titles.by_part
-        for record in tracker.fleet.boxes:
+        by_part = tracker.plane.titles.by_part
+        for record in tracker.plane.roster.by_index:
             box = self.boxes_by_url[record.url]
             if box.streams.held or box.serving:
                 return f"slots have leaked at {box.name}"
             if record.filling or box.fills:
                 return f"a fill to {box.name} never ends"
-            believed = [(by_part[part], part) for part in tracker.core.holdings(record.index)]
+            believed = [(by_part[part], part) for part in tracker.plane.core.holdings(record.index)]
             if any(chunk.retired for chunk, _ in believed):
                 return f"{box.name} keeps a chunk that has left the catalogue"
             if {(chunk.id, chunk.parts.index(part)) for chunk, part in believed} != set(box.copies):

@@ -3,11 +3,11 @@
 from functools import partial
 from urllib.parse import unquote
 
-from benchmarks.faults.box import Read, Reader, address
 from boxfleet_wire import limits
 from boxfleet_wire.protocol import messages
 from boxfleet_wire.protocol.lease import MOVABLE, OWNED, SEGMENTED
 from boxfleet_wire.viewing.sessions import WATCH
+from tests.faults.simulation.box import Read, Reader, address
 
 SEGMENTS, SEGMENT_S = 6, 0.7  # of every rendition
 

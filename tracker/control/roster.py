@@ -1,0 +1,49 @@
+"""The boxes that have joined, and the welcome that boxes and viewers get."""
+
+from typing import Any
+
+from msgspec.structs import replace
+
+from boxfleet_wire.protocol.messages import Welcome
+from tracker.control.records import BoxRecord, Send
+
+
+class Roster:
+    def __init__(self) -> None:
+        self.by_index: list[BoxRecord] = []  # by the core's number
+        self.by_id: dict[str, BoxRecord] = {}
+        self.by_name: dict[str, BoxRecord] = {}
+
+    def add(self, box: BoxRecord) -> None:
+        self.by_index.append(box)
+        self.by_id[box.id] = box
+
+    def ids_up(self) -> list[str]:
+        return [box.id for box in self.by_index if box.up]
+
+    def note_name(self, box: BoxRecord) -> None:
+        """A box does not take a name from one that is up."""
+        bearer = self.by_name.get(box.name)
+        if bearer is None or not bearer.up or bearer.name != box.name:
+            self.by_name[box.name] = box
+
+
+class Greeter:
+    """Sends the welcome to each new peer, and again to all of them whenever it changes."""
+
+    def __init__(self, welcome: Welcome) -> None:
+        self.welcome = welcome
+        self._peers: dict[Send, None] = {}  # not a set, whose order differs from run to run
+
+    def greet(self, send: Send) -> None:
+        self._peers[send] = None
+        send(self.welcome)
+
+    def forget(self, send: Send) -> None:
+        self._peers.pop(send, None)
+
+    def change(self, **fields: Any) -> None:
+        if (welcome := replace(self.welcome, **fields)) != self.welcome:
+            self.welcome = welcome
+            for send in self._peers:
+                send(welcome)

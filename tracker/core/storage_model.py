@@ -1,0 +1,75 @@
+"""Chunks and rates are the core's one model. `WholeTitles` adapts it for policies that do not know them."""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from typing import Final, NamedTuple
+
+from boxfleet_wire import limits
+from tracker.core.parts import PartTable
+
+_ROUNDING: Final = 1 + 1e-6  # so that an uplink of just three times a rate makes three slots
+
+
+class Capacity(NamedTuple):
+    """What a box offers: `slots` or an `uplink`, and `storage_titles` or `storage_bytes`."""
+
+    slots: int | None = None
+    uplink: int | None = None  # in bytes a second
+    storage_titles: int | None = None
+    storage_bytes: int | None = None
+
+
+def slots_in(uplink: int, title_rates: Sequence[float]) -> int:
+    """How many streams an uplink carries of the fastest title that it can send. The rates are sorted."""
+    slow_enough = bisect_right(title_rates, uplink * _ROUNDING)
+    slots = int(uplink * _ROUNDING / title_rates[slow_enough - 1]) if slow_enough else 0
+    return min(slots, limits.SLOTS_PER_BOX)
+
+
+class StorageModel:
+    """Ladders are cut into chunks, a stream takes its own rate, and a copy fetches only what is read."""
+
+    cuts_ladders = True
+    fills_on_demand = True
+
+    def take_box(self, box: int, offered: Capacity) -> Capacity:
+        """The box as the policies are to see it."""
+        return offered
+
+    def take_title_rates(self, title_rates: Sequence[float]) -> dict[int, Capacity]:
+        """Learn what viewings of the titles take, sorted. Gives the boxes to be looked at again."""
+        return {}
+
+    def can_store(self, box: int, title_rate: float) -> bool:
+        return True
+
+
+class WholeTitles(StorageModel):
+    """A part is a whole title or a stripe of one, a stream takes one slot, and a copy is fetched whole.
+
+    Such policies take any free slot to be good for any title that its box holds. So an uplink is cut into
+    slots for the fastest title that it can send, and a faster title is never stored on that box.
+    """
+
+    cuts_ladders = False
+    fills_on_demand = False
+
+    def __init__(self, table: PartTable) -> None:
+        table.units_per_title = table.stripes  # so each part takes one unit of room
+        self._title_rates: Sequence[float] = ()
+        self._with_uplink: dict[int, Capacity] = {}  # by box, as it was offered
+
+    def take_box(self, box: int, offered: Capacity) -> Capacity:
+        if offered.uplink is None:
+            self._with_uplink.pop(box, None)
+            return offered
+        self._with_uplink[box] = offered
+        return offered._replace(slots=slots_in(offered.uplink, self._title_rates), uplink=None)
+
+    def take_title_rates(self, title_rates: Sequence[float]) -> dict[int, Capacity]:
+        self._title_rates = title_rates
+        return dict(self._with_uplink)
+
+    def can_store(self, box: int, title_rate: float) -> bool:
+        offered = self._with_uplink.get(box)
+        return offered is None or title_rate <= (offered.uplink or 0) * _ROUNDING

@@ -1,0 +1,26 @@
+"""What a driver asks the core for. A new fact about a request, such as where its viewer is, goes here."""
+
+from typing import Final
+
+import msgspec
+
+from tracker.policy import Stream
+
+NO_HOME: Final = -1
+
+
+class StreamRequest(msgspec.Struct, gc=False):
+    part: int  # of a title in stripes, any of them: the request is for all
+    ends: float  # when its stream is expected to end
+    movable: bool = True
+    continues: bool = False  # False if it starts a viewing
+    home: int = NO_HOME  # the viewer's own box, where reading takes no stream
+    viewer_class: str = ""
+
+    @classmethod
+    def of(cls, stream: Stream) -> "StreamRequest":
+        """The request of a stream that is under way and needs another box."""
+        return cls(stream.part, stream.ends, stream.movable, True, NO_HOME, stream.viewer_class)
+
+    def stream_on(self, box: int) -> Stream:
+        return Stream(self.part, box, self.movable, self.ends, None, self.viewer_class)
