@@ -21,12 +21,12 @@ lint: .venv/installed
 bench: .venv/installed
 	.venv/bin/python -m benchmarks $(ARGS)
 
-.venv-run/installed: pyproject.toml
+.venv-run/installed: pyproject.toml boxfleet/version.py
 	$(PYTHON) -m venv .venv-run
 	.venv-run/bin/pip install --quiet --disable-pip-version-check --editable .
 	@touch $@
 
-.venv/installed: pyproject.toml
+.venv/installed: pyproject.toml boxfleet/version.py
 	$(PYTHON) -m venv .venv
 	.venv/bin/pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	@touch $@

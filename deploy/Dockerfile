@@ -1,5 +1,5 @@
 # One image for every role. From the top of the checkout:
-#   docker build -f deploy/Dockerfile -t boxfleet .
+#   docker build -f deploy/Dockerfile -t boxfleet:0.3.0 .
 
 # Any image with Python 3.11 or later as python3, and its venv module.
 ARG BASE=python:3.13-slim

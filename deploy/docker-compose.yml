@@ -2,7 +2,7 @@
 # A variable with no value here is passed on from your shell, if it is set there.
 
 x-role: &role
-  image: ${BOXFLEET_IMAGE:-boxfleet}
+  image: &image ${BOXFLEET_IMAGE:-boxfleet:0.3.0}
   pull_policy: never # `prepare` builds it
   entrypoint: [sh, /opt/boxfleet/image/start.sh]
   cap_drop: [ALL]
@@ -18,7 +18,7 @@ x-ready: &ready
 services:
   # Runs once, as root: makes the secrets and the demo titles, and lets `load` write in results/.
   prepare:
-    image: ${BOXFLEET_IMAGE:-boxfleet}
+    image: *image
     build:
       context: ..
       dockerfile: deploy/Dockerfile

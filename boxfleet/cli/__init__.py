@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
+from boxfleet.version import VERSION
 from boxfleet_wire.errors import BoxfleetError, InputError
 
 # name: (module and function, what it does)
@@ -81,9 +82,7 @@ def _dispatch(arguments: list[str]) -> int:
         print(_overview())
         return 0
     if name in ("--version", "-V"):
-        from importlib.metadata import version
-
-        print(f"boxfleet {version('boxfleet')}")
+        print(f"boxfleet {VERSION}")
         return 0
     if name not in COMMANDS:
         near = difflib.get_close_matches(name, COMMANDS, n=1)

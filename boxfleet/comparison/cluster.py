@@ -1,11 +1,13 @@
 """Runs jobs on a Dask cluster."""
 
 import concurrent.futures
-import importlib.metadata
+import importlib
+import pkgutil
 from collections.abc import Generator, Sequence
 from typing import Any
 
 from boxfleet.comparison.jobs import Inputs, Job, run_elsewhere
+from boxfleet.version import VERSION
 from boxfleet_wire.errors import BoxfleetError, InputError
 from client.load.tally import Tally
 
@@ -50,8 +52,8 @@ def _check_workers(client: Any, address: str) -> None:
         raise BoxfleetError(
             f"the Dask scheduler at {address} has had no worker for {_FIRST_WORKER_S} s"
         ) from None
-    ours = importlib.metadata.version("boxfleet")
-    for worker, theirs in client.run(importlib.metadata.version, "boxfleet", on_error="return").items():
-        if theirs != ours:
-            has = f"boxfleet {theirs}" if isinstance(theirs, str) else "no boxfleet"
-            raise InputError(f"the Dask worker {worker} has {has}; install version {ours} there")
+    versions = client.run(pkgutil.resolve_name, "boxfleet.version:VERSION", on_error="return")
+    for worker, theirs in versions.items():
+        if theirs != VERSION:
+            has = f"boxfleet {theirs}" if isinstance(theirs, str) else "no boxfleet, or an old one"
+            raise InputError(f"the Dask worker {worker} has {has}; install version {VERSION} there")

@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import importlib.metadata
 import inspect
 import json
 import sys
@@ -19,6 +18,7 @@ from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import READING, ROLES
 from boxfleet.simulator import simulate_run
 from boxfleet.traces.names import hashes_of
+from boxfleet.version import VERSION
 from boxfleet.workload.prepare import prepare
 from boxfleet.workload.sources import InputFiles, read_sources
 from boxfleet_wire.errors import BoxfleetError
@@ -48,7 +48,7 @@ class Inputs:
 
     @classmethod
     def read(cls, scenarios: Iterable[Scenario]) -> "Inputs":
-        inputs = cls({}, {}, {"": importlib.metadata.version("boxfleet")})
+        inputs = cls({}, {}, {})
         for scenario in scenarios:
             if (files := _files_of(scenario)) not in inputs.sources:
                 inputs.sources[files] = read_sources(scenario)
@@ -67,8 +67,8 @@ class Inputs:
     def fingerprint(self, scenario: Scenario, run: int | None) -> str:
         """Changes with anything that could change the outcome of that run, or of a whole live cell (None)."""
         settings = scenario.to_dict() | ({} if run is None else {"runs": None})
-        keys = ("", _files_of(scenario), scenario.placement, scenario.admission_in_use)
-        facts = json.dumps([settings, run, [self.digests[key] for key in keys]], sort_keys=True)
+        keys = (_files_of(scenario), scenario.placement, scenario.admission_in_use)
+        facts = json.dumps([VERSION, settings, run, [self.digests[key] for key in keys]], sort_keys=True)
         return hashlib.sha256(facts.encode()).hexdigest()[:32]
 
 

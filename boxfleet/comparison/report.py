@@ -1,7 +1,6 @@
 """One HTML page that needs nothing else: findings, plots, figures, settings and assumptions."""
 
 import html
-import importlib.metadata
 import importlib.resources
 import itertools
 import json
@@ -26,6 +25,7 @@ from boxfleet.scenario.settings import (
     OF_THE_FLEET,
     SETTINGS,
 )
+from boxfleet.version import VERSION
 
 _ALWAYS_SHOWN = (
     "boxes storage slots mode titles duration load holding placement admission length warmup runs seed"
@@ -51,7 +51,7 @@ def render(comparison: CellResults) -> str:
     return environment.from_string(source).render(
         title=_title(comparison),
         live=results[0].live is not None,
-        version=importlib.metadata.version("boxfleet"),
+        version=VERSION,
         runs=sorted({result.scenario.runs for result in results}),
         requests=sum(result.requests for result in results),
         findings=findings(comparison),

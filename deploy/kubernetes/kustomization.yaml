@@ -11,4 +11,4 @@ resources:
 images:
   - name: boxfleet
     newName: boxfleet # where you pushed it
-    newTag: 0.1.0
+    newTag: 0.3.0

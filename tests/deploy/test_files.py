@@ -14,6 +14,7 @@ import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
 from boxfleet.cli import load, origin, roles
+from boxfleet.version import VERSION
 from boxfleet_wire import limits
 from tests.deploy.shell import CHECKOUT
 from tests.support.fleet import write_noise
@@ -48,6 +49,13 @@ def check(*command):
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout + done.stderr
+
+
+def test_every_image_tag_is_the_version():
+    ours = {service["image"] for service in COMPOSE.values() if "BOXFLEET_IMAGE" in service["image"]}
+    assert ours == {f"${{BOXFLEET_IMAGE:-boxfleet:{VERSION}}}"}
+    assert [image["newTag"] for image in KUSTOMIZATION["images"]] == [VERSION]
+    assert f"-t boxfleet:{VERSION} " in (DEPLOY / "Dockerfile").read_text()
 
 
 def test_manifests_fit_the_kubernetes_schema():

@@ -1,5 +1,6 @@
 import csv
 import html
+import importlib.metadata
 import json
 import re
 import shlex
@@ -16,6 +17,7 @@ from boxfleet import InputError, PolicyError, compare
 from boxfleet.cli import invoke
 from boxfleet.comparison import cluster, jobs
 from boxfleet.comparison.report import render
+from boxfleet.version import VERSION
 
 SMALL = {"boxes": 6, "titles": 30, "length": 6}
 TITLES = ["007", "=1+1", "1-2", "Amélie", "<script>x</script>", "Mar 5", "TRUE", "1917: The Film"]
@@ -132,6 +134,19 @@ def test_an_interrupted_grid_resumes_and_changed_files_are_not_reused(saved, tmp
     assert compare(**grid, out=out).resumed == 2
     trace.write_text(TRACE.replace("\n100,", "\n101,"))
     assert compare(**grid, out=out).resumed == 0
+
+
+def test_runs_of_another_version_are_not_reused_whatever_the_installed_metadata_says(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setattr(boxfleet.Comparison, "save", lambda *_: None)
+    monkeypatch.setattr(importlib.metadata, "version", lambda _: "0.1.0")
+    grid = {"runs": 2, "workers": 1, "out": tmp_path, **SMALL}
+    with monkeypatch.context() as older:
+        older.setattr(jobs, "VERSION", "0.1.0")
+        assert [compare(**grid).resumed for _ in range(2)] == [0, 2]
+    assert [compare(**grid).resumed for _ in range(2)] == [0, 2]
+    assert (invoke(["--version"]), capsys.readouterr().out) == (0, f"boxfleet {VERSION}\n")
 
 
 def test_the_command_writes_tables_and_a_report_that_stands_alone(cli, saved, tmp_path, monkeypatch):

@@ -8,6 +8,8 @@ import sysconfig
 import zipfile
 from pathlib import Path
 
+from boxfleet.version import VERSION
+
 CHECKOUT = Path(__file__).parents[2]
 
 
@@ -19,6 +21,7 @@ def test_a_run_from_the_wheel_alone(tmp_path):
         names = set(wheel.namelist())
     pages = {str(path.relative_to(CHECKOUT)) for path in (CHECKOUT / "tracker").rglob("*.html")}
     assert pages and pages <= names
+    assert f"boxfleet-{VERSION}.dist-info/METADATA" in names
 
     # -S leaves out the editable install of the checkout; its libraries are named by hand.
     paths = os.pathsep.join([str(tmp_path / "installed"), sysconfig.get_path("purelib")])
