@@ -33,7 +33,7 @@ def trace(
     as_json: JsonFlag = False,
 ) -> None:
     """Show what a request trace or a popularity table holds, and what was skipped."""
-    from boxfleet.traces.files import shown
+    from boxfleet.traces.formats.paths import show_paths
     from boxfleet.workload.trace_report import as_scenario, describe, read_trace
 
     if write_scenario and write_scenario.suffix.lower() != ".toml":  # lest a log be written over
@@ -52,7 +52,7 @@ def trace(
     kind = "popularity table" if found.times is None else "request trace"
     play_time = f"if a title lasts {show_seconds(duration_s)} (--duration)" if found.holds is None else ""
     notes = [note for note in facts["notes"] if not note.startswith("Columns: ")]  # they have a row
-    summary.print_rows(f"{shown(files)}: a {kind} ({found.format})", _rows(facts, play_time), notes)
+    summary.print_rows(f"{show_paths(files)}: a {kind} ({found.format})", _rows(facts, play_time), notes)
     if write_scenario:
         print(f"\nWrote {write_scenario}. Try: boxfleet simulate {write_scenario}")
 

@@ -17,7 +17,7 @@ from boxfleet.policies.loading import load_policy, policy_file
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import READING, ROLES
 from boxfleet.simulator import simulate_run
-from boxfleet.traces.names import hashes_of
+from boxfleet.traces.title_numbering import hashes_of
 from boxfleet.version import VERSION
 from boxfleet.workload.prepare import prepare
 from boxfleet.workload.sources import InputFiles, read_sources

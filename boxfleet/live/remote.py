@@ -21,7 +21,7 @@ from boxfleet.scenario.settings import DEFAULT_LENGTH, OF_THE_FLEET
 from boxfleet.units import show_seconds
 from boxfleet.workload.demand import time_scale
 from boxfleet.workload.prepare import prepare
-from boxfleet.workload.real import RealTitles, real_titles
+from boxfleet.workload.real_titles import RealTitles, real_titles
 from boxfleet.workload.sources import read_sources
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.http.media import CLASS_HEADER

@@ -17,7 +17,7 @@ from boxfleet.policies.offered import EXPERIMENT_SETTINGS, POLICY_SETTINGS, offe
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import DEFAULTS, ROLES
 from boxfleet.workload.demand import demand_of
-from boxfleet.workload.real import RealTitle
+from boxfleet.workload.real_titles import RealTitle
 from boxfleet.workload.sources import read_sources
 from boxfleet_wire.catalogue.chunks import Chunking
 from boxfleet_wire.catalogue.titles import Catalogue, Title

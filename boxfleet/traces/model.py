@@ -1,4 +1,4 @@
-"""What the readers take and give."""
+"""The readers' settings (`Reading`) and their result (`Trace`)."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -8,7 +8,7 @@ import numpy as np
 
 from boxfleet.arrays import Floats, Ints
 from boxfleet.ladders import Ladders, Stretches
-from boxfleet.traces.groups import largest
+from boxfleet.traces.grouped import largest
 
 _GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples cover a second evenly, with no seed
 SHORTEST_PLAY_S = 0.001  # stands for a play time of 0, since 0 stands for not known

@@ -11,19 +11,19 @@ from dataclasses import replace
 import numpy as np
 
 from boxfleet.log_formats import LOG_FORMATS
-from boxfleet.traces import exports, logs, stream
-from boxfleet.traces.cells import Converter
-from boxfleet.traces.files import Paths, TraceFile, files_of, shown
-from boxfleet.traces.layout import BatchLayout
+from boxfleet.traces.columns.converter import Converter
+from boxfleet.traces.columns.layout import BatchLayout
+from boxfleet.traces.columns.times import DAY_S, PER_SECOND, Times, long_silence, strays
+from boxfleet.traces.formats import decoding, parquet_xlsx, server_logs
+from boxfleet.traces.formats.delimited import read_table
+from boxfleet.traces.formats.log_templates import own_format
+from boxfleet.traces.formats.oracle_general import looks_like_oracle, oracle_records
+from boxfleet.traces.formats.paths import Paths, TraceFile, files_of, show_paths
 from boxfleet.traces.model import Reading, Trace
-from boxfleet.traces.oracle import looks_like_oracle, oracle_records
-from boxfleet.traces.responses import Responses
 from boxfleet.traces.rows import Rows
 from boxfleet.traces.skips import SkipLog
-from boxfleet.traces.tables import read_table
-from boxfleet.traces.templates import own_format
-from boxfleet.traces.times import DAY_S, PER_SECOND, Times, long_silence, strays
-from boxfleet.traces.viewings import to_viewings
+from boxfleet.traces.viewings.grouping import to_viewings
+from boxfleet.traces.viewings.responses import Responses
 from boxfleet_wire.errors import InputError
 
 
@@ -46,7 +46,7 @@ def _named(paths: Paths) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{shown(paths)}: {error}") from None
+        raise InputError(f"{show_paths(paths)}: {error}") from None
 
 
 def _kind(layout: BatchLayout) -> str:
@@ -74,15 +74,17 @@ class _Reader:
         self._skips.begin_file(file.path if self._several else "")
         with contextlib.ExitStack() as stack:
             blocks: Iterator[bytes] = stack.enter_context(
-                contextlib.closing(stream.unpacked_blocks(file.path))
+                contextlib.closing(decoding.unpacked_blocks(file.path))
             )
             head = next(blocks, b"")
-            export = next((name for magic, name in exports.MAGIC.items() if head.startswith(magic)), None)
+            export = next(
+                (name for magic, name in parquet_xlsx.MAGIC.items() if head.startswith(magic)), None
+            )
             if export:
                 as_it_is = os.path.isfile(file.path) and stack.enter_context(open(file.path, "rb"))
                 if not as_it_is or as_it_is.read(4) != head[:4]:
                     as_it_is = io.BufferedReader(io.BytesIO(head + b"".join(blocks)))
-                blocks = exports.as_csv(export, as_it_is, reading.sheet, notes)
+                blocks = parquet_xlsx.as_csv(export, as_it_is, reading.sheet, notes)
                 head = next(blocks, b"")
                 reading = replace(reading, trace_format="csv", delimiter=",", encoding="utf-8")
             elif reading.trace_format == "oracle-general" or (
@@ -91,13 +93,13 @@ class _Reader:
                 self._add_oracle(itertools.chain([head], blocks))
                 return
             try:
-                stream.refuse_foreign(head)
-                lines = stream.split_lines(stream.decoded(head, blocks, reading.encoding, notes))
-                layout, batches = self._open(stream.with_sample_first(lines), reading)
+                decoding.refuse_foreign(head)
+                lines = decoding.split_lines(decoding.decoded(head, blocks, reading.encoding, notes))
+                layout, batches = self._open(decoding.with_sample_first(lines), reading)
             except InputError as error:
-                if self._several and isinstance(error, stream.NoRows):
+                if self._several and isinstance(error, decoding.NoRows):
                     return
-                if not (self._several and file.in_folder) or isinstance(error, stream.Damaged):
+                if not (self._several and file.in_folder) or isinstance(error, decoding.Damaged):
                     raise
                 self._left_out.append(f"{file.path}: {error}")
                 return
@@ -113,21 +115,21 @@ class _Reader:
                     self._skips.kept += len(columns["title"])
                 self._skips.check(finished=False)
 
-    def _open(self, blocks: Iterator[stream.Lines], reading: Reading) -> logs.Opened:
+    def _open(self, blocks: Iterator[decoding.Lines], reading: Reading) -> server_logs.Opened:
         first = next((block for block in blocks if any(map(str.strip, block.texts))), None)
         if first is None:
-            raise stream.NoRows("it is empty")
-        first, blocks = logs.without_prefixes(first, blocks)
+            raise decoding.NoRows("it is empty")
+        first, blocks = server_logs.without_prefixes(first, blocks)
         if reading.log_format:
-            return logs.read_lines(own_format(reading.log_format), blocks, first, reading, self._skips)
-        name = reading.trace_format or logs.recognise(first)
+            return server_logs.read_lines(own_format(reading.log_format), blocks, first, reading, self._skips)
+        name = reading.trace_format or server_logs.recognise(first)
         format = next((each for each in LOG_FORMATS if each.name == name), None)
         if format and format.template:
-            return logs.read_lines(format, blocks, first, reading, self._skips)
+            return server_logs.read_lines(format, blocks, first, reading, self._skips)
         if format or name == "jsonl":
-            return logs.read_jsonl(blocks, first, reading, self._expect, self._skips)
+            return server_logs.read_jsonl(blocks, first, reading, self._expect, self._skips)
         if name in ("w3c", "cloudfront"):
-            return logs.read_w3c(blocks, first, reading, self._skips)
+            return server_logs.read_w3c(blocks, first, reading, self._skips)
         earlier = self._layouts[-1] if self._layouts else None
         return read_table(blocks, first, reading, self._expect, self._skips, earlier)
 

@@ -1,33 +1,47 @@
-"""The rows read so far, as compact columns, and their last step into a `Trace`."""
+"""The rows read so far, as compact columns, and the `Trace` that is made of them at the end."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from boxfleet.arrays import Ints
-from boxfleet.traces import groups
+from boxfleet.arrays import Column, Floats, Ints
+from boxfleet.ladders import Ladders, Stretches
+from boxfleet.traces import grouped
 from boxfleet.traces.model import SHORTEST_PLAY_S, Trace
-from boxfleet.traces.names import Names, Numbering
 from boxfleet.traces.skips import SkipLog
-from boxfleet.traces.watched import Watched
+from boxfleet.traces.title_numbering import Names, Numbering
 
 _TOTALS = {"total", "totals", "grand total", "sum", "all", "all titles", "overall", "gesamt", "summe"}
 _TOTALS_TOLERANCE = 0.01
 
 
+@dataclass(frozen=True)
+class Watched:
+    """What a log's viewings watched. Titles and viewings are numbered as they are in the rows."""
+
+    sizes: Ints | None
+    durations: Floats  # 0 where the log does not tell; stretches then count shares of the title
+    ladders: Ladders
+    stretches: Stretches
+
+    @property
+    def tells_more(self) -> bool:
+        """Whether anyone watched other than a whole title of unknown length."""
+        return bool(self.durations.any() or (self.stretches.stops - self.stretches.starts < 1).any())
+
+
 class Rows:
     def __init__(self) -> None:
         self.numbering = Numbering()
-        self.columns: dict[str, NDArray[Any]] = {}
-        self.names: NDArray[Any] = np.empty(0)
+        self.columns: dict[str, Column] = {}
+        self.names: Column = np.empty(0)
         self.keys: NDArray[np.uint64] = np.empty(0, np.uint64)
         self.sizes: Ints | None = None  # by title, where they do not come from a column
         self.watched: Watched | None = None
         self._count = 0
 
-    def append(self, batch: dict[str, NDArray[Any]]) -> None:
+    def append(self, batch: dict[str, Column]) -> None:
         """A column that a batch lacks is zero there. Columns grow in place, so none is ever held twice."""
         start, self._count = self._count, self._count + len(batch["title"])
         for name, values in batch.items():
@@ -43,16 +57,16 @@ class Rows:
             self.columns[name].resize(self._count, refcheck=False)
         self.names, self.keys = self.numbering.finish()
 
-    def take(self, rows: NDArray[Any]) -> None:
+    def take(self, rows: Column) -> None:
         for name in self.columns:
             self.columns[name] = self.columns[name][rows]
 
-    def _largest(self, name: str) -> NDArray[Any] | None:
+    def _largest(self, name: str) -> Column | None:
         """By title, the largest value of a column, which is then dropped."""
         values = self.columns.pop(name, None)
         if values is None or not values.any():
             return None
-        return groups.largest(self.columns["title"], values, len(self.names))
+        return grouped.largest(self.columns["title"], values, len(self.names))
 
     def to_trace(self, skips: SkipLog) -> Trace:
         """Ties are broken by content alone, so the order of the file's rows changes nothing."""
@@ -98,7 +112,7 @@ class Rows:
         stretches = replace(self.watched.stretches, viewings=places[self.watched.stretches.viewings])
         stretches = stretches.rows(np.lexsort((stretches.renditions, stretches.delays, stretches.viewings)))
         durations = self.watched.durations[by_views]
-        holds = groups.largest(
+        holds = grouped.largest(
             stretches.viewings, stretches.delays + stretches.stops - stretches.starts, len(places)
         )
         holds *= durations[trace.ranks] > 0

@@ -3,11 +3,11 @@
 import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from boxfleet.arrays import Column
 from boxfleet.traces import limits
 from boxfleet.traces.model import Skip
 from boxfleet_wire.errors import InputError
@@ -23,11 +23,11 @@ class Batch:
 
     lines: Sequence[int]
     cells: dict[str, Sequence[str]]
-    numbers: dict[str, NDArray[Any]] = field(default_factory=dict)  # columns that are read already
+    numbers: dict[str, Column] = field(default_factory=dict)  # columns that are read already
 
 
 class SkipLog:
-    """Lines are counted on through all files, and shown as lines of their own file."""
+    """Numbers lines in one run through all files, but reports each by its place in its own file."""
 
     def __init__(self, broken_share: float | None) -> None:
         self.notes: list[str] = []
@@ -53,8 +53,8 @@ class SkipLog:
         self._files.append(name)
         self._lines_before.append(self._last_line)
 
-    def counted_on(self, lines: Sequence[int]) -> NDArray[np.uint32]:
-        """These lines of the present file, as `taken_back` wants them."""
+    def running_numbers(self, lines: Sequence[int]) -> NDArray[np.uint32]:
+        """Turns line numbers of the present file into the running numbers that `taken_back` takes."""
         self._last_line = max(self._last_line, self._lines_before[-1] + lines[-1])
         return np.array(lines, np.uint32) + np.uint32(self._lines_before[-1])
 

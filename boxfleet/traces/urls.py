@@ -1,4 +1,4 @@
-"""From a requested URL to the name of its file, and hints where URLs seem to hide the title."""
+"""Names the file that a URL asks for, and suggests a flag where URLs seem to hide the title."""
 
 import re
 import urllib.parse
@@ -111,7 +111,7 @@ class FileNames:
 
 
 def token_hint(titles: Sequence[str]) -> list[str]:
-    """Call with titles of which nearly all were seen once."""
+    """Suggests --drop-from-path if these titles, nearly all seen once, differ only in one folder."""
     folders = [title.lstrip("/").split("/") for title in titles]
     for at in range(min(max(map(len, folders)), 16)):
         shortest = 5 if at + 1 < len(folders[0]) else 10  # a last folder is likelier the title's own
@@ -127,7 +127,7 @@ def token_hint(titles: Sequence[str]) -> list[str]:
 
 
 def query_hint(requests: Sequence[tuple[str, str]]) -> list[str]:
-    """Call with the paths and query strings of some downloads."""
+    """Suggests --keep-query if these downloads, each a path and a query, name their title in the query."""
     values: dict[tuple[str, str], set[str]] = defaultdict(set)
     for path, query in requests:
         for key, value in urllib.parse.parse_qsl(query):

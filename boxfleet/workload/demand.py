@@ -10,9 +10,9 @@ from boxfleet.ladders import Ladders
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import DEFAULTS
 from boxfleet.traces import Trace
-from boxfleet.traces.files import shown
+from boxfleet.traces.formats.paths import show_paths
 from boxfleet.units import show_seconds
-from boxfleet.workload.real import RealTitles
+from boxfleet.workload.real_titles import RealTitles
 from boxfleet.workload.replay import TitleShapes, replayed
 from boxfleet.workload.requests import Workload, zipf_shares
 from boxfleet_wire.errors import InputError
@@ -151,7 +151,7 @@ def paced(scenario: Scenario, demand: Demand, slots: float) -> Demand:
     if not requests.span:
         if scenario.load or scenario.warmup:
             raise InputError(
-                f"all requests of {shown(scenario.trace or '')} come at one moment, so it has no pace "
+                f"all requests of {show_paths(scenario.trace or '')} come at one moment, so it has no pace "
                 "and no warm-up; check --time-column, or give --warmup 0 and no --load"
             )
         return replace(demand, requests=replace(requests, span=scenario.duration_s))

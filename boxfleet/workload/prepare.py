@@ -16,8 +16,8 @@ from boxfleet.scenario.settings import DEFAULT_LENGTH, DEFAULT_LOAD
 from boxfleet.units import show_bytes, show_rate, show_seconds
 from boxfleet.workload.demand import Demand, cut, demand_of, paced
 from boxfleet.workload.faults import FaultEvent, fault_events
-from boxfleet.workload.memory import check_fits
-from boxfleet.workload.real import RealTitle, RealTitles
+from boxfleet.workload.memory_check import check_fits
+from boxfleet.workload.real_titles import RealTitle, RealTitles
 from boxfleet.workload.requests import Workload
 from boxfleet.workload.sources import InputFiles, read_sources
 from boxfleet.workload.titles import chunk_seconds, titles_of

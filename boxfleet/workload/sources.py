@@ -8,8 +8,8 @@ from pathlib import Path
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import READING
 from boxfleet.traces import Reading, Trace
-from boxfleet.traces.files import Paths, files_of, shown
-from boxfleet.workload.real import RealTitle, real_titles
+from boxfleet.traces.formats.paths import Paths, files_of, show_paths
+from boxfleet.workload.real_titles import RealTitle, real_titles
 from boxfleet_wire.errors import InputError
 
 
@@ -35,7 +35,9 @@ def read_sources(scenario: Scenario, *, with_media: bool = True) -> InputFiles:
         return InputFiles(None, media)
     table = _read_once(path, reading_of(scenario), "requests" if scenario.trace else "views")
     if scenario.trace and table.times is None:
-        raise InputError(f"{shown(path)} has no times: it is a popularity table. Give it with --popularity")
+        raise InputError(
+            f"{show_paths(path)} has no times: it is a popularity table. Give it with --popularity"
+        )
     return InputFiles(table, media)
 
 

@@ -12,7 +12,8 @@ import pytest
 
 import boxfleet
 from boxfleet import InputError, read_trace
-from boxfleet.traces import stream, watched
+from boxfleet.traces.formats import decoding
+from boxfleet.traces.viewings import watched
 
 
 def hit(second, path, size=1000, client=1, status=200, rest=""):
@@ -297,8 +298,8 @@ def test_batches_line_ends_and_files_do_not_change_the_result(saved, monkeypatch
     whole = read_trace(saved(header + "".join(lines)))
     assert whole.requests > 30 and len(whole.skips) > 1
 
-    monkeypatch.setattr(stream, "_BLOCK_BYTES", rng.randrange(300, 5000))
-    monkeypatch.setattr(stream, "_SAMPLE_LINES", rng.randrange(5, 50))
+    monkeypatch.setattr(decoding, "_BLOCK_BYTES", rng.randrange(300, 5000))
+    monkeypatch.setattr(decoding, "_SAMPLE_LINES", rng.randrange(5, 50))
     monkeypatch.setattr(watched, "_ROWS_AT_ONCE", rng.randrange(20, 200))
     cuts = [0, *sorted(rng.sample(range(10, len(lines) - 10, 10), seed % 4)), len(lines)]
     paths = []

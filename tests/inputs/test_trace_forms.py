@@ -12,7 +12,7 @@ import pytest
 import zstandard
 
 from boxfleet import read_trace
-from boxfleet.traces import stream
+from boxfleet.traces.formats import decoding
 
 START = datetime(2024, 3, 10, 22, 30, tzinfo=UTC)
 SIZES = {"Amélie": 1_234_567, "Up Up": 2_500, "007": 800}
@@ -126,7 +126,7 @@ def test_every_form_gives_the_same_requests(saved, form):
 )
 def test_nothing_depends_on_where_a_block_ends(saved, monkeypatch, form):
     for size in range(96, 112):
-        monkeypatch.setattr(stream, "_BLOCK_BYTES", size * (2 if form == "utf-16" else 1))
+        monkeypatch.setattr(decoding, "_BLOCK_BYTES", size * (2 if form == "utf-16" else 1))
         assert requests_of(read_trace(saved(FORMS[form]))) == ROWS
 
 
@@ -180,7 +180,7 @@ def test_a_film_called_total_stays(saved):
 
 
 def test_many_titles_across_blocks_keep_their_names_and_counts(saved, monkeypatch):
-    monkeypatch.setattr(stream, "_BLOCK_BYTES", 2000)
+    monkeypatch.setattr(decoding, "_BLOCK_BYTES", 2000)
     titles = random.Random(0).choices(
         [f"a title with a long name, number {n}"[n % 30 :] for n in range(3000)], k=6000
     )

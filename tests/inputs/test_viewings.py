@@ -9,7 +9,7 @@ from boxfleet import InputError, Scenario
 from boxfleet.ladders import Ladder, Ladders
 from boxfleet.workload.prepare import prepare
 from boxfleet.workload.reads import ChunkTable, reads_of
-from boxfleet.workload.real import RealTitle
+from boxfleet.workload.real_titles import RealTitle
 
 LADDER = Scenario(
     boxes=50,

@@ -1,4 +1,4 @@
-"""From the segments that viewings fetched to runs of consecutive ones, and to the tracks that they are of.
+"""Finds the runs of consecutive segments that each viewing fetched, and the track of each run.
 
 A track is all the segments of one rendition. Positions count segments from the title's start.
 """
@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from boxfleet.arrays import Bools, Floats, Ints
-from boxfleet.traces import groups
-from boxfleet.traces.groups import Column
-from boxfleet.traces.packages import FileKind
+from boxfleet.arrays import Bools, Column, Floats, Ints
+from boxfleet.traces import grouped
+from boxfleet.traces.viewings.packages import FileKind
 
 _MOST_TRACKS = 64  # a title with more has segments whose names follow no pattern
 _SMALLEST_TIME_STEP = 50  # numbers that lie further apart are times or byte offsets
@@ -54,30 +53,30 @@ def _keep(rows: Table, kept: Bools) -> None:
 def find_runs(rows: Table, titles: int) -> tuple[Runs, Tracks, Paces]:
     """`rows` are in the order of viewing and time."""
     rows = _numbered(rows, titles)
-    firsts, track = groups.distinct(rows["title"], rows["track"])
+    firsts, track = grouped.distinct(rows["title"], rows["track"])
     track_titles, viewing = rows["title"][firsts].astype(np.int64), rows["viewing"]
     position = _positions(track, rows.pop("serial"), track_titles, titles)
-    segment_bytes = groups.means(track, rows.pop("size"), len(firsts))
+    segment_bytes = grouped.means(track, rows.pop("size"), len(firsts))
     is_audio = (rows["kind"][firsts] == FileKind.AUDIO) | _played_beside(
         viewing, track, position, segment_bytes
     )
-    is_audio &= groups.largest(track_titles, ~is_audio, titles)[track_titles]  # unless there is nothing else
+    is_audio &= grouped.largest(track_titles, ~is_audio, titles)[track_titles]  # unless there is nothing else
 
     order = np.lexsort((track, position, rows["time"], is_audio[track], viewing))
-    order = order[groups.changes(viewing[order], track[order], position[order])]  # a retry adds nothing
+    order = order[grouped.changes(viewing[order], track[order], position[order])]  # a retry adds nothing
     viewing, track, position, time = viewing[order], track[order], position[order], rows["time"][order]
     del rows, order
     offset = position - np.arange(len(position))  # stays the same while segments are consecutive
-    starts = np.flatnonzero(groups.changes(viewing, track, offset))
+    starts = np.flatnonzero(grouped.changes(viewing, track, offset))
     lengths = np.diff(starts, append=len(track))
-    delays = groups.before(groups.changes(viewing[starts], is_audio[track[starts]]), lengths)
+    delays = grouped.before(grouped.changes(viewing[starts], is_audio[track[starts]]), lengths)
     runs = Runs(viewing[starts], track[starts], position[starts], lengths, delays)
 
-    starts = np.flatnonzero(groups.changes(viewing, is_audio[track], offset))
+    starts = np.flatnonzero(grouped.changes(viewing, is_audio[track], offset))
     lasts = np.append(starts[1:], len(track))[: len(starts)] - 1
     paced = np.flatnonzero((lasts > starts) & ~is_audio[track[starts]])
     paced = paced[np.lexsort((-paced, (starts - lasts)[paced], viewing[starts[paced]]))]
-    paced = paced[groups.changes(viewing[starts[paced]])]  # each viewing's longest
+    paced = paced[grouped.changes(viewing[starts[paced]])]  # each viewing's longest
     middles, lasts = ((starts + lasts) // 2)[paced], lasts[paced]
     paces = Paces(track_titles[track[lasts]], lasts - middles, time[lasts] - time[middles])
     return runs, Tracks(track_titles, is_audio, segment_bytes), paces
@@ -87,22 +86,22 @@ def _numbered(rows: Table, titles: int) -> Table:
     """Gives every segment a serial: its name's number, its byte offset, or else its turn in the viewing."""
     rows = {name: rows[name] for name in _COLUMNS if name in rows}
     _keep(rows, np.isin(rows["kind"], (FileKind.VIDEO, FileKind.AUDIO)))
-    firsts, track = groups.distinct(rows["title"], rows["track"])
+    firsts, track = grouped.distinct(rows["title"], rows["track"])
     tracks, title = len(firsts), rows["title"]
     unordered = np.bincount(title[firsts], minlength=titles) > _MOST_TRACKS
     in_ranges = np.zeros(len(track), np.bool_)
     if rows["ranged"].any():  # a rendition may be one file, of which each range is a segment
         if "offset" in rows:
-            in_ranges = (groups.means(track, rows["offset"] > 1, tracks) > 0.4)[track]
+            in_ranges = (grouped.means(track, rows["offset"] > 1, tracks) > 0.4)[track]
         else:
             repeats = rows["ranged"].copy()
-            repeats[groups.distinct(rows["viewing"], track, rows["serial"])[0]] = False
-            in_ranges = (groups.means(track, repeats, tracks) > 0.6)[track]
-        track = groups.distinct(track, rows["serial"] * in_ranges)[1]
+            repeats[grouped.distinct(rows["viewing"], track, rows["serial"])[0]] = False
+            in_ranges = (grouped.means(track, repeats, tracks) > 0.6)[track]
+        track = grouped.distinct(track, rows["serial"] * in_ranges)[1]
     serial = np.where(in_ranges, rows.get("offset", 0), rows["serial"]) - 1
     placed = in_ranges | (serial >= 0)
-    unordered |= ~groups.largest(title, placed, titles)
-    usual = groups.means(track, rows["size"], int(track.max(initial=0)) + 1)
+    unordered |= ~grouped.largest(title, placed, titles)
+    usual = grouped.means(track, rows["size"], int(track.max(initial=0)) + 1)
     headers = in_ranges & (
         rows["size"] < np.maximum(0.02 * usual, np.minimum(usual / 4, _HEADER_BYTES))[track]
     )
@@ -115,51 +114,51 @@ def _numbered(rows: Table, titles: int) -> Table:
             FileKind.AUDIO
         )
         unknown = unknown[np.lexsort((rows["kind"][unknown], rows["viewing"][unknown]))]
-        turns = groups.changes(rows["viewing"][unknown], rows["kind"][unknown])
-        rows["serial"][unknown] = groups.before(turns, np.ones(len(unknown), np.int64))
+        turns = grouped.changes(rows["viewing"][unknown], rows["kind"][unknown])
+        rows["serial"][unknown] = grouped.before(turns, np.ones(len(unknown), np.int64))
     return rows
 
 
 def _alternating(rows: Table, titles: int) -> Bools:
-    """Where players keep changing between tracks, the rows of the lightest one, which is the audio."""
+    """Marks the rows of a title's lightest track as audio, if its players keep alternating tracks."""
     title, track = rows["title"], rows["track"]
-    restless = groups.means(title, groups.changes(track) & ~groups.changes(rows["viewing"]), titles) > 0.4
-    weight = groups.means(track, rows["size"], int(track.max()) + 1)[track]
-    lightest: Bools = (weight == groups.smallest(title, weight, titles)[title]) & (weight > 0)
+    restless = grouped.means(title, grouped.changes(track) & ~grouped.changes(rows["viewing"]), titles) > 0.4
+    weight = grouped.means(track, rows["size"], int(track.max()) + 1)[track]
+    lightest: Bools = (weight == grouped.smallest(title, weight, titles)[title]) & (weight > 0)
     return lightest & (restless[title] > 0)
 
 
 def _positions(track: Ints, serial: Ints, track_titles: Ints, titles: int) -> Ints:
-    firsts, segment = groups.distinct(track, serial)
+    firsts, segment = grouped.distinct(track, serial)
     track, serial = track[firsts], serial[firsts]
-    title, begins = track_titles[track], groups.changes(track)
+    title, begins = track_titles[track], grouped.changes(track)
     steps = np.diff(serial, prepend=0)
-    usual = groups.medians(title[~begins], steps[~begins], titles)[title]
-    own = groups.medians(track[~begins], steps[~begins], len(track_titles))[track]
+    usual = grouped.medians(title[~begins], steps[~begins], titles)[title]
+    own = grouped.medians(track[~begins], steps[~begins], len(track_titles))[track]
     uneven = usual >= _SMALLEST_TIME_STEP
     unit = np.where(uneven, np.where(own > 0, own, usual), 1)
     steps = np.where(uneven & (steps < 2.5 * unit), 1, np.rint(steps / unit)).clip(1, _LATEST_START)
     steps[begins] = 0
 
     start = np.rint(serial[begins] / unit[begins])
-    lowest = groups.smallest(track_titles, start, titles)[track_titles]
+    lowest = grouped.smallest(track_titles, start, titles)[track_titles]
     start -= np.where((lowest == 1) | (lowest > _LATEST_START), lowest, 0)
     start[start > _LATEST_START] = 0
-    positions: Ints = (start[track] + groups.before(begins, steps) + steps).astype(np.int64)[segment]
+    positions: Ints = (start[track] + grouped.before(begins, steps) + steps).astype(np.int64)[segment]
     return positions
 
 
 def _played_beside(viewing: Ints, track: Ints, position: Ints, segment_bytes: Floats) -> Bools:
-    """The tracks that viewings fetch all along, besides a heavier one: audio, whatever it is called."""
-    by_weight = groups.distinct(segment_bytes, np.arange(len(segment_bytes)))[1]
-    firsts, pair = groups.distinct(viewing, by_weight[track])
+    """Marks the tracks that are fetched alongside a heavier one. They are audio, whatever their names."""
+    by_weight = grouped.distinct(segment_bytes, np.arange(len(segment_bytes)))[1]
+    firsts, pair = grouped.distinct(viewing, by_weight[track])
     counts = np.bincount(pair, minlength=len(firsts))
-    lightest = groups.changes(viewing[firsts])
+    lightest = grouped.changes(viewing[firsts])
     own = (lightest.cumsum(dtype=np.int32) - 1)[pair]
     viewings = int(lightest.sum())
     fetched = np.bincount(own, minlength=viewings)
-    covered = np.bincount(own[groups.distinct(own, position)[0]], minlength=viewings)
+    covered = np.bincount(own[grouped.distinct(own, position)[0]], minlength=viewings)
     light, others = counts[lightest], fetched - counts[lightest]
     beside = (others >= 2) & (light >= 0.6 * others) & (fetched >= 1.5 * covered)
     telling = fetched >= 4
-    return groups.means(track[firsts[lightest]][telling], beside[telling], len(segment_bytes)) > 0.5
+    return grouped.means(track[firsts[lightest]][telling], beside[telling], len(segment_bytes)) > 0.5

@@ -1,4 +1,4 @@
-"""A column of times: numbers in some unit, or dates."""
+"""Reads a column of times, which are either dates or numbers in some unit."""
 
 import contextlib
 import math
@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from boxfleet.arrays import Floats
-from boxfleet.traces.dates import parse_iso, parse_moment
-from boxfleet.traces.numbers import Numbers, looks_numeric
+from boxfleet.arrays import Bools, Floats
+from boxfleet.traces.columns.dates import parse_iso, parse_moment
+from boxfleet.traces.columns.numbers import Numbers, looks_numeric
 from boxfleet.units import show_seconds
 from boxfleet_wire.errors import InputError
 
@@ -114,7 +114,7 @@ class Times:
         readings: Floats = moments[list(map(positions.__getitem__, cells))]
         day_first, month_first = readings[:, 0], readings[:, 1]
 
-        def first(rows: NDArray[np.bool_]) -> str:
+        def first(rows: Bools) -> str:
             return f"{cells[(row := int(rows.argmax()))]!r} on line {lines[row]}"
 
         for order, mine, other in (("dmy", day_first, month_first), ("mdy", month_first, day_first)):
@@ -145,7 +145,7 @@ class Times:
         return "mdy" in self._proofs
 
     def check_unit(self) -> None:
-        """Call at the end of the file."""
+        """Refuses or notes a doubtful unit. Call it at the end of the file."""
         if _SPREADSHEET_DAYS[0] <= self._lowest < self._highest <= _SPREADSHEET_DAYS[1]:
             raise InputError(
                 f"times like {self._lowest:.15g} may be a spreadsheet's day numbers or seconds; "
@@ -157,14 +157,14 @@ class Times:
             self._notes.append("The times have no date, and are all taken to be of one day.")
 
 
-def strays(seconds: Floats) -> NDArray[np.bool_]:
-    """Times that ten empty years part from most others, as a zero or a cut-off number among real dates."""
+def strays(seconds: Floats) -> Bools:
+    """Marks the times that lie over ten years from most others, such as a zero among real dates."""
     if np.ptp(seconds) <= _FARTHEST_S:
         return np.zeros(len(seconds), np.bool_)
     ordered = np.sort(seconds)
     cuts = np.concatenate([[0], np.flatnonzero(np.diff(ordered) > _FARTHEST_S) + 1, [len(ordered)]])
     most = len(cuts) - 2 - int(np.diff(cuts)[::-1].argmax())
-    far: NDArray[np.bool_] = (seconds < ordered[cuts[most]]) | (seconds > ordered[cuts[most + 1] - 1])
+    far: Bools = (seconds < ordered[cuts[most]]) | (seconds > ordered[cuts[most + 1] - 1])
     return far
 
 

@@ -14,7 +14,7 @@ _VIEWS_THAT_SHOW_A_LENGTH = 10  # with fewer, it is likely that nobody reached t
 
 
 def zipf_slope(views: Floats) -> float | None:
-    """Least squares of log views on log rank, at ranks spread evenly on that scale, lest the tail rule."""
+    """Fits log views to log rank. The ranks are evenly spaced in log, so the tail does not dominate."""
     usable = int(np.count_nonzero(views))
     if (views[:usable] >= 1).all() and (solid := int((views >= _FEWEST_VIEWS_TO_FIT).sum())) >= 10:
         usable = solid

@@ -6,13 +6,14 @@ from collections import defaultdict
 import numpy as np
 
 from boxfleet.arrays import Bools
-from boxfleet.traces import groups, packages
+from boxfleet.traces import grouped
 from boxfleet.traces.model import Reading
-from boxfleet.traces.names import Names, Numbering, hashes_of
-from boxfleet.traces.packages import FileKind
 from boxfleet.traces.rows import Rows
 from boxfleet.traces.skips import SkipLog
+from boxfleet.traces.title_numbering import Names, Numbering, hashes_of
 from boxfleet.traces.urls import is_segment, split_serial
+from boxfleet.traces.viewings import packages
+from boxfleet.traces.viewings.packages import FileKind
 
 _VIDEO_SHARE = 0.05  # of the downloads of a site whose pages only surround its videos
 _LARGEST_PAGE_BYTES = 100_000
@@ -26,7 +27,7 @@ def sort_into_titles(rows: Rows, reading: Reading, skips: SkipLog) -> bool:
     """
     columns = rows.columns
     columns.setdefault("serial", np.zeros(len(columns["title"]), np.int64))
-    _part_joined_numbers(rows)
+    _split_joined_numbers(rows)
     names = Names(rows.names, np.arange(len(rows.names)))
     paths = [name.partition("?")[0] for name in names] if reading.keep_query else names
     numbering, track_keys = Numbering(), rows.keys
@@ -50,7 +51,7 @@ def sort_into_titles(rows: Rows, reading: Reading, skips: SkipLog) -> bool:
     files = columns["title"]
     is_video, pages = _pages(rows, videos | (kinds != FileKind.SINGLE), assets)
     is_video |= bool(kinds.any())
-    columns["kind"], columns["track"] = kinds[files], groups.distinct(track_keys)[1].astype(np.int32)[files]
+    columns["kind"], columns["track"] = kinds[files], grouped.distinct(track_keys)[1].astype(np.int32)[files]
     if serials.any():
         columns["serial"] += serials[files]
     columns["title"], dropped = titles[files], pages[files]
@@ -70,7 +71,7 @@ def sort_into_titles(rows: Rows, reading: Reading, skips: SkipLog) -> bool:
 def _pages(rows: Rows, videos: Bools, assets: Bools) -> tuple[bool, Bools]:
     """Whether video is what the site serves, and its other files: by their endings, or by being tiny."""
     files, count = rows.columns["title"], len(videos)
-    sizes = groups.largest(files, rows.columns["size"], count) if "size" in rows.columns else np.zeros(count)
+    sizes = grouped.largest(files, rows.columns["size"], count) if "size" in rows.columns else np.zeros(count)
     downloads = np.bincount(files, minlength=count).astype(np.float64)
     unknown = ~videos & ~assets
     videos = videos & (downloads > 0)
@@ -81,7 +82,7 @@ def _pages(rows: Rows, videos: Bools, assets: Bools) -> tuple[bool, Bools]:
     return bool(often or heavy), assets | (unknown & (sizes < min(_LARGEST_PAGE_BYTES, usual_size / 10)))
 
 
-def _part_joined_numbers(rows: Rows) -> None:
+def _split_joined_numbers(rows: Rows) -> None:
     """ffmpeg calls the segments of out1.m3u8 out10.ts, out11.ts and so on. They get names like out1_.ts."""
     columns, widths = rows.columns, rows.columns.pop("digits")
     if not widths.any():
@@ -96,7 +97,7 @@ def _part_joined_numbers(rows: Rows) -> None:
     joined = np.array([name.rpartition(".")[0] in numbers for name in names])
     chosen = np.flatnonzero(joined[columns["title"]] & (widths > 0))
     values = [column[chosen] for column in (columns["title"], columns["serial"], widths)]
-    firsts, segment = groups.distinct(*values)
+    firsts, segment = grouped.distinct(*values)
     files, serials, widths = (column[firsts] for column in values)
     added: dict[str, int] = {}
     new_files = files.copy()
@@ -110,8 +111,8 @@ def _part_joined_numbers(rows: Rows) -> None:
                 new_files[at] = added.setdefault(f"{head}{digits[:cut]}_.{ending}", len(names) + len(added))
                 serials[at] = int(digits[cut:]) + 1
                 break
-    parted = (groups.means(files, new_files != files, len(names)) > 0.9)[files][segment]
-    columns["title"][chosen[parted]] = new_files[segment[parted]]
-    columns["serial"][chosen[parted]] = serials[segment[parted]]
+    is_split = (grouped.means(files, new_files != files, len(names)) > 0.9)[files][segment]
+    columns["title"][chosen[is_split]] = new_files[segment[is_split]]
+    columns["serial"][chosen[is_split]] = serials[segment[is_split]]
     rows.names = np.append(rows.names, np.array(list(added), rows.names.dtype))
     rows.keys = np.append(rows.keys, hashes_of(list(added)))

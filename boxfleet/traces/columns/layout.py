@@ -1,15 +1,15 @@
-"""Settles which column holds what, from the names and the first rows, or refuses with the flag that would."""
+"""Decides which column has which role. If the names and first rows leave doubt, it asks for a flag."""
 
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from boxfleet.log_formats import LogFormat
-from boxfleet.traces import columns, guesses
-from boxfleet.traces.columns import FLAGGED, chosen, words_of
-from boxfleet.traces.guesses import mostly
+from boxfleet.traces.columns import role_checks, roles
+from boxfleet.traces.columns.numbers import looks_numeric
+from boxfleet.traces.columns.role_checks import mostly
+from boxfleet.traces.columns.roles import FLAGGED, chosen, words_of
 from boxfleet.traces.model import Reading
-from boxfleet.traces.numbers import looks_numeric
 from boxfleet.traces.urls import names_a_package_file
 from boxfleet_wire.errors import InputError
 
@@ -64,17 +64,17 @@ class Sample:
         return [
             place
             for place, name in enumerate(self.header[:100])
-            if guesses.holds_dates(cells := self.column(place))
-            and not guesses.against_time(words_of(name), cells, dates_elsewhere=False)
+            if role_checks.holds_dates(cells := self.column(place))
+            and not role_checks.objection_to_time(words_of(name), cells, dates_elsewhere=False)
             and not {"id", "size", "bytes"} & set(words_of(name))
         ]
 
     def suits(self, role: str, place: int) -> bool:
         name, objection = self.header[place], None
         if role == "title":
-            objection = guesses.against_title(self.column(place))
+            objection = role_checks.objection_to_title(self.column(place))
         elif role == "time":
-            objection = guesses.against_time(
+            objection = role_checks.objection_to_time(
                 words_of(name), self.column(place), dates_elsewhere=bool(self.dated)
             )
         if objection:
@@ -86,7 +86,7 @@ def layout_of(
     name: str, sample: Sample, reading: Reading, expect: str | None, format: LogFormat | None = None
 ) -> BatchLayout:
     """With a time the file is a trace; with views, a popularity table."""
-    format = format or columns.format_marked_by(sample.header)
+    format = format or roles.format_marked_by(sample.header)
     layout = BatchLayout(
         format.name if format else name, sample.header, _assign(sample, reading, expect, format)
     )
@@ -95,10 +95,10 @@ def layout_of(
     def cells(role: str) -> list[str]:
         return sample.column(places.get(role))
 
-    if not mostly(cells("time"), guesses.CLOCK):
+    if not mostly(cells("time"), role_checks.CLOCK):
         places.pop("date", None)
     for role, shape in (("status", r"[0-5]\d\d(\.0)?"), ("method", "get|head|post|put|options")):
-        if not format and not mostly(guesses.filled(cells(role)), shape):
+        if not format and not mostly(role_checks.filled(cells(role)), shape):
             places.pop(role, None)
     layout.is_log = "time" in places and bool(
         format or "status" in places or "method" in places or mostly(cells("title"), names_a_package_file)
@@ -114,9 +114,7 @@ def layout_of(
     if format:
         layout.units["taken"] = format.taken_unit
         return layout
-    layout.units = {
-        role: unit for role, name in layout.names.items() if (unit := columns.unit_in(name, role))
-    }
+    layout.units = {role: unit for role, name in layout.names.items() if (unit := roles.unit_in(name, role))}
     _settle_play_times(layout, sample, reading)
     if "time" in places and not layout.is_log and not reading.time_column:
         _refuse_dated_table(layout, sample)
@@ -125,11 +123,11 @@ def layout_of(
 
 def _assign(sample: Sample, reading: Reading, expect: str | None, format: LogFormat | None) -> dict[str, int]:
     header = sample.header
-    found = columns.candidates(header, reading, format, sample.suits)
-    shown = ", ".join(repr(name.strip()[:40]) for name in header[:30])
+    found = roles.candidates(header, reading, format, sample.suits)
+    header_text = ", ".join(repr(name.strip()[:40]) for name in header[:30])
     for role in FLAGGED:
         if (choice := chosen(reading, role)) and choice.lower() != "none" and role not in found:
-            raise InputError(f"--{role}-column {choice}: no such column among {shown}")
+            raise InputError(f"--{role}-column {choice}: no such column among {header_text}")
     if "title" not in found and sum(map(bool, header)) == 2 and len(found) == 1:
         others = [place for place, name in enumerate(header) if name and [place] not in found.values()]
         found["title"] = [place for place in others if sample.suits("title", place)]
@@ -150,7 +148,7 @@ def _assign(sample: Sample, reading: Reading, expect: str | None, format: LogFor
             cause = f"{objections[0]}, and no other" if objections else "no"
             other = ", or --views-column for a popularity table" * (role == "time" and expect is None)
             raise InputError(
-                f"{cause} column is named like the {role} among {shown}; "
+                f"{cause} column is named like the {role} among {header_text}; "
                 f"choose it with --{role}-column{other}"
             )
     for role in FLAGGED:
@@ -162,7 +160,7 @@ def _assign(sample: Sample, reading: Reading, expect: str | None, format: LogFor
 
 def _settle_play_times(layout: BatchLayout, sample: Sample, reading: Reading) -> None:
     places, names = layout.places, layout.names
-    summed = {*columns.WATCH_WORDS, "watchtime"} & set(words_of(names.get("duration", "")))
+    summed = {*roles.WATCH_WORDS, "watchtime"} & set(words_of(names.get("duration", "")))
     if "views" in places and summed and not reading.duration_column:
         del places["duration"]
         layout.notes.append(
@@ -170,7 +168,7 @@ def _settle_play_times(layout: BatchLayout, sample: Sample, reading: Reading) ->
             "if it is a title's length, give --runtime-column."
         )
     bare = [role for role in ("runtime", "duration") if role in places and role not in layout.units]
-    usual = guesses.median_of(sample.column(places[bare[0]])) if bare else 0
+    usual = role_checks.median_of(sample.column(places[bare[0]])) if bare else 0
     if reading.duration_unit:
         layout.units |= dict.fromkeys(bare, reading.duration_unit)
     elif usual > _LONG_TITLE_S:
@@ -186,7 +184,7 @@ def _settle_play_times(layout: BatchLayout, sample: Sample, reading: Reading) ->
                 f"{names[role]!r} is read as minutes:seconds; for hours, give --duration-unit h."
             )
     if "time" in places and "duration" not in places and not layout.is_log and not reading.duration_column:
-        hints = {*columns.WATCH_WORDS, "play", "duration", "length"}
+        hints = {*roles.WATCH_WORDS, "play", "duration", "length"}
         for place, name in enumerate(sample.header):
             if place not in places.values() and hints & set(words_of(name)):
                 layout.notes.append(f"If {name.strip()!r} is a viewing's play time, give --duration-column.")

@@ -70,7 +70,7 @@ def kind_in_package(path: str, title: str) -> FileKind:
 
 
 def titles_of(paths: Iterable[str]) -> Iterator[str | None]:
-    """For each path the package that its name makes it part of, or None for a file that stands alone."""
+    """For each path the package that its name puts it in, or None for a file that stands alone."""
     stems: dict[str, set[str]] = defaultdict(set)  # of the playlists in each folder
     for path in paths:
         if path.lower().endswith(PLAYLISTS):

@@ -1,4 +1,4 @@
-"""From a template in the manner of nginx's log_format to a pattern that parts a log's lines."""
+"""Compiles a template like nginx's log_format into a pattern that splits a log's lines into fields."""
 
 import functools
 import re
@@ -27,8 +27,8 @@ def own_format(log_format: str) -> LogFormat:
     """The format of an nginx log_format string, or of the whole directive as it stands in nginx.conf."""
     text = log_format.strip()
     if directive := re.fullmatch(r"(?:log_format\s+\S+\s+(?:escape=\w+\s+)?|(?='))(.*?);?", text, re.DOTALL):
-        parts = re.findall(r"""'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)"|(\S+)""", directive[1])
-        text = re.sub(r"""\\(["'])""", r"\1", "".join(map("".join, parts)))
+        strings = re.findall(r"""'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)"|(\S+)""", directive[1])
+        text = re.sub(r"""\\(["'])""", r"\1", "".join(map("".join, strings)))
     if not _VARIABLE.search(text):
         raise InputError(
             f"--log-format {log_format[:60]!r} has no $variable; in a shell, put it in single quotes"
@@ -58,7 +58,7 @@ def _pattern(template: str) -> str:
 
 
 def _shape(name: str, before: str, after: str) -> str:
-    """A variable runs up to the character after it. That is nothing if another variable follows at once."""
+    """The pattern of one variable, which runs up to `after`. That is empty if another variable follows."""
     if before == after == '"':
         return _QUOTED
     if after == "]":
@@ -70,7 +70,7 @@ def _shape(name: str, before: str, after: str) -> str:
     if after == " ":
         return _LIST if name.startswith("upstream_") else r"\S*+"
     if after == ":":
-        return r"\S*"  # an address may hold colons, so the last one parts it from the port
+        return r"\S*"  # an address may hold colons, so the last one separates it from the port
     return rf"[^{re.escape(after)}]*+" if after else r"[^\s?]*+"
 
 

@@ -2,17 +2,16 @@
 
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from boxfleet.arrays import Bools, Column
 from boxfleet.traces import urls
+from boxfleet.traces.columns.numbers import BLANKS
 from boxfleet.traces.model import Reading, Trace
-from boxfleet.traces.names import hashes_of
-from boxfleet.traces.numbers import BLANKS
-from boxfleet.traces.packages import is_asset
 from boxfleet.traces.skips import Batch, SkipLog
+from boxfleet.traces.title_numbering import hashes_of
+from boxfleet.traces.viewings.packages import is_asset
 
 _STATUS_CLASSES = {"1": "not downloads", "3": "redirects and 'not modified' answers"}
 _NO_ANSWER = ("-", "-1", "0")
@@ -82,7 +81,7 @@ class Responses:
         names, serials = self._names.of(paths, queries)
         room = _DOWNLOADS_TO_JUDGE_BY - len(self._first_downloads)
         self._first_downloads += zip(names[:room], queries, strict=False)
-        numbers: dict[str, NDArray[Any]] = {"ranged": np.array(ranged, np.bool_)}
+        numbers: dict[str, Column] = {"ranged": np.array(ranged, np.bool_)}
         numbers["digits"] = np.fromiter(map(len, serials), np.int8, len(serials))
         if numbers["digits"].any():
             numbers["serial"] = np.array([int(digits) + 1 if digits else 0 for digits in serials], np.int64)
@@ -117,8 +116,8 @@ class Responses:
         return hints
 
 
-def _viewers(cells: dict[str, Sequence[str]], queries: Sequence[str]) -> dict[str, NDArray[Any]]:
-    """By CMCD's session id, or else by the forwarded or the client's address, with the agent."""
+def _viewers(cells: dict[str, Sequence[str]], queries: Sequence[str]) -> dict[str, Column]:
+    """Identifies each viewer by CMCD's session id, or else by address (forwarded, if given) and agent."""
     blank = [""] * len(queries)
     extras = cells.get("extra", blank)
     addresses = _each(_address, cells.get("client", blank))
@@ -162,7 +161,7 @@ def _forwarded_in_extra(text: str) -> str:
     return found[1] if found else ""
 
 
-def _ranges(cells: dict[str, Sequence[str]], ranged: NDArray[np.bool_]) -> dict[str, NDArray[Any]]:
+def _ranges(cells: dict[str, Sequence[str]], ranged: Bools) -> dict[str, Column]:
     texts = cells.get("range") or cells.get("extra")
     if not texts or not ranged.any():
         return {}

@@ -1,4 +1,4 @@
-"""From a path or standard input to unpacked bytes, and from those to lines."""
+"""Opens a file or standard input, unpacks it, decodes its text and splits that into lines."""
 
 import codecs
 import contextlib
@@ -43,7 +43,7 @@ class NoRows(InputError):
 
 
 class Damaged(InputError):
-    """The file's bytes cannot be had."""
+    """The file cannot be opened or unpacked."""
 
 
 class Lines(NamedTuple):
@@ -176,7 +176,7 @@ def decoded(head: bytes, rest: Iterator[bytes], encoding: str | None, notes: lis
 
 
 def split_lines(texts: Iterator[str]) -> Iterator[Lines]:
-    """Whole lines, whichever way they end. Colour codes go, and byte-order marks, also of joined files."""
+    """Splits at any kind of line end, and removes colour codes and byte-order marks wherever they are."""
     number, unfinished = 1, ""
     for text in texts:
         text = unfinished + text.replace("\ufeff", "")
@@ -201,7 +201,7 @@ def split_lines(texts: Iterator[str]) -> Iterator[Lines]:
 
 
 def with_sample_first(blocks: Iterator[Lines]) -> Iterator[Lines]:
-    """The same lines. All guesses rest on the first block, so that does not depend on how bytes were read."""
+    """Regroups the lines so that the first block, on which all guesses rest, has a fixed size."""
     texts: list[str] = []
     count = characters = 0
     for block in blocks:

@@ -1,4 +1,4 @@
-"""Parquet files and xlsx workbooks, as the bytes of a CSV file. Each needs an extra."""
+"""Parquet files and xlsx workbooks, as the bytes of a CSV file. Each needs an optional package."""
 
 import csv
 import datetime
@@ -36,7 +36,7 @@ def _library(module: str, extra: str) -> Any:
 
 
 def _parquet(file: IO[bytes]) -> Iterator[bytes]:
-    arrow, parquet, writer = (_library(f"pyarrow{part}", "parquet") for part in ("", ".parquet", ".csv"))
+    arrow, parquet, writer = (_library(f"pyarrow{name}", "parquet") for name in ("", ".parquet", ".csv"))
     for number, batch in enumerate(parquet.ParquetFile(file).iter_batches(_ROWS_AT_ONCE)):
         table = arrow.Table.from_batches([batch])
         while any(map(arrow.types.is_struct, table.schema.types)):
@@ -60,7 +60,7 @@ def _parquet(file: IO[bytes]) -> Iterator[bytes]:
 def _workbook(file: IO[bytes], sheet: str | None, notes: list[str]) -> Iterator[bytes]:
     if not any(name.startswith("xl/") for name in zipfile.ZipFile(file).namelist()):
         raise InputError("this is a zip archive and no xlsx workbook; unpack it, or save the sheet as CSV")
-    with warnings.catch_warnings(action="ignore"):  # of styles and other parts that are not read
+    with warnings.catch_warnings(action="ignore"):  # they are about styles and the like, which go unread
         book = _library("openpyxl", "xlsx").load_workbook(file, read_only=True, data_only=True)
     for each in book.worksheets:
         each.reset_dimensions()  # some programs write them wrong

@@ -5,8 +5,8 @@ import re
 import statistics
 from collections.abc import Callable, Sequence
 
-from boxfleet.traces.numbers import BLANKS, Numbers
-from boxfleet.traces.times import EPOCH_FROM_S, is_date
+from boxfleet.traces.columns.numbers import BLANKS, Numbers
+from boxfleet.traces.columns.times import EPOCH_FROM_S, is_date
 
 _NOT_TITLES = {
     "addresses": r"(\d{1,3}\.){3}(\d{1,3}|x+)(:\d+)?|(?=.*::|(.*:){7})\[?[\da-f:.]+(\]:\d+)?",
@@ -58,13 +58,13 @@ def in_order(values: Sequence[float]) -> bool:
     return not 0.2 * len(steps) < sum(steps) < 0.8 * len(steps)
 
 
-def against_title(cells: Sequence[str]) -> str | None:
+def objection_to_title(cells: Sequence[str]) -> str | None:
     """Why these cells are not titles, if they are not."""
     cells = filled(cells)
     return next((f"holds {what}" for what, shape in _NOT_TITLES.items() if mostly(cells, shape, 0.8)), None)
 
 
-def against_time(words: Sequence[str], cells: Sequence[str], *, dates_elsewhere: bool) -> str | None:
+def objection_to_time(words: Sequence[str], cells: Sequence[str], *, dates_elsewhere: bool) -> str | None:
     """Why a column with these words in its name does not say when requests came, if it does not."""
     if _RELEASE.search(" ".join(words)):
         return "dates the titles, not requests"

@@ -1,19 +1,19 @@
-"""An access log has a row for each response. A request, to us, is a viewing: all that one player fetched."""
+"""Groups a log's responses into viewings. A viewing is all that one player fetched of one title."""
 
 import itertools
 from collections import Counter, defaultdict
 
 import numpy as np
 
-from boxfleet.arrays import Bools
-from boxfleet.traces import groups, packages
-from boxfleet.traces.groups import Column
+from boxfleet.arrays import Bools, Column
+from boxfleet.traces import grouped
 from boxfleet.traces.model import Reading
-from boxfleet.traces.packages import FileKind
 from boxfleet.traces.rows import Rows
 from boxfleet.traces.skips import SkipLog
-from boxfleet.traces.titles import sort_into_titles
-from boxfleet.traces.watched import find_watched
+from boxfleet.traces.viewings import packages
+from boxfleet.traces.viewings.packages import FileKind
+from boxfleet.traces.viewings.titles import sort_into_titles
+from boxfleet.traces.viewings.watched import find_watched
 from boxfleet.units import show_seconds
 
 _DEFAULT_GAP_S = 1800.0
@@ -29,11 +29,11 @@ def to_viewings(rows: Rows, reading: Reading, skips: SkipLog, *, has_clients: bo
     gap_s = reading.viewing_gap or _DEFAULT_GAP_S
     columns = rows.columns
     is_video = sort_into_titles(rows, reading, skips)
-    begins = _cut(rows, gap_s, has_clients=has_clients)
+    begins = _mark_beginnings(rows, gap_s, has_clients=has_clients)
     if _join_masters(rows, begins):
-        begins = _cut(rows, gap_s, has_clients=has_clients)
+        begins = _mark_beginnings(rows, gap_s, has_clients=has_clients)
     del columns["viewer"]
-    begins = _part_players(rows, begins)
+    begins = _separate_players(rows, begins)
     begins = _drop_idle(rows, begins, skips)
 
     lines = columns.pop("line")
@@ -57,7 +57,7 @@ def to_viewings(rows: Rows, reading: Reading, skips: SkipLog, *, has_clients: bo
         rows.watched = watched
 
 
-def _cut(rows: Rows, gap_s: float, *, has_clients: bool) -> Bools:
+def _mark_beginnings(rows: Rows, gap_s: float, *, has_clients: bool) -> Bools:
     """Sorts the rows by title, viewer and time, and marks those that begin a viewing."""
     columns = rows.columns
     continues = columns["ranged"] | (columns["kind"] != FileKind.SINGLE)
@@ -66,7 +66,7 @@ def _cut(rows: Rows, gap_s: float, *, has_clients: bool) -> Bools:
     columns["continues"] = continues
     del continues
     rows.take(np.lexsort([columns[name] for name in ("kind", "continues", "time", "viewer", "title")]))
-    begins: Bools = groups.changes(columns["title"], columns["viewer"]) | ~columns.pop("continues")
+    begins: Bools = grouped.changes(columns["title"], columns["viewer"]) | ~columns.pop("continues")
     begins[1:] |= np.diff(columns["time"]) > gap_s
     return begins
 
@@ -82,7 +82,7 @@ def _join_masters(rows: Rows, begins: Bools) -> bool:
     has_playlist[columns["title"][columns["kind"] == FileKind.PLAYLIST]] = True
     titles, viewers, times = (columns[name][starts] for name in ("title", "viewer", "time"))
     order = np.lexsort((rows.keys[titles], has_segments[titles], times, viewers))
-    order = order[np.isin(viewers[order], viewers[order][~groups.changes(viewers[order])])]
+    order = order[np.isin(viewers[order], viewers[order][~grouped.changes(viewers[order])])]
 
     votes: dict[int, Counter[int]] = defaultdict(Counter)
     seen = zip(viewers[order].tolist(), times[order].tolist(), titles[order].tolist(), strict=True)
@@ -110,7 +110,7 @@ def _join_masters(rows: Rows, begins: Bools) -> bool:
     return True
 
 
-def _part_players(rows: Rows, begins: Bools) -> Bools:
+def _separate_players(rows: Rows, begins: Bools) -> Bools:
     """Several players may look like one viewer, as behind a proxy. Each shows by asking for the first
     playlist again and then for the first segment."""
     columns = rows.columns
@@ -121,7 +121,7 @@ def _part_players(rows: Rows, begins: Bools) -> Bools:
         columns["track"] == columns["track"][starts].repeat(lengths)
     )
     numbered = (columns["kind"] == FileKind.VIDEO) & (columns["serial"] > 0)
-    lowest = groups.smallest(columns["title"][numbered], columns["serial"][numbered], len(rows.names))
+    lowest = grouped.smallest(columns["title"][numbered], columns["serial"][numbered], len(rows.names))
     first = numbered & (columns["serial"] == lowest[columns["title"]])
     again = np.minimum(*(np.add.reduceat(marks, starts, dtype=np.int32) for marks in (opens, first))) > 1
     if not again.any():
@@ -132,7 +132,7 @@ def _part_players(rows: Rows, begins: Bools) -> Bools:
         times, kinds, serials = (columns[name][own] for name in ("time", "kind", "serial"))
         players = _players(times, kinds, serials, opens[own], first[own])
         by_player = np.argsort(players, kind="stable")
-        order[own], begins[own] = start + by_player, groups.changes(players[by_player])
+        order[own], begins[own] = start + by_player, grouped.changes(players[by_player])
     rows.take(order)
     return begins
 
@@ -168,7 +168,7 @@ def _drop_idle(rows: Rows, begins: Bools, skips: SkipLog) -> Bools:
     starts = np.flatnonzero(begins)
     plays = np.logical_or.reduceat(np.isin(columns["kind"], (FileKind.VIDEO, FileKind.AUDIO)), starts)
     titles = columns["title"][starts]
-    idle = ~plays & groups.largest(titles, plays, len(rows.names))[titles]
+    idle = ~plays & grouped.largest(titles, plays, len(rows.names))[titles]
     if not idle.any():
         return begins
     dropped: Bools = idle.repeat(np.diff(starts, append=len(begins)))

@@ -1,17 +1,16 @@
-"""From batches of text to columns of numbers. A row without a readable time, title or views is left out."""
+"""Converts batches of text into numbers. A row without a readable time, title or views is left out."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from boxfleet.traces.layout import BatchLayout
+from boxfleet.arrays import Bools, Column
+from boxfleet.traces.columns.layout import BatchLayout
+from boxfleet.traces.columns.numbers import Numbers, decimal_mark, parse_count
+from boxfleet.traces.columns.times import Times
 from boxfleet.traces.model import SHORTEST_PLAY_S, Reading
-from boxfleet.traces.names import Numbering, tidy
-from boxfleet.traces.numbers import Numbers, decimal_mark, parse_count
 from boxfleet.traces.skips import Batch, SkipLog
-from boxfleet.traces.times import Times
+from boxfleet.traces.title_numbering import Numbering, tidy
 from boxfleet.units import parse_bytes, parse_seconds
 
 # By role: how a cell with a unit is read, and the largest value that makes sense.
@@ -57,16 +56,16 @@ class Converter:
         bare = Numbers("time", skips.notes, mark=mark, likely_mark=likely)
         times.begin_file(bare, reading.time_unit, layout.units.get("time"))
 
-    def convert(self, batch: Batch, numbering: Numbering) -> dict[str, NDArray[Any]]:
+    def convert(self, batch: Batch, numbering: Numbering) -> dict[str, Column]:
         cells, lines = batch.cells, batch.lines
         good = np.ones(len(lines), np.bool_)
 
-        def leave_out(bad: NDArray[np.bool_], reason: str, texts: Sequence[str]) -> None:
+        def leave_out(bad: Bools, reason: str, texts: Sequence[str]) -> None:
             for row in np.flatnonzero(bad & good).tolist():
                 self._skips.broken(reason, lines[row], texts[row])
             good[bad] = False
 
-        columns = batch.numbers | {"line": self._skips.counted_on(lines)}
+        columns = batch.numbers | {"line": self._skips.running_numbers(lines)}
         if "time" in cells:
             texts = cells["time"]
             if "date" in cells:

@@ -1,4 +1,4 @@
-"""Where a table begins, below any report title or export details, and what parts its cells."""
+"""Finds a table's delimiter, and where it begins below any report title or export details."""
 
 import csv
 import itertools
@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
-from boxfleet.traces import columns, limits
+from boxfleet.traces import limits
+from boxfleet.traces.columns import roles
+from boxfleet.traces.columns.times import looks_like_time
 from boxfleet.traces.model import Reading
-from boxfleet.traces.times import looks_like_time
 from boxfleet_wire.errors import InputError
 
 T = TypeVar("T")
@@ -18,7 +19,7 @@ _DELIMITERS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe":
 _ROWS_TO_JUDGE_BY = 20
 _WIDEST_HEADER = 1000
 _SPREAD_LINES = 2000
-_GOOD_FIT = 0.7  # of the best
+_GOOD_FIT = 0.7  # a delimiter must fit at least this share of the rows that the best one fits
 
 
 class Start(NamedTuple):
@@ -35,7 +36,7 @@ def is_filler(text: str) -> bool:
 
 
 def spread(lines: Sequence[T]) -> Sequence[T]:
-    """Enough of them to judge all by: runs from all over, so that no regular pattern is stepped over."""
+    """A sample of the lines. It takes runs of them, since every n-th line could miss a regular pattern."""
     run = _ROWS_TO_JUDGE_BY
     starts = range(0, len(lines), run * -(-len(lines) // _SPREAD_LINES) or 1)
     return [line for start in starts for line in lines[start : start + run]]
@@ -61,8 +62,8 @@ def _delimiters(texts: Sequence[str], reading: Reading) -> list[str]:
     return {"tsv": ["\t"], "text": [" "], "csv": [*";,|\t"]}.get(reading.trace_format or "", [*"\t;|, "])
 
 
-class _Parting:
-    """The first lines, as one delimiter would part them."""
+class _SplitLines:
+    """The first lines, split by one of the possible delimiters."""
 
     def __init__(self, texts: Sequence[str], rows: Sequence[int], delimiter: str) -> None:
         self._texts, self._rows, self._delimiter = texts, rows, delimiter
@@ -77,8 +78,8 @@ class _Parting:
             cells = self._table[at]
             if len(cells) < 2 or (self._delimiter == " " and not self._heads_words(at)):
                 return False
-            roles = columns.candidates(cells, reading)
-            return "title" in roles and ("time" in roles or "views" in roles)
+            found = roles.candidates(cells, reading)
+            return "title" in found and ("time" in found or "views" in found)
 
         at = next(filter(is_header, self._top), None)
         if at is None:
@@ -97,7 +98,7 @@ class _Parting:
         return Start(self._delimiter, self._rows[at] + 1, self._table[at], drops_rows, len(self._table[at]))
 
     def _heads_words(self, at: int) -> bool:
-        """With spaces between cells any sentence is a row, so more is asked of a header."""
+        """Any sentence splits at spaces, so such a header must have no other delimiter, and data below."""
         plain = not self._is_data[at] and not re.search("[,;|]", self._texts[self._rows[at]])
         return plain and any(self._is_data[at + 1 : at + 4])
 
@@ -139,7 +140,7 @@ def _best(named: list[Start], unnamed: list[Start], texts: Sequence[str]) -> Sta
 
     counts = {start[:2]: sum(fits(start, row) for row in sample) for start in unnamed + named}
     starts = [start for start in named if not is_data_elsewhere(start)] or unnamed
-    # Delimiters are in the order of their likelihood, which some broken rows do not outweigh.
+    # The likeliest delimiter comes first, and it wins even if some broken rows make another fit better.
     enough = _GOOD_FIT * max((counts[start[:2]] for start in starts), default=0)
     return next((start for start in starts if counts[start[:2]] >= enough), None)
 
@@ -149,13 +150,11 @@ def find_start(texts: Sequence[str], reading: Reading) -> Start:
     rows = list(itertools.islice(used, limits.LONGEST_PREAMBLE + _ROWS_TO_JUDGE_BY))
     # A column chosen by number would fit any line, so it says nothing of where the header is.
     unnumbered: dict[str, Any] = {
-        f"{role}_column": None
-        for role in columns.FLAGGED
-        if (columns.chosen(reading, role) or "").isdecimal()
+        f"{role}_column": None for role in roles.FLAGGED if (roles.chosen(reading, role) or "").isdecimal()
     }
-    partings = [_Parting(texts, rows, delimiter) for delimiter in _delimiters(texts, reading)]
-    named = [start for each in partings if (start := each.by_header(replace(reading, **unnumbered)))]
-    unnamed = [start for each in partings if (start := each.by_data())]
+    splits = [_SplitLines(texts, rows, delimiter) for delimiter in _delimiters(texts, reading)]
+    named = [start for each in splits if (start := each.by_header(replace(reading, **unnumbered)))]
+    unnamed = [start for each in splits if (start := each.by_data())]
     if start := _best(named, unnamed, texts):
         return start
     raise InputError(

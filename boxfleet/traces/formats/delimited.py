@@ -6,15 +6,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from boxfleet.traces import columns, guesses, limits
-from boxfleet.traces.guesses import mostly
-from boxfleet.traces.headers import find_start, is_filler, split_row
-from boxfleet.traces.layout import ROWS_TO_JUDGE_BY, BatchLayout, Sample, layout_of
+from boxfleet.traces import limits
+from boxfleet.traces.columns import role_checks, roles
+from boxfleet.traces.columns.layout import ROWS_TO_JUDGE_BY, BatchLayout, Sample, layout_of
+from boxfleet.traces.columns.numbers import looks_numeric
+from boxfleet.traces.columns.role_checks import mostly
+from boxfleet.traces.columns.times import looks_like_time
+from boxfleet.traces.formats.decoding import Lines, NoRows
+from boxfleet.traces.formats.table_start import find_start, is_filler, split_row
 from boxfleet.traces.model import Reading
-from boxfleet.traces.numbers import looks_numeric
 from boxfleet.traces.skips import Batch, SkipLog
-from boxfleet.traces.stream import Lines, NoRows
-from boxfleet.traces.times import looks_like_time
 from boxfleet_wire.errors import InputError
 
 _URL = r"([a-z]+ )?(/|\w+://).+|.+\.(mp4|webm|mkv|ts|m4s|m3u8|mpd)"
@@ -58,7 +59,7 @@ def read_table(
 
 
 def _by_position(sample: Sample, reading: Reading, expect: str | None) -> Reading:
-    """The flags for a file without a header: time, title and perhaps size; or title and views."""
+    """Guesses the column flags for a file without a header: time, title and size, or title and views."""
     cells = [sample.column(place) for place in range(len(sample.header))]
     if len(cells) < 2:
         raise InputError("most rows have one cell only; check --delimiter")
@@ -67,15 +68,15 @@ def _by_position(sample: Sample, reading: Reading, expect: str | None) -> Readin
     dated = mostly(cells[1], lambda cell: not looks_numeric(cell)) or mostly(cells[1], r"1\d{9}.*")
     if reading.views_column or not (time_first or dated or reading.time_column):
         guess = {"title": 0, "views": 1}
-    elif time_first and len(cells) > 2 and 0 in sample.dated and mostly(cells[1], guesses.CLOCK):
+    elif time_first and len(cells) > 2 and 0 in sample.dated and mostly(cells[1], role_checks.CLOCK):
         guess = {"time": 1, "title": 2}
         sample.header, sample.dated = ["date", *sample.header[1:]], []
     elif time_first:
         guess = {"time": 0, "title": 1}
     else:
         guess = {"title": 0, "time": 1}
-    taken = {columns.chosen(reading, role) for role in columns.FLAGGED}
-    guess = {r: at for r, at in guess.items() if not columns.chosen(reading, r) and str(at + 1) not in taken}
+    taken = {roles.chosen(reading, role) for role in roles.FLAGGED}
+    guess = {r: at for r, at in guess.items() if not roles.chosen(reading, r) and str(at + 1) not in taken}
 
     def refuse(role: str, cause: str) -> InputError:
         return InputError(
@@ -84,9 +85,11 @@ def _by_position(sample: Sample, reading: Reading, expect: str | None) -> Readin
         )
 
     if "time" in guess and sample.dated and guess["time"] not in sample.dated:
-        values = guesses.numbers_in(cells[guess["time"]])
+        values = role_checks.numbers_in(cells[guess["time"]])
         others = [
-            guesses.numbers_in(cells[at]) for at in sample.dated if at > 2 or not guesses.in_order(values)
+            role_checks.numbers_in(cells[at])
+            for at in sample.dated
+            if at > 2 or not role_checks.in_order(values)
         ]
         if any(not other or max(other) < 1.5 * min(other) for other in others):
             raise refuse(
@@ -97,7 +100,7 @@ def _by_position(sample: Sample, reading: Reading, expect: str | None) -> Readin
         paths = [at for at, column in enumerate(cells) if mostly(column, _URL)]
         if paths and guess["title"] not in paths:
             raise refuse("title", f"column {paths[0] + 1} has URLs, and column {guess['title'] + 1} has none")
-        if objection := guesses.against_title(cells[guess["title"]]):
+        if objection := role_checks.objection_to_title(cells[guess["title"]]):
             raise refuse("title", f"column {guess['title'] + 1}, where a title usually stands, {objection}")
     sized = time_first and "views" not in guess and not reading.views_column and len(cells) > 2
     if (
@@ -134,7 +137,7 @@ def _batches(blocks: Iterator[Lines], delimiter: str, layout: BatchLayout, skips
 def _clean_columns(
     texts: Sequence[str], joined: str, delimiter: str, layout: BatchLayout
 ) -> dict[str, Sequence[str]] | None:
-    """The quick way, with one split for the whole block, if every line is a full row of data."""
+    """Splits the whole block at once, which is quick. Returns None unless every line is a full row."""
     width = len(layout.header)
     if set(map(str.count, texts, itertools.repeat(delimiter))) != {width - 1}:
         return None
@@ -155,7 +158,7 @@ def _strictly(texts: Sequence[str], delimiter: str) -> list[list[str]] | None:
 def _quoted_rows(
     block: Lines, delimiter: str, skips: SkipLog, *, more: bool
 ) -> tuple[list[int], list[list[str]], list[str]]:
-    """Row by row, so that a quote that is never closed costs one line and not the rest of the file."""
+    """Reads row by row, so that a quote that is never closed costs one line and not the whole file."""
     lines, rows, texts, at = [], [], block.texts, 0
     while at < len(texts):
         text, used = texts[at], 1

@@ -1,4 +1,4 @@
-"""Which column could hold what, by its name, by a log's format or by a flag."""
+"""Finds the columns that could have each role (time, title, size), by name, log format or flag."""
 
 import functools
 import re
@@ -81,7 +81,7 @@ def unit_in(name: str, role: str) -> str | None:
 
 @functools.lru_cache(maxsize=4096)
 def _keys(name: str, role: str) -> set[str]:
-    """The forms under which a column answers: whole, without a unit or remark, and the end of a.b.c."""
+    """The spellings that match a column: its whole name, that without a unit or remark, and c of a.b.c."""
     words = words_of(re.sub(r"[(\[].*", "", name[:200]))
     if len(words) > 1 and words[-1] in (*_UNITS.get(role, ()), "utc"):
         words = words[: -2 if words[-2] == "in" else -1]

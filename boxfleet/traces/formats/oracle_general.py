@@ -2,21 +2,20 @@
 
 import json
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from boxfleet.arrays import Bools, Column
 from boxfleet.traces.skips import SkipLog
 
 _RECORD = np.dtype([("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i8")])
 _NEVER = np.iinfo(np.int64).max
 
 
-def _plausible(records: NDArray[Any]) -> NDArray[np.bool_]:
+def _plausible(records: Column) -> Bools:
     """The format has no magic number, but a next access is a row number or a mark for never."""
     following = records["next"]
-    fits: NDArray[np.bool_] = ((following >= -2) & (following < 1 << 40)) | (following == _NEVER)
+    fits: Bools = ((following >= -2) & (following < 1 << 40)) | (following == _NEVER)
     return fits & ((records["id"] > 0) | (records["size"] > 0))
 
 
@@ -29,7 +28,7 @@ def looks_like_oracle(head: bytes) -> bool:
     return "\0" in text or "\ufffd" in text
 
 
-def oracle_records(blocks: Iterator[bytes], skips: SkipLog) -> Iterator[NDArray[Any]]:
+def oracle_records(blocks: Iterator[bytes], skips: SkipLog) -> Iterator[Column]:
     rest, number = b"", 1
     for block in blocks:
         block = rest + block

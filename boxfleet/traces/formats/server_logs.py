@@ -10,14 +10,15 @@ from typing import Any
 import msgspec
 
 from boxfleet.log_formats import LOG_FORMATS, W3C_IN_MILLISECONDS, LogFormat
-from boxfleet.traces import columns, limits
-from boxfleet.traces.headers import is_filler, spread
-from boxfleet.traces.layout import ROWS_TO_JUDGE_BY, BatchLayout, Sample, layout_of
+from boxfleet.traces import limits
+from boxfleet.traces.columns import roles
+from boxfleet.traces.columns.layout import ROWS_TO_JUDGE_BY, BatchLayout, Sample, layout_of
+from boxfleet.traces.formats.decoding import Lines
+from boxfleet.traces.formats.delimited import to_batch
+from boxfleet.traces.formats.log_templates import line_pattern, variables
+from boxfleet.traces.formats.table_start import is_filler, spread
 from boxfleet.traces.model import Reading
 from boxfleet.traces.skips import Batch, SkipLog
-from boxfleet.traces.stream import Lines
-from boxfleet.traces.tables import to_batch
-from boxfleet.traces.templates import line_pattern, variables
 from boxfleet_wire.errors import InputError
 
 # What syslog, journald or `docker compose logs` put before a line.
@@ -36,7 +37,7 @@ Opened = tuple[BatchLayout, Iterator[Batch]]
 
 
 def _rows_of(first: Lines) -> list[str]:
-    """From all over the sample, since another program may have written its first lines."""
+    """Rows from all over the sample, since another program may have written its first lines."""
     return [text.strip() for text in spread([text for text in first.texts if not is_filler(text)])]
 
 
@@ -73,8 +74,8 @@ def recognise(first: Lines) -> str | None:
 def read_lines(
     format: LogFormat, blocks: Iterator[Lines], first: Lines, reading: Reading, skips: SkipLog
 ) -> Opened:
-    for role in columns.FLAGGED:
-        choice = columns.chosen(reading, role)
+    for role in roles.FLAGGED:
+        choice = roles.chosen(reading, role)
         if choice and not reading.log_format and (choice.lower() != "none" or role in ("time", "title")):
             raise InputError(
                 f"--{role}-column does not apply: a {format.name} log has no columns to choose from"
@@ -112,7 +113,7 @@ def _w3c_cells(text: str) -> list[str]:
 
 
 def read_w3c(blocks: Iterator[Lines], first: Lines, reading: Reading, skips: SkipLog) -> Opened:
-    """Each #Fields line rules the rows below it, so that files of different years can be joined."""
+    """Each #Fields line applies to the rows below it, so files with different fields can be joined."""
     declared = next(filter(None, map(_FIELDS.match, first.texts)), None)
     if declared is None:
         raise InputError("a W3C or CloudFront log needs its #Fields line, and this has none")
@@ -165,7 +166,7 @@ def read_jsonl(
             "no line holds a whole JSON object; for an array: jq -c '.[]' FILE | boxfleet trace -"
         )
     found = dict.fromkeys(path for record in records for path in _paths(record))
-    paths = list({tuple(map(columns.plain_name, path)): path for path in found}.values())[:_MOST_KEYS]
+    paths = list({tuple(map(roles.plain_name, path)): path for path in found}.values())[:_MOST_KEYS]
     rows = [[_cell(record, path) for path in paths] for record in records[:ROWS_TO_JUDGE_BY]]
     named = next((each for each in LOG_FORMATS if each.name == reading.trace_format), None)
     layout = layout_of("jsonl", Sample(list(map(".".join, paths)), rows), reading, expect, named)
@@ -222,8 +223,8 @@ def _cell(value: Any, path: Sequence[str]) -> str:
         if not isinstance(value, dict):
             return ""
         if key not in value:  # it may be spelt otherwise in this object
-            wanted = columns.plain_name(key)
-            key = next((other for other in value if columns.plain_name(other) == wanted), key)
+            wanted = roles.plain_name(key)
+            key = next((other for other in value if roles.plain_name(other) == wanted), key)
         value = value.get(key)
     if isinstance(value, list) and value:
         value = value[0]

@@ -1,13 +1,15 @@
-"""Numbers for titles, without a Python object for each: a large trace has millions."""
+"""Numbers the titles, and keeps their names without a Python object each, as there may be millions."""
 
 import itertools
 import unicodedata
 from collections.abc import Iterator, Sequence
-from typing import Any, overload
+from typing import overload
 
 import numpy as np
 import xxhash
 from numpy.typing import NDArray
+
+from boxfleet.arrays import Column
 
 _TEXT = np.dtypes.StringDType()
 _INVISIBLE = {0: None, 0x200B: None, 0xA0: " ", 0x202F: " ", **dict.fromkeys(range(0xD800, 0xE000), "\ufffd")}
@@ -29,7 +31,7 @@ def hashes_of(texts: Sequence[str]) -> NDArray[np.uint64]:
 class Names(Sequence[str]):
     """Texts packed in one array, seen in some order."""
 
-    def __init__(self, packed: NDArray[Any], order: NDArray[Any]) -> None:
+    def __init__(self, packed: Column, order: Column) -> None:
         self._packed, self._order = packed, order
 
     def __len__(self) -> int:
@@ -85,7 +87,7 @@ class Numbering:
             hashes, numbers = np.insert(known, places, hashes), np.insert(their_numbers, places, numbers)
         self._runs.append((hashes, numbers))
 
-    def finish(self) -> tuple[NDArray[Any], NDArray[np.uint64]]:
+    def finish(self) -> tuple[Column, NDArray[np.uint64]]:
         """By number: the names, and a key that orders them whatever the order in which they came."""
         keys = np.empty(self.count, np.uint64)
         while self._runs:

@@ -1,14 +1,10 @@
-"""Sums and the like over groups of rows, where `groups` numbers each row's group from 0."""
+"""Sums, means and medians over groups of rows, where `groups` numbers each row's group from 0."""
 
 import functools
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from boxfleet.arrays import Bools, Floats, Ints
-
-Column = NDArray[Any]
+from boxfleet.arrays import Bools, Column, Floats, Ints
 
 
 def changes(*columns: Column) -> Bools:

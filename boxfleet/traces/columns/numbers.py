@@ -29,8 +29,8 @@ def parse_count(text: str) -> float:
     return float(number) * _MULTIPLES.get(unit.lower(), math.nan)
 
 
-def _parts(cell: str) -> re.Match[str] | None:
-    """Digits, exponent and unit."""
+def _match_number(cell: str) -> re.Match[str] | None:
+    """The groups of the match are the digits, the exponent and the unit."""
     if len(cell) > _LONGEST_NUMBER:
         return None
     return _NUMBER.fullmatch(unicodedata.normalize("NFKC", cell).strip().lstrip("'"))
@@ -44,18 +44,18 @@ def _plain(digits: str, mark: str) -> str | None:
 
 
 def looks_numeric(cell: str) -> bool:
-    parts = _parts(cell)
+    number = _match_number(cell)
     return bool(
-        parts and parts[3].lower() in ("", *_MULTIPLES) and any(_plain(parts[1], mark) for mark in ".,")
+        number and number[3].lower() in ("", *_MULTIPLES) and any(_plain(number[1], mark) for mark in ".,")
     )
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark that most of the telling cells call for: 0.5 and 1,234,567 tell, 1.234 does not."""
+    """The decimal mark that most cells need. 0.5 and 1,234,567 each allow only one; 1.234 allows either."""
     votes = {".": 0, ",": 0}
     for cell in cells:
-        if ("." in cell or "," in cell) and (parts := _parts(cell)):
-            possible = [mark for mark in votes if _plain(parts[1], mark) and (mark in cell or not parts[2])]
+        if ("." in cell or "," in cell) and (number := _match_number(cell)):
+            possible = [mark for mark in votes if _plain(number[1], mark) and (mark in cell or not number[2])]
             if len(possible) == 1:
                 votes[possible[0]] += 1
                 if votes[possible[0]] == 100:
@@ -86,9 +86,9 @@ class Numbers:
     def read(self, cells: Sequence[str], lines: Sequence[int]) -> Floats:
         joined = "".join(cells)
         if self._mark is None and ("." in joined or "," in joined):
-            # The first batch is always the same rows. After it the first cell to tell decides, in any batch.
-            parts = [slice(None)] if self._first_batch else (slice(at, at + 1) for at in range(len(cells)))
-            marks = (decimal_mark(cells[part]) or self._settle(cells[part], lines[part]) for part in parts)
+            # The first batch is judged whole. Later cells go one by one, so batch sizes do not matter.
+            spans = [slice(None)] if self._first_batch else (slice(at, at + 1) for at in range(len(cells)))
+            marks = (decimal_mark(cells[span]) or self._settle(cells[span], lines[span]) for span in spans)
             self._mark = next(filter(None, marks), None)
         self._first_batch = False
         if "_" not in joined and (self._mark != "," or "." not in joined):
@@ -100,15 +100,15 @@ class Numbers:
         return np.fromiter(map(known.__getitem__, cells), np.float64, len(cells))
 
     def _settle(self, cells: Sequence[str], lines: Sequence[int]) -> str | None:
-        """The mark for cells like 1.234, when nothing in their column tells."""
+        """Chooses the decimal mark for a cell like 1.234, when no other cell in its column shows it."""
         for cell, line in zip(cells, lines, strict=True):
-            if (parts := _parts(cell)) and _EITHER.fullmatch(parts[1]) and not parts[2]:
-                if self._whole and not parts[3]:
+            if (number := _match_number(cell)) and _EITHER.fullmatch(number[1]) and not number[2]:
+                if self._whole and not number[3]:
                     self._notes.append(
                         f"The {self._role} {cell.strip()!r} is read as a whole number with grouped digits; "
                         "if it is a fraction, give --decimal."
                     )
-                    return _OTHER[parts[1][-4]]
+                    return _OTHER[number[1][-4]]
                 if self._likely_mark is None:
                     raise InputError(
                         f"line {line}: the {self._role} {cell!r} may have a decimal mark or grouped digits; "
@@ -120,15 +120,15 @@ class Numbers:
     def _read_one(self, cell: str) -> float:
         if cell.strip().lower() in BLANKS:
             return self._blank
-        parts = _parts(cell)
-        digits = parts and _plain(parts[1], self._mark or ".")
-        if not parts or not digits:
+        number = _match_number(cell)
+        digits = number and _plain(number[1], self._mark or ".")
+        if not number or not digits:
             return math.nan
         value = math.nan
         with contextlib.suppress(ValueError, InputError):
-            if not parts[3]:
-                value = float(digits + parts[2]) * self._scale
+            if not number[3]:
+                value = float(digits + number[2]) * self._scale
             elif self._with_unit:
-                unit = parts[3].replace(self._mark or ".", ".")
-                value = self._with_unit(digits + parts[2] + " " * (unit[0] != ":") + unit)
+                unit = number[3].replace(self._mark or ".", ".")
+                value = self._with_unit(digits + number[2] + " " * (unit[0] != ":") + unit)
         return value if abs(value) < 1e30 else math.nan

@@ -1,4 +1,4 @@
-"""From the paths that a user gives to the files that they stand for."""
+"""Expands the paths that a user gives, which may be folders or patterns, into files."""
 
 import glob
 import os
@@ -32,6 +32,6 @@ def files_of(paths: Paths) -> list[TraceFile]:
     return list(found.values())
 
 
-def shown(paths: Paths) -> str:
+def show_paths(paths: Paths) -> str:
     first, *others = [paths] if isinstance(paths, str) else paths
     return ("standard input" if first == "-" else first) + f" and {len(others):,} more" * bool(others)

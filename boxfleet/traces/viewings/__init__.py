@@ -1,0 +1,1 @@
+"""Turning the rows of an access log into viewings of titles."""
