@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from boxfleet.comparison.caveats import caveats
 from boxfleet.comparison.cells import (
     CellResults,
     floor_texts,
@@ -21,7 +22,7 @@ from boxfleet.comparison.cells import (
 from boxfleet.comparison.contests import from_first
 from boxfleet.comparison.grid import Point
 from boxfleet.results.result import COUNTS, Result
-from boxfleet.results.summary import class_loss, ratio
+from boxfleet.results.summary import class_loss, printable, ratio
 from boxfleet_wire import outcomes
 from boxfleet_wire.util.atomic_write import write_whole
 
@@ -114,12 +115,9 @@ class Comparison(CellResults):
             rows.append([*labels(self.axes, point), *figures])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         aligns = "<" * len(self.axes) + ">" * (len(headings) + 1)
-        return "\n".join(
-            "   ".join(
-                f"{text:{align}{width}}" for text, align, width in zip(row, aligns, widths, strict=True)
-            )
-            for row in rows
-        )
+        table = "\n".join("   ".join(map("{:{}{}}".format, row, aligns, widths)) for row in rows)
+        warnings = "\n".join(map(printable, caveats(self)))
+        return f"{table}\n\n{warnings}" if warnings else table
 
     def _repr_html_(self) -> str:
         from boxfleet.comparison.report import render_in_frame

@@ -9,6 +9,7 @@ from typing import Any
 
 import jinja2
 
+from boxfleet.comparison.caveats import caveats
 from boxfleet.comparison.cells import CellResults, floor_texts, labels, moves_per_request, shown_floors
 from boxfleet.comparison.contests import contests, findings, from_first
 from boxfleet.comparison.grid import show_point, show_value
@@ -56,6 +57,7 @@ def render(comparison: CellResults) -> str:
         requests=sum(result.requests for result in results),
         findings=findings(comparison),
         warnings=_warnings(results),
+        caveats=caveats(comparison),
         plots=drawn[:MOST_PLOTS],
         more_plots=len(drawn) > MOST_PLOTS,
         axes=[axis.replace("_", " ").replace(".", " ") for axis in comparison.axes],

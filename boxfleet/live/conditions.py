@@ -1,4 +1,4 @@
-"""The state that a load found a fleet in, and what befell it meanwhile. Two results may differ by these."""
+"""Records the state of a deployed fleet and what happens to it during a load, which may explain a result."""
 
 from collections import Counter
 from typing import Any
@@ -50,6 +50,7 @@ class Conditions:
             "policy_error": self._error,
             "fleet": {
                 "policy_files": self.last["policy_files"],
+                "chunked": self.last["chunked"],
                 "copies_at_start": self._copies,
                 "requests_before": self._requests,
                 **{name: self._events[name] for name in _EVENTS},

@@ -112,13 +112,7 @@ def _complete(tally: Tally, stage: StagedRun) -> None:
     tally.pulled_through = Breakdown()
 
 
-def live_result(
-    stage: StagedRun,
-    runs: Sequence[Played],
-    notes: Sequence[str] = (),
-    chunked: bool | None = None,
-    **live: Any,
-) -> Result:
+def live_result(stage: StagedRun, runs: Sequence[Played], notes: Sequence[str] = (), **live: Any) -> Result:
     total, problems = Tally(), Counter[str]()
     for run in runs:
         _complete(run.tally, stage)
@@ -150,11 +144,5 @@ def live_result(
         "speedup": stage.speedup,
         **live,
     }
-    return make_result(
-        stage.prepared.scenario,
-        [run.tally for run in runs],
-        stage.prepared,
-        live=live,
-        notes=notes,
-        chunked=chunked,
-    )
+    tallies = [run.tally for run in runs]
+    return make_result(stage.prepared.scenario, tallies, stage.prepared, live=live, notes=notes)

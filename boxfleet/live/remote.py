@@ -143,7 +143,7 @@ def load(
             runs.append(players.play(job, report, lambda: asyncio.run(settle(target)), start_at=start_at))
         after = asyncio.run(summary_of(target))
         conditions.add_run(before, after, runs[-1].elapsed_s, len(staged.prepared.workload))
-    first, chunked = stages[0], conditions.last["chunked"]
+    first = stages[0]
     notes += conditions.notes(emptied=emptied)
     if gateway is not None and scenario.viewer_classes:
         notes.append(f"Classes reach the policies only if the gateway has --class-header {CLASS_HEADER}.")
@@ -152,12 +152,13 @@ def load(
     if scenario.retention != asked.retention:
         seconds = scenario.retention[-1][0] * scenario.duration_s
         notes.append(f"Viewers leave within {show_seconds(seconds)}, before the titles end (--duration).")
-    if not chunked and first.prepared.ladders.top_rates.max() * first.speedup > slot_rate * 1.001:
+    top_rate = first.prepared.ladders.top_rates.max() * first.speedup
+    if not conditions.last["chunked"] and top_rate > slot_rate * 1.001:
         notes.append(
             f"Viewers leave after {show_seconds(first.durations[0])}, before the longer titles end, "
             "while a fill is of a whole title: origin load comes out high. Raise --duration."
         )
-    result = live_result(first, runs, notes, chunked=chunked, **conditions.facts())
+    result = live_result(first, runs, notes, **conditions.facts())
     assert result.live is not None
     result.live["shares"] = [list(share)]
     result.live["tallies"] = msgspec.to_builtins([run.tally for run in runs], str_keys=True)

@@ -48,7 +48,7 @@ def run(
         staged = stage(prepare(scenario, number, sources=sources), synthetic=not scenario.media)
         stages += [staged] * (number == 0)
         runs.append(_run_once(staged, sources, report, processes, audit))
-    return live_result(stages[0], runs, (), None, **({"origin_count": dict(audit)} if audit else {}))
+    return live_result(stages[0], runs, (), **({"origin_count": dict(audit)} if audit else {}))
 
 
 def _pacing(staged: StagedRun, sources: InputFiles) -> dict[str, float | None]:

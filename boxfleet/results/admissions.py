@@ -22,6 +22,10 @@ def loss_of(run: Tally) -> float | None:
     return min(1.0, (run.pulled + run.rejected + run.interrupted) / run.requests) if run.requests else None
 
 
+def origin_load_of(run: Tally) -> float | None:
+    return (run.origin_stream_bytes + run.origin_fill_bytes) / run.viewer_bytes if run.viewer_bytes else None
+
+
 def waits_of(runs: Sequence[Tally]) -> dict[str, Any] | None:
     """Of the requests that waited, whatever became of them. None if none did."""
     total = sum_of(runs)

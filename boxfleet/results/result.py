@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 
 from boxfleet.policies.loading import knows_chunks
-from boxfleet.results.admissions import by_class, loss_of, sum_of, waits_of
+from boxfleet.results.admissions import by_class, loss_of, origin_load_of, sum_of, waits_of
 from boxfleet.results.breakdown import by_position, by_rendition, rendition_labels
 from boxfleet.results.intervals import half_width
+from boxfleet.results.whole_titles import whole_title_notes
 from boxfleet.scenario import Scenario
-from boxfleet.units import show_rate
 from boxfleet_wire.errors import InputError
 from client.load.tally import Delays, Tally
 
@@ -89,11 +89,14 @@ def make_result(
     *,
     live: Mapping[str, Any] | None = None,
     notes: Sequence[str] = (),
-    chunked: bool | None = None,
 ) -> Result:
-    """One tally a run, and `prepared` of run 0. `chunked` is needed if the policies are on another host."""
+    """One tally a run, and `prepared` of run 0."""
     from boxfleet.theory.floors import loss_floor, origin_floor
 
+    # A deployed fleet reports this itself, since its policies may not exist on this host.
+    chunked = live["fleet"]["chunked"] if live and "fleet" in live else knows_chunks(scenario)
+    if not chunked:
+        notes = [*whole_title_notes(prepared), *notes]
     total = sum_of(tallies)
     offered_s = prepared.slots * (prepared.workload.span - prepared.warmup_s)
     floor = loss_floor(prepared)
@@ -107,7 +110,7 @@ def make_result(
         titles=len(prepared.names),
         slot_use=total.slot_seconds / (offered_s * len(tallies)),
         title_loss=_title_loss(total, prepared.names),
-        notes=list(dict.fromkeys([*prepared.notes, *_whole_title_notes(prepared, chunked), *notes])),
+        notes=list(dict.fromkeys([*prepared.notes, *notes])),
         live=None if live is None else {**_playback(total), **live},
     )
 
@@ -165,28 +168,10 @@ def merge_results(results: Sequence[Result]) -> Result:
     )
 
 
-def _whole_title_notes(prepared: "Prepared", chunked: bool | None) -> list[str]:
-    scenario, notes = prepared.scenario, []
-    if not (prepared.ladders.is_segmented or scenario.has_uplinks) or (
-        knows_chunks(scenario) if chunked is None else chunked
-    ):
-        return []
-    if prepared.ladders.is_segmented:
-        notes.append("titles are stored whole")
-    if scenario.has_uplinks:
-        notes.append(f"each uplink is cut into slots of {show_rate(prepared.ladders.top_rates.max())}")
-    cause = "With --segments" if scenario.segments > 1 else "These policies know no chunks or rates, so"
-    return [f"{cause} {' and '.join(notes)}."]
-
-
-def _load_of(run: Tally) -> float | None:
-    return (run.origin_stream_bytes + run.origin_fill_bytes) / run.viewer_bytes if run.viewer_bytes else None
-
-
 def _from_tallies(scenario: Scenario, tallies: Sequence[Tally], total: Tally) -> dict[str, Any]:
     """The fields of a result that follow from the tallies alone."""
     losses = [loss for loss in map(loss_of, tallies) if loss is not None]
-    loads = [load for load in map(_load_of, tallies) if load is not None]
+    loads = [load for load in map(origin_load_of, tallies) if load is not None]
     return {
         **{name: getattr(total, name) for name in COUNTS},
         "viewings": total.viewings,
@@ -204,7 +189,7 @@ def _from_tallies(scenario: Scenario, tallies: Sequence[Tally], total: Tally) ->
         "by_class": by_class(tallies, scenario.viewer_classes),
         "waits": waits_of(tallies),
         "counters": dict(sorted(total.counters.items())),
-        "by_run": [{"loss": loss_of(run), "origin_load": _load_of(run)} for run in tallies],
+        "by_run": [{"loss": loss_of(run), "origin_load": origin_load_of(run)} for run in tallies],
     }
 
 

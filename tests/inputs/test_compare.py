@@ -196,6 +196,51 @@ def test_a_grid_of_policies_alone_is_drawn_as_bars():
     assert "lru has the lowest origin load" in grid._repr_html_()
 
 
+LADDER = SMALL | {"workers": 1, "duration": "20s", "renditions": [{"rate": "1Mbit", "share": 1}]}
+
+
+@pytest.mark.parametrize(
+    ("grid", "by_chunk", "whole"),
+    [
+        ({"placement": ["adaptive", "uniform", "lru"], "load": [0.5, 1]}, "adaptive; lru", "uniform"),
+        (
+            {"placement": ["lru", "uniform"], "admission": ["exact", "heuristic"]},
+            "lru + exact",
+            "lru + heuristic; uniform + exact; uniform + heuristic",
+        ),
+        ({"placement": "lru", "segments": [1, 2]}, "segments 1", "segments 2"),
+        ({"placement": ["lru", "uniform"], "renditions": [], "uplink": "9Mbit"}, "lru", "uniform"),
+    ],
+    ids=["placements", "admissions", "stripes", "single files on uplinks"],
+)
+def test_the_table_and_the_report_say_which_rows_got_whole_titles(grid, by_chunk, whole):
+    comparison = compare(**LADDER | grid)
+    for text in (repr(comparison), render(comparison)):
+        assert "mixes two kinds of policy" in text and "No whole title fits" not in text
+        assert f"Given chunks and bit rates: {by_chunk}." in text
+        assert f"Given whole titles or stripes, and slots: {whole}." in text
+
+
+@pytest.mark.parametrize(
+    "grid",
+    [
+        {"placement": "lru", "admission": ["exact", "hash-ring"]},
+        {"placement": ["uniform", "proportional"]},
+        {"placement": ["lru", "uniform"], "renditions": []},
+    ],
+    ids=["all by chunk", "all whole", "single files in slots"],
+)
+def test_rows_on_equal_terms_get_no_warning(grid):
+    assert "kinds of policy" not in repr(compare(**LADDER | grid))
+
+
+def test_the_table_and_the_report_say_where_no_whole_title_fits():
+    comparison = compare(**LADDER, placement=["lru", "uniform"], storage=["2MB", "8MB"])
+    assert [result.origin_load == 1 for result in comparison.results] == [False, True, False, False]
+    for text in (repr(comparison), render(comparison)):
+        assert "fits on a box, so the origin sends everything, in: uniform, storage 2MB." in text
+
+
 def test_storage_in_bytes_is_an_axis_to_draw_along():
     grid = compare(storage=["2GB", "500MB"], title_size="100MB", placement="lru", workers=1, **SMALL)
     assert re.search("500MB&lt;/text.*2GB&lt;/text.*storage&lt;/text", grid._repr_html_(), re.S)

@@ -142,6 +142,16 @@ async def test_policies_are_compared_on_the_same_requests_from_empty_caches(flee
     await until(lambda: is_its_own(fleet))
 
 
+async def test_a_comparison_on_a_fleet_says_which_policies_got_whole_titles(fleet, start):
+    write_ladder(fleet.media / "show", segments=2)
+    await start()
+    flags = ("--admission", "exact,heuristic", "--duration", "0.5s", "--length", 2, "--warmup", 0)
+    status, output, errors = await run(fleet, "compare", *flags, "--out", "report")
+    assert status == 0, errors
+    for text in (output.decode(), (fleet.folder / "report/report.html").read_text()):
+        assert "Given chunks and bit rates: exact." in text and "and slots: heuristic." in text
+
+
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL], ids=lambda ending: ending.name)
 async def test_the_fleet_returns_to_its_own_policy_when_compare_dies(fleet, start, monkeypatch, ending):
     monkeypatch.setattr(limits, "EXPERIMENT_LEASE_S", 3 if ending == signal.SIGKILL else 600)

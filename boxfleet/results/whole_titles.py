@@ -1,0 +1,36 @@
+"""What a result says when its policies know no chunks or rates, and so get whole titles and slots."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from boxfleet.units import show_bytes, show_rate
+
+if TYPE_CHECKING:
+    from boxfleet.workload.prepare import Prepared
+
+_BY_STRIPES = "With --segments"
+_BY_POLICIES = "These policies know no chunks or rates, so"
+NOTHING_FITS = "No whole title fits on a box, so the origin sends everything"
+
+
+def whole_title_notes(prepared: "Prepared") -> list[str]:
+    """The notes for such policies. There are none unless the scenario has ladders or uplinks."""
+    scenario, ladders, effects = prepared.scenario, prepared.ladders, []
+    if ladders.is_segmented:
+        effects.append("titles are stored whole")
+    if scenario.has_uplinks:
+        effects.append(f"each uplink is cut into slots of {show_rate(ladders.top_rates.max())}")
+    if not effects:
+        return []
+    notes = [f"{_BY_STRIPES if scenario.segments > 1 else _BY_POLICIES} {' and '.join(effects)}."]
+    rooms, smallest = [box.storage_bytes or 0 for box in set(prepared.boxes)], prepared.sizes.min()
+    if all(rooms) and smallest / scenario.segments > max(rooms):
+        notes.append(
+            f"{NOTHING_FITS}: the smallest has {show_bytes(smallest)}, and a box {show_bytes(max(rooms))}."
+        )
+    return notes
+
+
+def got_whole_titles(notes: Sequence[str]) -> bool:
+    """Whether a result with these notes is of such policies."""
+    return any(note.startswith((_BY_STRIPES, _BY_POLICIES)) for note in notes)
