@@ -12,7 +12,7 @@ from benchmarks import ladder
 from benchmarks.cdn_rival import MANAGER_START_S, Rival, Shape, Tuning
 from benchmarks.ports import free_ports
 from benchmarks.roles import BOXFLEET, Processes, flags, print_table
-from boxfleet.live.playing import BUFFER_S
+from boxfleet.live.jobs import BUFFER_S
 from boxfleet.live.staging import StagedRun, stage
 from boxfleet.workload.prepare import prepare
 from boxfleet_wire.catalogue.reader import read_catalogue

@@ -137,10 +137,10 @@ class Stretches:
     delays: Floats  # seconds from the viewing's start until this row's
 
     @classmethod
-    def end_to_end(cls, parts: Sequence[Self]) -> Self:
-        """The rows of all, which are then in no order."""
+    def end_to_end(cls, tables: Sequence[Self]) -> Self:
+        """Joins the rows of these tables, without sorting them."""
         return cls(
-            *(np.concatenate([getattr(part, column.name) for part in parts]) for column in fields(cls))
+            *(np.concatenate([getattr(each, column.name) for each in tables]) for column in fields(cls))
         )
 
     def __len__(self) -> int:

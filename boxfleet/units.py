@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from boxfleet_wire.errors import InputError
 
 _QUANTITY = re.compile(r"\s*(\+?(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([A-Za-zµ/]*)\s*", re.ASCII)
-_TIME_PART = re.compile(r"[\d.]+\s*[A-Za-z]+\s*")
+_TIME_TERM = re.compile(r"[\d.]+\s*[A-Za-z]+\s*")
 _CLOCK = re.compile(r"\s*(?:(\d{1,9}):)?(\d{1,9}):([0-5]\d(?:\.\d+)?)\s*")
 _LONGEST_QUANTITY = 64  # characters: nothing real is longer, and the patterns above stay quick
 
@@ -50,9 +50,9 @@ def parse_seconds(text: str | float) -> float:
     if len(written) <= _LONGEST_QUANTITY and not _split(written):
         if clock := _CLOCK.fullmatch(written):
             return int(clock[1] or 0) * 3600 + int(clock[2]) * 60 + float(clock[3])
-        parts = _TIME_PART.findall(written)
-        if len(parts) > 1 and "".join(parts) == written:
-            return sum(parse_seconds(part) for part in parts)
+        terms = _TIME_TERM.findall(written)
+        if len(terms) > 1 and "".join(terms) == written:
+            return sum(parse_seconds(term) for term in terms)
     return _measure(text, _SECONDS, "a time; write it like 500ms, 2s, 20m or 1h")
 
 

@@ -6,12 +6,12 @@ import re
 import signal
 import sys
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import typer
 
 from boxfleet.cli import options
-from boxfleet.cli.flags import JsonFlag, with_settings
+from boxfleet.cli.flags import JsonFlag, with_scenario
 from boxfleet.results import summary
 from boxfleet.results.result import failure_of
 from boxfleet.scenario import values
@@ -19,14 +19,10 @@ from boxfleet.scenario.file import read_settings
 from boxfleet.scenario.rules import flag
 from boxfleet.scenario.settings import DEFAULTS, READING
 from boxfleet_wire.errors import BoxfleetError, InputError
-from boxfleet_wire.http.network import check_urls
 
 _MAY_HOLD_COMMAS = ("delimiter", "log_format", "drop_from_path", "keep_query")
 
-
-class _Given(NamedTuple):
-    file: dict[str, Any]
-    flags: dict[str, Any]
+_Given = tuple[dict[str, Any], dict[str, Any]]  # the settings of the file, and those of the flags
 
 
 def _split(name: str, text: str) -> list[str | None]:
@@ -40,7 +36,7 @@ def _split(name: str, text: str) -> list[str | None]:
 
 
 def _values(name: str, given: Any) -> Any:
-    if name == "viewer_classes":  # its commas part the classes, so each repeat of the flag is one value
+    if name == "viewer_classes":  # its commas separate the classes, so each repeat of the flag is one value
         return given
     if name.endswith("_options"):
         return {key: _split(name, listed) for key, listed in values.options(given).items()}
@@ -52,10 +48,10 @@ def _values(name: str, given: Any) -> Any:
 
 def _lists(path: Path | None, flags: dict[str, Any]) -> _Given:
     lists = {name: _values(name, given) for name, given in flags.items()}
-    return _Given(read_settings(path) if path else {}, lists)
+    return read_settings(path) if path else {}, lists
 
 
-@with_settings(_lists)
+@with_scenario(build=_lists)
 def compare(
     given: _Given,
     out: Annotated[
@@ -91,7 +87,6 @@ def compare(
 
     if tracker is not None:
         from boxfleet.comparison.deployed import compare_on_fleet
-        from boxfleet.live.survey import Target
 
         if live or workers or scheduler:
             raise InputError(
@@ -99,9 +94,7 @@ def compare(
             )
         if caches not in (None, "empty", "keep"):
             raise InputError(f"--caches must be empty or keep, not {caches!r}")
-        target = Target(
-            check_urls(tracker, "--tracker"), options.read_secret("admin token", admin_token_file), tls_ca
-        )
+        target = options.target(tracker, admin_token_file, tls_ca)
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the fleet is given back at once
         with summary.progress("Comparing", 1.0) as update:
             comparison = compare_on_fleet(*given, target, caches or "empty", out, update)

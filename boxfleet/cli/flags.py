@@ -39,23 +39,16 @@ _FILE = inspect.Parameter(
 
 
 def with_scenario(
-    only: Collection[str] | None = None, file: bool = True, env: bool = False
+    only: Collection[str] | None = None,
+    file: bool = True,
+    env: bool = False,
+    build: Callable[[Path | None, dict[str, Any]], object] = load_scenario,
 ) -> Callable[[Command], Command]:
-    """Decorates a command whose first parameter is a `Scenario`.
+    """Decorates a command whose first parameter is what `build` makes of the file and the flags' texts.
 
     `only` names the settings that become flags, `file` adds the scenario file as the last argument,
     and with `env` each flag is also read from BOXFLEET_<NAME>.
     """
-    return with_settings(load_scenario, only, file, env)
-
-
-def with_settings(
-    build: Callable[[Path | None, dict[str, Any]], object],
-    only: Collection[str] | None = None,
-    file: bool = True,
-    env: bool = False,
-) -> Callable[[Command], Command]:
-    """As `with_scenario`, but the first parameter is what `build` makes of the file and the flags' texts."""
 
     def decorate(command: Command) -> Command:
         _, *own = inspect.signature(command, eval_str=True).parameters.values()
@@ -87,11 +80,12 @@ def _flags(env: bool) -> Iterator[inspect.Parameter]:
         if not setting.metavar:
             continue
         default = DEFAULTS[name]
-        shown = f"{default:g}" if isinstance(default, float) else default
+        default_text = f"{default:g}" if isinstance(default, float) else default
         option = typer.Option(
             flag(name),
             metavar=setting.metavar,
-            help=setting.help + ("" if default in (None, {}, msgspec.UNSET) else f" Default: {shown}."),
+            help=setting.help
+            + ("" if default in (None, {}, msgspec.UNSET) else f" Default: {default_text}."),
             show_default=False,
             envvar="BOXFLEET_" + flag(name)[2:].upper().replace("-", "_") if env else None,
             rich_help_panel=panel,

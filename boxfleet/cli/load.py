@@ -24,7 +24,7 @@ from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import READING
 from boxfleet.units import parse_seconds
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.http.network import check_url, check_urls, explain
+from boxfleet_wire.http.network import check_url, explain
 from boxfleet_wire.util.atomic_write import write_whole
 
 _Share = tuple[int, int]  # (2, 3) is the second of three
@@ -70,7 +70,7 @@ def load(
 ) -> None:
     """Play a workload through a running fleet. The admin token lifts the limits on one viewer's address."""
     from boxfleet.live import remote
-    from boxfleet.live.survey import Target, survey
+    from boxfleet.live.survey import survey
 
     match = re.fullmatch(r"([0-9]{1,6})/([0-9]{1,6})", share)
     if match is None or not 1 <= int(match[1]) <= int(match[2]):
@@ -80,9 +80,7 @@ def load(
     if start_at is not None and not abs(start_at - time.time()) < _FARTHEST_START_S:
         raise InputError(f"--start-at must be within a day of now, which is {time.time():.0f} in Unix time")
     buffer_s, wait_s = parse_seconds(buffer), parse_seconds(wait)
-    target = Target(
-        check_urls(tracker, "--tracker"), options.read_secret("admin token", admin_token_file), tls_ca
-    )
+    target = options.target(tracker, admin_token_file, tls_ca)
     remote.refuse_faults(scenario)
     fleet = asyncio.run(survey(target, min_boxes, wait_s))
     with summary.progress("Loading", 1.0) as update:

@@ -8,10 +8,11 @@ from typing import Annotated, Any, Final
 
 import typer
 
+from boxfleet.live.jobs import Target
 from boxfleet.units import parse_seconds
 from boxfleet_wire import limits
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.http.network import check_url, explain, is_loopback
+from boxfleet_wire.http.network import check_url, check_urls, explain, is_loopback
 from boxfleet_wire.util.labels import is_label
 from origin_server.upstream.settings import UpstreamSettings
 
@@ -124,6 +125,10 @@ def read_secret(name: str, file: Path | None, least_chars: int = _LEAST_SECRET_C
             f"the {name} in {source} must be one line of at least {least_chars} ASCII characters"
         )
     return secret
+
+
+def target(tracker: str, admin_token_file: Path | None, tls_ca: Path | None) -> Target:
+    return Target(check_urls(tracker, "--tracker"), read_secret("admin token", admin_token_file), tls_ca)
 
 
 def guard(host: str, role: str, **secrets: str | None) -> None:

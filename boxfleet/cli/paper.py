@@ -1,12 +1,12 @@
 """boxfleet paper"""
 
-import tempfile
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from boxfleet.results import summary
+from boxfleet.results.folder import check_writable
 from boxfleet_wire.errors import BoxfleetError, InputError
 
 _RUNS, _QUICK_RUNS = 10, 3
@@ -29,7 +29,7 @@ def paper(
         raise InputError("--redraw simulates nothing, so it takes neither --quick nor --runs")
     if redraw:
         results = data.load(out)
-    _check_writable(out)
+    check_writable(out)
     if not redraw:
         base = experiments.QUICK if quick else experiments.PAPER
         runs = runs or (_QUICK_RUNS if quick else _RUNS)
@@ -42,13 +42,3 @@ def paper(
         raise BoxfleetError(f"cannot write {error.filename or out}: {error.strerror}") from None
     rows = [(path.name, "", figure.title) for path, figure in zip(paths, results.figures, strict=True)]
     summary.print_rows(f"Written to {out}", [*rows, (saved.name, "", "Every point's runs and settings")])
-
-
-def _check_writable(folder: Path) -> None:
-    """Found out now, and not after the simulations."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        reason = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
-        raise InputError(f"--out: cannot write in {folder}: {reason}") from None

@@ -1,4 +1,4 @@
-"""boxfleet tracker, box, origin and gateway: one role in this process."""
+"""boxfleet tracker, box and gateway: one role in this process."""
 
 import re
 import socket

@@ -99,9 +99,7 @@ def up(
             if upstream is None:
                 origin_job = _origin_job(scenario, media, children.scratch)
             else:
-                origin_job = OriginJob(
-                    None, [], [], 0, 1, upstream=replace(upstream, state_dir=folder / "origin")
-                )
+                origin_job = OriginJob(upstream=replace(upstream, state_dir=folder / "origin"))
             origin = fleet.open_origin(origin_job, partial(update, 1, "the origin"))
             if scenario.uplink and scenario.uplink < origin.least_rate:
                 raise InputError(
@@ -123,10 +121,8 @@ def _origin_job(scenario: Scenario, media: Path | None, scratch: Path) -> Origin
             media = scratch / "demo"
         else:
             print("Without ffmpeg, the demo's titles are made-up bytes that do not play.", file=sys.stderr)
-    sizes, durations = (
-        [scenario.title_size or _SYNTHETIC_BYTES] * scenario.titles,
-        [scenario.duration_s] * scenario.titles,
-    )
+    sizes = [scenario.title_size or _SYNTHETIC_BYTES] * scenario.titles
+    durations = [scenario.duration_s] * scenario.titles
     return OriginJob(media, sizes, durations, scenario.seed, scenario.segments)
 
 

@@ -8,7 +8,7 @@ from boxfleet.comparison.grid import Point, show_value
 from boxfleet.results.result import Result
 from boxfleet.results.summary import percent
 
-_MOST_CLASSES = 4  # of viewer, that a plot or the terminal has room for
+_MOST_CLASSES = 4  # a plot or the terminal has room for this many classes of viewer
 
 
 @dataclass(frozen=True, repr=False)
@@ -17,7 +17,7 @@ class CellResults:
     points: list[Point]
     results: list[Result]
     left_out: list[str]
-    tracker: str | None = field(default=None, kw_only=True)  # of the deployed fleet that it ran on, if so
+    tracker: str | None = field(default=None, kw_only=True)  # its URL, if it ran on a deployed fleet
     caches: str = field(default="empty", kw_only=True)  # what was done with its caches before each run
 
 
@@ -25,11 +25,11 @@ def labels(axes: Mapping[str, Any], point: Point) -> list[str]:
     return [show_value(axis, point[axis]) if axis in point else "-" for axis in axes]
 
 
-def shown_classes(cells: CellResults) -> list[str]:
+def class_names(cells: CellResults) -> list[str]:
     return list(dict.fromkeys(name for result in cells.results for name in result.by_class))[:_MOST_CLASSES]
 
 
-def shown_floors(cells: CellResults) -> dict[str, str]:
+def floor_headings(cells: CellResults) -> dict[str, str]:
     """The fields of the floors that some cell has, with their headings."""
     headings = {"floor": "floor", "origin_floor": "origin floor"}
     had = [name for name in headings if any(getattr(result, name) is not None for result in cells.results)]

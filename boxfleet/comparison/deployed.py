@@ -9,12 +9,13 @@ from typing import Any, Final
 
 from boxfleet.comparison.grid import build_grid
 from boxfleet.comparison.outcome import Comparison
-from boxfleet.comparison.run_cache import check_writable
 from boxfleet.comparison.runner import Progress, cell_progress
 from boxfleet.live import remote
 from boxfleet.live.experiment import BorrowedFleet
-from boxfleet.live.survey import Target, survey
+from boxfleet.live.jobs import Target
+from boxfleet.live.survey import survey
 from boxfleet.policies.loading import file_digests, given_options
+from boxfleet.results.folder import check_writable
 from boxfleet.results.result import Result
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.file import merge

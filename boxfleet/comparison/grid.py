@@ -17,9 +17,8 @@ from boxfleet_wire.errors import InputError
 MOST_CELLS = 10_000
 OptionsOf = Callable[[str, str], list[str]]  # by role and policy
 
-Point = dict[
-    str, Any
-]  # a value on each axis that applies; an option's axis is named like placement.half_life
+# A value on each axis that applies. An option's axis is named like placement.half_life.
+Point = dict[str, Any]
 
 
 class Cell(NamedTuple):

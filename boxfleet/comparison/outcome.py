@@ -13,11 +13,11 @@ from typing import Any
 from boxfleet.comparison.caveats import caveats
 from boxfleet.comparison.cells import (
     CellResults,
+    class_names,
+    floor_headings,
     floor_texts,
     labels,
     moves_per_request,
-    shown_classes,
-    shown_floors,
 )
 from boxfleet.comparison.contests import from_first
 from boxfleet.comparison.grid import Point
@@ -98,8 +98,8 @@ class Comparison(CellResults):
         return {axis: point.get(axis) for axis in self.axes}
 
     def __repr__(self) -> str:
-        floors, gaps = shown_floors(self), from_first(self, "origin_load")
-        classes = shown_classes(self)
+        floors, gaps = floor_headings(self), from_first(self, "origin_load")
+        classes = class_names(self)
         headings = ["origin load", *["against first"] * bool(gaps), "loss", *classes, *floors.values()]
         rows = [[*self.axes, *headings, "moves/request"]]
         for cell, (point, result) in enumerate(self._cells()):
@@ -153,9 +153,8 @@ def _admissions(result: Result) -> dict[str, Any]:
     columns |= waits("", result.waits)
     for name, entry in result.by_class.items():
         columns |= {f"class_{name}_{key}": entry[key] for key in ("requests", "rejected", "loss")}
-        columns |= {f"class_{name}_loss_ci95": (entry["ci95"] or {}).get("loss")} | waits(
-            f"class_{name}_", entry["waits"]
-        )
+        columns[f"class_{name}_loss_ci95"] = (entry["ci95"] or {}).get("loss")
+        columns |= waits(f"class_{name}_", entry["waits"])
     return columns | {f"counter_{name}": count for name, count in result.counters.items()}
 
 

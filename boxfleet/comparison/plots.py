@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from boxfleet.comparison.cells import CellResults, shown_classes
+from boxfleet.comparison.cells import CellResults, class_names
 from boxfleet.comparison.grid import Point, is_policy_axis, show_point, show_series, show_value
 from boxfleet.results.result import Result
 from boxfleet.results.summary import percent
@@ -57,24 +57,17 @@ class Measure(NamedTuple):
 
 
 def _overall(title: str, measure: str, floor: str) -> Measure:
-    return Measure(
-        title,
-        lambda result: (
-            getattr(result, measure),
-            (result.ci95 or {}).get(measure, 0.0),
-            getattr(result, floor),
-        ),
-    )
+    def read(result: Result) -> tuple[float, float, float | None]:
+        return getattr(result, measure), (result.ci95 or {}).get(measure, 0.0), getattr(result, floor)
+
+    return Measure(title, read)
 
 
 def _of_class(name: str) -> Measure:
     def read(result: Result) -> tuple[float, float, None]:
         entry = result.by_class.get(name, {})
-        return (
-            math.nan if entry.get("loss") is None else entry["loss"],
-            (entry.get("ci95") or {}).get("loss", 0.0),
-            None,
-        )
+        loss = math.nan if entry.get("loss") is None else entry["loss"]
+        return loss, (entry.get("ci95") or {}).get("loss", 0.0), None
 
     return Measure(f"Loss of {name}", read)
 
@@ -90,7 +83,7 @@ def plots(comparison: CellResults) -> Iterator[Plot]:
     others = [axis for axis in axes if axis != across]
     within = [axis for axis in others if is_policy_axis(axis)] or others[:1]
     apart = [axis for axis in others if axis not in within]
-    classes = shown_classes(comparison)
+    classes = class_names(comparison)
     sets = [[_overall("Origin load", "origin_load", "origin_floor"), _overall("Loss", "loss", "floor")]]
     sets += [list(map(_of_class, classes))] * bool(classes)
     for facet, members in _grouped(cells, apart):
@@ -98,11 +91,11 @@ def plots(comparison: CellResults) -> Iterator[Plot]:
         step = _MOST_LINES if across else _MOST_BARS
         for start, panels in itertools.product(range(0, len(series), step), sets):
             with matplotlib.rc_context(_STYLE):
-                shown = series[start : start + step]
+                in_plot = series[start : start + step]
                 figure = (
-                    _lines(shown, panels, across, axes[across])
+                    _lines(in_plot, panels, across, axes[across])
                     if across
-                    else _bars(shown, panels, comparison.results[0])
+                    else _bars(in_plot, panels, comparison.results[0])
                 )
                 svg = _svg(figure)
             yield Plot(show_point(facet), svg)

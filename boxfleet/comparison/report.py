@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 
 from boxfleet.comparison.caveats import caveats
-from boxfleet.comparison.cells import CellResults, floor_texts, labels, moves_per_request, shown_floors
+from boxfleet.comparison.cells import CellResults, floor_headings, floor_texts, labels, moves_per_request
 from boxfleet.comparison.contests import contests, findings, from_first
 from boxfleet.comparison.grid import show_point, show_value
 from boxfleet.comparison.plots import MOST_PLOTS, plots
@@ -40,6 +40,7 @@ def render(comparison: CellResults) -> str:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     results = comparison.results
+    axes = [axis.replace("_", " ").replace(".", " ") for axis in comparison.axes]
     drawn = list(itertools.islice(plots(comparison), MOST_PLOTS + 1))
     groups, gaps = contests(comparison), from_first(comparison, "origin_load")
     lowest = [min(results[cell].origin_load for cell in cells) for cells in groups]
@@ -50,7 +51,7 @@ def render(comparison: CellResults) -> str:
         if results[cell].origin_load == least
     }
     return environment.from_string(source).render(
-        title=_title(comparison),
+        title=_title(axes),
         live=results[0].live is not None,
         version=VERSION,
         runs=sorted({result.scenario.runs for result in results}),
@@ -60,12 +61,12 @@ def render(comparison: CellResults) -> str:
         caveats=caveats(comparison),
         plots=drawn[:MOST_PLOTS],
         more_plots=len(drawn) > MOST_PLOTS,
-        axes=[axis.replace("_", " ").replace(".", " ") for axis in comparison.axes],
+        axes=axes,
         rows=[
             _row(comparison, cell) | {"best": cell in winners, "gap": str(gaps.get(cell, "")).partition(" ")}
             for cell in range(len(results))
         ],
-        floors=list(shown_floors(comparison).values()),
+        floors=list(floor_headings(comparison).values()),
         use="Uplink use" if results[0].scenario.has_uplinks else "Slot use",
         late=any((result.live or {}).get("segments") for result in results),
         tables=list(tables(comparison)),
@@ -103,8 +104,7 @@ def notes_of(comparison: CellResults) -> list[str]:
     return notes
 
 
-def _title(comparison: CellResults) -> str:
-    names = [axis.replace("_", " ").replace(".", " ") for axis in comparison.axes]
+def _title(names: list[str]) -> str:
     if not names:
         return "Origin load and loss"
     return "Origin load by " + " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
@@ -127,7 +127,7 @@ def _row(comparison: CellResults, cell: int) -> dict[str, Any]:
     return {
         "labels": labels(comparison.axes, comparison.points[cell]),
         "ratios": [ratio(result, name).partition(" ") for name in ("origin_load", "loss")],
-        "floors": floor_texts(result, shown_floors(comparison)),
+        "floors": floor_texts(result, floor_headings(comparison)),
         "moves": f"{moves_per_request(result):.2f}",
         "interrupted": percent(result.interrupted / requests),
         "late": "-" if (late := (result.live or {}).get("late_share")) is None else percent(late),
@@ -153,21 +153,20 @@ def _common(comparison: CellResults) -> dict[str, Any]:
 def _settings(comparison: CellResults) -> list[tuple[str, str, bool]]:
     """Name, value, and whether it is an axis."""
     first = comparison.results[0].scenario
-    shown = {name: getattr(first, name) for name in _ALWAYS_SHOWN.split()}
+    settings = {name: getattr(first, name) for name in _ALWAYS_SHOWN.split()}
     if first.uplink:
-        del shown["slots"]
-    shown |= {
-        "titles": ", ".join(
-            f"{count:,}" for count in sorted({result.titles for result in comparison.results})
-        ),
+        del settings["slots"]
+    title_counts = sorted({result.titles for result in comparison.results})
+    settings |= {
+        "titles": ", ".join(f"{count:,}" for count in title_counts),
         "duration": first.duration_s,
         "load": first.load or ("the trace's own" if first.trace else DEFAULT_LOAD),
         "length": first.length or ("the whole trace" if first.trace else DEFAULT_LENGTH),
     }
     if not (first.trace or first.popularity or first.classes):
-        shown["zipf"] = first.zipf
-    shown |= {name: value for name, value in _common(comparison).items() if name != "titles"}
-    texts = {name: _in_words(name, value) for name, value in shown.items()}
+        settings["zipf"] = first.zipf
+    settings |= {name: value for name, value in _common(comparison).items() if name != "titles"}
+    texts = {name: _in_words(name, value) for name, value in settings.items()}
     texts |= {
         axis: ", ".join(show_value(axis, value) for value in own) for axis, own in comparison.axes.items()
     }
@@ -192,9 +191,8 @@ def _in_words(name: str, value: Any) -> str:
 def _command(comparison: CellResults) -> dict[str, Any]:
     """A command that gives this grid again, and the scenario file that it needs, if any."""
     words, lines = [], []
-    for name, options in (
-        {name: [value] for name, value in _common(comparison).items()} | comparison.axes
-    ).items():
+    fixed = {name: [value] for name, value in _common(comparison).items()}
+    for name, options in (fixed | comparison.axes).items():
         role, dot, key = name.partition(".")
         if comparison.tracker and name in OF_THE_FLEET:
             continue
@@ -222,9 +220,6 @@ def _command(comparison: CellResults) -> dict[str, Any]:
 
 def _toml(value: Any) -> str:
     if isinstance(value, dict):
-        return (
-            "{"
-            + ", ".join(f"{key} = {_toml(inner)}" for key, inner in value.items() if inner is not None)
-            + "}"
-        )
+        pairs = (f"{key} = {_toml(inner)}" for key, inner in value.items() if inner is not None)
+        return "{" + ", ".join(pairs) + "}"
     return f"[{', '.join(map(_toml, value))}]" if isinstance(value, list) else json.dumps(value)

@@ -8,7 +8,8 @@ import time
 from contextlib import suppress
 from typing import Any, Final, Self
 
-from boxfleet.live.survey import Target, active_api, summary_of
+from boxfleet.live.jobs import Target
+from boxfleet.live.survey import active_api, summary_of
 from boxfleet.policies.offered import EXPERIMENT_SETTINGS
 from boxfleet.scenario import Scenario
 from boxfleet_wire import limits
@@ -54,9 +55,8 @@ class BorrowedFleet:
             self.renew()
         self._has_started = True
         settings = _settings(scenario) | {"seed": scenario.seed ^ run}
-        self._lease_s = self._post("start_experiment", id=self._id, settings=settings, caches=self._caches)[
-            "lease_s"
-        ]
+        answer = self._post("start_experiment", id=self._id, settings=settings, caches=self._caches)
+        self._lease_s = answer["lease_s"]
         if not self._renewing.is_alive():
             self._renewing.start()
         deadline = time.monotonic() + _REJOIN_S

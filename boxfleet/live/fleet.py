@@ -31,10 +31,10 @@ def need_descriptors(count: int, who: str) -> None:
         )
 
 
-def share_out(boxes: Sequence[Capacity], parts: int, alone: Collection[int]) -> list[list[int]]:
+def share_out(boxes: Sequence[Capacity], stripes: int, alone: Collection[int]) -> list[list[int]]:
     """Which boxes each process runs. A box that a fault will strike needs a process of its own."""
     # A listener, a link and a lock; a socket and a file for each stream and each fill.
-    each = 3 + 2 * (max(box.slots or _STREAMS_ON_AN_UPLINK for box in boxes) * parts + limits.FILLS_PER_BOX)
+    each = 3 + 2 * (max(box.slots or _STREAMS_ON_AN_UPLINK for box in boxes) * stripes + limits.FILLS_PER_BOX)
     spare = 2 * limits.SPARE_DESCRIPTORS
     need_descriptors(each + spare, "a box")
     need_descriptors(

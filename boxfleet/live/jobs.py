@@ -9,14 +9,15 @@ if TYPE_CHECKING:
     from origin_server.upstream.settings import UpstreamSettings
 
 HOST = "127.0.0.1"
+BUFFER_S = 2.0  # how far ahead a player fetches
 
 
 class OriginJob(NamedTuple):
-    media: Path | None
-    sizes: list[int]  # of synthetic titles, when there is no folder
-    durations: list[float]
-    seed: int
-    parts: int
+    media: Path | None = None
+    sizes: Sequence[int] = ()  # of synthetic titles, when there is no folder
+    durations: Sequence[float] = ()
+    seed: int = 0
+    stripes: int = 1
     ladders: Sequence[tuple[Sequence[float], Sequence[float], float]] = ()  # video, audio and segment_s
     port: int = 0
     upstream: "UpstreamSettings | None" = None
@@ -60,18 +61,24 @@ class BoxesJob(NamedTuple):
     boxes: list[BoxJob]
 
 
-class LoadJob(NamedTuple):
+class Target(NamedTuple):
+    """The fleet that a load plays through."""
+
     tracker: str
     admin_token: str | None
     tls_ca: Path | None
+
+
+class LoadJob(NamedTuple):
+    target: Target
     paths: list[str]  # of the titles, by the number that requests use
     requests: "list[Scheduled]"
     span_s: float
     closes_s: float  # after which a viewing asks for no more segments
     warmup_s: float
-    buffer_s: float
-    counted_share: float  # of the tracker's counts, the share that is this load's
-    has_players: bool  # stock ones, whose fills and moves only the tracker can count
+    has_players: bool  # whether it has stock players, whose fills and moves only the tracker can count
+    buffer_s: float = BUFFER_S
+    counted_share: float = 1.0  # the share of the tracker's counts that belongs to this load
     gateway: str | None = None  # where players watch, in place of the tracker
 
 

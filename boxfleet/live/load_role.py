@@ -18,8 +18,9 @@ from client.reading.link import TrackerLink
 
 
 async def work(job: LoadJob, parent: Parent) -> None:
-    async with open_session(job.tls_ca) as session:
-        link = TrackerLink(session, job.tracker, job.admin_token)
+    tracker, admin_token, tls_ca = job.target
+    async with open_session(tls_ca) as session:
+        link = TrackerLink(session, tracker, admin_token)
         await link.open(required=True)
         try:
             catalogue = await read_catalogue(session, f"{link.tracker}/api/v1/catalogue")
@@ -37,7 +38,7 @@ async def work(job: LoadJob, parent: Parent) -> None:
             lambda: (job.gateway or link.tracker) + WATCH,
             link.welcome.origin,
             catalogue,
-            job.admin_token,
+            admin_token,
         )
         generator, tally = Generator(site, link, titles, board), board.tally
         playing = asyncio.create_task(generator.play(job.requests))

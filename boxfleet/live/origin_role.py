@@ -15,7 +15,7 @@ def _library(job: OriginJob) -> Library:
     if job.media:
         return Folder(job.media)
     shapes = [HlsShape(*ladder) for ladder in job.ladders]
-    return Synthetic(job.sizes, job.durations, job.seed, job.parts, shapes)
+    return Synthetic(job.sizes, job.durations, job.seed, job.stripes, shapes)
 
 
 async def work(job: OriginJob, parent: Parent) -> None:

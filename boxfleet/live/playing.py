@@ -18,7 +18,6 @@ from client.load.tally import Breakdown, Tally
 
 Progress = Callable[[float, str], None]  # the share that is done, and a few words
 
-BUFFER_S: Final = 2.0
 _REQUESTS_PER_PROCESS_S: Final = 400
 _MOST_PROCESSES: Final = 64
 _LEAD_S: Final = 0.1
@@ -37,12 +36,13 @@ class Played:
 
 
 def processes_for(stage: StagedRun, shares: int, asked: int | None) -> int:
-    workload, parts = stage.prepared.workload, stage.prepared.scenario.segments
+    workload, stripes = stage.prepared.workload, stage.prepared.scenario.segments
     span = max(workload.span, 1e-9)
     sockets = (
-        int(1.5 * parts * min(len(workload), workload.holds.sum() / span) / shares) + limits.SPARE_DESCRIPTORS
+        int(1.5 * stripes * min(len(workload), workload.holds.sum() / span) / shares)
+        + limits.SPARE_DESCRIPTORS
     )
-    by_rate = round(parts * stage.fetches * stage.speedup / span / shares / _REQUESTS_PER_PROCESS_S)
+    by_rate = round(stripes * stage.fetches * stage.speedup / span / shares / _REQUESTS_PER_PROCESS_S)
     count = asked or max(1, min(4, by_rate), min(_MOST_PROCESSES, -(-sockets // raise_descriptor_limit())))
     need_descriptors(sockets // count, "a load generator")
     return count

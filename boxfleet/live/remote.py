@@ -10,10 +10,10 @@ import msgspec
 
 from boxfleet.live.children import Children
 from boxfleet.live.conditions import Conditions
-from boxfleet.live.jobs import LoadJob
-from boxfleet.live.playing import BUFFER_S, Played, Players, Progress, live_result, processes_for
+from boxfleet.live.jobs import BUFFER_S, Target
+from boxfleet.live.playing import Played, Players, Progress, live_result, processes_for
 from boxfleet.live.staging import StagedRun, stage
-from boxfleet.live.survey import Survey, Target, check_gateway, settle, summary_of
+from boxfleet.live.survey import Survey, check_gateway, settle, summary_of
 from boxfleet.policies.offered import POLICY_SETTINGS
 from boxfleet.results.result import Result
 from boxfleet.scenario import Scenario
@@ -108,7 +108,7 @@ def load(
     before_run: Callable[[Scenario, int], None] | None = None,
     emptied: bool = False,
 ) -> Result:
-    """`before_run` may reset the fleet, and has `emptied` its caches if so."""
+    """`before_run` may reset the fleet for each run, and `emptied` says whether that empties the caches."""
     if fleet.summary["signed_urls"] and target.admin_token is None:
         raise InputError("this fleet admits only signed URLs, so a load needs BOXFLEET_ADMIN_TOKEN")
     if not (titles := real_titles(fleet.catalogue)):
@@ -132,9 +132,8 @@ def load(
         requests = staged.requests(
             slice(share[0] - 1, None, share[1]), slot_rate, [box["name"] for box in fleet.boxes]
         )
-        counted = 1 / share[1], staged.prepared.ladders.is_segmented
-        times = staged.span_s, staged.closes_s, staged.warmup_s, buffer_s
-        job = LoadJob(*target, [title.path for title in titles], requests, *times, *counted, gateway)
+        job = staged.load_job(target, [title.path for title in titles], requests)
+        job = job._replace(buffer_s=buffer_s, counted_share=1 / share[1], gateway=gateway)
         with Children("error") as children:
             players = Players(children, processes_for(staged, share[1], processes))
             if before_run is not None:

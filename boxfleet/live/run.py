@@ -7,8 +7,8 @@ from typing import Any, Final
 
 from boxfleet.live.children import Children
 from boxfleet.live.fleet import LocalFleet, share_out
-from boxfleet.live.jobs import LoadJob, OriginJob, TrackerJob
-from boxfleet.live.playing import BUFFER_S, Played, Players, Progress, live_result, processes_for
+from boxfleet.live.jobs import OriginJob, Target, TrackerJob
+from boxfleet.live.playing import Played, Players, Progress, live_result, processes_for
 from boxfleet.live.staging import StagedRun, stage
 from boxfleet.policies.loading import check_policies
 from boxfleet.results.result import Result
@@ -88,20 +88,8 @@ def _run_once(
         fleet.open_tracker(tracker, partial(progress, 0.0, f"starting {len(staged.boxes):,} boxes"))
         preload_bytes = fleet.origin_sent()
 
-        paths, requests = [path for path, _ in titles], staged.requests(slice(None))
-        job = LoadJob(
-            fleet.tracker_url,
-            fleet.admin_token,
-            None,
-            paths,
-            requests,
-            staged.span_s,
-            staged.closes_s,
-            staged.warmup_s,
-            BUFFER_S,
-            1.0,
-            prepared.ladders.is_segmented,
-        )
+        target = Target(fleet.tracker_url, fleet.admin_token, None)
+        job = staged.load_job(target, [path for path, _ in titles], staged.requests(slice(None)))
         faults = [
             (fault.time / staged.speedup, partial(fleet.strike, fault.kind, fault.box))
             for fault in prepared.faults

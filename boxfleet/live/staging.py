@@ -13,6 +13,7 @@ import numpy as np
 from boxfleet.arrays import Floats, Ints
 from boxfleet.ladders import Ladder
 from boxfleet.live.fleet import box_name
+from boxfleet.live.jobs import LoadJob, Target
 from boxfleet.units import show_bytes, show_seconds
 from boxfleet.workload.prepare import Prepared
 from boxfleet.workload.reads import last_request_s, reads_of
@@ -20,7 +21,7 @@ from boxfleet_wire.errors import InputError
 from client.load.schedule import Scheduled, Stretch
 from tracker.core import Capacity
 
-_TRACE_S: Final = 40.0  # that a trace should take
+_TRACE_S: Final = 40.0  # a trace is sped up to take about this long
 _SHORTEST_PLAY_S: Final = 0.5  # any shorter, and connecting takes a telling share of a viewing
 _MOST_REQUESTS_S: Final = 150.0
 _SYNTHETIC_BYTES_S: Final = 12e6
@@ -30,9 +31,8 @@ _MEDIA_BYTES_S: Final = 60e6
 _LONGEST_UNASKED_S: Final = 600.0
 _MOST_REQUESTS: Final = 5_000_000
 _MOST_SEGMENTS: Final = 200_000  # the origin hashes them all first, and each role keeps the catalogue
-_ROUNDING_ROOM: Final = (
-    1.002  # scaled sizes are rounded, and streams that just fitted an uplink must still fit
-)
+# Scaled sizes are rounded, and streams that just fitted an uplink must still fit.
+_ROUNDING_ROOM: Final = 1.002
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class StagedRun:
         ]
 
     def ladders(self) -> list[Ladder]:
-        """For the origin to make up; one with no renditions for each single file."""
+        """The ladders that the origin is to make up. That of a single file has no renditions."""
         ladders = self.prepared.ladders.stretched(1 / self.speedup)
         ladders = replace(ladders, rates=ladders.rates * self.scale)
         return [ladders[title] if ladders.segment_s[title] else Ladder() for title in range(len(ladders))]
@@ -97,8 +97,12 @@ class StagedRun:
             classes = [names[place] for place in workload.classes[rows].tolist()]
         return list(map(Scheduled, *columns, at, self._stretches()[rows], classes))
 
+    def load_job(self, target: Target, paths: list[str], requests: list[Scheduled]) -> LoadJob:
+        has_players = self.prepared.ladders.is_segmented
+        return LoadJob(target, paths, requests, self.span_s, self.closes_s, self.warmup_s, has_players)
+
     def _stretches(self) -> Sequence[Sequence[Stretch]]:
-        """By viewing."""
+        """The stretches that each viewing reads."""
         prepared, ladders, workload = self.prepared, self.prepared.ladders, self.prepared.workload
         if workload.stretches is None:
             return [()] * len(workload)
@@ -142,9 +146,9 @@ def stage(prepared: Prepared, synthetic: bool) -> StagedRun:
     fetches = float(np.divide(lengths, segment_s, out=np.ones(len(reads)), where=segment_s > 0).sum())
     span = max(workload.span, float(workload.holds.mean()) if len(workload) else 0.0)
     speedup = scenario.speedup or _speedup(prepared, span, watched, fetches, float(lengths.sum()))
-    notes = [f"Time ran {float(format(speedup, '.3g')):g} times as fast as in the workload (--speedup)."] * (
-        speedup != 1
-    )
+    notes = []
+    if speedup != 1:
+        notes.append(f"Time ran {float(f'{speedup:.3g}'):g} times as fast as in the workload (--speedup).")
 
     scale = 1.0
     if synthetic:
@@ -179,7 +183,7 @@ def _speedup(prepared: Prepared, span: float, watched: float, fetches: float, wa
 
 
 def _count_files(prepared: Prepared) -> float:
-    """That the origin has to make up, playlists aside."""
+    """How many files the origin has to make up, not counting playlists."""
     ladders = prepared.ladders
     each = np.divide(
         prepared.durations, ladders.segment_s, out=np.zeros(len(ladders)), where=ladders.segment_s > 0

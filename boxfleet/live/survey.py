@@ -2,12 +2,13 @@
 
 import asyncio
 import time
-from pathlib import Path
+from contextlib import suppress
 from typing import Any, Final, NamedTuple
 from urllib.parse import quote
 
 import aiohttp
 
+from boxfleet.live.jobs import Target
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.reader import read_catalogue
 from boxfleet_wire.catalogue.titles import Catalogue
@@ -19,12 +20,6 @@ from boxfleet_wire.viewing.sessions import WATCH
 _SETTLE_S: Final = 30.0
 
 Summary = dict[str, Any]  # as /api/v1/fleet gives it
-
-
-class Target(NamedTuple):
-    tracker: str
-    admin_token: str | None
-    tls_ca: Path | None
 
 
 class Survey(NamedTuple):
@@ -85,12 +80,10 @@ async def summary_of(target: Target) -> Summary | None:
 
 async def settle(target: Target) -> None:
     async with open_session(target.tls_ca) as session:
-        try:
+        with suppress(*NETWORK_ERRORS):  # the fills that have ended are counted all the same
             async with asyncio.timeout(_SETTLE_S):
                 while not (await active_api(session, target))[1]["settled"]:
                     await asyncio.sleep(0.1)
-        except NETWORK_ERRORS:
-            pass  # the fills that have ended are counted all the same
 
 
 async def check_gateway(gateway: str, target: Target, catalogue: Catalogue) -> None:

@@ -69,11 +69,9 @@ def main() -> None:
         try:
             await role.work(await parent.hear(), parent)
         except BoxfleetError as error:
-            parent.say(
-                next(kind for kind in type(error).__mro__ if kind.__module__ == BoxfleetError.__module__)(
-                    str(error)
-                )
-            )
+            # It goes as the nearest of the shared error classes, which the launcher can unpickle.
+            shared = next(kind for kind in type(error).__mro__ if kind.__module__ == BoxfleetError.__module__)
+            parent.say(shared(str(error)))
         except OSError as error:
             parent.say(BoxfleetError(f"the {sys.argv[1]} process failed: {error}"))
 

@@ -1,7 +1,7 @@
 """Which scenarios each figure needs. Figures share scenarios where they can, and each is simulated once."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -46,7 +46,7 @@ class Curve:
 @dataclass(frozen=True)
 class Chart:
     curves: list[Curve]
-    bounds: Mapping[str, Mapping[float, float]]
+    bounds: Mapping[str, Mapping[Any, float]]  # by label, the bound at each x
     title: str = ""
 
 
@@ -57,7 +57,7 @@ class Experiment:
     x: Axis
     caption: str
     charts: list[Chart]
-    y: Axis = field(default=_LOSS)
+    y: Axis = _LOSS
 
 
 def experiments(base: Settings) -> list[Experiment]:
@@ -67,14 +67,6 @@ def experiments(base: Settings) -> list[Experiment]:
 
 def _sweep(policies: Mapping[str, Settings], key: str, values: Iterable[float]) -> list[Curve]:
     return [Curve(label, {x: policy | {key: x} for x in values}) for label, policy in policies.items()]
-
-
-def _bound(values: Iterable[float], floor: Callable[[Any], float]) -> dict[float, float]:
-    return {x: floor(x) for x in values}
-
-
-def _level(values: Iterable[float], floor: float) -> dict[float, float]:
-    return dict.fromkeys(values, floor)
 
 
 def _erlang(base: Settings, **changes: Any) -> float:
@@ -91,13 +83,13 @@ def _caption(base: Settings, varied: str) -> str:
 def _load(base: Settings) -> Experiment:
     policies = _POLICIES | {"proportional, exact": {"placement": "proportional", "admission": "exact"}}
     curves = _sweep(policies, "load", (0.6, 0.8, 1.0, 1.2, 1.4))
-    bounds = {"optimum (1 - 1/rho)+": _bound([x / 20 for x in range(12, 29)], theory.limit_loss)}
+    bounds = {"optimum (1 - 1/rho)+": {x / 20: theory.limit_loss(x / 20) for x in range(12, 29)}}
     return Experiment("load", "Loss against load", _LOAD, _caption(base, "load"), [Chart(curves, bounds)])
 
 
 def _zipf(base: Settings) -> Experiment:
     skews = (0.0, 0.4, 0.8, 1.2)
-    bounds = {"optimum at this size (Erlang)": _level(skews, _erlang(base))}
+    bounds = {"optimum at this size (Erlang)": dict.fromkeys(skews, _erlang(base))}
     chart = Chart(_sweep(_POLICIES, "zipf", skews), bounds)
     x = Axis("Zipf exponent (alpha)")
     return Experiment("zipf", "Loss against skew", x, _caption(base, "zipf"), [chart])
@@ -106,7 +98,7 @@ def _zipf(base: Settings) -> Experiment:
 def _moves(base: Settings) -> Experiment:
     limits, loads = (0, 1, 2), (0.8, 1.0, 1.2)
     rules = {limit: _ONE_MOVE | {"max_moves": limit} if limit else _NO_MOVES for limit in limits}
-    bounds = {f"optimum, rho={load:g}": _level(limits, _erlang(base, load=load)) for load in loads}
+    bounds = {f"optimum, rho={load:g}": dict.fromkeys(limits, _erlang(base, load=load)) for load in loads}
     charts = []
     for placement, title in (
         ("proportional", "proportional (SAMP)"),
@@ -122,8 +114,8 @@ def _moves(base: Settings) -> Experiment:
 
 
 def _boxes(base: Settings) -> Experiment:
-    fleets = [base["boxes"] * 2 // part for part in (32, 16, 8, 4, 2, 1)]
-    bounds = {"optimum at each size (Erlang)": _bound(fleets, lambda boxes: _erlang(base, boxes=boxes))}
+    fleets = [base["boxes"] * 2 // divisor for divisor in (32, 16, 8, 4, 2, 1)]
+    bounds = {"optimum at each size (Erlang)": {boxes: _erlang(base, boxes=boxes) for boxes in fleets}}
     chart = Chart(_sweep(_POLICIES, "boxes", fleets), bounds)
     x = Axis("boxes (B)", log=True)
     return Experiment("boxes", "Loss against the fleet's size", x, _caption(base, "boxes"), [chart])
@@ -135,7 +127,7 @@ def _titles(base: Settings) -> Experiment:
         curves = [
             Curve(name, {0: policy | {"boxes": boxes}}, "title_loss") for name, policy in _PRODUCT_LAW.items()
         ]
-        even = _level((1, base["titles"]), _erlang(base, boxes=boxes))
+        even = dict.fromkeys((1, base["titles"]), _erlang(base, boxes=boxes))
         charts.append(Chart(curves, {"optimum, shared evenly (Erlang)": even}, f"B={boxes}"))
     caption = _caption(base, "boxes") + "; dots: titles, lines: tenths"
     return Experiment("titles", "Loss of each title", Axis("rank of the title"), caption, charts)
@@ -146,10 +138,8 @@ def _p2p(base: Settings) -> Experiment:
         name: {"placement": name, "mode": "p2p"} | _NO_MOVES for name in ("proportional", "hot-warm-cold")
     }
     popularity = theory.zipf_popularity(base["titles"], base["zipf"])
-    optimum = _bound(
-        [x / 20 for x in range(20, 61)],
-        lambda load: theory.p2p_optimum(popularity, storage=base["storage"], load=load).loss,
-    )
+    loads = [x / 20 for x in range(20, 61)]
+    optimum = {x: theory.p2p_optimum(popularity, storage=base["storage"], load=x).loss for x in loads}
     chart = Chart(_sweep(policies, "load", (1.0, 1.5, 2.0, 3.0)), {"optimum (Theorem 2)": optimum})
     return Experiment(
         "p2p", "Loss when the boxes are the viewers", _LOAD, _caption(base, "load") + ", no moves", [chart]
@@ -170,12 +160,12 @@ def _large_catalogue(base: Settings) -> Experiment:
         f"counter, L={named}": model | {"admission": "counter", "counter_boxes": named} for named in (2, 8)
     }
     storages = [storage for storage in (1, 2, 4, 16, 64, 256) if storage < boxes]
-    floor = _bound(
-        storages,
-        lambda storage: theory.fixed_placement_floor(
-            np.ones(boxes), boxes=boxes, storage=storage, slots=base["slots"], load=load
-        ),
-    )
+    floor = {
+        x: theory.fixed_placement_floor(
+            np.ones(boxes), boxes=boxes, storage=x, slots=base["slots"], load=load
+        )
+        for x in storages
+    }
     chart = Chart(_sweep(policies, "storage", storages), {"floor for a fixed placement": floor})
     x, y = Axis("storage (M)", log=True), Axis("loss", log=True)
     caption = _caption(base | model, "storage") + ", independent placement"
@@ -190,7 +180,7 @@ def _push(base: Settings) -> Experiment:
         Curve("origin load: viewers and fills", points, "origin_load"),
         Curve("loss: the paper's measure", points),
     ]
-    chart = Chart(curves, {"optimum (Erlang)": _level(points, _erlang(base, load=0.8))})
+    chart = Chart(curves, {"optimum (Erlang)": dict.fromkeys(points, _erlang(base, load=0.8))})
     x, y = Axis("push probability (epsilon x B)", log=True), Axis("share")
     caption = _caption(base | policy, "") + ", demand-driven, 1 move"
     return Experiment("push", "Origin load against push probability", x, caption, [chart], y)

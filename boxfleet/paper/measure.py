@@ -8,6 +8,7 @@ import numpy as np
 
 from boxfleet.paper.data import SCHEMA, Data, Figure, Panel, Point, Series
 from boxfleet.paper.experiments import Curve, Experiment, Settings
+from boxfleet.results.admissions import origin_load_of
 from boxfleet.results.intervals import half_width
 from boxfleet.scenario import Scenario
 from boxfleet.simulator import simulate_run
@@ -59,7 +60,7 @@ def run_once(job: tuple[Settings, int]) -> Outcome:
     tally, titles = simulate_run(prepared), range(len(prepared.names))
     return Outcome(
         (tally.pulled + tally.rejected + tally.interrupted) / tally.requests,
-        (tally.origin_stream_bytes + tally.origin_fill_bytes) / tally.viewer_bytes,
+        origin_load_of(tally) or 0.0,
         [tally.title_requests.get(title, 0) for title in titles],
         [tally.title_losses.get(title, 0) for title in titles],
     )

@@ -30,11 +30,8 @@ class Dimension:
         self._unit = math.ceil(base.sizes.mean() / self.steps_a_title) if self.in_bytes else 1
         self.least, self.most = 1, len(base.names) * self.steps_a_title
         if name == "boxes":
-            overloaded = (
-                offered_streams(base)
-                / MOST_LOAD
-                / min(slots_at([box], base.stream_rate) for box in set(base.boxes))
-            )
+            fewest_slots = min(slots_at([box], base.stream_rate) for box in set(base.boxes))
+            overloaded = offered_streams(base) / MOST_LOAD / fewest_slots
             self.least = max(int(overloaded) + 1, len(scenario.box_groups), scenario.counter_boxes or 1)
             self.most = max(_MOST_BOXES, self.least, scenario.boxes)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from boxfleet.planning.bounds import copies_of, most_offload
 from boxfleet.planning.resize import Dimension
+from boxfleet.results.admissions import origin_load_of
 from boxfleet.results.intervals import half_width
 from boxfleet.results.summary import percent
 from boxfleet.simulator import simulate_run
@@ -160,8 +161,8 @@ def _simulate(
         if len(prepared.boxes) > _MOST_SIMULATED_BOXES or copies > _MOST_SIMULATED_COPIES:
             raise _Stop(f"{len(prepared.boxes):,} boxes with {copies:,.0f} copies are too many to simulate")
         tally = simulate_run(prepared, lambda done: progress((len(offloads) + done) / len(runs)))
-        if tally.viewer_bytes:
-            offloads.append(1 - (tally.origin_stream_bytes + tally.origin_fill_bytes) / tally.viewer_bytes)
+        if (origin_load := origin_load_of(tally)) is not None:
+            offloads.append(1 - origin_load)
     spread = half_width(offloads) if len(offloads) > 1 else None
     return Trial(
         dimension.value(steps), prepared.scenario.load or 0, statistics.fmean(offloads or [0]), spread

@@ -1,4 +1,4 @@
-"""What a run, live or simulated, comes to."""
+"""The result of a run, live or simulated, and how it is made from the tallies."""
 
 import heapq
 import statistics

@@ -83,9 +83,9 @@ def class_loss(entry: dict[str, Any]) -> str:
 
 
 def with_interval(share: float, half_width: float | None) -> str:
-    shown = percent(share)
-    decimals = len(shown.partition(".")[2]) - 1
-    return shown + ("" if half_width is None else f" ± {half_width:.{decimals}%}")
+    text = percent(share)
+    decimals = len(text.partition(".")[2]) - 1
+    return text + ("" if half_width is None else f" ± {half_width:.{decimals}%}")
 
 
 def show_count(count: float) -> str:

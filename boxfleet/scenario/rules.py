@@ -34,13 +34,8 @@ def flag(name: str) -> str:
 
 
 def check(scenario: Settings) -> None:
-    for problems in (
-        _policy_problems,
-        _workload_problems,
-        _viewing_problems,
-        _upload_problems,
-        _fleet_problems,
-    ):
+    checks = _policy_problems, _workload_problems, _viewing_problems, _upload_problems, _fleet_problems
+    for problems in checks:
         for problem in problems(scenario):
             raise InputError(problem)
 

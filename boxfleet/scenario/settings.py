@@ -53,7 +53,7 @@ class Settings(Table, frozen=True, kw_only=True):
         str, Setting(choice("dsn", "p2p"), "dsn|p2p", "dsn: outside viewers. p2p: the boxes are the viewers.")
     ] = "dsn"
     segments: Annotated[
-        int, Setting(whole(1, 256), "N", "Parts of a title, placed apart and streamed in parallel.")
+        int, Setting(whole(1, 256), "N", "Stripes of a title, placed apart and streamed in parallel.")
     ] = 1
 
     titles: Annotated[int, Setting(whole(1, MOST_TITLES), "N", "Titles in the catalogue.")] = 100
@@ -262,12 +262,9 @@ class Settings(Table, frozen=True, kw_only=True):
 
     @property
     def has_uplinks(self) -> bool:
-        groups = self.box_groups
-        return (
-            any(group.uplink or (self.uplink and not group.slots) for group in groups)
-            if groups
-            else bool(self.uplink)
-        )
+        if not self.box_groups:
+            return bool(self.uplink)
+        return any(group.uplink or (self.uplink and not group.slots) for group in self.box_groups)
 
     @property
     def uses_rates(self) -> bool:
@@ -296,6 +293,5 @@ def overlay(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str
 SETTINGS: Mapping[str, Setting] = values.settings_of(Settings)
 DEFAULTS: Mapping[str, Any] = values.defaults_of(Settings)
 _NAMES = list(SETTINGS)
-READING = tuple(
-    _NAMES[_NAMES.index("trace_format") : _NAMES.index("box_groups")]
-)  # how to read a user's file
+# The settings that say how to read a user's file.
+READING = tuple(_NAMES[_NAMES.index("trace_format") : _NAMES.index("box_groups")])

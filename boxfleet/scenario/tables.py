@@ -1,4 +1,4 @@
-"""The parts of a scenario that only a file or Python can give. A bare time counts title durations."""
+"""The tables of a scenario that only a file or Python can give. A bare time counts title durations."""
 
 from typing import Annotated, Any
 

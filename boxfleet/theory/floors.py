@@ -1,26 +1,23 @@
 """The floors that hold for a whole scenario. Each is claimed only where its assumptions are met."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from boxfleet.arrays import Floats
+from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import DEFAULT_LOAD
 from boxfleet.theory.erlang import erlang_loss
 from boxfleet.theory.ladders import ladder_floors, uplink_floor
 from boxfleet.theory.p2p import p2p_optimum
 from boxfleet.theory.recorded import excess_seconds, unavoidable_fetches, unavoidable_losses
 from boxfleet.theory.storage import best_value, shared_copies_floor
-
-if TYPE_CHECKING:
-    from boxfleet.scenario import Scenario
-    from boxfleet.workload.prepare import Prepared
+from boxfleet.workload.prepare import Prepared
 
 FIXED_PLACEMENTS = frozenset({"uniform", "proportional", "independent", "hot-warm-cold"})
 
 
-def loss_floor(prepared: "Prepared") -> float | None:
+def loss_floor(prepared: Prepared) -> float | None:
     """The best lower bound on the scenario's expected loss, or None where nothing is proved."""
     scenario = prepared.scenario
     same_requests = scenario.runs == 1 or (scenario.trace is not None and scenario.holding == "fixed")
@@ -29,12 +26,12 @@ def loss_floor(prepared: "Prepared") -> float | None:
     return max(floors(prepared).values(), default=None)
 
 
-def is_steady(scenario: "Scenario") -> bool:
+def is_steady(scenario: Scenario) -> bool:
     """Whether requests are Poisson at one rate, with the same shares by rank throughout."""
     return scenario.trace is None and not scenario.flash_crowds and scenario.daily_cycle is None
 
 
-def origin_floor(prepared: "Prepared") -> float | None:
+def origin_floor(prepared: Prepared) -> float | None:
     """The best lower bound on origin load, where viewers or bit rates make that differ from the loss."""
     scenario = prepared.scenario
     if not (prepared.is_watched_in_part or scenario.has_uplinks):
@@ -44,19 +41,19 @@ def origin_floor(prepared: "Prepared") -> float | None:
     return max(floors(prepared, by_bytes=True).values(), default=None)
 
 
-def is_fixed(prepared: "Prepared") -> bool:
+def is_fixed(prepared: Prepared) -> bool:
     """Whether the copies stay where they were first put."""
     return prepared.scenario.placement in FIXED_PLACEMENTS and not prepared.faults
 
 
-def offered_streams(prepared: "Prepared") -> float:
+def offered_streams(prepared: Prepared) -> float:
     """The mean number of streams that would be playing if none were turned away."""
     if is_steady(prepared.scenario):
         return (prepared.scenario.load or DEFAULT_LOAD) * prepared.slots
     return float(prepared.workload.holds.sum() / prepared.workload.span)
 
 
-def floors(prepared: "Prepared", *, by_bytes: bool = False) -> dict[str, float]:
+def floors(prepared: Prepared, *, by_bytes: bool = False) -> dict[str, float]:
     """Floors on `loss`, or on `origin_load` if `by_bytes`, by what causes them.
 
     `slots` and `storage` hold for any policy; `fixed_placement` only because this scenario has one.
@@ -68,7 +65,7 @@ def floors(prepared: "Prepared", *, by_bytes: bool = False) -> dict[str, float]:
     return {cause: floor for cause, floor in _recorded_floors(prepared, by_bytes).items() if floor > 1e-12}
 
 
-def _steady_floors(prepared: "Prepared", by_bytes: bool) -> dict[str, float]:
+def _steady_floors(prepared: Prepared, by_bytes: bool) -> dict[str, float]:
     scenario, boxes = prepared.scenario, prepared.boxes
     popularity = np.asarray(prepared.popularity, dtype=float)
     weights = popularity * prepared.sizes if by_bytes else popularity
@@ -77,7 +74,7 @@ def _steady_floors(prepared: "Prepared", by_bytes: bool) -> dict[str, float]:
     slots = sum(box_slots)
     demand = popularity * prepared.durations
     demand *= offered / demand.sum()
-    alike = bool(np.allclose(weights * offered, demand, rtol=1e-9, atol=0))  # no title is worth more a slot
+    alike = bool(np.allclose(weights * offered, demand, rtol=1e-9, atol=0))  # every slot is worth the same
     costs, room = fleet_room(prepared)
     if scenario.drift and not (alike and np.ptp(costs) == 0 and np.allclose(weights, popularity)):
         return {}  # titles that differ swap ranks, so the first moment's figures do not last
@@ -97,13 +94,13 @@ def _steady_floors(prepared: "Prepared", by_bytes: bool) -> dict[str, float]:
     if by_bytes and scenario.has_uplinks:
         found["uplink"] = uplink_floor(prepared)
     if is_fixed(prepared) and not scenario.drift:
-        # A copy of a part can fill all its box's subslots, so each counts K times.
+        # One stripe's copy can keep all of its box's slots busy, so a title's copy counts once a stripe.
         slots_a_copy = max(box_slots) * scenario.segments
         found["fixed_placement"] = shared_copies_floor(weights, demand, costs, room, slots_a_copy)
     return found
 
 
-def _recorded_floors(prepared: "Prepared", by_bytes: bool) -> dict[str, float]:
+def _recorded_floors(prepared: Prepared, by_bytes: bool) -> dict[str, float]:
     """Floors for exactly these requests, which hold even for a policy that knows them all beforehand."""
     workload = prepared.workload
     first = int(np.searchsorted(workload.times, prepared.warmup_s))
@@ -134,19 +131,19 @@ def _recorded_floors(prepared: "Prepared", by_bytes: bool) -> dict[str, float]:
     return found
 
 
-def _most_streams(prepared: "Prepared") -> list[int]:
+def _most_streams(prepared: Prepared) -> list[int]:
     """By box, how many streams it could upload if all had the lowest bit rate."""
     lowest = max(math.floor(prepared.ladders.rates.min()), 1)
     return [box.slots or (box.uplink or 0) // lowest for box in prepared.boxes]
 
 
-def fleet_room(prepared: "Prepared") -> tuple[Floats, float]:
+def fleet_room(prepared: Prepared) -> tuple[Floats, float]:
     """What a copy of each title takes, and the whole fleet's room, in one unit."""
     sizes = np.asarray(prepared.sizes, dtype=float)
     in_titles = sum(box.storage_titles or 0 for box in prepared.boxes)
     in_bytes = np.array([box.storage_bytes or 0 for box in prepared.boxes], dtype=float)
     if not in_titles and np.ptp(sizes) > 0:
         return np.maximum(sizes, 1.0), float(in_bytes.sum())
-    parts = prepared.scenario.segments
-    fitting = np.floor(in_bytes * parts / max(sizes.min(), 1.0)) / parts
+    stripes = prepared.scenario.segments
+    fitting = np.floor(in_bytes * stripes / max(sizes.min(), 1.0)) / stripes
     return np.ones(len(sizes)), in_titles + float(fitting.sum())

@@ -21,7 +21,7 @@ class _Savings(NamedTuple):
     origin_loads: Floats
 
 
-# A plan asks about many fleets for one workload, and only the room differs. By whether that is in bytes.
+# A plan asks about many fleets for one workload, so its savings are kept, for room in bytes or titles.
 _savings: WeakKeyDictionary[Stretches, dict[bool, _Savings]] = WeakKeyDictionary()
 
 

@@ -50,9 +50,9 @@ def _named(paths: Paths) -> Iterator[None]:
 
 
 def _kind(layout: BatchLayout) -> str:
-    return (
-        "an access log" if layout.is_log else "a popularity table" if "views" in layout.places else "a trace"
-    )
+    if layout.is_log:
+        return "an access log"
+    return "a popularity table" if "views" in layout.places else "a trace"
 
 
 class _Reader:

@@ -132,10 +132,8 @@ class Rows:
         if repeats := len(titles) - len(listed):
             skips.notes.append(f"Rows that repeat a title ({repeats:,}) add to its views.")
         by_views = listed[np.lexsort((self.keys[listed], -views[listed]))]
-        sizes, durations = (
-            self._largest("size"),
-            self._largest("runtime" if "runtime" in self.columns else "duration"),
-        )
+        sizes = self._largest("size")
+        durations = self._largest("runtime" if "runtime" in self.columns else "duration")
         return Trace(
             "",
             len(titles) + skips.skipped,

@@ -48,11 +48,10 @@ def demand_of(scenario: Scenario, table: Trace | None, real: RealTitles | None) 
     if real:
         demand = _onto_real_titles(scenario, demand, real, by_name=table is not None)
 
-    unused = ["titles"] * bool(table or scenario.media) + ["zipf", "zipf_shift"] * bool(
-        table or scenario.classes
-    )
-    for name in unused:
-        if getattr(scenario, name) != DEFAULTS[name]:
+    has_own_shares = table or scenario.classes
+    overruled = {"titles": table or scenario.media, "zipf": has_own_shares, "zipf_shift": has_own_shares}
+    for name, is_overruled in overruled.items():
+        if is_overruled and getattr(scenario, name) != DEFAULTS[name]:
             demand.notes.append(f"The setting {name} is not used: the files or classes given decide that.")
     return demand
 

@@ -74,17 +74,14 @@ class ChunkTable:
         is_file = ladders.segment_s[ladders.titles] == 0
         self._segment_s = np.where(is_file, durations, ladders.segment_s[ladders.titles])
         longest_s = CHUNK_SLACK * chunk_seconds(prepared.scenario, durations)
-        self._segments = np.maximum(np.floor(longest_s / self._segment_s) * ~is_file, 1)
-        counts = _count(durations, self._segments * self._segment_s).astype(np.int64)
+        self._segments_a_chunk = np.maximum(np.floor(longest_s / self._segment_s) * ~is_file, 1)
+        counts = _count(durations, self._segments_a_chunk * self._segment_s).astype(np.int64)
         self._first, self._last = counts.cumsum() - counts, counts.cumsum() - 1
 
         self.rows = np.arange(len(counts)).repeat(counts)
         self.titles = ladders.titles[self.rows]
-        places, segments, segment_s = (
-            places_within(counts),
-            self._segments[self.rows],
-            self._segment_s[self.rows],
-        )
+        places = places_within(counts)
+        segments, segment_s = self._segments_a_chunk[self.rows], self._segment_s[self.rows]
         self.starts: Floats = places * segments * segment_s
         self.stops: Floats = (places + 1) * segments * segment_s
         self.stops[self._last] = durations
@@ -95,7 +92,7 @@ class ChunkTable:
 
     def split(self, reads: Reads, until: float) -> tuple[Reads, Ints]:
         """The reads that begin by `until` when each is cut at the ends of chunks, and the chunk of each."""
-        chunk_s = (self._segments * self._segment_s)[reads.rows]
+        chunk_s = (self._segments_a_chunk * self._segment_s)[reads.rows]
         base, last = self._first[reads.rows], self._last[reads.rows]
         first = np.minimum(base + (reads.starts / chunk_s + _ROUNDING).astype(np.int64), last)
         final = np.clip(base + _count(reads.stops, chunk_s).astype(np.int64) - 1, first, last)

@@ -24,12 +24,9 @@ class Workload:
         return len(self.times)
 
     def take(self, kept: Bools) -> "Workload":
-        homes = None if self.homes is None else self.homes[kept]
+        """Some of a trace's viewings, which have no homes or classes yet."""
         stretches = None if self.stretches is None else self.stretches.of_viewings(kept)
-        classes = None if self.classes is None else self.classes[kept]
-        return Workload(
-            self.times[kept], self.titles[kept], self.holds[kept], homes, self.span, stretches, classes
-        )
+        return Workload(self.times[kept], self.titles[kept], self.holds[kept], None, self.span, stretches)
 
 
 def zipf_shares(count: int, skew: float, shift: float = 0.0) -> Floats:

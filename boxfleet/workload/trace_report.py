@@ -78,11 +78,8 @@ def _totals(timed: Trace | None) -> dict[str, float | None]:
     if timed.sizes is not None:
         rates, seconds = (timed.sizes / timed.durations)[timed.ranks], timed.holds
         if (rows := timed.stretches) and (ladders := timed.ladders):
-            titles, rates, seconds = (
-                timed.ranks[rows.viewings],
-                rates[rows.viewings],
-                rows.stops - rows.starts,
-            )
+            titles = timed.ranks[rows.viewings]
+            rates, seconds = rates[rows.viewings], rows.stops - rows.starts
             packaged = ladders.counts[titles] > 0
             rates[packaged] = ladders.rates[(ladders.first[titles] + rows.renditions)[packaged]]
         watched_bytes = round(float(rates @ seconds))

@@ -90,9 +90,8 @@ def _guesses(package: Package) -> dict[str, int]:
 class Discovery:
     def __init__(self, files: UpstreamFiles, records: Records) -> None:
         self._files, self._records = files, records
-        self._threads = ThreadPoolExecutor(
-            limits.UPSTREAM_PROBES
-        )  # they wait for the spool, which uses the others
+        # These threads wait for the spool, so they cannot come from the default pool that it uses.
+        self._threads = ThreadPoolExecutor(limits.UPSTREAM_PROBES)
 
     async def learn(self, front: str) -> Title:
         """Ask the upstream what is needed to make the title that begins at this path."""

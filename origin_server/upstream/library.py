@@ -29,7 +29,7 @@ from origin_server.upstream.addresses import Address, WebAddress
 from origin_server.upstream.client import UpstreamClient
 from origin_server.upstream.discovery import Discovery
 from origin_server.upstream.files import UpstreamFiles, require_servable
-from origin_server.upstream.live import LiveStreams
+from origin_server.upstream.live import send_live
 from origin_server.upstream.naming import is_servable
 from origin_server.upstream.records import Records
 from origin_server.upstream.settings import UpstreamSettings
@@ -171,8 +171,8 @@ class Upstream(Library):
         self, request: web.BaseRequest, path: str, count: Callable[[int], None]
     ) -> web.StreamResponse:
         require_servable(path)
-        send = LiveStreams(self._client, self._records).send
-        return await self._files.renewing(path, partial(send, request, path, count))
+        send = partial(send_live, self._client, self._records, request, path, count)
+        return await self._files.renewing(path, send)
 
     async def answer(self, question: str, path: str, query: Mapping[str, str]) -> bytes:
         if question == "title":

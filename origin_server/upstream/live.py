@@ -21,27 +21,27 @@ from origin_server.upstream.records import Records
 _NEVER_KEPT: Final = {"Cache-Control": "no-store"}
 
 
-class LiveStreams:
-    def __init__(self, client: UpstreamClient, records: Records) -> None:
-        self._client, self._records = client, records
-
-    async def send(
-        self, request: web.BaseRequest, path: str, count: Callable[[int], None]
-    ) -> web.StreamResponse:
-        """A live playlist, or a file that it names. `count` hears of the bytes of media that are sent."""
-        target, wanted = self._records.target(path), request.headers.get("Range", "bytes=0-")
-        if query := request.rel_url.raw_query_string:
-            target += f"&{query}" if "?" in target else f"?{query}"
-        headers = {} if wanted == "bytes=0-" else {"Range": wanted}
-        async with self._client.request("GET", target, headers) as answer:
-            self._client.require_success(answer, path)
-            opening = await answer.read(OPENING_BYTES)
-            if answer.status != 200 or not begins_as_playlist(opening):
-                return await _relay(request, path, answer, opening, count)
-            data = await read_document(answer, opening)
-        reference = self._records.reference(path)
-        data, _, _ = await asyncio.to_thread(resolved, data, path, answer, self._client.address, reference)
-        return await Document(path + suffix_of(data, path), data).send(request, _NEVER_KEPT)
+async def send_live(
+    client: UpstreamClient,
+    records: Records,
+    request: web.BaseRequest,
+    path: str,
+    count: Callable[[int], None],
+) -> web.StreamResponse:
+    """A live playlist, or a file that it names. `count` hears of the bytes of media that are sent."""
+    target, wanted = records.target(path), request.headers.get("Range", "bytes=0-")
+    if query := request.rel_url.raw_query_string:
+        target += f"&{query}" if "?" in target else f"?{query}"
+    headers = {} if wanted == "bytes=0-" else {"Range": wanted}
+    async with client.request("GET", target, headers) as answer:
+        client.require_success(answer, path)
+        opening = await answer.read(OPENING_BYTES)
+        if answer.status != 200 or not begins_as_playlist(opening):
+            return await _relay(request, path, answer, opening, count)
+        data = await read_document(answer, opening)
+    reference = records.reference(path)
+    data, _, _ = await asyncio.to_thread(resolved, data, path, answer, client.address, reference)
+    return await Document(path + suffix_of(data, path), data).send(request, _NEVER_KEPT)
 
 
 async def _relay(

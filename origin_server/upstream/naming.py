@@ -93,7 +93,7 @@ class _Namer(Relocator):
         self._telling: dict[str, dict[str, str]] | None = None  # by path and query
 
     def end_collecting(self) -> None:
-        self._telling = {path: _telling_parts(queries) for path, queries in self._queries.items()}
+        self._telling = {path: _telling_parameters(queries) for path, queries in self._queries.items()}
 
     def here(self) -> str:
         return "./"  # the resolver has spelt it out
@@ -117,7 +117,7 @@ class _Namer(Relocator):
         return f"{stem}~{mark}{extension}"
 
 
-def _telling_parts(queries: Collection[str]) -> dict[str, str]:
+def _telling_parameters(queries: Collection[str]) -> dict[str, str]:
     """Of each query, as few parameters as tell it from the others. Short ones come before signatures."""
     parameters = {query: defaultdict[str, str](str) for query in queries}
     lengths: dict[str, int] = defaultdict(int)
@@ -126,12 +126,12 @@ def _telling_parts(queries: Collection[str]) -> dict[str, str]:
             name, has_value, value = parameter.partition("=")
             its[name if has_value else ""] += f"{parameter}&"
             lengths[name if has_value else ""] += len(value if has_value else name)
-    parts = dict.fromkeys(queries, "")
+    telling = dict.fromkeys(queries, "")
     for name in sorted(lengths, key=lengths.__getitem__)[:_TELLING_PARAMETERS]:
-        longer = {query: part + parameters[query][name] for query, part in parts.items()}
-        if len({*longer.values()}) > len({*parts.values()}):
-            parts = longer
-    return parts if len({*parts.values()}) == len(parts) else {query: query for query in queries}
+        longer = {query: kept + parameters[query][name] for query, kept in telling.items()}
+        if len({*longer.values()}) > len({*telling.values()}):
+            telling = longer
+    return telling if len({*telling.values()}) == len(telling) else {query: query for query in queries}
 
 
 def _from_top(playlist: str, url_path: str) -> str:

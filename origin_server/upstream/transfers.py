@@ -17,7 +17,7 @@ from origin_server.upstream.records import FileRecord, Records
 from origin_server.upstream.spool import Spool
 from origin_server.upstream.twins import Twins
 
-_SPOOL_SHARE: Final = 4  # an answer with the whole file runs ahead of its readers by this part of the spool
+_SPOOL_SHARE: Final = 4  # an answer with the whole file runs ahead of its readers by this share of the spool
 
 
 class _OtherBytes(Exception):
@@ -50,7 +50,7 @@ class Transfers:
         self._client, self._records, self._spool, self._twins = client, records, spool, twins
         self._doubt = doubt
         self._running: dict[str, dict[_Transfer, asyncio.Task[None]]] = {}  # by version
-        self._has_ranges = False  # until it has shown so, the upstream is asked for a file once at a time
+        self._has_ranges = False  # until it answers a range, each file has one request at a time
 
     async def piece(self, record: FileRecord, index: int, stop: int) -> bytes:
         """`stop` is where the reader means to end; nothing past it is asked for."""

@@ -99,10 +99,8 @@ class Converter:
             plays[(plays == 0) & ~np.signbit(plays)] = SHORTEST_PLAY_S
         if "sent" in columns:
             whole = np.rint(columns.get("size", 0 * columns["sent"])).astype(np.int64)
-            columns["total"], columns["size"] = (
-                np.maximum(whole, columns.get("total", 0)),
-                columns.pop("sent"),
-            )
+            columns["total"] = np.maximum(whole, columns.get("total", 0))
+            columns["size"] = columns.pop("sent")
         if "size" in columns:
             columns["size"] = np.rint(columns["size"]).astype(np.int64)
         return columns | {"title": numbering.number(names)}

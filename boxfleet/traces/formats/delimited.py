@@ -103,13 +103,8 @@ def _by_position(sample: Sample, reading: Reading, expect: str | None) -> Readin
         if objection := role_checks.objection_to_title(cells[guess["title"]]):
             raise refuse("title", f"column {guess['title'] + 1}, where a title usually stands, {objection}")
     sized = time_first and "views" not in guess and not reading.views_column and len(cells) > 2
-    if (
-        sized
-        and mostly(cells[2], looks_numeric)
-        and not reading.size_column
-        and "3" not in taken
-        and 2 not in guess.values()
-    ):
+    third_is_free = not reading.size_column and "3" not in taken and 2 not in guess.values()
+    if sized and third_is_free and mostly(cells[2], looks_numeric):
         guess["size"] = 2
     flags: dict[str, Any] = {f"{role}_column": str(at + 1) for role, at in guess.items()}
     return replace(reading, **flags)

@@ -86,12 +86,8 @@ class _SplitLines:
             return None
         for later in range(at + 1, min(at + 8, len(self._table))):
             cells, header = self._table[later], self._table[at]
-            if (
-                len(cells) >= len(header)
-                and cells != header
-                and not self._is_data[later]
-                and is_header(later)
-            ):
+            says_more = len(cells) >= len(header) and cells != header
+            if says_more and not self._is_data[later] and is_header(later):
                 at = later
         above = zip(self._table[:at], self._is_data, strict=False)
         drops_rows = any(is_data and len(cells) == len(self._table[at]) for cells, is_data in above)

@@ -110,9 +110,8 @@ def _numbered(rows: Table, titles: int) -> Table:
     del serial, track
     _keep(rows, unordered[title] | (placed & ~headers))
     if len(unknown := np.flatnonzero(rows["serial"] < 0)):
-        rows["kind"][unknown[_alternating({name: rows[name][unknown] for name in rows}, titles)]] = (
-            FileKind.AUDIO
-        )
+        is_audio = _alternating({name: rows[name][unknown] for name in rows}, titles)
+        rows["kind"][unknown[is_audio]] = FileKind.AUDIO
         unknown = unknown[np.lexsort((rows["kind"][unknown], rows["viewing"][unknown]))]
         turns = grouped.changes(rows["viewing"][unknown], rows["kind"][unknown])
         rows["serial"][unknown] = grouped.before(turns, np.ones(len(unknown), np.int64))

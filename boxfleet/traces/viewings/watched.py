@@ -188,9 +188,8 @@ def _ladders(tracks: Tracks, segment_s: Floats) -> tuple[Ladders, Ints]:
     renditions = -tracks.is_audio.astype(np.int64)
     renditions[order] = places_within(counts)
     rates = np.maximum(tracks.segment_bytes[order] / segment_s[tracks.titles[order]], 1)
-    return Ladders(
-        np.append(0, counts.cumsum()), segment_s * sized, rates, tracks.is_audio[order]
-    ), renditions
+    ladders = Ladders(np.append(0, counts.cumsum()), segment_s * sized, rates, tracks.is_audio[order])
+    return ladders, renditions
 
 
 def _completed(found: Sequence[Stretches], durations: Floats, segment_s: Floats) -> Stretches:
