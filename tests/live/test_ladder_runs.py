@@ -41,12 +41,18 @@ def watched(entries):
 
 @pytest.mark.parametrize("settings", [{}, {"mode": "p2p"}], ids=["stock players", "our own client"])
 def test_a_live_run_of_ladders_agrees_with_its_simulation(settings):
-    live, simulated = boxfleet.run(LADDER, **settings), boxfleet.simulate(LADDER, **settings)
+    # The tracker keeps the stream of a player that has left for over a second, and the simulator does not.
+    # Viewings must be long beside that, or the live fleet has less uplink and its origin sends more.
+    scenario = LADDER.replace(
+        boxes=16, storage="600kB", titles=48, duration="8s", chunk="1s", length=3, load=0.5
+    )
+    live, simulated = boxfleet.run(scenario, **settings), boxfleet.simulate(scenario, **settings)
+    assert simulated.requests > 1000
     assert (live.failed, live.corrupt, live.viewings) == (0, 0, simulated.viewings)
     # Players fetch ahead, so at the end they have a little that the simulation has not reached.
     assert live.requests == pytest.approx(simulated.requests, rel=0.25)
     assert watched(live.by_rendition) == pytest.approx(watched(simulated.by_rendition), rel=0.25)
-    assert live.origin_load == pytest.approx(simulated.origin_load, abs=0.12)
+    assert live.origin_load == pytest.approx(simulated.origin_load, abs=0.05)
     assert live.slot_use == pytest.approx(simulated.slot_use, rel=0.25)
     sent = live.bytes["origin_streams"] + live.bytes["origin_fills"]
     assert sum(entry["origin_bytes"] for entry in live.by_position) == pytest.approx(sent, rel=1e-3)
