@@ -261,11 +261,13 @@ class Chunking:
         return self.chunks[starts[max(0, bisect_right(starts, (offset, len(self.chunks))) - 1)][1]]
 
     def chunk_for(self, file: int, start: int, stop: int) -> Chunk | None:
-        """The chunk for a request that one box has to answer alone."""
+        """The chunk that holds a request's first byte. If one box has to answer alone, `stop` is its end."""
         chunk, whole = self.chunk_at(file, start), self.title.files[file]
-        if chunk is None or stop < whole.size or chunk.find(whole.path, start, stop) is not None:
+        if chunk is None or chunk.find(whole.path, start, stop or start + 1) is not None:
             return chunk
-        return self._unbroken.get(file, chunk)
+        if stop >= whole.size and file in self._unbroken:
+            return self._unbroken[file]
+        return None if chunk.find(whole.path, start, start + 1) is None else chunk
 
     @cached_property
     def _unbroken(self) -> dict[int, Chunk]:
@@ -288,11 +290,6 @@ class Chunking:
     def by_id(self) -> dict[bytes, Chunk]:
         """Every chunk that a box may have of the title. Of equal ones, the first."""
         return {chunk.id: chunk for chunk in reversed([*self.chunks, *self._unbroken.values()])}
-
-    def chunk_holding(self, file: int, offset: int, stop: int = 0) -> Chunk | None:
-        chunk = self.chunk_for(file, offset, stop)
-        found = chunk is not None and chunk.find(self.title.files[file].path, offset, offset + 1) is not None
-        return chunk if found else None
 
     @cached_property
     def _places(self) -> dict[str, int]:

@@ -6,8 +6,10 @@ The driver carries out the step, and sends the present time back to get the next
 """
 
 import enum
+import heapq
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from typing import Final, Generic, TypeVar
 
 from boxfleet_wire import limits, outcomes
@@ -38,8 +40,9 @@ class Cursor(ABC):
         self.continues = False  # whether the viewing had begun before this chunk was asked for
         self.outcome: int | None = None
         self.denial: Denial | None = None
+        self.holds = False  # whether it may have a stream that is yet to be released
         self.users = 0  # requests that are waiting for the stream, or are reading it through a gateway
-        self.used_at = 0.0
+        self.idle_at = 0.0  # if the player does nothing until then, it has paused or gone
         self.is_left = False  # the player has gone on to another chunk or rendition
         self.last_redirect: tuple[str, Span, str] | None = None  # a path, its bytes, and the box's URL
         self.failures = 0  # segments that went to the origin because their box failed
@@ -49,13 +52,10 @@ class Cursor(ABC):
     def box(self) -> str | None:
         """The URL of the box that has the stream now, if there is one."""
 
-    def has_paused(self, now: float) -> bool:
+    def touch(self, now: float) -> None:
+        """The player has asked or read just now."""
         segment_s = self.chunk.segment_s
-        idle_s = limits.IDLE_SEGMENTS * segment_s + 1 if segment_s else limits.IDLE_S
-        return now >= self.used_at + idle_s
-
-    def is_idle(self, now: float) -> bool:
-        return not self.users and (self.is_left or self.has_paused(now))
+        self.idle_at = now + (limits.IDLE_SEGMENTS * segment_s + 1 if segment_s else limits.IDLE_S)
 
     def may_return(self) -> bool:
         """Whether to ask again for a stream that it does not have."""
@@ -73,7 +73,7 @@ class Cursor(ABC):
         if last is None or last[0] != request.path or last[1] != read.span:
             return None
         is_retry = (
-            self.chunk.segment_s and request.credentials.session and now < self.used_at + limits.RETRY_S
+            self.chunk.segment_s and request.credentials.session and now < self.idle_at + limits.RETRY_S
         )
         return last[2] if is_retry else None
 
@@ -82,24 +82,32 @@ C = TypeVar("C", bound=Cursor)
 Step = tuple[Action, C]
 
 
-class Holding(Generic[C]):
-    """The cursors of all viewings that may hold a stream. A driver releases the `idle` ones at every tick."""
+class IdleTimers(Generic[C]):
+    """Finds the cursors, of any viewing, that hold a stream in vain. A driver releases those at every tick."""
 
     def __init__(self) -> None:
-        self.cursors: dict[C, None] = {}  # not a set, whose order differs from run to run
+        self._heap: list[tuple[float, int, C]] = []
+        self._order = itertools.count()
 
-    def idle(self, now: float) -> list[C]:
-        idle = [cursor for cursor in self.cursors if cursor.is_idle(now)]
-        for cursor in idle:
-            del self.cursors[cursor]
-        return idle
+    def look_at(self, cursor: C, when: float) -> None:
+        heapq.heappush(self._heap, (when, next(self._order), cursor))
+
+    def due(self, now: float) -> Iterator[C]:
+        while self._heap and self._heap[0][0] < now:
+            cursor = heapq.heappop(self._heap)[2]
+            idle_at = now if cursor.is_left else max(now, cursor.idle_at)
+            if cursor.holds and (cursor.users or idle_at > now):
+                self.look_at(cursor, idle_at)
+            elif cursor.holds:
+                cursor.holds = False
+                yield cursor
 
 
 class Viewing(Generic[C]):
     """To refuse a request, the steps raise Denial."""
 
-    def __init__(self, holding: Holding[C], new_cursor: Callable[[Chunk], C]) -> None:
-        self._holding, self._new_cursor = holding.cursors, new_cursor
+    def __init__(self, timers: IdleTimers[C], new_cursor: Callable[[Chunk], C]) -> None:
+        self._timers, self._new_cursor = timers, new_cursor
         self._cursors: dict[int, C] = {}  # by rendition
         self._begun: set[bool] = (
             set()
@@ -138,31 +146,36 @@ class Viewing(Generic[C]):
         """The cursor for a request within this chunk, and those whose streams are to be released first."""
         cursor, leaving = self._cursors.get(chunk.rendition), []
         # A player that reads several renditions in turn, as ffmpeg does, has not switched between them.
-        if cursor is None or cursor.has_paused(now):
+        if cursor is None or now >= cursor.idle_at:
             alike = (each for each in self._cursors.values() if each.chunk.audio == chunk.audio)
             leaving = [each for each in alike if each is not cursor]
         if cursor is None or cursor.chunk.id != chunk.id:
             leaving += [cursor] if cursor else []
             cursor = self._cursors[chunk.rendition] = self._new_cursor(chunk)
         cursor.chunk, cursor.is_left = chunk, False  # a chunk with equal bytes may lie in other files
-        return cursor, self._leave(leaving) if leaving else leaving
+        return cursor, self._leave(leaving, now) if leaving else leaving
 
-    def end(self) -> list[C]:
+    def end(self, now: float) -> list[C]:
         """The cursors whose streams are to be released."""
-        return self._leave(list(self._cursors.values()))
+        return self._leave(list(self._cursors.values()), now)
 
-    def _leave(self, cursors: list[C]) -> list[C]:
-        """One that is still in use is released when it is idle."""
+    def _leave(self, cursors: list[C], now: float) -> list[C]:
+        """One that is still in use is left to the timers."""
+        unused = []
         for cursor in cursors:
             cursor.is_left = True
-        unused = [cursor for cursor in cursors if cursor in self._holding and not cursor.users]
-        for cursor in unused:
-            del self._holding[cursor]
+            if cursor.users:
+                self._timers.look_at(cursor, now)
+            elif cursor.holds:
+                cursor.holds = False
+                unused.append(cursor)
         return unused
 
     def get_stream(self, cursor: C, now: float) -> Generator[Step[C], float, float]:
         """The steps that give the cursor a stream, if it is to have one. Returns the time after them."""
-        self._holding[cursor] = None
+        if not cursor.holds:
+            cursor.holds = True
+            self._timers.look_at(cursor, now)
         if cursor.outcome in _UNDECIDED:
             cursor.continues, cursor.denial = cursor.chunk.audio in self._begun, None
             now = yield from self._wait_for(Action.ADMIT, cursor)
@@ -173,7 +186,7 @@ class Viewing(Generic[C]):
                 self._begun.add(cursor.chunk.audio)
         elif cursor.box is None and cursor.may_return():
             now = yield from self._wait_for(Action.READMIT, cursor)
-        cursor.used_at = now
+        cursor.touch(now)
         return now
 
     def _wait_for(self, action: Action, cursor: C) -> Generator[Step[C], float, float]:

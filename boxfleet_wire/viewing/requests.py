@@ -51,7 +51,7 @@ class MediaRead(msgspec.Struct):
 
     @classmethod
     def within(cls, located: Located, request: PlayerRequest, path: str, span: Span) -> "MediaRead | None":
-        """None unless the located chunk holds all these bytes of the file at `path`. They may run past its end."""
+        """None unless the located chunk holds these bytes of the file at `path`, up to its end."""
         chunk, (start, stop) = located.chunk, span
         if chunk is None or (extent := chunk.find(path, start, stop)) is None or located.is_init(path, span):
             return None

@@ -26,6 +26,7 @@ UNSIGNED: Final = "this fleet needs a signed URL, and this one is unsigned, alte
 
 _MARK: Final = "~"
 _MAC_BYTES: Final = 12
+_USUAL_TOKEN_CHARS: Final = 256
 
 
 class Session(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -52,8 +53,13 @@ def split_session(path: str) -> tuple[str, str]:
     return (first[1:], rest) if first.startswith(_MARK) and _decode(first[1:]) else ("", path)
 
 
-@functools.lru_cache(256)  # a request decodes its token more than once; strangers choose how long it is
 def _decode(token: str) -> tuple[Session, bytes] | None:
+    """Every segment's request brings its token again. A stranger's may be long, and is not kept."""
+    return (_read_token if len(token) <= _USUAL_TOKEN_CHARS else _read_token.__wrapped__)(token)
+
+
+@functools.lru_cache(limits.REMEMBERED_VIEWERS // 4)
+def _read_token(token: str) -> tuple[Session, bytes] | None:
     try:
         signed = urlsafe_b64decode(token + "==")
         return msgspec.msgpack.decode(signed[:-_MAC_BYTES], type=Session), signed

@@ -1,6 +1,7 @@
 """The viewer that programs use: any title, verified, across moves and faults."""
 
 import asyncio
+import time
 from collections.abc import AsyncGenerator, Mapping
 from contextlib import aclosing
 from os import PathLike
@@ -100,4 +101,4 @@ class Viewer:
                 async for block in blocks:
                     yield block
         finally:
-            release(viewing.end())
+            release(viewing.end(time.monotonic()))

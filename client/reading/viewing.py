@@ -11,7 +11,7 @@ from boxfleet_wire.catalogue.chunks import Chunk, Extent
 from boxfleet_wire.errors import Denial
 from boxfleet_wire.protocol.lease import MOVABLE, OWNED
 from boxfleet_wire.protocol.messages import Ask, Located
-from boxfleet_wire.viewing.machine import Action, Cursor, Holding, Viewing
+from boxfleet_wire.viewing.machine import Action, Cursor, IdleTimers, Viewing
 from boxfleet_wire.viewing.requests import PlayerRequest
 from boxfleet_wire.viewing.sessions import REPLACED
 from client.reading.lookup import TitleLookup
@@ -52,7 +52,7 @@ class LinkedCursor(Cursor):
 
 class LinkedViewing(Viewing[LinkedCursor]):
     def __init__(self, viewings: "Viewings") -> None:
-        super().__init__(viewings.holding, viewings.new_cursor)
+        super().__init__(viewings.timers, viewings.new_cursor)
         self.responses = 0  # that a gateway is sending for it
         # By rendition. An answer takes time here, and parallel requests must not each ask for a stream.
         self.turns = defaultdict[int, asyncio.Lock](asyncio.Lock)
@@ -68,7 +68,7 @@ class Viewings:
         self, lookup: TitleLookup, watcher: Watcher | None = None, shared: OriginReads | None = None
     ) -> None:
         self._lookup, self._watcher, self._shared = lookup, watcher, shared
-        self.holding = Holding[LinkedCursor]()
+        self.timers = IdleTimers[LinkedCursor]()
 
     def new_cursor(self, chunk: Chunk) -> LinkedCursor:
         lookup = self._lookup
@@ -78,7 +78,7 @@ class Viewings:
         """Until cancelled."""
         while True:
             await asyncio.sleep(_TICK_S)
-            release(self.holding.idle(time.monotonic()))
+            release(self.timers.due(time.monotonic()))
 
     async def read(
         self, viewing: LinkedViewing, request: PlayerRequest, located: Located, start: int, stop: int
@@ -132,7 +132,8 @@ async def _until_released(
             try:
                 piece = await anext(pieces)
             finally:
-                cursor.users, cursor.used_at = cursor.users - 1, time.monotonic()
+                cursor.users -= 1
+                cursor.touch(time.monotonic())
             data = piece[start % size : start % size + stop - start]
             start += len(data)
             yield data

@@ -212,8 +212,8 @@ async def test_a_paused_player_gives_its_stream_back_and_returns_as_no_new_reque
 ):
     await show()
     player = await open_show(fleet, through)
-    await player.get("10000/0.ts")
     monkeypatch.setattr(limits, "IDLE_SEGMENTS", 0)
+    await player.get("10000/0.ts")
     await until(lambda: not fleet.control.tickets.by_id)
     assert await sender(fleet, player, "10000/1.ts")
     assert (sum(fleet.control.statistics.outcomes), fleet.control.statistics.resumes) == (1, 1)

@@ -9,7 +9,7 @@ from boxfleet_wire.catalogue.titles import File, Title
 from boxfleet_wire.errors import Denial
 from boxfleet_wire.protocol.lease import IF_IDLE, MOVABLE, PROBE
 from boxfleet_wire.viewing.audience import Audience
-from boxfleet_wire.viewing.machine import Action, Cursor, Holding, Viewing
+from boxfleet_wire.viewing.machine import Action, Cursor, IdleTimers, Viewing
 from boxfleet_wire.viewing.requests import MediaRead, PlayerRequest, classify
 from boxfleet_wire.viewing.sessions import session_path
 from tracker.control.access import AccessControl
@@ -73,8 +73,8 @@ class PlayerHandler:
             statistics,
             origin,
         )
-        self._holding = Holding[PlayerCursor]()
-        self._audience = Audience(lambda: Viewing(self._holding, lambda chunk: PlayerCursor(chunk, tickets)))
+        self._timers = IdleTimers[PlayerCursor]()
+        self._audience = Audience(lambda: Viewing(self._timers, lambda chunk: PlayerCursor(chunk, tickets)))
 
     def watch(self, request: PlayerRequest, now: float) -> Redirect | str | tuple[File, Extent]:
         """A redirect to a stream, a URL or path that takes none, or the document to send. Raises Denial."""
@@ -199,5 +199,5 @@ class PlayerHandler:
         return read.box_url(self._tickets.grant_without_stream(next(iter(holders)), record, 0, PROBE, now))
 
     def tick(self, now: float) -> None:
-        for cursor in self._holding.idle(now):
+        for cursor in self._timers.due(now):
             self._release(cursor, now)

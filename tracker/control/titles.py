@@ -230,7 +230,7 @@ class TitleIndex:
     def locate(self, title: Title, place: int, start: int, stop: int) -> Located:
         """One of the title's files, with the chunk for a request for these bytes of it."""
         chunking = self.chunking(title)
-        chunk = chunking.chunk_holding(place, start, stop)
+        chunk = chunking.chunk_for(place, start, stop)
         return Located(title.path, title.is_package, title.files[place], chunk, chunking.inits)
 
     def at(self, path: str, offset: int, stop: int = 0) -> ChunkRecord | None:
