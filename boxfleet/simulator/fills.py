@@ -29,9 +29,8 @@ class FillTraffic:
         self._parts, self._requests, self._accounts = parts, requests, accounts
         self._warmup_s = prepared.warmup_s
         # A player names the segment that it wants, so only the reader of a single file is run ahead of.
-        self._ahead_s = (
-            limits.READ_AHEAD_S * (prepared.ladders.segment_s == 0)[prepared.ladders.titles]
-        )  # by row
+        is_file = (prepared.ladders.segment_s == 0)[prepared.ladders.titles]
+        self._ahead_s = limits.READ_AHEAD_S * is_file  # by row
         self.partial: dict[int, dict[int, PartialCopy]] = {}  # by part, and then by box
         self.whole: list[tuple[int, int]] = []  # (box, part) that the core has yet to hear of
 

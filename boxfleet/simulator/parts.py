@@ -30,10 +30,8 @@ class RequestTable:
             reads, self.asked = chunks.split(reads, last_request_s(prepared))
             self.times, ends = reads.times, reads.ends
             self.homes = None if workload.homes is None else workload.homes[reads.viewings]
-            self.continues, self.of_reads = (
-                np.diff(reads.viewings, prepend=-1) == 0,
-                np.arange(len(reads), dtype=np.int32),
-            )
+            self.continues = np.diff(reads.viewings, prepend=-1) == 0
+            self.of_reads = np.arange(len(reads), dtype=np.int32)
         self._chunks = chunks
         self.classes = workload.classes  # places in the scenario's `viewer_classes`
         if workload.classes is not None and chunks is not None:
@@ -100,15 +98,10 @@ class Parts:
     def _add(self, core: Core, chunk: int) -> int:
         chunks, prepared = self.chunks, self._prepared
         assert chunks is not None
-        title, start, size = (
-            chunks.titles.item(chunk),
-            chunks.starts.item(chunk),
-            int(chunks.sizes.item(chunk)),
-        )
-        kind, duration = (
-            prepared.ladders.kinds.item(chunks.rows.item(chunk)),
-            chunks.stops.item(chunk) - start,
-        )
+        title, size = chunks.titles.item(chunk), int(chunks.sizes.item(chunk))
+        kind = prepared.ladders.kinds.item(chunks.rows.item(chunk))
+        start = chunks.starts.item(chunk)
+        duration = chunks.stops.item(chunk) - start
         part = core.add_chunk(
             title, kind, start, duration, size, size / max(size, prepared.sizes.item(title))
         )

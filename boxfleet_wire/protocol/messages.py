@@ -293,8 +293,9 @@ class Located(msgspec.Struct, frozen=True):
 
     @property
     def tag(self) -> bytes:
-        chunk = self.chunk and (self.chunk.id, [extent.path for extent in self.chunk.extents])
-        return content_id((self.title, self.file.path, self.file.id, chunk, self.inits))
+        return content_id(
+            (self.title, self.file.path, self.file.id, self.chunk and self.chunk.id, self.inits)
+        )
 
 
 class Described(Message, tag=42):

@@ -67,10 +67,8 @@ class Audience(Generic[V]):
         return known.viewing, False
 
     def begin(self, request: PlayerRequest, located: Located, now: float) -> V:
-        key, known = (
-            _key(request, located),
-            _Known(self._new_viewing(), located.file.id, now, _range(request)),
-        )
+        key = _key(request, located)
+        known = _Known(self._new_viewing(), located.file.id, now, _range(request))
         self._known.pop(key, None)
         return remember(self._known, key, known, limits.REMEMBERED_VIEWERS).viewing
 

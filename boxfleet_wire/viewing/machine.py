@@ -72,10 +72,8 @@ class Cursor(ABC):
         last, request = self.last_redirect, read.request
         if last is None or last[0] != request.path or last[1] != read.span:
             return None
-        is_retry = (
-            self.chunk.segment_s and request.credentials.session and now < self.idle_at + limits.RETRY_S
-        )
-        return last[2] if is_retry else None
+        is_soon = now < self.idle_at + limits.RETRY_S
+        return last[2] if is_soon and self.chunk.segment_s and request.credentials.session else None
 
 
 C = TypeVar("C", bound=Cursor)
@@ -83,7 +81,7 @@ Step = tuple[Action, C]
 
 
 class IdleTimers(Generic[C]):
-    """Finds the cursors, of any viewing, that hold a stream in vain. A driver releases those at every tick."""
+    """Finds the cursors of all viewings that hold a stream in vain. A driver releases them at every tick."""
 
     def __init__(self) -> None:
         self._heap: list[tuple[float, int, C]] = []
@@ -109,9 +107,7 @@ class Viewing(Generic[C]):
     def __init__(self, timers: IdleTimers[C], new_cursor: Callable[[Chunk], C]) -> None:
         self._timers, self._new_cursor = timers, new_cursor
         self._cursors: dict[int, C] = {}  # by rendition
-        self._begun: set[bool] = (
-            set()
-        )  # whether picture (False) and separate sound (True) have been asked for
+        self._begun: set[bool] = set()  # what has been asked for: picture (False), separate sound (True)
 
     @property
     def is_active(self) -> bool:
@@ -125,7 +121,7 @@ class Viewing(Generic[C]):
         for left in to_release:
             now = yield Action.RELEASE, left
         failed, cursor.last_redirect = cursor.failed_box(read, now), None
-        # The tracker has just heard from a box that it admits a single file to.
+        # A single file's box is not pinged when the tracker has only just chosen it.
         action = Action.TO_BOX_IF_ALIVE if read.located.in_package or cursor.box else Action.TO_BOX
         now = yield from self.get_stream(cursor, now)
         has_failed = False

@@ -43,14 +43,8 @@ from client.reading.origin_reads import OriginReads
 from client.reading.stripe_reader import Corrupt, Undelivered, Watcher
 from client.reading.viewing import LinkedViewing, Viewings
 
-_PASSED_TO_TRACKER: Final = ("Range", "If-Range", "If-None-Match")
-_PASSED_TO_PLAYER: Final = (
-    "Content-Type",
-    "Content-Range",
-    "ETag",
-    "Accept-Ranges",
-    "X-Content-Type-Options",
-)
+_PASSED_TO_TRACKER: Final = ("Range", "If-Range")
+_PASSED_TO_PLAYER: Final = ("Content-Type", "Content-Range", "ETag", "X-Content-Type-Options")
 
 log = Log("gateway")
 
@@ -142,11 +136,9 @@ class Gateway:
             return await self._document(http, file, read)
         if not (redirects or file.is_live):
             return await self._carry(http, request, located)
-        return (
-            self._to_origin(file.origin_url(self._lookup.origin))
-            if read is None
-            else await self._redirect(read)
-        )
+        if read is None:
+            return self._to_origin(file.origin_url(self._lookup.origin))
+        return await self._redirect(read)
 
     def _viewing(self, request: PlayerRequest, located: Located, *, redirects: bool) -> LinkedViewing:
         """A gateway that redirects cannot see who is still reading, so in doubt it begins another viewing."""
@@ -200,10 +192,10 @@ class Gateway:
                 log.warning("viewing failed", cause=str(error))
                 raise Unavailable(502 if isinstance(error, Corrupt) else 503, str(error)) from None
 
-        is_head = request.method == "HEAD"
-        viewing = (
-            LinkedViewing(self._viewings) if is_head else self._viewing(request, located, redirects=False)
-        )
+        if request.method == "HEAD":
+            viewing = LinkedViewing(self._viewings)
+        else:
+            viewing = self._viewing(request, located, redirects=False)
         viewing.responses += 1
         try:
             return await send_media(http, request.path, located.file.size, located.file.etag, source)
@@ -218,7 +210,7 @@ class Gateway:
         counts, link = self._counts, self._lookup.link
         return [
             Metric("gateway_linked", "1 while the gateway has its tracker", link.up),
-            Metric("gateway_viewings", "Viewings that hold slots", len(link.followers)),
+            Metric("gateway_viewings", "Streams that its viewings hold", len(link.followers)),
             Metric("gateway_sent_bytes_total", "Bytes given to players", counts.sent_bytes),
             Metric("gateway_origin_bytes_total", "Bytes taken from the origin", counts.origin_bytes),
             Metric("gateway_redirects_total", "Players sent on for their bytes", counts.redirects, "to"),

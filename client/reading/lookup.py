@@ -39,10 +39,8 @@ async def _locate(spare: OriginCatalogue, path: str, known: Located | None) -> L
             raise
         trouble = denial
     if (found := spare.titles.find(path)) and (file := found[0].files[found[1]]).is_measured:
-        chunk = known.chunk if known and known.file.id == file.id else None
-        return Located(
-            found[0].path, found[0].is_package, file, chunk, known.inits if chunk and known else ()
-        )
+        is_unchanged = known is not None and known.file.id == file.id
+        return known if known and is_unchanged else Located(found[0].path, found[0].is_package, file, None)
     if known is None:
         raise trouble
     return known
@@ -100,7 +98,7 @@ class TitleLookup:
         remember(self._known, (path, start), located, _KNOWN_PLACES)
         if reply.refusal is None and (session := credentials.session or reply.session):
             remember(self._approved, (session, located.title), None, limits.REMEMBERED_VIEWERS)
-        if reply.admits_chunk and located.chunk is not None and stop:
+        if reply.admits_chunk and located.chunk is not None:
             chunks = self._admitted.pop(credentials.session, {}) | {located.chunk.rendition: (epoch, located)}
             remember(self._admitted, credentials.session, chunks, limits.REMEMBERED_VIEWERS)
         return Finding(located, Denial(*reply.refusal) if reply.refusal else None, reply.session)

@@ -51,7 +51,7 @@ class Reservation:
     def release(self, tell: bool = True) -> None:
         if self.link.followers.pop(self._ref, None) is not None and tell:
             self.link.tell(messages.Release(self._ref))
-        self.releases += 1
+        self.releases += bool(self._routes)
         self._routes = []
 
     @property

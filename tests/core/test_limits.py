@@ -194,4 +194,4 @@ def test_policies_that_decide_at_random(seed):
         return cores[-1]
 
     endure(new_core, seed, 300)
-    assert sum(core.policy_errors for core in cores) > 0
+    assert sum(core.mistakes.count for core in cores) > 0

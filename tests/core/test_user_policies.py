@@ -78,8 +78,8 @@ def test_a_mistake_stops_an_experiment_and_not_a_serving_tracker(tmp_path, role,
     assert str(caught.value).startswith(f"{tmp_path / 'my.py'}{message}")
 
     stream = adopt(serving, 0, 0)
-    assert (ask(serving, 2), serving.policy_errors) == ((outcomes.POLICY_ERROR, [], []), 1)
-    assert serving.last_policy_error == str(caught.value)
+    assert (ask(serving, 2), serving.mistakes.count) == ((outcomes.POLICY_ERROR, [], []), 1)
+    assert serving.mistakes.last == str(caught.value)
     assert (stream.box, set(serving.holdings(0))) == (0, {0, 1})
 
 

@@ -98,7 +98,7 @@ async def test_under_such_a_policy_a_title_above_the_uplinks_costs_only_itself(f
         assert (summary["slots"], summary["boxes_lost"], control.core.state.total_upload) == (slots, 0, slots)
     assert box is not None and (await player.get("10000/1.ts")).box is box
     fast = await (await open_show(fleet, path="fast/master.m3u8")).get("900000/0.ts")
-    assert (len(fast.body), fast.box, control.core.policy_errors) == (900_000, None, 0)
+    assert (len(fast.body), fast.box, control.core.mistakes.count) == (900_000, None, 0)
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ def metrics(control: ControlPlane, title_count: int) -> list[Metric]:
         Metric("tracker_interrupted_total", "Streams later sent to the origin", counted.interrupted),
         Metric("tracker_moves_total", "Hand-overs between boxes", counted.moves),
         Metric("tracker_resumes_total", "Paused viewings given a slot again", counted.resumes),
-        Metric("tracker_policy_errors_total", "Exceptions and invalid decisions", core.policy_errors),
+        Metric("tracker_policy_errors_total", "Exceptions and invalid decisions", core.mistakes.count),
         Metric("tracker_policy_counters_total", "The policies' own counters", core.counters, "name"),
         Metric("tracker_waiting", "Requests that the admission is holding", len(core.waiters)),
         Metric("tracker_waits_total", "Requests that it has held", counted.waits),

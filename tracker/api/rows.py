@@ -104,8 +104,8 @@ class Presenter:
             slots_used=len(control.tickets.by_id) / control.core.stripes,
             interrupted=counted.interrupted,
             moves=counted.moves,
-            policy_errors=control.core.policy_errors,
-            last_policy_error=_without_folder(control.core.last_policy_error),
+            policy_errors=control.core.mistakes.count,
+            last_policy_error=_without_folder(control.core.mistakes.last),
             counters=control.core.counters,
             waiting=len(control.core.waiters),
             waits=counted.waits,
@@ -150,12 +150,8 @@ class Presenter:
         title, entry = control.titles.catalogue.by_path.get(path), control.titles.by_path.get(path)
         if title is None:  # its details are not at hand
             listed = self._details.origin.reader.listing.by_path.get(path) or Listed(path)
-            name, front, size, duration = (
-                listed.annex or "",
-                listed.front or path,
-                listed.size,
-                listed.duration,
-            )
+            name, front = listed.annex or "", listed.front or path
+            size, duration = listed.size, listed.duration
         else:
             name, front, size, duration = title.id.hex(), title.front_path, title.size, title.duration
         holders = [control.core.holders(part) for part in control.titles.parts_of(path)]

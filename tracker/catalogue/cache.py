@@ -21,7 +21,7 @@ from msgspec.structs import replace
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.listing import Listed, weight_of
 from boxfleet_wire.catalogue.reader import CatalogueReader
-from boxfleet_wire.catalogue.titles import ABSENT, File, Title
+from boxfleet_wire.catalogue.titles import ABSENT, Catalogue, File, Title
 from boxfleet_wire.errors import Denial, InputError
 from boxfleet_wire.http.network import NETWORK_ERRORS, explain
 from boxfleet_wire.protocol import messages
@@ -37,6 +37,19 @@ log = Log("tracker")
 
 def fits_in_memory(reader: CatalogueReader) -> bool:
     return reader.fresh_s is None and reader.listing.weight <= limits.DETAILS_BYTES
+
+
+async def first_details(reader: CatalogueReader) -> Catalogue:
+    """Of every title, if they fit in memory. Those that cannot be had now are fetched later."""
+    titles = {}
+
+    async def fetch(listed: Listed) -> None:
+        with suppress(InputError):
+            titles[listed.path] = await reader.details(listed)
+
+    with suppress(*NETWORK_ERRORS):
+        await each_of(reader.listing.by_path.values() if fits_in_memory(reader) else (), fetch)
+    return Catalogue(titles[path] for path in reader.listing.by_path if path in titles)
 
 
 @dataclass(slots=True)
@@ -293,10 +306,10 @@ class CatalogueCache:
         titles = [_keeping_measures(title, catalogue.by_path.get(title.path)) for title in titles]
         titles = [title for title in titles if title != catalogue.by_path.get(title.path)]
         # A playlist or segment that was asked for alone, and has now turned out to be part of a title.
-        parts = (
+        absorbed = (
             file.path for title in titles for file in title.files[1:] if file.path in self._titles.by_path
         )
-        gone = [*gone, *parts] if self._reader.fresh_s is not None else list(gone)
+        gone = [*gone, *absorbed] if self._reader.fresh_s is not None else list(gone)
         for path in gone:
             self._weight -= self._opened.pop(path, _Opened(0)).weight
         for title in titles:

@@ -51,11 +51,8 @@ class OriginWatch:
             self._wasted = min(self._wasted + 1, 20) if self.reader.was_wasted else 0
             return news
         except NETWORK_ERRORS as error:
-            self.up, self.trouble, self._wasted = (
-                False,
-                f"cannot fetch {self.reader.url}: {explain(error)}",
-                0,
-            )
+            self.up, self._wasted = False, 0
+            self.trouble = f"cannot fetch {self.reader.url}: {explain(error)}"
         except InputError as error:
             self.up, self.trouble = True, str(error)
         finally:

@@ -67,12 +67,8 @@ class PlayerHandler:
         origin: str,
     ) -> None:
         self._core, self._titles, self._tickets, self._dispatcher = core, titles, tickets, dispatcher
-        self._admissions, self._access, self._statistics, self._origin = (
-            admissions,
-            access,
-            statistics,
-            origin,
-        )
+        self._admissions, self._access = admissions, access
+        self._statistics, self._origin = statistics, origin
         self._timers = IdleTimers[PlayerCursor]()
         self._audience = Audience(lambda: Viewing(self._timers, lambda chunk: PlayerCursor(chunk, tickets)))
 
@@ -139,16 +135,13 @@ class PlayerHandler:
         read, request, access = redirect.read, redirect.read.request, self._access
         allowance = None if request.is_admin else access.allowance(request.address, now)
         access.check_viewings(allowance)
-        record, flags = (
-            self._titles.record_of(redirect.title, cursor.chunk),
-            request.lease_flags(cursor.chunk),
-        )
+        record = self._titles.record_of(redirect.title, cursor.chunk)
+        flags = request.lease_flags(cursor.chunk)
         asked = StreamRequest(record.parts[0], now + share * record.duration, bool(flags & MOVABLE))
         asked.continues = cursor.continues or record.accompanies
         asked.viewer_class = access.gate.class_of(request.credentials) or request.viewer_class
-        return Booking(
-            record, asked, flags, allowance, size=0 if read.located.in_package else record.chunk.size
-        )
+        size = 0 if read.located.in_package else record.chunk.size
+        return Booking(record, asked, flags, allowance, size=size)
 
     def _admit(self, redirect: Redirect, cursor: PlayerCursor, now: float) -> None:
         def decided(now: float) -> None:

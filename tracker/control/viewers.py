@@ -183,7 +183,7 @@ class ViewerHandler:
             answer.refusal = denial.status, str(denial)
             return answer
         answer.session = gate.exchange(located.file, credentials, unix_now)
-        if describe.session and located.chunk is not None:
+        if describe.session and describe.stop and located.chunk is not None:
             answer.admits_chunk = gate.admits_all(catalogue, title, located.chunk, describe.session, unix_now)
         return answer
 

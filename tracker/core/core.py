@@ -50,7 +50,7 @@ class Core:
         if stripes > 1 or not (self.placement.knows_chunks and self.admission.knows_chunks):
             state.model = WholeTitles(table)
         self.model = state.model
-        self._mistakes = mistakes = Mistakes(strict)
+        self.mistakes = mistakes = Mistakes(strict)
         self._journal = journal = Journal(state, self.placement, self.admission, mistakes)
         self._mover = mover = Mover(state, view, journal, self.admission, mistakes)
         self._copies = copies = Copies(state, journal, mover, self.placement, mistakes)
@@ -158,7 +158,7 @@ class Core:
         try:
             copies = self.placement.tick(now) or ()
         except Exception as error:
-            self._mistakes.blame(self.placement, "tick", error)
+            self.mistakes.blame(self.placement, "tick", error)
         else:
             self._copies.push("tick", copies, now)
         return self._journal.take()
@@ -167,14 +167,14 @@ class Core:
         try:
             return dict(self.placement.learnt(now))
         except Exception as error:
-            self._mistakes.blame(self.placement, "learnt", error)
+            self.mistakes.blame(self.placement, "learnt", error)
             return {}
 
     def restore(self, learnt: Mapping[int, Any], now: float) -> None:
         try:
             self.placement.restore(learnt, now)
         except Exception as error:
-            self._mistakes.blame(self.placement, "restore", error)
+            self.mistakes.blame(self.placement, "restore", error)
 
     # What a driver may ask
 
@@ -190,14 +190,6 @@ class Core:
     def bar_fills(self, title: int, barred: bool) -> None:
         """No copy of a barred title is made, whatever the placement proposes."""
         (self._copies.barred.add if barred else self._copies.barred.discard)(title)
-
-    @property
-    def policy_errors(self) -> int:
-        return self._mistakes.count
-
-    @property
-    def last_policy_error(self) -> str | None:
-        return self._mistakes.last
 
     def parts_of(self, title: int) -> Sequence[int]:
         """In the order that they were added, retired ones too."""

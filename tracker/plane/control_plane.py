@@ -142,9 +142,9 @@ class ControlPlane:
         self.dispatcher.carry_out(core.tick(now), now, self.admissions.last_account)
         self.admissions.wake(now)
         self.statistics.sample(self.titles.entries, len(self.tickets.by_id), now)
-        if core.policy_errors != self._policy_errors:
-            self._policy_errors = core.policy_errors
-            log.warning("policy error", count=core.policy_errors, last=core.last_policy_error)
+        if core.mistakes.count != self._policy_errors:
+            self._policy_errors = core.mistakes.count
+            log.warning("policy error", count=core.mistakes.count, last=core.mistakes.last)
 
     def slots_of(self, box: BoxRecord) -> int:
         """Of a box with an uplink, the streams that it carries of the fastest title that it can send."""

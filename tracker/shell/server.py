@@ -11,26 +11,23 @@ import aiohttp
 from aiohttp import web
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.listing import Listed
 from boxfleet_wire.catalogue.titles import Catalogue
-from boxfleet_wire.errors import InputError, PolicyError
+from boxfleet_wire.errors import PolicyError
 from boxfleet_wire.http import health
 from boxfleet_wire.http.cors import for_pages
 from boxfleet_wire.http.health import Health, Metric
 from boxfleet_wire.http.listener import Listener
 from boxfleet_wire.http.media import redirect, refusal
-from boxfleet_wire.http.network import NETWORK_ERRORS
 from boxfleet_wire.http.proxies import Proxies
 from boxfleet_wire.protocol.link import BOX_ROUTE, STANDBY_HEADER, VIEWER_ROUTE
 from boxfleet_wire.protocol.trackers import ACTIVE_ROUTE, TERM_HEADER
 from boxfleet_wire.util.changes import Changes
 from boxfleet_wire.util.logs import Log
-from boxfleet_wire.util.tasks import each_of
 from boxfleet_wire.viewing.documents import Documents
 from boxfleet_wire.viewing.sessions import WATCH
 from tracker.api.experiments import Experiments
 from tracker.api.metrics import metrics
-from tracker.catalogue.cache import CatalogueCache, fits_in_memory
+from tracker.catalogue.cache import CatalogueCache, first_details
 from tracker.catalogue.origin_watch import OriginWatch
 from tracker.plane.control_plane import ControlPlane
 from tracker.plane.settings import TrackerSettings
@@ -152,7 +149,7 @@ class Tracker:
             await asyncio.sleep(limits.CATALOGUE_POLL_S)
         if news and state:
             state.save_catalogue(news[1])
-        control = ControlPlane(self._settings, await self._first_details(), Standing())
+        control = ControlPlane(self._settings, await first_details(reader), Standing())
         self._details = CatalogueCache(self._origin, control)
         self._serve(control)
         if (etcd := self._settings.etcd) is None:
@@ -164,18 +161,6 @@ class Tracker:
             self._candidate = Candidate(etcd, self._session, url, lambda: self.control, self._take_over)
         self.ready.set()
         log.info("serving", url=self.listener.url, titles=self._details.title_count)
-
-    async def _first_details(self) -> Catalogue:
-        """Of every title, if they fit in memory. Those that cannot be had now are fetched later."""
-        reader, titles = self._origin.reader, {}
-
-        async def fetch(listed: Listed) -> None:
-            with suppress(InputError):
-                titles[listed.path] = await reader.details(listed)
-
-        with suppress(*NETWORK_ERRORS):
-            await each_of(reader.listing.by_path.values() if fits_in_memory(reader) else (), fetch)
-        return Catalogue(titles[path] for path in reader.listing.by_path if path in titles)
 
     async def _tick(self) -> None:
         while True:
@@ -213,11 +198,9 @@ class Tracker:
         return metrics(self.control, self._details.title_count) if self.ready.is_set() else []
 
     def _not_ready(self) -> str | None:
-        return (
-            None
-            if self.ready.is_set()
-            else f"waiting for the catalogue: {self._origin.trouble or 'fetching it'}"
-        )
+        if self.ready.is_set():
+            return None
+        return f"waiting for the catalogue: {self._origin.trouble or 'fetching it'}"
 
     async def _handle(self, request: web.Request) -> web.StreamResponse:
         path = request.path
