@@ -57,7 +57,7 @@ def cell(settings: dict[str, object]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trace", metavar="FILE", help="adds a column: these requests on 100 boxes")
-    parser.add_argument("--ladders", action="store_true", help="the default policies on the ladder workloads")
+    parser.add_argument("--ladders", action="store_true", help="ladders, under the defaults and `lru`")
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--only", metavar="PLACEMENT", choices=[policy["placement"] for policy in POLICIES])
     parser.add_argument("--workers", type=int, help="default: one a core")
@@ -71,7 +71,7 @@ def main() -> None:
     from benchmarks.origin_load import cell  # by a name that the workers can import
 
     print(f"| placement, admission | {' | '.join(workloads)} |\n|---|{'---|' * len(workloads)}")
-    for policy in POLICIES[:1] if arguments.ladders else POLICIES:
+    for policy in (POLICIES[0], POLICIES[2]) if arguments.ladders else POLICIES:
         if arguments.only in (None, policy["placement"]):
             jobs = [
                 workload.replace(runs=arguments.runs, **policy).to_dict() for workload in workloads.values()

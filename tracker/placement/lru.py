@@ -1,6 +1,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import islice
 from typing import Annotated
 
 from msgspec import Meta
@@ -11,7 +12,7 @@ from tracker.values import WholeCopy
 
 
 class Lru(Placement):
-    """Boxes start empty. A miss is pulled through the idlest of a few random boxes, which drops its least
+    """Boxes start empty. A miss is pulled through the idlest of a few boxes, which drops its least
     recently used parts that it is not uploading.
 
     As in a caching proxy, a missed file is fetched to its end, and a ladder only as far as it is watched.
@@ -27,19 +28,22 @@ class Lru(Placement):
         self._by_age: defaultdict[int, dict[int, None]] = defaultdict(dict)
 
     def pull(self, part: int, box: int | None, now: float) -> Copy | None:
-        fleet = self.fleet
+        fleet, count = self.fleet, self.options.candidates
+        is_chunk = fleet.segments() == 1 and fleet.share(part) < 1
         if box is None:
             if not fleet.total_free_slots():
                 return None
-            box = max(self.random.choices(fleet.boxes(), k=self.options.candidates), key=fleet.free_slots)
+            boxes = self.random.choices(fleet.boxes(), k=count)
+            if is_chunk:  # on a busy box it would soon need a second copy, so the idlest are looked at too
+                boxes += islice(fleet.idle_boxes(), count)
+            box = max(boxes, key=fleet.free_slots)
         if not fleet.can_send(box, part) or part in fleet.holdings(box):
             return None
         busy = {stream.part for stream in fleet.streams_on(box)}
         victims = make_room(fleet, box, part, (old for old in self._by_age[box] if old not in busy))
         if victims is None:
             return None
-        is_whole_title = fleet.share(part) == 1
-        return (WholeCopy if is_whole_title else Copy)(box, part, victims)
+        return (Copy if is_chunk else WholeCopy)(box, part, victims)
 
     def after_request(self, part: int, box: int | None, home: int | None, now: float) -> Iterable[Copy]:
         if box is not None and part in self._by_age[box]:
