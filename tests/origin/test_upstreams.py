@@ -21,7 +21,7 @@ from tests.origin.servers import OddServer
 from tests.origin.support import api, front_upstream, media_playlist, noise, play, show, start_fleet, watch
 from tests.players.support import get, watch_url
 from tests.support.fleet import until
-from tests.support.ladders import FRONTS, Player, front
+from tests.support.ladders import FRONTS, WHOLE_TITLES, Player, front
 
 HEADER = "Authorization: Bearer a-secret-token"
 
@@ -57,6 +57,23 @@ async def test_what_the_fleet_holds_plays_after_a_restart_with_the_upstream_down
     assert cold.status == 503 and b"connection refused" in cold.body
     await until(lambda: not fleet.control.reports.origin_up)
     assert "connection refused" in (await api(fleet, "fleet"))["upstream_trouble"]
+
+
+async def test_a_whole_ladder_from_an_upstream_is_cut_into_chunks_without_it(fleet, odd):
+    """Its digests are known only to the copy that the box has."""
+    odd.files = show()
+    await start_fleet(fleet, boxes=1, url=odd.url, scenario=WHOLE_TITLES)
+    assert await play(fleet, fleet.url) <= odd.files.items()
+    await until(fleet.has_whole_copies)
+    (whole,) = fleet.boxes[0].cache.store.copies
+    for role in (fleet.boxes.pop(), fleet.tracker, fleet.origin):
+        await fleet.stop(role)
+
+    await start_fleet(fleet, boxes=1, url=odd.url)
+    cache = fleet.boxes[0].cache
+    await until(lambda: whole not in cache.store.copies and not cache.store.uncut)
+    assert await play(fleet, fleet.url) <= odd.files.items()
+    assert (cache.origin_bytes, fleet.control.statistics.origin_stream_bytes) == (0, 0)
 
 
 async def test_a_box_that_alters_bytes_is_found_out(fleet, odd):
