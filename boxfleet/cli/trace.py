@@ -10,7 +10,7 @@ from boxfleet.cli.flags import JsonFlag, with_scenario
 from boxfleet.results import summary
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import READING
-from boxfleet.traces import Skip
+from boxfleet.traces.model import Skip
 from boxfleet.units import show_bytes, show_rate, show_seconds
 from boxfleet_wire.errors import InputError
 

@@ -1,4 +1,4 @@
-"""The readers' settings (`Reading`) and their result (`Trace`)."""
+"""What the readers give: a `Trace`, and a `Skip` for each reason to leave rows out."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,33 +12,6 @@ from boxfleet.traces.grouped import largest
 
 _GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples cover a second evenly, with no seed
 SHORTEST_PLAY_S = 0.001  # stands for a play time of 0, since 0 stands for not known
-
-
-@dataclass(frozen=True, kw_only=True)
-class Reading:
-    """How to read a file. What is left out is found from the file itself."""
-
-    trace_format: str | None = None
-    log_format: str | None = None
-    sheet: str | None = None
-    time_column: str | None = None
-    title_column: str | None = None
-    size_column: str | None = None
-    duration_column: str | None = None
-    runtime_column: str | None = None
-    views_column: str | None = None
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    date_order: str | None = None
-    time_unit: str | None = None
-    duration_unit: str | None = None
-    viewing_gap: float | None = None
-    segment_duration: float | None = None
-    drop_from_path: str | None = None
-    keep_query: str | None = None
-    page_assets: str | None = None
-    max_broken: float | None = None
 
 
 @dataclass

@@ -8,9 +8,11 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 
+import msgspec
 import numpy as np
 
 from boxfleet.log_formats import LOG_FORMATS
+from boxfleet.scenario.settings import Settings
 from boxfleet.traces.columns.converter import Converter
 from boxfleet.traces.columns.layout import BatchLayout
 from boxfleet.traces.columns.times import DAY_S, PER_SECOND, Times, long_silence, strays
@@ -19,7 +21,7 @@ from boxfleet.traces.formats.delimited import read_table
 from boxfleet.traces.formats.log_templates import own_format
 from boxfleet.traces.formats.oracle_general import looks_like_oracle, oracle_records
 from boxfleet.traces.formats.paths import Paths, TraceFile, files_of, show_paths
-from boxfleet.traces.model import Reading, Trace
+from boxfleet.traces.model import Trace
 from boxfleet.traces.rows import Rows
 from boxfleet.traces.skips import SkipLog
 from boxfleet.traces.viewings.grouping import to_viewings
@@ -27,9 +29,10 @@ from boxfleet.traces.viewings.responses import Responses
 from boxfleet_wire.errors import InputError
 
 
-def read_files(paths: Paths, reading: Reading, expect: str | None = None) -> Trace:
+def read_files(paths: Paths, reading: Settings, expect: str | None = None) -> Trace:
     """The trace or popularity table in these files and folders, where - is standard input.
 
+    Of `reading`, only the settings named in READING count. What they leave out is found from the files.
     `expect` is "requests" or "views", and settles files that could be either.
     """
     files = files_of(paths)
@@ -58,7 +61,7 @@ def _kind(layout: BatchLayout) -> str:
 class _Reader:
     """Gathers the rows of all files, so that neither their order nor where one ends matters."""
 
-    def __init__(self, reading: Reading, expect: str | None, *, several: bool) -> None:
+    def __init__(self, reading: Settings, expect: str | None, *, several: bool) -> None:
         self._reading, self._expect, self._several = reading, expect, several
         self._skips, self._rows = SkipLog(reading.max_broken), Rows()
         self._times = Times(reading.date_order, self._skips.notes)
@@ -86,7 +89,9 @@ class _Reader:
                     as_it_is = io.BufferedReader(io.BytesIO(head + b"".join(blocks)))
                 blocks = parquet_xlsx.as_csv(export, as_it_is, reading.sheet, notes)
                 head = next(blocks, b"")
-                reading = replace(reading, trace_format="csv", delimiter=",", encoding="utf-8")
+                reading = msgspec.structs.replace(
+                    reading, trace_format="csv", delimiter=",", encoding="utf-8"
+                )
             elif reading.trace_format == "oracle-general" or (
                 not reading.trace_format and looks_like_oracle(head)
             ):
@@ -115,7 +120,7 @@ class _Reader:
                     self._skips.kept += len(columns["title"])
                 self._skips.check(finished=False)
 
-    def _open(self, blocks: Iterator[decoding.Lines], reading: Reading) -> server_logs.Opened:
+    def _open(self, blocks: Iterator[decoding.Lines], reading: Settings) -> server_logs.Opened:
         first = next((block for block in blocks if any(map(str.strip, block.texts))), None)
         if first is None:
             raise decoding.NoRows("it is empty")

@@ -5,7 +5,7 @@ import urllib.parse
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
-from boxfleet.traces.model import Reading
+from boxfleet.scenario.settings import Settings
 from boxfleet_wire.catalogue.titles import PLAYLISTS
 from boxfleet_wire.errors import InputError
 
@@ -56,7 +56,7 @@ def split_serial(path: str) -> tuple[str, str]:
 class FileNames:
     """Names the file that a URL asks for. Segments lose their number, or there would be millions of names."""
 
-    def __init__(self, reading: Reading) -> None:
+    def __init__(self, reading: Settings) -> None:
         self._keys = [key.strip() for key in (reading.keep_query or "").split(",") if key.strip()]
         self._tracks: dict[str, str] = {}  # the names of recent segments, by their URL without the number
         dropped = reading.drop_from_path

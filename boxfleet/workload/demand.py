@@ -9,8 +9,8 @@ from boxfleet.arrays import Floats, Ints
 from boxfleet.ladders import Ladders
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import DEFAULTS
-from boxfleet.traces import Trace
 from boxfleet.traces.formats.paths import show_paths
+from boxfleet.traces.model import Trace
 from boxfleet.units import show_seconds
 from boxfleet.workload.real_titles import RealTitles
 from boxfleet.workload.replay import TitleShapes, replayed

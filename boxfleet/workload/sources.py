@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from boxfleet.scenario import Scenario
-from boxfleet.scenario.settings import READING
-from boxfleet.traces import Reading, Trace
+from boxfleet.scenario.settings import READING, Settings
 from boxfleet.traces.formats.paths import Paths, files_of, show_paths
+from boxfleet.traces.model import Trace
 from boxfleet.workload.real_titles import RealTitle, real_titles
 from boxfleet_wire.errors import InputError
 
@@ -24,8 +24,9 @@ class InputFiles:
 _recent: dict[Hashable, Trace] = {}  # the last one read; a pipe could not be read again
 
 
-def reading_of(scenario: Scenario) -> Reading:
-    return Reading(**{name: getattr(scenario, name) for name in READING})
+def reading_of(scenario: Scenario) -> Settings:
+    """Only the settings that say how to read a file, so that no other can change what is read."""
+    return Settings(**{name: getattr(scenario, name) for name in READING})
 
 
 def read_sources(scenario: Scenario, *, with_media: bool = True) -> InputFiles:
@@ -53,12 +54,12 @@ def _read_media(folder: Path, uses_rates: bool) -> tuple[RealTitle, ...]:
     return found
 
 
-def _read_once(path: Paths, reading: Reading, expect: str) -> Trace:
+def _read_once(path: Paths, reading: Settings, expect: str) -> Trace:
     stats = [os.stat(file.path) for file in files_of(path) if file.path != "-" and os.path.isfile(file.path)]
     versions = [
         (stat.st_dev, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for stat in stats
     ]
-    key = (path, *versions, reading, expect)
+    key = (path, *versions, repr(reading), expect)
     if key not in _recent:
         from boxfleet.traces.read import read_files  # slow to import, and most runs read nothing
 

@@ -10,7 +10,7 @@ from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import READING
 from boxfleet.scenario.tables import MOST_RENDITIONS, MOST_TITLES
 from boxfleet.scenario.values import known_keys
-from boxfleet.traces import Trace
+from boxfleet.traces.model import Trace
 from boxfleet.traces.read import read_files
 from boxfleet.traces.statistics import retention, streams_at_once, usual_ladder, zipf_slope
 from boxfleet.workload.sources import reading_of

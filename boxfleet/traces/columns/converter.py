@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from boxfleet.arrays import Bools, Column
+from boxfleet.scenario.settings import Settings
 from boxfleet.traces.columns.layout import BatchLayout
 from boxfleet.traces.columns.numbers import Numbers, decimal_mark, parse_count
 from boxfleet.traces.columns.times import Times
-from boxfleet.traces.model import SHORTEST_PLAY_S, Reading
+from boxfleet.traces.model import SHORTEST_PLAY_S
 from boxfleet.traces.skips import Batch, SkipLog
 from boxfleet.traces.title_numbering import Numbering, tidy
 from boxfleet.units import parse_bytes, parse_seconds
@@ -34,7 +35,7 @@ class Converter:
     """Converts the batches of one file."""
 
     def __init__(
-        self, layout: BatchLayout, first: Batch, reading: Reading, times: Times, skips: SkipLog
+        self, layout: BatchLayout, first: Batch, reading: Settings, times: Times, skips: SkipLog
     ) -> None:
         self._times, self._skips = times, skips
         mark = {"point": ".", "comma": ","}.get(reading.decimal or "")

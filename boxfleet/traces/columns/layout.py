@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from boxfleet.log_formats import LogFormat
+from boxfleet.scenario.settings import Settings
 from boxfleet.traces.columns import role_checks, roles
 from boxfleet.traces.columns.numbers import looks_numeric
 from boxfleet.traces.columns.role_checks import mostly
 from boxfleet.traces.columns.roles import FLAGGED, chosen, words_of
-from boxfleet.traces.model import Reading
 from boxfleet.traces.urls import names_a_package_file
 from boxfleet_wire.errors import InputError
 
@@ -83,7 +83,7 @@ class Sample:
 
 
 def layout_of(
-    name: str, sample: Sample, reading: Reading, expect: str | None, format: LogFormat | None = None
+    name: str, sample: Sample, reading: Settings, expect: str | None, format: LogFormat | None = None
 ) -> BatchLayout:
     """With a time the file is a trace; with views, a popularity table."""
     format = format or roles.format_marked_by(sample.header)
@@ -121,7 +121,9 @@ def layout_of(
     return layout
 
 
-def _assign(sample: Sample, reading: Reading, expect: str | None, format: LogFormat | None) -> dict[str, int]:
+def _assign(
+    sample: Sample, reading: Settings, expect: str | None, format: LogFormat | None
+) -> dict[str, int]:
     header = sample.header
     found = roles.candidates(header, reading, format, sample.suits)
     header_text = ", ".join(repr(name.strip()[:40]) for name in header[:30])
@@ -158,7 +160,7 @@ def _assign(sample: Sample, reading: Reading, expect: str | None, format: LogFor
     return {role: places[0] for role, places in found.items()}
 
 
-def _settle_play_times(layout: BatchLayout, sample: Sample, reading: Reading) -> None:
+def _settle_play_times(layout: BatchLayout, sample: Sample, reading: Settings) -> None:
     places, names = layout.places, layout.names
     summed = {*roles.WATCH_WORDS, "watchtime"} & set(words_of(names.get("duration", "")))
     if "views" in places and summed and not reading.duration_column:

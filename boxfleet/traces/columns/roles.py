@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 
 from boxfleet.log_formats import LOG_FORMATS, LogFormat
-from boxfleet.traces.model import Reading
+from boxfleet.scenario.settings import Settings
 
 _BYTES_SENT = "bytes bodybytessent bytessent scbytes edgeresponsebytes responsesize responsebytes sentbytes"
 # By role, the best name first. Names are compared without case, spaces, punctuation and units.
@@ -88,7 +88,7 @@ def _keys(name: str, role: str) -> set[str]:
     return {plain_name(name), "".join(words), plain_name(name.rpartition(".")[2])}
 
 
-def chosen(reading: Reading, role: str) -> str | None:
+def chosen(reading: Settings, role: str) -> str | None:
     choice: str | None = getattr(reading, f"{role}_column") if role in FLAGGED else None
     return choice
 
@@ -110,7 +110,7 @@ def format_marked_by(header: Sequence[str]) -> LogFormat | None:
 
 def candidates(
     header: Sequence[str],
-    reading: Reading,
+    reading: Settings,
     format: LogFormat | None = None,
     suits: Callable[[str, int], bool] = lambda role, place: True,
 ) -> dict[str, list[int]]:

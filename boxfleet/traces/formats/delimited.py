@@ -4,8 +4,10 @@ import csv
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
+import msgspec
+
+from boxfleet.scenario.settings import Settings
 from boxfleet.traces import limits
 from boxfleet.traces.columns import role_checks, roles
 from boxfleet.traces.columns.layout import ROWS_TO_JUDGE_BY, BatchLayout, Sample, layout_of
@@ -14,7 +16,6 @@ from boxfleet.traces.columns.role_checks import mostly
 from boxfleet.traces.columns.times import looks_like_time
 from boxfleet.traces.formats.decoding import Lines, NoRows
 from boxfleet.traces.formats.table_start import find_start, is_filler, split_row
-from boxfleet.traces.model import Reading
 from boxfleet.traces.skips import Batch, SkipLog
 from boxfleet_wire.errors import InputError
 
@@ -25,7 +26,7 @@ _FORMATS = {"\t": "tsv", " ": "text"}
 def read_table(
     blocks: Iterator[Lines],
     first: Lines,
-    reading: Reading,
+    reading: Settings,
     expect: str | None,
     skips: SkipLog,
     earlier: BatchLayout | None,
@@ -58,7 +59,7 @@ def read_table(
     return layout, _batches(itertools.chain([data], blocks), start.delimiter, layout, skips)
 
 
-def _by_position(sample: Sample, reading: Reading, expect: str | None) -> Reading:
+def _by_position(sample: Sample, reading: Settings, expect: str | None) -> Settings:
     """Guesses the column flags for a file without a header: time, title and size, or title and views."""
     cells = [sample.column(place) for place in range(len(sample.header))]
     if len(cells) < 2:
@@ -106,8 +107,8 @@ def _by_position(sample: Sample, reading: Reading, expect: str | None) -> Readin
     third_is_free = not reading.size_column and "3" not in taken and 2 not in guess.values()
     if sized and third_is_free and mostly(cells[2], looks_numeric):
         guess["size"] = 2
-    flags: dict[str, Any] = {f"{role}_column": str(at + 1) for role, at in guess.items()}
-    return replace(reading, **flags)
+    flags = {f"{role}_column": str(at + 1) for role, at in guess.items()}
+    return msgspec.structs.replace(reading, **flags)
 
 
 def _batches(blocks: Iterator[Lines], delimiter: str, layout: BatchLayout, skips: SkipLog) -> Iterator[Batch]:

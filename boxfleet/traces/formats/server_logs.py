@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 
 from boxfleet.log_formats import LOG_FORMATS, W3C_IN_MILLISECONDS, LogFormat
+from boxfleet.scenario.settings import Settings
 from boxfleet.traces import limits
 from boxfleet.traces.columns import roles
 from boxfleet.traces.columns.layout import ROWS_TO_JUDGE_BY, BatchLayout, Sample, layout_of
@@ -17,7 +18,6 @@ from boxfleet.traces.formats.decoding import Lines
 from boxfleet.traces.formats.delimited import to_batch
 from boxfleet.traces.formats.log_templates import line_pattern, variables
 from boxfleet.traces.formats.table_start import is_filler, spread
-from boxfleet.traces.model import Reading
 from boxfleet.traces.skips import Batch, SkipLog
 from boxfleet_wire.errors import InputError
 
@@ -72,7 +72,7 @@ def recognise(first: Lines) -> str | None:
 
 
 def read_lines(
-    format: LogFormat, blocks: Iterator[Lines], first: Lines, reading: Reading, skips: SkipLog
+    format: LogFormat, blocks: Iterator[Lines], first: Lines, reading: Settings, skips: SkipLog
 ) -> Opened:
     for role in roles.FLAGGED:
         choice = roles.chosen(reading, role)
@@ -112,7 +112,7 @@ def _w3c_cells(text: str) -> list[str]:
     return list(map("".join, _W3C_CELL.findall(text)))
 
 
-def read_w3c(blocks: Iterator[Lines], first: Lines, reading: Reading, skips: SkipLog) -> Opened:
+def read_w3c(blocks: Iterator[Lines], first: Lines, reading: Settings, skips: SkipLog) -> Opened:
     """Each #Fields line applies to the rows below it, so files with different fields can be joined."""
     declared = next(filter(None, map(_FIELDS.match, first.texts)), None)
     if declared is None:
@@ -157,7 +157,7 @@ def read_w3c(blocks: Iterator[Lines], first: Lines, reading: Reading, skips: Ski
 
 
 def read_jsonl(
-    blocks: Iterator[Lines], first: Lines, reading: Reading, expect: str | None, skips: SkipLog
+    blocks: Iterator[Lines], first: Lines, reading: Settings, expect: str | None, skips: SkipLog
 ) -> Opened:
     """The keys of the first objects make the header. A nested key is named like request.uri."""
     records = list(itertools.islice(filter(None, map(_object, first.texts)), 5000))

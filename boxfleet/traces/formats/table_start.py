@@ -4,13 +4,14 @@ import csv
 import itertools
 import re
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
+import msgspec
+
+from boxfleet.scenario.settings import Settings
 from boxfleet.traces import limits
 from boxfleet.traces.columns import roles
 from boxfleet.traces.columns.times import looks_like_time
-from boxfleet.traces.model import Reading
 from boxfleet_wire.errors import InputError
 
 T = TypeVar("T")
@@ -51,7 +52,7 @@ def split_row(text: str, delimiter: str) -> list[str]:
         return [text]
 
 
-def _delimiters(texts: Sequence[str], reading: Reading) -> list[str]:
+def _delimiters(texts: Sequence[str], reading: Settings) -> list[str]:
     if reading.delimiter:
         delimiter = _DELIMITERS.get(reading.delimiter.lower(), reading.delimiter)
         if len(delimiter) != 1 or delimiter in '"\r\n':
@@ -71,7 +72,7 @@ class _SplitLines:
         self._is_data = [len(cells) > 1 and any(map(looks_like_time, cells[:40])) for cells in self._table]
         self._top = range(min(len(rows), limits.LONGEST_PREAMBLE))
 
-    def by_header(self, reading: Reading) -> Start | None:
+    def by_header(self, reading: Settings) -> Start | None:
         """The first line that names a title and a time or views, unless a better one follows at once."""
 
         def is_header(at: int) -> bool:
@@ -141,15 +142,14 @@ def _best(named: list[Start], unnamed: list[Start], texts: Sequence[str]) -> Sta
     return next((start for start in starts if counts[start[:2]] >= enough), None)
 
 
-def find_start(texts: Sequence[str], reading: Reading) -> Start:
+def find_start(texts: Sequence[str], reading: Settings) -> Start:
     used = (row for row, text in enumerate(texts) if text.strip(' \t,;"'))
     rows = list(itertools.islice(used, limits.LONGEST_PREAMBLE + _ROWS_TO_JUDGE_BY))
     # A column chosen by number would fit any line, so it says nothing of where the header is.
-    unnumbered: dict[str, Any] = {
-        f"{role}_column": None for role in roles.FLAGGED if (roles.chosen(reading, role) or "").isdecimal()
-    }
+    numbered = [role for role in roles.FLAGGED if (roles.chosen(reading, role) or "").isdecimal()]
+    by_name = msgspec.structs.replace(reading, **{f"{role}_column": None for role in numbered})
     splits = [_SplitLines(texts, rows, delimiter) for delimiter in _delimiters(texts, reading)]
-    named = [start for each in splits if (start := each.by_header(replace(reading, **unnumbered)))]
+    named = [start for each in splits if (start := each.by_header(by_name))]
     unnamed = [start for each in splits if (start := each.by_data())]
     if start := _best(named, unnamed, texts):
         return start

@@ -6,8 +6,8 @@ from collections import Counter, defaultdict
 import numpy as np
 
 from boxfleet.arrays import Bools, Column
+from boxfleet.scenario.settings import Settings
 from boxfleet.traces import grouped
-from boxfleet.traces.model import Reading
 from boxfleet.traces.rows import Rows
 from boxfleet.traces.skips import SkipLog
 from boxfleet.traces.viewings import packages
@@ -20,7 +20,7 @@ _DEFAULT_GAP_S = 1800.0
 _START_UP_S = 5.0  # from a player's request for the master playlist to its first for a rendition
 
 
-def to_viewings(rows: Rows, reading: Reading, skips: SkipLog, *, has_clients: bool) -> None:
+def to_viewings(rows: Rows, reading: Settings, skips: SkipLog, *, has_clients: bool) -> None:
     """Leaves one row a viewing, and in `rows.watched` what each of them watched.
 
     A whole file always begins a viewing. A range, playlist or segment begins one only if that viewer has

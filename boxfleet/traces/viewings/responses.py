@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from boxfleet.arrays import Bools, Column
+from boxfleet.scenario.settings import Settings
 from boxfleet.traces import urls
 from boxfleet.traces.columns.numbers import BLANKS
-from boxfleet.traces.model import Reading, Trace
+from boxfleet.traces.model import Trace
 from boxfleet.traces.skips import Batch, SkipLog
 from boxfleet.traces.title_numbering import hashes_of
 from boxfleet.traces.viewings.packages import is_asset
@@ -40,7 +41,7 @@ class Responses:
     segment_s  the segment's play time as the player reported it, or 0
     """
 
-    def __init__(self, reading: Reading, skips: SkipLog) -> None:
+    def __init__(self, reading: Settings, skips: SkipLog) -> None:
         self._reading, self._skips = reading, skips
         self._names = urls.FileNames(reading)
         self._first_downloads: list[tuple[str, str]] = []

@@ -6,8 +6,8 @@ from collections import defaultdict
 import numpy as np
 
 from boxfleet.arrays import Bools
+from boxfleet.scenario.settings import Settings
 from boxfleet.traces import grouped
-from boxfleet.traces.model import Reading
 from boxfleet.traces.rows import Rows
 from boxfleet.traces.skips import SkipLog
 from boxfleet.traces.title_numbering import Names, Numbering, hashes_of
@@ -20,7 +20,7 @@ _LARGEST_PAGE_BYTES = 100_000
 _FILES_AT_ONCE = 65536
 
 
-def sort_into_titles(rows: Rows, reading: Reading, skips: SkipLog) -> bool:
+def sort_into_titles(rows: Rows, reading: Settings, skips: SkipLog) -> bool:
     """Adds the columns `kind` and `track`, numbers titles in place of files, and drops page assets.
 
     Returns whether this is a log of video.
