@@ -2,6 +2,7 @@
 
 import importlib.machinery
 import importlib.util
+import itertools
 import os
 import sys
 from typing import TYPE_CHECKING
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING
 def _pin_siblings() -> None:
     """Imports the packages beside this one, so that a user's `client.py` cannot stand in for ours."""
     for name in ("boxfleet_wire", "tracker", "box_agent", "client", "origin_server"):
-        spec = importlib.machinery.PathFinder.find_spec(name, [os.path.dirname(__path__[0])])
+        spec = importlib.machinery.PathFinder.find_spec(name, [os.path.dirname(os.path.dirname(__file__))])
         if spec is None or spec.loader is None or spec.origin is None:
             continue  # installed apart, so the ordinary search has to do
         if name not in sys.modules:
@@ -47,47 +48,27 @@ _HOMES = {
     ),
     "client.reading.viewer": ("Viewer",),
 }
-__all__ = [
-    "Admission",
-    "BoxfleetError",
-    "Comparison",
-    "Copy",
-    "FleetView",
-    "InputError",
-    "Placement",
-    "PolicyError",
-    "Reject",
-    "Repack",
-    "Request",
-    "Result",
-    "Scenario",
-    "Stream",
-    "Viewer",
-    "Wait",
-    "check_policy",
-    "compare",
-    "load_scenario",
-    "plan",
-    "read_trace",
-    "run",
-    "simulate",
-    "theory",
-]
 
 if TYPE_CHECKING:
-    from boxfleet import theory
-    from boxfleet.comparison import Comparison, compare
-    from boxfleet.live.run import run
-    from boxfleet.planning import plan
-    from boxfleet.policies.conformance import check_policy
-    from boxfleet.results.result import Result
-    from boxfleet.scenario import Scenario, load_scenario
-    from boxfleet.simulator import simulate
-    from boxfleet.workload.trace_report import read_trace
-    from boxfleet_wire.errors import BoxfleetError, InputError, PolicyError
-    from client.reading.viewer import Viewer
-    from tracker.policy import Admission, Copy, FleetView, Placement, Reject, Repack, Request, Stream, Wait
+    # A type checker cannot follow `__getattr__`. To it, `name as name` and `*` make a name public.
+    from boxfleet import theory as theory
+    from boxfleet.comparison import Comparison as Comparison
+    from boxfleet.comparison import compare as compare
+    from boxfleet.live.run import run as run
+    from boxfleet.planning import plan as plan
+    from boxfleet.policies.conformance import check_policy as check_policy
+    from boxfleet.results.result import Result as Result
+    from boxfleet.scenario import Scenario as Scenario
+    from boxfleet.scenario import load_scenario as load_scenario
+    from boxfleet.simulator import simulate as simulate
+    from boxfleet.workload.trace_report import read_trace as read_trace
+    from boxfleet_wire.errors import BoxfleetError as BoxfleetError
+    from boxfleet_wire.errors import InputError as InputError
+    from boxfleet_wire.errors import PolicyError as PolicyError
+    from client.reading.viewer import Viewer as Viewer
+    from tracker.policy import *  # noqa: F403
 else:
+    __all__ = sorted(["theory", *itertools.chain(*_HOMES.values())])
 
     def __getattr__(name: str) -> object:
         if name == "theory":
