@@ -31,25 +31,22 @@ def merge(settings: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str
     for role in ROLES:
         key = f"{role}_options"
         replaced = role in settings and merged[role] != settings[role]
-        try:
+        with values.errors_about(key):
             inherited = {} if replaced else values.options(settings.get(key, {}))
             merged[key] = inherited | values.options(overrides.get(key, {}))
-        except InputError as error:
-            raise InputError(f"{key}: {error}") from None
     return merged
 
 
 def read_settings(path: str | os.PathLike[str]) -> dict[str, Any]:
     """A file's settings, each checked alone. Whether they fit together is known only after the overrides."""
-    try:
+    with values.errors_about(path):
         text = _read_text(Path(path))
-        if text.lstrip().startswith("{"):
-            return _checked(_parse_json(text))
-        return _rooted(_checked(_parse_toml(text)), Path(path).parent)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except RecursionError:
-        raise InputError(f"{path}: nested too deeply to be a scenario") from None
+        try:
+            if text.lstrip().startswith("{"):
+                return _checked(_parse_json(text))
+            return _rooted(_checked(_parse_toml(text)), Path(path).parent)
+        except RecursionError:
+            raise InputError("nested too deeply to be a scenario") from None
 
 
 def _read_text(path: Path) -> str:
@@ -96,12 +93,10 @@ def _checked(document: dict[str, Any]) -> dict[str, Any]:
         raise InputError(f"written in schema {schema!r}, and this boxfleet reads schema {SCHEMA}")
     settings = values.known_keys(document, SETTINGS)
     for name, value in settings.items():
-        try:
+        with values.errors_about(name):
             if "\ufffd" in str(value):
                 raise InputError("holds bytes that are not UTF-8; save the file as UTF-8")
             settings[name] = SETTINGS[name].read(value)
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
     return settings
 
 

@@ -1,5 +1,6 @@
 """How one setting is read. A reader takes a flag's text, a TOML value or its own output."""
 
+import contextlib
 import difflib
 import functools
 import itertools
@@ -8,7 +9,7 @@ import numbers
 import os
 import re
 import typing
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -22,6 +23,15 @@ from boxfleet_wire.util.labels import LABEL_RULE, is_label
 Reader = Callable[[Any], Any]
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:[, '\u00a0\u202f]\d{3})+")
 SHARES_SLACK = 0.02  # shares that were rounded, like 0.33 three times, still count as 1
+
+
+@contextlib.contextmanager
+def errors_about(subject: object) -> Iterator[None]:
+    """Puts the subject, such as a file or a setting, before the message of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from None
 
 
 @dataclass(frozen=True)
@@ -41,10 +51,8 @@ class Table(msgspec.Struct, frozen=True, kw_only=True):
             value = getattr(self, name)
             if value is msgspec.UNSET or (value is None and defaults_of(type(self)).get(name, ...) is None):
                 continue
-            try:
+            with errors_about(name):
                 msgspec.structs.force_setattr(self, name, setting.read(value))
-            except InputError as error:
-                raise InputError(f"{name}: {error}") from None
 
     @classmethod
     def from_dict(cls, given: Mapping[str, Any]) -> Self:
@@ -261,10 +269,8 @@ def class_shares(value: Any) -> dict[str, float]:
             raise InputError(f"a class's name must be {LABEL_RULE}, not {written!r}")
         if name in shares:
             raise InputError(f"{name!r} is given twice")
-        try:
+        with errors_about(f"the share of {name}"):
             shares[name] = number(0, 1)(share)
-        except InputError as error:
-            raise InputError(f"the share of {name}: {error}") from None
     if len(shares) > limits.VIEWER_CLASSES:
         raise InputError(f"there are {len(shares)}, and the most is {limits.VIEWER_CLASSES}")
     if shares and abs(sum(shares.values()) - 1) > SHARES_SLACK + 1e-9:
@@ -287,10 +293,8 @@ def tables(kind: type[Table]) -> Reader:
     def read(value: Any) -> tuple[Table, ...]:
         found = []
         for position, item in enumerate(value if isinstance(value, list | tuple) else [value], start=1):
-            try:
+            with errors_about(f"entry {position}"):
                 found.append(table(kind)(item))
-            except InputError as error:
-                raise InputError(f"entry {position}: {error}") from None
         return tuple(found)
 
     return read

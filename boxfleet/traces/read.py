@@ -13,6 +13,7 @@ import numpy as np
 
 from boxfleet.log_formats import LOG_FORMATS
 from boxfleet.scenario.settings import Settings
+from boxfleet.scenario.values import errors_about
 from boxfleet.traces.columns.converter import Converter
 from boxfleet.traces.columns.layout import BatchLayout
 from boxfleet.traces.columns.times import DAY_S, PER_SECOND, Times, long_silence, strays
@@ -38,18 +39,10 @@ def read_files(paths: Paths, reading: Settings, expect: str | None = None) -> Tr
     files = files_of(paths)
     reader = _Reader(reading, expect, several=len(files) > 1)
     for file in files:
-        with _named(file.path):
+        with errors_about(show_paths(file.path)):
             reader.add(file)
-    with _named(paths):
+    with errors_about(show_paths(paths)):
         return reader.finish()
-
-
-@contextlib.contextmanager
-def _named(paths: Paths) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{show_paths(paths)}: {error}") from None
 
 
 def _kind(layout: BatchLayout) -> str:
@@ -201,7 +194,6 @@ class _Reader:
         skips.notes += long_silence(rows.columns["time"])
 
 
-def _one_row_each(trace: Trace) -> list[str]:
-    if trace.titles < 3 or trace.views[0] > 1:
-        return []
-    return ["No title is asked for twice. Check --title-column; for a table of titles, give --views-column."]
+def _one_row_each(trace: Trace) -> Iterator[str]:
+    if trace.titles >= 3 and trace.views[0] <= 1:
+        yield "No title is asked for twice. Check --title-column; for a table of titles, give --views-column."
