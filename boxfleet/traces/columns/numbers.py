@@ -1,10 +1,12 @@
 """Columns of numbers, with either decimal mark, grouped digits and units."""
 
 import contextlib
+import functools
 import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -63,72 +65,65 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
     return None if votes["."] == votes[","] else max(votes, key=votes.__getitem__)
 
 
+@dataclass
 class Numbers:
     """Reads one column. A blank cell gives `blank`, and one that is no number gives NaN."""
 
-    def __init__(
-        self,
-        role: str,
-        notes: list[str],
-        *,
-        mark: str | None = None,
-        likely_mark: str | None = None,
-        whole: bool = False,
-        scale: float = 1.0,
-        with_unit: Callable[[str], float] | None = None,
-        blank: float = math.nan,
-    ) -> None:
-        self._role, self._notes = role, notes
-        self._mark, self._likely_mark, self._whole = mark, likely_mark, whole
-        self._scale, self._with_unit, self._blank = scale, with_unit, blank
-        self._first_batch = True
+    role: str
+    notes: list[str]
+    mark: str | None = None  # the decimal mark, once it is known
+    likely_mark: str | None = None  # used if the cells allow either
+    whole: bool = False
+    scale: float = 1.0  # applies to a number without a unit
+    with_unit: Callable[[str], float] | None = None
+    blank: float = math.nan
+    _first_batch: bool = True
 
     def read(self, cells: Sequence[str], lines: Sequence[int]) -> Floats:
         joined = "".join(cells)
-        if self._mark is None and ("." in joined or "," in joined):
+        if self.mark is None and ("." in joined or "," in joined):
             # The first batch is judged whole. Later cells go one by one, so batch sizes do not matter.
             spans = [slice(None)] if self._first_batch else (slice(at, at + 1) for at in range(len(cells)))
             marks = (decimal_mark(cells[span]) or self._settle(cells[span], lines[span]) for span in spans)
-            self._mark = next(filter(None, marks), None)
+            self.mark = next(filter(None, marks), None)
         self._first_batch = False
-        if "_" not in joined and (self._mark != "," or "." not in joined):
+        if "_" not in joined and (self.mark != "," or "." not in joined):
             with contextlib.suppress(ValueError):
                 values = np.fromiter(map(float, cells), np.float64, len(cells))
                 if (np.abs(values) < 1e30).all():
-                    return values * self._scale
-        known = {cell: self._read_one(cell) for cell in set(cells)}
-        return np.fromiter(map(known.__getitem__, cells), np.float64, len(cells))
+                    return values * self.scale
+        return np.fromiter(map(functools.cache(self._read_one), cells), np.float64, len(cells))
 
     def _settle(self, cells: Sequence[str], lines: Sequence[int]) -> str | None:
         """Chooses the decimal mark for a cell like 1.234, when no other cell in its column shows it."""
         for cell, line in zip(cells, lines, strict=True):
             if (number := _match_number(cell)) and _EITHER.fullmatch(number[1]) and not number[2]:
-                if self._whole and not number[3]:
-                    self._notes.append(
-                        f"The {self._role} {cell.strip()!r} is read as a whole number with grouped digits; "
+                if self.whole and not number[3]:
+                    self.notes.append(
+                        f"The {self.role} {cell.strip()!r} is read as a whole number with grouped digits; "
                         "if it is a fraction, give --decimal."
                     )
                     return _OTHER[number[1][-4]]
-                if self._likely_mark is None:
+                if self.likely_mark is None:
                     raise InputError(
-                        f"line {line}: the {self._role} {cell!r} may have a decimal mark or grouped digits; "
+                        f"line {line}: the {self.role} {cell!r} may have a decimal mark or grouped digits; "
                         "give --decimal point or --decimal comma"
                     )
-                return self._likely_mark
+                return self.likely_mark
         return None
 
     def _read_one(self, cell: str) -> float:
         if cell.strip().lower() in BLANKS:
-            return self._blank
+            return self.blank
         number = _match_number(cell)
-        digits = number and _plain(number[1], self._mark or ".")
+        digits = number and _plain(number[1], self.mark or ".")
         if not number or not digits:
             return math.nan
         value = math.nan
         with contextlib.suppress(ValueError, InputError):
             if not number[3]:
-                value = float(digits + number[2]) * self._scale
-            elif self._with_unit:
-                unit = number[3].replace(self._mark or ".", ".")
-                value = self._with_unit(digits + number[2] + " " * (unit[0] != ":") + unit)
+                value = float(digits + number[2]) * self.scale
+            elif self.with_unit:
+                unit = number[3].replace(self.mark or ".", ".")
+                value = self.with_unit(digits + number[2] + " " * (unit[0] != ":") + unit)
         return value if abs(value) < 1e30 else math.nan

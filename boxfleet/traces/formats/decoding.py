@@ -11,7 +11,7 @@ import re
 import sys
 import zlib
 from collections.abc import Generator, Iterator
-from typing import IO, Any, NamedTuple, cast
+from typing import IO, NamedTuple, cast
 
 import zstandard
 
@@ -51,18 +51,16 @@ class Lines(NamedTuple):
     texts: list[str]
 
 
-class _Counted(io.RawIOBase):
-    """A stream whose first bytes were already taken, which counts what it gives."""
+class _Counted:
+    """Reads a stream whose first bytes were already taken, and counts the bytes that it gives."""
 
     def __init__(self, head: bytes, rest: IO[bytes]) -> None:
-        self._head, self._rest, self.given = head, rest, 0
+        self._head, self._rest, self.given = io.BytesIO(head), rest, 0
 
-    def readinto(self, buffer: Any) -> int:
-        data, self._head = self._head[: len(buffer)], self._head[len(buffer) :]
-        data = data or self._rest.read(len(buffer))
-        buffer[: len(data)] = data
+    def read(self, size: int) -> bytes:
+        data = self._head.read(size) or self._rest.read(size)
         self.given += len(data)
-        return len(data)
+        return data
 
 
 def unpacked_blocks(path: str) -> Generator[bytes, None, None]:

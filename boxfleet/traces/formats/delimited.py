@@ -181,26 +181,21 @@ def to_batch(lines: Sequence[int], rows: list[list[str]], layout: BatchLayout, s
     """The rows of data, by column. A row may be short of cells that are not needed, but never too long."""
     places, key, width = layout.places, layout.key, len(layout.header)
     needed, widest = max(key, places["title"]) + 1, max(places.values()) + 1
-    lengths = set(map(len, rows))
-    regular = bool(rows) and widest <= min(lengths) and max(lengths) <= width
-    if not (regular and all(row[key][:1].isdigit() for row in rows)):
-        names = [name.strip().lower() for name in layout.header]
-        kept_lines, kept = [], []
-        for line, row in zip(lines, rows, strict=True):
-            if not (widest <= len(row) <= width and row[key][:1].isdigit()):
-                text = " ".join(row)
-                if is_filler(text) and not (
-                    text.startswith("#") and len(row) >= needed and looks_like_time(row[key])
-                ):
-                    continue
-                if [cell.strip().lower() for cell in row] == names:
-                    skips.passed_over("a repeat of the header", line)
-                    continue
-                if len(row) < needed or "".join(row[width:]).strip():
-                    skips.broken(f"too {'few' if len(row) < needed else 'many'} cells", line, text)
-                    continue
-                row = row + [""] * (widest - len(row))
-            kept_lines.append(line)
-            kept.append(row)
-        lines, rows = kept_lines, kept
-    return Batch(lines, {role: [row[place] for row in rows] for role, place in places.items()})
+    names = [name.strip().lower() for name in layout.header]
+    kept_lines, kept = [], []
+    for line, row in zip(lines, rows, strict=True):
+        if not (widest <= len(row) <= width and row[key][:1].isdigit()):
+            text = " ".join(row)
+            is_data_with_hash = text.startswith("#") and len(row) >= needed and looks_like_time(row[key])
+            if is_filler(text) and not is_data_with_hash:
+                continue
+            if [cell.strip().lower() for cell in row] == names:
+                skips.passed_over("a repeat of the header", line)
+                continue
+            if len(row) < needed or "".join(row[width:]).strip():
+                skips.broken(f"too {'few' if len(row) < needed else 'many'} cells", line, text)
+                continue
+            row = row + [""] * (widest - len(row))
+        kept_lines.append(line)
+        kept.append(row)
+    return Batch(kept_lines, {role: [row[place] for row in kept] for role, place in places.items()})

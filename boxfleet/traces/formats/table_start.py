@@ -123,8 +123,6 @@ def _best(named: list[Start], unnamed: list[Start], texts: Sequence[str]) -> Sta
 
     A known header decides, unless it is a row of data in another table: words in a cell may look like one.
     """
-    if len(named) + len(unnamed) < 2:
-        return next(iter(named + unnamed), None)
     sample = spread([row for row, text in enumerate(texts) if not is_filler(text)])
 
     def fits(start: Start, row: int) -> bool:

@@ -1,7 +1,8 @@
 """The rows of an access log: which are downloads, of what, and by whom."""
 
+import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -104,27 +105,26 @@ class Responses:
             return True
         return False
 
-    def hints(self, trace: Trace) -> list[str]:
+    def hints(self, trace: Trace) -> Iterator[str]:
         """Notes that name a flag, where the titles seem to be told apart by too much or too little."""
-        hints = []
         if not self._reading.drop_from_path and 1 < (trace.views == 1).sum() >= 0.6 * trace.views.sum():
-            hints += urls.token_hint(trace.names[-_TITLES_TO_JUDGE_BY:])
+            yield from urls.token_hint(trace.names[-_TITLES_TO_JUDGE_BY:])
         requests = [(name, query) for name, query in self._first_downloads if not is_asset(name)]
         if not self._reading.keep_query:
-            hints += urls.query_hint([request for request in requests if not urls.is_segment(request[0])])
+            yield from urls.query_hint([request for request in requests if not urls.is_segment(request[0])])
         elif not any("?" in name for name in trace.names):
-            hints.append(f"No request has the key of --keep-query {self._reading.keep_query}.")
-        return hints
+            yield f"No request has the key of --keep-query {self._reading.keep_query}."
 
 
 def _viewers(cells: dict[str, Sequence[str]], queries: Sequence[str]) -> dict[str, Column]:
     """Identifies each viewer by CMCD's session id, or else by address (forwarded, if given) and agent."""
     blank = [""] * len(queries)
     extras = cells.get("extra", blank)
-    addresses = _each(_address, cells.get("client", blank))
+    addresses = list(map(functools.cache(_address), cells.get("client", blank)))
     for texts, find in ((extras, _forwarded_in_extra), (cells.get("forwarded", blank), _address)):
         if any(texts):
-            addresses = [first or own for first, own in zip(_each(find, texts), addresses, strict=True)]
+            forwarded = map(functools.cache(find), texts)
+            addresses = [first or own for first, own in zip(forwarded, addresses, strict=True)]
     viewers = [own + agent.strip() for own, agent in zip(addresses, cells.get("agent", blank), strict=True)]
 
     seconds = np.zeros(len(queries), np.float32)
@@ -137,15 +137,8 @@ def _viewers(cells: dict[str, Sequence[str]], queries: Sequence[str]) -> dict[st
                     seconds[row] = int(length[1]) / 1000
             elif is_cmcd and "=" not in text and text.strip().lower() not in BLANKS:
                 viewers[row] = text.strip()  # a column of its own for the id
-    return {"viewer": hashes_of(viewers).astype(np.uint32)} | (
-        {"segment_s": seconds} if seconds.any() else {}
-    )
-
-
-def _each(read: Callable[[str], str], texts: Sequence[str]) -> list[str]:
-    """Reads each distinct text once."""
-    known = {text: read(text) for text in set(texts)}
-    return list(map(known.__getitem__, texts))
+    viewer = {"viewer": hashes_of(viewers).astype(np.uint32)}
+    return {**viewer, "segment_s": seconds} if seconds.any() else viewer
 
 
 def _address(text: str) -> str:
