@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -24,8 +24,6 @@ from boxfleet.workload.titles import chunk_seconds, titles_of
 from boxfleet.workload.viewings import make_workload, mean_hold_s, mean_rate
 from boxfleet_wire.errors import InputError
 from tracker.core import Capacity
-
-__all__ = ["FaultEvent", "Prepared", "prepare"]
 
 # Each purpose draws from a random stream of its own, so that adding a fault does not change the requests.
 _PURPOSES = (
@@ -186,10 +184,10 @@ def _check_memory(
 
 def _size_notes(
     scenario: Scenario, boxes: Sequence[Capacity], sizes: Ints, ladders: Ladders, durations: Floats
-) -> list[str]:
+) -> Iterator[str]:
     rooms = [box.storage_bytes or 0 for box in set(boxes)]
     if not all(rooms):
-        return []
+        return
     chunk_s = np.maximum(chunk_seconds(scenario, durations), ladders.segment_s)
     least = np.where(ladders.segment_s, ladders.rates[ladders.first[:-1]] * chunk_s, sizes)
     if least.min() > max(rooms):
@@ -197,29 +195,21 @@ def _size_notes(
             f"no {'chunk' if ladders.is_segmented else 'title'} fits in a box: the smallest has "
             f"{show_bytes(least.min())}, and --storage is {show_bytes(max(rooms))}"
         )
-    too_large = int((least > max(rooms)).sum())
-    return [f"Titles larger than any box ({too_large:,}) always come from the origin."] * bool(too_large)
+    if too_large := int((least > max(rooms)).sum()):
+        yield f"Titles larger than any box ({too_large:,}) always come from the origin."
 
 
-def _ladder_notes(scenario: Scenario, boxes: Sequence[Capacity], ladders: Ladders) -> list[str]:
-    notes = [
-        f"The setting {name} is not used: no title has {lacking}."
-        for name, lacking, found in (
-            ("chunk", "segments", ladders.is_segmented),
-            ("renditions", "segments", ladders.is_segmented),
-            ("switching", "several renditions", ladders.video_counts.max() > 1),
-        )
-        if getattr(scenario, name) and not found
-    ]
+def _ladder_notes(scenario: Scenario, boxes: Sequence[Capacity], ladders: Ladders) -> Iterator[str]:
+    for name in ("chunk", "renditions"):
+        if getattr(scenario, name) and not ladders.is_segmented:
+            yield f"The setting {name} is not used: no title has segments."
+    if scenario.switching and ladders.video_counts.max() <= 1:
+        yield "The setting switching is not used: no title has several renditions."
     fastest = max(box.uplink or math.inf for box in set(boxes))
     if (ladders.rates.round() > fastest).any():
-        notes.append(f"Bit rates above any box's uplink, {show_rate(fastest)}, always come from the origin.")
-    return notes
+        yield f"Bit rates above any box's uplink, {show_rate(fastest)}, always come from the origin."
 
 
-def _cycle_notes(scenario: Scenario, span: float) -> list[str]:
+def _cycle_notes(scenario: Scenario, span: float) -> Iterator[str]:
     if scenario.daily_cycle and span < (period := scenario.seconds(scenario.daily_cycle.period)):
-        return [
-            f"The run covers only {show_seconds(span)} of the {show_seconds(period)} cycle, from its low."
-        ]
-    return []
+        yield f"The run covers only {show_seconds(span)} of the {show_seconds(period)} cycle, from its low."
