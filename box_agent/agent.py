@@ -25,7 +25,7 @@ from boxfleet_wire.http.listener import Listener
 from boxfleet_wire.http.media import refusal
 from boxfleet_wire.http.network import NETWORK_ERRORS, explain, http_url, is_wildcard
 from boxfleet_wire.protocol import messages
-from boxfleet_wire.protocol.lease import OWNED, Signer, box_id
+from boxfleet_wire.protocol.lease import OWNED, box_id
 from boxfleet_wire.protocol.link import BOX_ROUTE, Link
 from boxfleet_wire.protocol.trackers import Trackers
 from boxfleet_wire.util.backoff import Backoff
@@ -73,7 +73,7 @@ class Agent:
         self.cache = Cache(store, session, self._tell)
         self.cache.fills.shared = fill_turns or nullcontext()
         streams = ActiveStreams(settings.slots, settings.uplink)
-        self.uploads = Uploads(self.cache, streams, Signer(store.key), clock, self._ask)
+        self.uploads = Uploads(self.cache, streams, clock, self._ask)
         self.listener = Listener(with_credentials(self._handle, is_marked))
         self.name = settings.name
         self.joined = asyncio.Event()  # for the first time
@@ -189,12 +189,10 @@ class Agent:
                 raise PeerError(message.reason)
 
     def _settle_in(self, welcome: messages.Welcome, url: str) -> None:
-        uploads = self.uploads
-        if not uploads.streams.enter_term(welcome.term):  # a welcome comes before any order
-            raise ConnectionError(
-                f"its term {welcome.term} is over: this box has seen {uploads.streams.term}"
-            )
-        uploads.uplink.slot_rate, uploads.streams.stripes = welcome.slot_rate, welcome.stripes
+        streams = self.uploads.streams
+        if not streams.enter_term(welcome.term):  # a welcome comes before any order
+            raise ConnectionError(f"its term {welcome.term} is over: this box has seen {streams.term}")
+        self.uploads.uplink.slot_rate, streams.stripes = welcome.slot_rate, welcome.stripes
         self._beat_s = welcome.beat_s
         self.cache.adjust(welcome.origin, welcome.stripes)
         if not self._welcomed:

@@ -74,8 +74,8 @@ class Cache:
                 self._repair(copy)
 
     def _repair(self, copy: StoredCopy) -> None:
-        if not (copy.is_whole or copy.on_demand or copy.gone or copy.unwritable):
-            self.fills.finish(copy)
+        if not (copy.is_whole or copy.on_demand) and copy.is_kept:
+            self.fills.of(copy).finish()
 
     def fill(self, order: messages.FillOrder) -> None:
         store, copy = self.store, self.store.copies.get((order.chunk.id, order.stripe))
@@ -97,7 +97,7 @@ class Cache:
             if order.source is not None and (copy.on_demand or order.hurry):
                 self.fills.relays[copy] = order.source
             if not copy.on_demand:
-                self.fills.finish(copy, order.account, None if order.hurry else order.source)
+                self.fills.of(copy, order.account).finish(None if order.hurry else order.source)
         self._changes.fire()
 
     def evict(self, chunk: bytes, stripe: int) -> None:
@@ -177,10 +177,9 @@ class Cache:
     async def find(self, chunk: bytes, stripe: int) -> StoredCopy | None:
         """A copy, allowing for a viewer who is faster than the order to fill it."""
         try:
-            if (chunk, stripe) not in self.store.copies:
-                async with asyncio.timeout(limits.SLOT_WAIT_S):
-                    while (chunk, stripe) not in self.store.copies:
-                        await self._changes.wait()
+            async with asyncio.timeout(limits.SLOT_WAIT_S):
+                while (chunk, stripe) not in self.store.copies:
+                    await self._changes.wait()
         except TimeoutError:
             self._tell(messages.Lost(chunk, stripe))
             return None
@@ -219,15 +218,12 @@ class Cache:
         """Until the copy has the piece, or never will."""
         if copy.have[first]:
             # Half the read-ahead is used up before it is renewed, so that requests are not of one piece.
-            if (
-                not (copy.gone or copy.unwritable)
-                and copy.have.find(0, first, (first + horizon + 1) // 2) >= 0
-            ):
-                self.fills.want(copy, first, horizon, account).cancel()
+            if copy.is_kept and 0 in copy.have[first : (first + horizon + 1) // 2]:
+                self.fills.of(copy, account).want(first, horizon, account).cancel()
             return
         async with asyncio.timeout(limits.PIECE_WAIT_S):
-            while not (copy.have[first] or copy.gone or copy.unwritable):
-                await self.fills.want(copy, first, horizon, account)
+            while copy.is_kept and not copy.have[first]:
+                await self.fills.of(copy, account).want(first, horizon, account)
 
     async def _pass_through(self, layout: Layout, first: int, stop: int, account: int) -> memoryview:
         """Pieces of a copy that cannot be kept, from the origin, so that its reader loses nothing."""
@@ -244,9 +240,8 @@ class Cache:
                         if index + 1 == stop:
                             return memoryview(data)
         # A player that has had no byte yet can still be sent to the origin.
-        raise Unavailable(
-            503, "this box has lost the title", layout.in_file(first)[0].origin_url(self.sources.origin)
-        )
+        extent, _ = layout.in_file(first)
+        raise Unavailable(503, "this box has lost the title", extent.origin_url(self.sources.origin))
 
     async def _verified(self, copy: StoredCopy, first: int, end: int, scratch: bytearray) -> memoryview:
         data = await copy.read(first, end, scratch)

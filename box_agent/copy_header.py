@@ -41,12 +41,8 @@ class CopyHeader(NamedTuple):
         """Of either version; None if it is damaged."""
         try:
             magic, version, stripe, stripes, length = _PREFIX.unpack(file.read(_PREFIX.size))
-            if (
-                magic != _MAGIC
-                or version > VERSION
-                or stripe >= stripes
-                or length > limits.TRACKER_FRAME_BYTES
-            ):
+            is_ours = magic == _MAGIC and version <= VERSION
+            if not is_ours or stripe >= stripes or length > limits.TRACKER_FRAME_BYTES:
                 return None
             stored = msgpack.unpackb(file.read(length))
             if version == VERSION:

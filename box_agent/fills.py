@@ -35,18 +35,11 @@ class Fills:
         self.running: dict[StoredCopy, RunningFill] = {}
         self.relays: dict[StoredCopy, str] = {}  # where a copy asks before it asks the origin
 
-    def _of(self, copy: StoredCopy, account: int) -> "RunningFill":
+    def of(self, copy: StoredCopy, account: int = 0) -> "RunningFill":
+        """The copy's fill. If it has none, one is made, which is charged to `account`."""
         if copy not in self.running:
             self.running[copy] = RunningFill(self, copy, account)
         return self.running[copy]
-
-    def finish(self, copy: StoredCopy, account: int = 0, source: str | None = None) -> None:
-        """Fetch all that the copy lacks, from the origin or from a leased URL at another box."""
-        self._of(copy, account).finish(source)
-
-    def want(self, copy: StoredCopy, first: int, stop: int, account: int) -> asyncio.Future[None]:
-        """Fetch these pieces before any others. Gives a future for the next change to the copy."""
-        return self._of(copy, account).want(first, stop, account)
 
     def abandon(self, copy: StoredCopy) -> None:
         """The copy is gone. A request to the origin is read to its end, so that its bytes are counted."""
@@ -68,7 +61,8 @@ class RunningFill:
         self._changes = Changes()
         self.tasks: dict[str, asyncio.Task[None]] = {}
 
-    def finish(self, source: str | None) -> None:
+    def finish(self, source: str | None = None) -> None:
+        """Fetch all that the copy lacks, from the origin or from a leased URL at another box."""
         if source is None:
             if "box" in self.tasks:
                 self.tasks["box"].cancel()
@@ -78,10 +72,11 @@ class RunningFill:
             self._spawn("box", self._copy_from_box(source))
 
     def want(self, first: int, stop: int, account: int) -> asyncio.Future[None]:
+        """Fetch these pieces before any others. Gives a future for the next change to the copy."""
         for index in filter(self._is_open, range(first, stop)):
             self._wanted.setdefault(index, account)
         if not self._copy.on_demand:
-            self.finish(None)
+            self.finish()
         may_overlap = self._wanted and self._fills.sources.origin_has_ranges
         if not self.tasks or (may_overlap and "urgent" not in self.tasks):
             self._spawn("urgent", self._fetch(urgent=True))
@@ -103,15 +98,12 @@ class RunningFill:
             fills.events.fill_failed(copy, cause)
         if not self.tasks:
             del fills.running[copy]
-            if self._is_kept() and copy.is_whole:
+            if copy.is_kept and copy.is_whole:
                 fills.relays.pop(copy, None)
                 fills.events.fill_done(copy)
-            elif self._is_kept() and not (task.cancelled() or copy.on_demand):
-                fills.finish(copy, self._account)  # a piece was found damaged meanwhile
+            elif copy.is_kept and not (task.cancelled() or copy.on_demand):
+                fills.of(copy, self._account).finish()  # a piece was found damaged meanwhile
         self._changes.fire()
-
-    def _is_kept(self) -> bool:
-        return not (self._copy.gone or self._copy.unwritable)
 
     def _is_open(self, index: int) -> bool:
         return not self._copy.have[index] and index not in self._claimed
@@ -130,14 +122,14 @@ class RunningFill:
 
     async def _fetch(self, urgent: bool) -> None:
         fills, copy, backoff = self._fills, self._copy, Backoff(limits.FILL_BACKOFF_MOST_S)
-        while self._is_kept() and not copy.is_whole:
+        while copy.is_kept and not copy.is_whole:
             try:
                 async with fills.urgent if urgent else fills.background:
                     if copy in fills.relays and (first := self._next(urgent)) is not None:
                         await self._relay_run(first)
                         continue
                     async with fills.shared:
-                        if self._is_kept() and (first := self._next(urgent)) is not None:
+                        if copy.is_kept and (first := self._next(urgent)) is not None:
                             await self._origin_run(first)
                             backoff.reset()
                             continue
@@ -161,10 +153,9 @@ class RunningFill:
     def _run_from(self, first: int) -> tuple[int, int]:
         """Where one request from this piece should end, and who pays for it."""
         layout, on_demand = self._copy.layout, self._copy.on_demand
-        most = layout.run_end(
-            first, max(first + 1, layout.index_at(layout.offsets[first] + limits.FILL_RUN_BYTES))
-        )
-        stop, most = first + 1, first + 1 if self._mismatches else most  # a wrong piece is tried again alone
+        stop = first + 1
+        far = max(stop, layout.index_at(layout.offsets[first] + limits.FILL_RUN_BYTES))
+        most = stop if self._mismatches else layout.run_end(first, far)  # a wrong piece is tried again alone
         while stop < most and self._is_open(stop) and (stop in self._wanted or not on_demand):
             stop += 1
         self._cursor = stop
@@ -199,7 +190,7 @@ class RunningFill:
             async with aclosing(run), copy.in_use():
                 async for index, pieces in run:
                     taken += sum(map(len, pieces))
-                    if not self._is_kept():
+                    if not copy.is_kept:
                         if taken > limits.FILL_RUN_BYTES:
                             break
                     elif not await copy.write(index, pieces, from_origin):

@@ -59,14 +59,9 @@ class Store:
         # Newest first, so that a lowered quota costs the oldest copies.
         for entry in sorted(entries, key=lambda entry: -entry.stat(follow_symlinks=False).st_mtime):
             copy = StoredCopy.load(self._disk, self._folder, entry.name)
-            if copy is not None and copy.version1 and copy.layout.stripes == 1:
+            if copy and copy.version1 and copy.layout.stripes == 1:
                 self.uncut[copy.key[0]] = copy
-            elif (
-                copy is not None
-                and not copy.version1
-                and copy.key not in self.copies
-                and self.fits(copy.layout)
-            ):
+            elif copy and not copy.version1 and copy.key not in self.copies and self.fits(copy.layout):
                 self._count(copy)
             else:
                 with suppress(OSError):

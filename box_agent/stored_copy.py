@@ -50,7 +50,8 @@ class StoredCopy:
             header = CopyHeader.read(file)
             if header is not None and (copy := cls(disk, folder, header))._stem == named:
                 copy._suffix, copy._data_at = suffix, file.tell()
-                copy._read_digests(file.fileno())
+                if copy.layout.chunk.is_unhashed:
+                    copy._read_digests(file.fileno())
                 if suffix == COMPLETE:
                     copy.have[:] = b"\1" * len(copy.have)
                 else:
@@ -64,9 +65,7 @@ class StoredCopy:
 
     def _read_digests(self, fd: int) -> None:
         layout = self.layout
-        kept = (
-            os.pread(fd, len(layout) * DIGEST_BYTES, self._digest_at(0)) if layout.chunk.is_unhashed else b""
-        )
+        kept = os.pread(fd, len(layout) * DIGEST_BYTES, self._digest_at(0))
         for index, at in enumerate(range(0, len(kept), DIGEST_BYTES)):
             if any(digest := kept[at : at + DIGEST_BYTES]):
                 layout.chunk.learnt[layout.piece(index)] = digest
@@ -87,12 +86,15 @@ class StoredCopy:
     def is_whole(self) -> bool:
         return 0 not in self.have
 
+    @property
+    def is_kept(self) -> bool:
+        return not (self.gone or self.unwritable)
+
     @asynccontextmanager
     async def in_use(self) -> AsyncIterator[int]:
         """Keep the file open, and readable even if it is evicted meanwhile."""
-        opening = self._acquire()
         try:
-            yield opening.result() if opening.done() else await asyncio.shield(opening)
+            yield await asyncio.shield(self._acquire())
         finally:
             self._release()
 
@@ -178,7 +180,7 @@ class StoredCopy:
         assert data is not None
         return data
 
-    def _write(self, fd: int, first: int, pieces: list[bytes], from_origin: bool) -> int:
+    def _write(self, fd: int, first: int, pieces: list[bytes], from_origin: bool) -> bool:
         if fd < 0:
             raise DiskTrouble("a file cannot be made there")
         chunk = self.layout.chunk
@@ -188,7 +190,7 @@ class StoredCopy:
                 chunk.learnt.pop(piece, None)  # the disk may have damaged it
                 chunk.trust(piece, data)
             if not self._check(index, data):
-                return index - first
+                return False
             try:
                 if piece in chunk.learnt:
                     _write_at(fd, chunk.learnt[piece], self._digest_at(index))
@@ -196,12 +198,12 @@ class StoredCopy:
             except OSError as error:
                 raise DiskTrouble(explain(error)) from None
             self.have[index] = 1
-        return len(pieces)
+        return True
 
     async def write(self, first: int, pieces: list[bytes], from_origin: bool = False) -> bool:
         """Store pieces from `first` on. False if one is not the piece that the catalogue names."""
         async with self.in_use() as fd:
-            return await self._in_thread(self._write, fd, first, pieces, from_origin) == len(pieces)
+            return await self._in_thread(self._write, fd, first, pieces, from_origin)
 
     def seal(self) -> asyncio.Future[None]:
         """Mark the copy complete, so that a restart need not hash it before joining."""

@@ -1,5 +1,6 @@
 """Pacing: each stream gets its rate, the box never passes its uplink, and what is idle may be lent."""
 
+from contextlib import suppress
 from typing import Final
 
 from box_agent.streams import ActiveStream, ActiveStreams
@@ -20,17 +21,13 @@ class Pace:
         """If the rate is only a title's mean, it `varies`: each byte sent on time lets it borrow one."""
         self.earns = varies and header is None
         self.rate, self.ahead = most_rate, most_rate * limits.LEND_S
-        try:
+        with suppress(ValueError):
             rate, ahead = map(float, (header or "").split())
-        except ValueError:
-            pass
-        else:
             # A rate near zero would hold a slot for ever without counting as idle.
             self.rate = min(most_rate, max(most_rate / 1000, rate))
             self.ahead = min(self.ahead, max(0.0, ahead))
-        self.write_bytes = min(
-            _MOST_WRITE_BYTES, max(int(self.rate * _TICK_S), min(piece_size, limits.LEAST_WRITE_BYTES))
-        )
+        least_bytes = min(piece_size, limits.LEAST_WRITE_BYTES)
+        self.write_bytes = min(_MOST_WRITE_BYTES, max(int(self.rate * _TICK_S), least_bytes))
 
 
 class Uplink:
@@ -45,9 +42,8 @@ class Uplink:
 
     def pace(self, lease: Lease, header: str | None, piece_size: int) -> Pace:
         own_rate = self._streams.uplink is not None and lease.rate > 0
-        return Pace(
-            header, lease.rate if own_rate else self.slot_rate / self._streams.stripes, piece_size, own_rate
-        )
+        most_rate = lease.rate if own_rate else self.slot_rate / self._streams.stripes
+        return Pace(header, most_rate, piece_size, own_rate)
 
     def take(self, active: ActiveStream, pace: Pace, length: int, now: float) -> float:
         """Charge a write and give 0, or give the time to wait before asking again."""

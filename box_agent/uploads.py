@@ -44,14 +44,10 @@ _NO_SUCH_FILE = "this lease is for another file"
 
 class Uploads:
     def __init__(
-        self,
-        cache: Cache,
-        streams: ActiveStreams,
-        signer: Signer,
-        clock: Callable[[], float],
-        ask: AskTracker,
+        self, cache: Cache, streams: ActiveStreams, clock: Callable[[], float], ask: AskTracker
     ) -> None:
-        self.cache, self.signer, self.clock, self.ask = cache, signer, clock, ask
+        self.cache, self.clock, self.ask = cache, clock, ask
+        self.signer = Signer(cache.store.key)
         self.streams = streams
         self.uplink = Uplink(streams)
         self.freed = Changes()
@@ -146,10 +142,9 @@ class Upload:
         box = self._box
         pinned = self._started and not self._lease.flags & MOVABLE
         alone = False
+        patience_s = limits.PIECE_WAIT_S if pinned else limits.SLOT_WAIT_S + limits.ANSWER_S
         try:
-            async with asyncio.timeout(
-                limits.PIECE_WAIT_S if pinned else limits.SLOT_WAIT_S + limits.ANSWER_S
-            ):
+            async with asyncio.timeout(patience_s):
                 while isinstance(active := box.streams.claim(self._lease, box.clock(), alone), NoRoom):
                     if active is NoRoom.FULL:
                         await box.freed.wait()
@@ -174,9 +169,8 @@ class Upload:
 
     async def _renew(self, pinned: bool, second_player: bool = False) -> bool:
         """Ask the tracker where the stream is now. False if it cannot be reached."""
-        answer = await self._box.ask(
-            Resume(describe(self._lease), self._name or "", pinned, self._extent or 0, second_player)
-        )
+        question = Resume(describe(self._lease), self._name or "", pinned, self._extent or 0, second_player)
+        answer = await self._box.ask(question)
         if answer is None:
             return False
         renewed = self._box.signer.verify(answer.lease)
