@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 from urllib.parse import quote
 
 from yarl import URL
@@ -10,13 +10,6 @@ from yarl import URL
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.http.network import check_url
 from origin_server.upstream.answers import TurnedAway, UpstreamAnswer
-
-
-class Verdict(NamedTuple):
-    """What is wrong with an upstream, going by its first answers."""
-
-    cause: str
-    is_certain: bool = True
 
 
 class Address(Protocol):
@@ -29,18 +22,26 @@ class Address(Protocol):
 
     def query_that_counts(self, query: str) -> str:
         """The part of a query that can make a difference to this upstream."""
+        return query
 
     async def corrects(self, answer: UpstreamAnswer) -> bool:
         """Whether a refusal has shown how to ask instead."""
+        return False
 
     def complaint(self, answer: UpstreamAnswer) -> TurnedAway | None:
         """For an answer that is no success. None if it says that there is no such file."""
 
-    def judge(self, answer: UpstreamAnswer, top_status: int) -> Verdict | None:
-        """`answer` is for a file that is most likely not there, and `top_status` for the folder itself."""
+    def judge(self, answer: UpstreamAnswer, top_status: int) -> str | None:
+        """What may be wrong with the upstream, by its first answers. Raises InputError if it surely is wrong.
+
+        `answer` is for a file that is most likely not there, and `top_status` for the folder itself.
+        """
+
+    def unusable(self, cause: str) -> InputError:
+        return InputError(f"cannot use {self.name}: {cause}")
 
 
-class WebAddress:
+class WebAddress(Address):
     def __init__(self, url: str, header: str | None) -> None:
         if re.match(r"[^/]*//[^/]*@", url):
             raise InputError("the upstream's URL must not hold a password; use BOXFLEET_UPSTREAM_HEADER")
@@ -48,9 +49,8 @@ class WebAddress:
             raise InputError(
                 "the upstream's URL must not have a query; use BOXFLEET_UPSTREAM_HEADER for a token"
             )
-        self.name = (
-            str(URL(check_url(quote(url, safe="%/:[]@!$&'()*+,;=#"), "the upstream"))).rstrip("/") + "/"
-        )
+        checked = check_url(quote(url, safe="%/:[]@!$&'()*+,;=#"), "the upstream")
+        self.name = str(URL(checked)).rstrip("/") + "/"
         self.bases: Sequence[str] = [self.name]
         self.headers = dict([_header(header)] if header else [])
         self._hides_missing = False  # it answers 403 for a file that is not there
@@ -58,31 +58,21 @@ class WebAddress:
     async def url(self, method: str, target: str) -> URL:
         return URL(self.name + target, encoded=True)
 
-    def query_that_counts(self, query: str) -> str:
-        return query
-
-    async def corrects(self, answer: UpstreamAnswer) -> bool:
-        return False
-
     def complaint(self, answer: UpstreamAnswer) -> TurnedAway | None:
         if answer.status in (404, 410) or (answer.status == 403 and self._hides_missing):
             return None
         return TurnedAway(f"HTTP {answer.status}", is_general=answer.status == 401)
 
-    def judge(self, answer: UpstreamAnswer, top_status: int) -> Verdict | None:
+    def judge(self, answer: UpstreamAnswer, top_status: int) -> str | None:
         status = answer.status
         if status == 401 or (status == top_status == 403 and self.headers):
             wrong = "refuses the credentials in" if self.headers else "wants credentials; give them with"
-            return Verdict(f"it {wrong} BOXFLEET_UPSTREAM_HEADER (HTTP {status})")
+            raise self.unusable(f"it {wrong} BOXFLEET_UPSTREAM_HEADER (HTTP {status})")
         self._hides_missing = status == 403
         if status == top_status == 403:
-            return Verdict(
-                "it answers HTTP 403; if it wants credentials, see BOXFLEET_UPSTREAM_HEADER", False
-            )
+            return "it answers HTTP 403; if it wants credentials, see BOXFLEET_UPSTREAM_HEADER"
         if top_status == 404 and URL(self.name).path != "/":
-            return Verdict(
-                "it answers HTTP 404 for the folder itself; if nothing plays, check the URL", False
-            )
+            return "it answers HTTP 404 for the folder itself; if nothing plays, check the URL"
         return None
 
 

@@ -11,7 +11,6 @@ from yarl import URL
 
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.titles import CATALOGUE_FILE
-from boxfleet_wire.errors import InputError
 from boxfleet_wire.http.downloads import retry_after_s
 from boxfleet_wire.http.media import FileTrouble, Unavailable
 from boxfleet_wire.http.network import NETWORK_ERRORS, explain, until_silent
@@ -61,17 +60,15 @@ class UpstreamClient:
                 top_status = answer.status
         try:
             async with self.request("GET", CATALOGUE_FILE, {"Range": "bytes=0-0"}) as answer:
-                verdict = self.address.judge(answer, top_status)
+                doubt = self.address.judge(answer, top_status)
         except Unavailable:
             if not top_status:
                 raise
             return
         finally:
             self._is_checked = True
-        if verdict is not None and verdict.is_certain:
-            raise InputError(f"cannot use {self.address.name}: {verdict.cause}")
-        if verdict is not None:
-            log.warning("the upstream may be wrong", upstream=self.address.name, cause=verdict.cause)
+        if doubt is not None:
+            log.warning("the upstream may be wrong", upstream=self.address.name, cause=doubt)
 
     def require_success(self, answer: UpstreamAnswer, path: str) -> None:
         if answer.status in (200, 206):
@@ -95,9 +92,8 @@ class UpstreamClient:
         try:
             yield answer
         except (*NETWORK_ERRORS, EOFError) as error:
-            cause = (
-                "it stopped sending" if isinstance(error, TimeoutError) else "its answer was cut or garbled"
-            )
+            is_silent = isinstance(error, TimeoutError)
+            cause = "it stopped sending" if is_silent else "its answer was cut or garbled"
             raise Interrupted(f"the upstream failed: {cause}") from None
         finally:
             self._close(answer)
@@ -120,9 +116,8 @@ class UpstreamClient:
             except NETWORK_ERRORS as error:
                 # The words of other errors may quote the request or the answer.
                 is_plain, status = isinstance(error, OSError | TimeoutError), 0
-                self.fail(
-                    f"the upstream cannot be reached: {explain(error) if is_plain else 'no HTTP answer'}"
-                )
+                cause = explain(error) if is_plain else "no HTTP answer"
+                self.fail(f"the upstream cannot be reached: {cause}")
                 continue
             status = answer.status
             if status not in _PASSING or (status, method) == (500, "HEAD"):  # some servers fail every HEAD
@@ -157,8 +152,11 @@ class UpstreamClient:
                 timeout=timeout,
             )
             self._open.add(answer := UpstreamAnswer(response, is_redirected))
+            if answer.status < 301:
+                return answer
             try:
-                is_corrected = answer.status >= 301 and await self._corrects(answer)
+                await answer.read_error_page()
+                is_corrected = await self.address.corrects(answer)
             except BaseException:
                 self._close(answer)
                 raise
@@ -170,10 +168,6 @@ class UpstreamClient:
             else:
                 url, is_redirected = self._redirected(url, answer.headers["Location"], target), True
         raise Unavailable(502, "the upstream redirects in a circle")
-
-    async def _corrects(self, answer: UpstreamAnswer) -> bool:
-        await answer.read_error_page()
-        return await self.address.corrects(answer)
 
     def _redirected(self, url: URL, location: str, target: str) -> URL:
         try:

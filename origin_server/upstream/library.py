@@ -59,7 +59,8 @@ class Upstream(Library):
     def __init__(self, settings: UpstreamSettings) -> None:
         self._settings, self._address = settings, _address(settings)
         # The tracker relies on an answer for as long again as the answer may be old.
-        self.listed, self.catalogue = ListingLog(settings.recheck_s / 2), Catalogue()
+        self._fresh_s = settings.recheck_s / 2
+        self.listed, self.catalogue = ListingLog(self._fresh_s), Catalogue()
         self._learning = SharedWork[Title]()
         self._outdated: dict[str, float] = {}  # titles, with when one of their files was found changed
         self._news = asyncio.Event()
@@ -71,9 +72,7 @@ class Upstream(Library):
             self._client = UpstreamClient(session, self._address, settings.allowed_hosts)
             self._records = stack.enter_context(closing(Records(settings.state_dir, self._address.name)))
             spool = stack.enter_context(closing(Spool(settings.state_dir, limits.SPOOL_BYTES)))
-            self._files = UpstreamFiles(
-                self._client, self._records, spool, settings.recheck_s / 2, self._changed
-            )
+            self._files = UpstreamFiles(self._client, self._records, spool, self._fresh_s, self._changed)
             stack.push_async_callback(self._files.stop)
             stack.push_async_callback(self._learning.stop)
             self._discovery = Discovery(self._files, self._records)
@@ -92,7 +91,7 @@ class Upstream(Library):
                 await self._client.check()
         except (Unavailable, TimeoutError) as trouble:
             if not is_known:
-                raise InputError(f"cannot use {self._address.name}: {str(trouble) or 'no answer'}") from None
+                raise self._address.unusable(str(trouble) or "no answer") from None
             log.warning("the upstream does not answer; serving what is known", cause=str(trouble))
 
     def _changed(self, path: str) -> None:

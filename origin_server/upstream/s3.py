@@ -15,7 +15,7 @@ from botocore.exceptions import BotoCoreError, ClientError
 from yarl import URL
 
 from boxfleet_wire.errors import InputError
-from origin_server.upstream.addresses import Verdict
+from origin_server.upstream.addresses import Address
 from origin_server.upstream.answers import TurnedAway, UpstreamAnswer
 
 _SIGNED_FOR_S: Final = 900  # as much as S3 lets clocks differ
@@ -32,7 +32,7 @@ _OF_ONE_OBJECT: Final = (
 logging.getLogger("botocore").setLevel(logging.ERROR)  # below that, it logs signatures and tokens
 
 
-class BucketAddress:
+class BucketAddress(Address):
     def __init__(self, url: str, endpoint: str | None) -> None:
         match = re.fullmatch(r"s3://([\w.-]+)(?:/(.*?))?/*", url, re.IGNORECASE)
         if match is None:
@@ -47,7 +47,7 @@ class BucketAddress:
             self._is_signed = self._session.get_credentials() is not None
             self._connect(os.environ.get("AWS_REGION") or None)  # botocore reads only AWS_DEFAULT_REGION
         except (BotoCoreError, ClientError, ValueError) as error:
-            raise InputError(f"cannot use {self.name}: {_cause(error)}") from None
+            raise self.unusable(_cause(error)) from None
 
     def _connect(self, region: str | None) -> None:
         client = self._client_for(region, {})
@@ -105,22 +105,20 @@ class BucketAddress:
         is_general = bool(code) and code not in _OF_ONE_OBJECT
         return TurnedAway(f"HTTP {answer.status} {code}".strip(), is_general)
 
-    def judge(self, answer: UpstreamAnswer, top_status: int) -> Verdict | None:
+    def judge(self, answer: UpstreamAnswer, top_status: int) -> str | None:
         code = _code(answer)
         if answer.status < 300 or code == "NoSuchKey":
             return None
         if code == "NoSuchBucket":
-            return Verdict("the bucket does not exist")
+            raise self.unusable("the bucket does not exist")
         if not code:
-            return Verdict(f"its endpoint does not answer as S3 does (HTTP {answer.status})")
+            raise self.unusable(f"its endpoint does not answer as S3 does (HTTP {answer.status})")
         if not self._is_signed:
-            return Verdict(f"no AWS credentials were found, and the bucket is not public ({code})")
+            raise self.unusable(f"no AWS credentials were found, and the bucket is not public ({code})")
         if code == "AccessDenied":
             self._hides_missing = True
-            return Verdict(
-                "access is denied; that is harmless if the credentials lack only s3:ListBucket", False
-            )
-        return Verdict(f"it refuses the AWS credentials ({code})")
+            return "access is denied; that is harmless if the credentials lack only s3:ListBucket"
+        raise self.unusable(f"it refuses the AWS credentials ({code})")
 
 
 def _field(answer: UpstreamAnswer, name: str) -> str:
