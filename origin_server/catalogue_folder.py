@@ -30,11 +30,8 @@ class CatalogueFolder:
             head = decode_head((root / CATALOGUE_FILE).read_bytes(), CATALOGUE_FILE)
             if isinstance(head, Head):
                 pages = {annex: self._read(annex) for annex in head.pages}
-                entries = [
-                    each
-                    for annex, page in pages.items()
-                    for each in decode_annex(page, LogPage, annex).titles
-                ]
+                decoded = (decode_annex(data, LogPage, annex) for annex, data in pages.items())
+                entries = [listed for page in decoded for listed in page.titles]
                 self._log.resume(pages, entries, head.titles)
             else:
                 self._version1 = head
@@ -49,7 +46,7 @@ class CatalogueFolder:
 
     def titles(self) -> Iterator[Title | TitleV1]:
         yield from self._version1
-        for annex, listed in self._log.by_annex.items():
+        for annex, listed in self._log.listing.by_annex.items():
             with suppress(OSError, InputError):
                 yield listed.details or decode_annex(self._read(annex), Title, annex)
 
@@ -59,7 +56,7 @@ class CatalogueFolder:
         log.add(log.changes(self._written, catalogue))
         self._written = catalogue
         present = {file.stem for file in folder.glob("?" * 32 + ".json")}
-        details = {annex: listed.path for annex, listed in log.by_annex.items() if listed.details is None}
+        details = {annex: each.path for annex, each in log.listing.by_annex.items() if each.details is None}
         for annex in (log.pages.keys() | details.keys()) - present:
             folder.mkdir(exist_ok=True)
             data = log.pages.get(annex) or encode(catalogue.by_path[details[annex]])

@@ -1,17 +1,12 @@
 """How long a single file plays."""
 
 import os
-import shutil
 import subprocess
 from contextlib import suppress
 
 from boxfleet_wire.catalogue.playlists.grouping import ASSUMED_RATE
-from boxfleet_wire.http.media import content_type
+from boxfleet_wire.catalogue.playlists.roles import plays
 from origin_server.mp4 import mp4_duration
-
-
-def plays(path: str) -> bool:
-    return content_type(path).startswith(("video/", "audio/"))
 
 
 def or_assumed(seconds: float, size: int) -> float:
@@ -41,9 +36,8 @@ def of_opening(data: bytes) -> float:
 
 
 def _ffprobe(protocol: str, name: str, data: bytes) -> float:
-    if shutil.which("ffprobe"):
-        asking = ["-protocol_whitelist", protocol, "-show_entries", "format=duration", "-of", "csv=p=0"]
-        command = ["ffprobe", "-v", "quiet", *asking, f"{protocol}:{name}"]
-        with suppress(OSError, ValueError, subprocess.SubprocessError):
-            return float(subprocess.run(command, input=data, capture_output=True, timeout=30).stdout)
+    asking = ["-protocol_whitelist", protocol, "-show_entries", "format=duration", "-of", "csv=p=0"]
+    command = ["ffprobe", "-v", "quiet", *asking, f"{protocol}:{name}"]
+    with suppress(OSError, ValueError, subprocess.SubprocessError):  # ffprobe need not be installed
+        return float(subprocess.run(command, input=data, capture_output=True, timeout=30).stdout)
     return 0.0

@@ -16,7 +16,6 @@ from boxfleet_wire.catalogue.playlists.packages import Warn, no_warnings, resolv
 from boxfleet_wire.catalogue.playlists.roles import looks_like_segment, may_be_playlist
 from boxfleet_wire.catalogue.titles import Catalogue, File, Title
 from boxfleet_wire.catalogue.version1 import TitleV1
-from boxfleet_wire.errors import InputError
 from boxfleet_wire.http.network import explain
 from origin_server.catalogue_folder import CatalogueFolder
 from origin_server.duration import duration_of
@@ -138,13 +137,12 @@ class Indexer:
     def _recall(self, found: dict[str, DiskFile]) -> dict[str, tuple[DiskFile, File]]:
         """The files that are still as the folder's catalogue has them."""
         files: list[File] = []
-        with suppress(OSError, InputError):
-            for title in CatalogueFolder(self._root).titles():
-                if isinstance(title, TitleV1):  # its durations were wrong for fragmented MP4
-                    files += _restamped(title, found)
-                else:
-                    files += title.files
-                    self._durations[title.id] = title.duration
+        for title in CatalogueFolder(self._root).titles():
+            if isinstance(title, TitleV1):  # its durations were wrong for fragmented MP4
+                files += _restamped(title, found)
+            else:
+                files += title.files
+                self._durations[title.id] = title.duration
         pairs = ((found[file.path], file) for file in files if file.path in found)
         return {each.path: (each, file) for each, file in pairs if file.stamp == each.stamp}
 

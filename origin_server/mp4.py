@@ -38,9 +38,8 @@ class _Atom(NamedTuple):
 
     def fields(self, layout: str, wide_layout: str = "", at: int = 4) -> tuple[int, ...]:
         """`wide_layout` is that of version 1, which has 64-bit times."""
-        shape = struct.Struct(
-            ">" + (wide_layout if wide_layout and self.read(self.start, 1) == b"\1" else layout)
-        )
+        is_wide = wide_layout and self.read(self.start, 1) == b"\1"
+        shape = struct.Struct(">" + (wide_layout if is_wide else layout))
         return shape.unpack(self.read(self.start + at, shape.size))
 
     def rows(self, at: int, count: int, columns: int) -> Iterator[tuple[int, ...]]:

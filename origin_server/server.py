@@ -92,8 +92,8 @@ class Origin:
         library, annex = self._library, name.removesuffix(".json")
         if annex in library.listed.pages:
             return library.listed.pages[annex]
-        if annex in library.listed.by_annex:
-            return encode(await library.details(library.listed.by_annex[annex]))
+        if listed := library.listed.listing.by_annex.get(annex):
+            return encode(await library.details(listed))
         question, _, path = name.partition("/")
         return await library.answer(question, path, request.query)
 

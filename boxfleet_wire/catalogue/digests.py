@@ -19,10 +19,8 @@ async def learn_digest(session: aiohttp.ClientSession, origin: str, layout: Layo
     place, offset, _ = chunk.locate(piece)
     extent = chunk.extents[place]
     url = origin_url(origin, f"{ANNEX_FOLDER}/digests/{extent.path}", extent.file_id)
-    timeout = until_silent(limits.ORIGIN_SILENCE_S)
-    async with session.get(
-        URL(f"{url}&first={offset // extent.piece_size}", encoded=True), timeout=timeout
-    ) as answer:
+    url += f"&first={offset // extent.piece_size}"
+    async with session.get(URL(url, encoded=True), timeout=until_silent(limits.ORIGIN_SILENCE_S)) as answer:
         if answer.status in (404, 410):
             raise Gone(f"HTTP {answer.status}")
         answer.raise_for_status()

@@ -3,7 +3,6 @@
 import json
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from typing import TypeVar
 
 import msgspec
@@ -30,20 +29,18 @@ class _Versioned(msgspec.Struct):
 class _Version1(_Versioned):
     titles: list[TitleV1]
 
-
-@contextmanager
-def _blaming(source: str) -> Iterator[None]:
-    try:
-        yield
-    except (msgspec.DecodeError, RecursionError, ValueError) as error:
-        raise InputError(f"{source} is not a catalogue ({error}); `boxfleet index` writes one") from None
+    def __post_init__(self) -> None:
+        _refuse_twice(title.path for title in self.titles)
+        _refuse_twice(file.path for title in self.titles for file in title.split())
 
 
 def decode_annex(data: bytes, kind: type[T], source: str) -> T:
-    with _blaming(source):
+    try:
         if (encoding := json.detect_encoding(data)) != "utf-8":
             data = data.decode(encoding).encode()
         return msgspec.json.decode(data, type=kind)
+    except (msgspec.DecodeError, RecursionError, ValueError) as error:
+        raise InputError(f"{source} is not a catalogue ({error}); `boxfleet index` writes one") from None
 
 
 def decode_head(data: bytes, source: str) -> Head | list[TitleV1]:
@@ -53,11 +50,7 @@ def decode_head(data: bytes, source: str) -> Head | list[TitleV1]:
         return decode_annex(data, Head, source)
     if version != 1:
         raise InputError(f"{source} has format version {version}; this boxfleet reads 1 and {VERSION}")
-    titles = decode_annex(data, _Version1, source).titles
-    with _blaming(source):
-        _refuse_twice(title.path for title in titles)
-        _refuse_twice(file.path for title in titles for file in title.split())
-    return titles
+    return decode_annex(data, _Version1, source).titles
 
 
 def encode_whole(titles: Iterable[Title]) -> bytes:
@@ -76,9 +69,8 @@ def encode_version1(titles: Iterable[Title]) -> bytes:
         if title.is_package and len(files) == len(title.files) and all(fits):
             files.sort(key=lambda file: file.path.split("/"))
             names = [(file.path.removeprefix(home), file.size) for file in files]
-            old.append(
-                TitleV1(title.path, names, step, b"".join(file.digests for file in files), title.duration)
-            )
+            digests = b"".join(file.digests for file in files)
+            old.append(TitleV1(title.path, names, step, digests, title.duration))
         else:
             duration = None if title.is_package else title.duration
             old += [
@@ -86,7 +78,7 @@ def encode_version1(titles: Iterable[Title]) -> bytes:
                 for file in files
                 if file.size
             ]
-    return msgspec.json.encode(_Version1(1, old)) + b"\n"
+    return msgspec.json.encode({"version": 1, "titles": old}) + b"\n"
 
 
 def _refuse_twice(paths: Iterable[str]) -> None:

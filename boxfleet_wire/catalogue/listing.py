@@ -103,6 +103,7 @@ class Listing:
 
     def __init__(self) -> None:
         self.by_path: dict[str, Listed] = {}
+        self.by_annex: dict[str, Listed] = {}
         self.weight = 0  # of the details that are not in their entries
         self._by_prefix: dict[str, dict[str, None]] = {}
 
@@ -126,11 +127,13 @@ class Listing:
 
     def _remember(self, listed: Listed) -> None:
         self.by_path[listed.path] = listed
+        self.by_annex[listed.annex or ""] = listed
         self.weight += 0 if listed.details else listed.weight
         for prefix in listed.prefixes:
             self._by_prefix.setdefault(prefix, {})[listed.path] = None
 
     def _forget(self, listed: Listed) -> None:
+        self.by_annex.pop(listed.annex or "", None)
         self.weight -= 0 if listed.details else listed.weight
         for prefix in set(listed.prefixes):
             del self._by_prefix[prefix][listed.path]
@@ -152,20 +155,13 @@ class ListingLog:
     def __init__(self, fresh_s: float | None = None) -> None:
         self.listing, self.fresh_s = Listing(), fresh_s
         self.pages: dict[str, bytes] = {}
-        self.by_annex: dict[str, Listed] = {}
         self.revision = 0
         self._tail: list[Listed] = []
 
     def add(self, entries: Iterable[Listed]) -> None:
-        entries = list(entries)
-        before = {listed.path: self.listing.by_path.get(listed.path) for listed in entries}
-        for listed in self.listing.apply(entries):
-            self.revision += 1
-            if old := before[listed.path]:
-                self.by_annex.pop(old.annex or "", None)
-            if listed.annex:
-                self.by_annex[listed.annex] = listed
-            self._tail.append(listed)
+        changes = self.listing.apply(entries)
+        self.revision += len(changes)
+        self._tail += changes
         if len(self.pages) * _PAGE_ENTRIES > 2 * len(self.listing) + _PAGE_ENTRIES:
             self.pages, self._tail = {}, list(self.listing.by_path.values())
         self._turn_pages()
@@ -174,7 +170,6 @@ class ListingLog:
         """Go on with a log that readers may have followed so far."""
         self.listing.apply([*entries, *tail])
         self.pages, self._tail = pages, tail
-        self.by_annex = {listed.annex: listed for listed in self.listing.by_path.values() if listed.annex}
 
     def changes(self, before: Catalogue, after: Catalogue) -> list[Listed]:
         """The entries that lead to `after`. The titles of `before` are known to be listed as they are."""

@@ -48,10 +48,10 @@ def _conditions(headers: Mapping[str, str], seen_twice: bool) -> dict[str, str]:
     is_settled = seen_twice
     with suppress(KeyError, ValueError, TypeError):
         is_settled = parsedate_to_datetime(headers["Date"]) != parsedate_to_datetime(headers["Last-Modified"])
-    names = {"ETag": "If-None-Match", "Last-Modified": "If-Modified-Since"}
-    return next(
-        ({asked: headers[name]} for name, asked in names.items() if is_settled and name in headers), {}
-    )
+    for name, condition in ("ETag", "If-None-Match"), ("Last-Modified", "If-Modified-Since"):
+        if is_settled and name in headers:
+            return {condition: headers[name]}
+    return {}
 
 
 class CatalogueReader:
@@ -71,18 +71,12 @@ class CatalogueReader:
         self._tail: list[Listed] = []
         self._digest, self._asking = b"", dict[str, str]()
         self._playlists: dict[bytes, bytes] = {}  # for version 1, by file id
-        self._incomplete: bytes | None = (
-            None  # a head of version 1, some of whose playlists were not to be had
-        )
+        # A head of version 1, some of whose playlists were not to be had.
+        self._incomplete: bytes | None = None
 
     async def poll(self) -> tuple[list[Listed], bytes] | None:
         """The entries that have changed and the new head; None if the head is as it was."""
-        began = time.monotonic()
-        news = await self._poll()
-        self.as_of = began
-        return news
-
-    async def _poll(self) -> tuple[list[Listed], bytes] | None:
+        began, changes = time.monotonic(), None
         headers = self._asking | {VERSION_HEADER: str(VERSION)}
         timeout = until_silent(limits.ORIGIN_SILENCE_S)
         async with self._session.get(self.url, headers=headers, timeout=timeout) as response:
@@ -93,14 +87,14 @@ class CatalogueReader:
                 )
             response.raise_for_status()
             data = self._incomplete if response.status == 304 else await _body(response)
-        if data is None:
-            return None
-        digest = await asyncio.to_thread(lambda: hashlib.sha256(data).digest())
-        self.was_wasted = is_same = digest == self._digest
-        changes = await self.take(data, self.url) if self._incomplete or not is_same else None
-        if response.status != 304:
-            self._digest, self._asking = digest, _conditions(response.headers, is_same)
-        return None if changes is None else (changes, data)
+        if data is not None:
+            digest = (await asyncio.to_thread(hashlib.sha256, data)).digest()
+            self.was_wasted = is_same = digest == self._digest
+            changes = await self.take(data, self.url) if self._incomplete or not is_same else None
+            if response.status != 304:
+                self._digest, self._asking = digest, _conditions(response.headers, is_same)
+        self.as_of = began
+        return None if changes is None or data is None else (changes, data)
 
     async def take(self, data: bytes, source: str) -> list[Listed]:
         """Bring the listing up to a head, and give the entries that change it."""
@@ -122,16 +116,14 @@ class CatalogueReader:
     async def _from_version1(self, old: list[TitleV1], data: bytes) -> Head:
         needed = {file.id: file for file in playlists_needed(old)}
         self._playlists = {key: kept for key, kept in self._playlists.items() if key in needed}
+        lacking = [file for key, file in needed.items() if key not in self._playlists]
         with suppress(*NETWORK_ERRORS):
-            await each_of(
-                [file for key, file in needed.items() if key not in self._playlists], self._playlist
-            )
+            await each_of(lacking, self._playlist)
         self._incomplete = data if len(self._playlists) < len(needed) else None
         self.version1_packages |= {title.id: title.path for title in old if title.is_package}
         titles = await asyncio.to_thread(regroup, old, self._playlists)
-        return Head(
-            VERSION, await asyncio.to_thread(lambda: [Listed.of(each, inline=True) for each in titles])
-        )
+        entries = await asyncio.to_thread(lambda: [Listed.of(each, inline=True) for each in titles])
+        return Head(VERSION, entries)
 
     async def _playlist(self, file: File) -> None:
         data = await self._mirrored(file.id.hex())
@@ -142,10 +134,9 @@ class CatalogueReader:
             await self._keep(file.id.hex(), data)
 
     async def _page(self, annex: str) -> list[Listed]:
-        return (
-            self._pages.get(annex)
-            or decode_annex(await self._annex(annex), LogPage, annex_path(annex)).titles
-        )
+        if annex in self._pages:
+            return self._pages[annex]
+        return decode_annex(await self._annex(annex), LogPage, annex_path(annex)).titles
 
     async def details(self, listed: Listed) -> Title:
         if listed.details is not None and not (self.fresh_s and listed.details.is_package):
@@ -156,9 +147,8 @@ class CatalogueReader:
         return await asyncio.to_thread(decode_annex, data, Title, annex_path(annex))
 
     async def discover(self, path: str) -> Title:
-        return await asyncio.to_thread(
-            decode_annex, await self._get(f"{ANNEX_FOLDER}/title/{path}"), Title, path
-        )
+        data = await self._get(f"{ANNEX_FOLDER}/title/{path}")
+        return await asyncio.to_thread(decode_annex, data, Title, path)
 
     async def measure(self, path: str) -> File:
         return decode_annex(await self._get(f"{ANNEX_FOLDER}/file/{path}"), File, path)
@@ -196,8 +186,7 @@ class CatalogueReader:
 
     def prune_mirror(self) -> None:
         """Delete what the listing no longer names."""
-        named = {listed.annex for listed in self.listing.by_path.values()}
-        named.update(self._pages, (key.hex() for key in self._playlists))
+        named = {*self.listing.by_annex, *self._pages, *(key.hex() for key in self._playlists)}
         with suppress(OSError):
             for file in list(self._mirror.iterdir()) if self._mirror else ():
                 if file.name not in named:

@@ -188,22 +188,19 @@ class Title(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
         """With files that have been measured since. Until then, each was one whole segment."""
         files = tuple(measured.get(file.path, file) for file in self.files)
 
+        def resize(segment: Segment) -> Segment:
+            file = files[segment.file]
+            return segment if file is self.files[segment.file] else replace(segment, stop=file.size)
+
         def resized(segments: tuple[Segment, ...]) -> tuple[Segment, ...]:
-            sized = (
-                each
-                if files[each.file] is self.files[each.file]
-                else replace(each, stop=files[each.file].size)
-                for each in segments
-            )
-            return tuple(each for each in sized if each.stop)
+            return tuple(each for each in map(resize, segments) if each.stop)
 
         def remade(rendition: Rendition) -> Rendition:
             segments = resized(rendition.segments)
             known = [each for each in segments if files[each.file].is_measured]
             seconds = sum(each.duration for each in known)
-            rate = mean_rate(
-                sum(each.stop - each.start for each in known), seconds, len(known) == len(segments)
-            )
+            size = sum(each.stop - each.start for each in known)
+            rate = mean_rate(size, seconds, len(known) == len(segments))
             return Rendition(rate or rendition.rate, segments, rendition.audio, resized(rendition.inits))
 
         return replace(self, files=files, renditions=tuple(map(remade, self.renditions)))

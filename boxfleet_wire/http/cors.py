@@ -46,11 +46,7 @@ def is_marked(request: web.BaseRequest) -> bool:
 
 
 def for_pages(handle: Handle[R], origins: Collection[str]) -> Handle[R]:
-    return (
-        with_credentials(handle, lambda request: request.headers[hdrs.ORIGIN] in origins)
-        if origins
-        else handle
-    )
+    return with_credentials(handle, lambda request: request.headers[hdrs.ORIGIN] in origins)
 
 
 def with_credentials(handle: Handle[R], allows: Callable[[R], bool]) -> Handle[R]:

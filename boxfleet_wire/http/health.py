@@ -39,8 +39,7 @@ class Health:
 
     def answer(self, path: str) -> web.Response:
         if path == "/metrics":
-            return web.Response(
-                body=generate_latest(self), headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4}
-            )
+            headers = {"Content-Type": CONTENT_TYPE_PLAIN_0_0_4}
+            return web.Response(body=generate_latest(self), headers=headers)
         reason = self._not_ready() if path == "/readyz" else None
         return web.Response(text="ok\n") if reason is None else refusal(503, reason)

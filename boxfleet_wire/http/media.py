@@ -19,9 +19,7 @@ Block = bytes | bytearray | memoryview
 Source = Callable[[int, int], AsyncGenerator[Block, None]]
 
 PACE_HEADER: Final = "Boxfleet-Pace"  # "RATE AHEAD": bytes a second, and bytes wanted at once
-ACCOUNT_HEADER: Final = (
-    "Boxfleet-Account"  # of the viewer, to whom a box charges what it fetches for a request
-)
+ACCOUNT_HEADER: Final = "Boxfleet-Account"  # of the viewer, to whom a box charges what it fetches for it
 OUTCOME_HEADER: Final = "Boxfleet-Outcome"  # on the redirect of a request that the core decided
 WAITED_HEADER: Final = "Boxfleet-Waited"  # beside it, the seconds that the request was held for
 CLASS_HEADER: Final = "Boxfleet-Viewer-Class"  # believed beside the admin token

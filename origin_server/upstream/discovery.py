@@ -15,12 +15,12 @@ from boxfleet_wire.catalogue.playlists.formats import OPENING_BYTES, begins_as_p
 from boxfleet_wire.catalogue.playlists.grouping import ASSUMED_RATE
 from boxfleet_wire.catalogue.playlists.model import MOST_SEGMENTS
 from boxfleet_wire.catalogue.playlists.packages import Package, Warn, follow, no_warnings, resolve
-from boxfleet_wire.catalogue.playlists.roles import may_be_playlist, role_alone
+from boxfleet_wire.catalogue.playlists.roles import may_be_playlist, plays, role_alone
 from boxfleet_wire.catalogue.titles import UNMEASURED, File, Title
 from boxfleet_wire.http.media import Unavailable
 from boxfleet_wire.util.logs import Log
 from boxfleet_wire.util.tasks import each_of
-from origin_server.duration import of_opening, or_assumed, plays
+from origin_server.duration import of_opening, or_assumed
 from origin_server.mp4 import mp4_duration
 from origin_server.upstream.files import UpstreamFiles
 from origin_server.upstream.naming import is_servable
@@ -73,9 +73,8 @@ def _resolved(playlist: Playlist, path: str) -> Playlist:
 
 def _in_ranges(package: Package) -> set[str]:
     """The files whose segments are ranges of them. Only a whole segment's size can be left for later."""
-    entries = (
-        each for track in package.tracks if track.kind != "extra" for each in track.entries + track.inits
-    )
+    tracks = (track for track in package.tracks if track.kind != "extra")
+    entries = (each for track in tracks for each in track.entries + track.inits)
     return {each.url for each in entries if each.url and (each.start or each.stop)}
 
 

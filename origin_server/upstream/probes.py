@@ -141,9 +141,8 @@ class Prober:
     async def _swallow(self, path: str, facts: Facts, opening: bytes, answer: UpstreamAnswer) -> FileRecord:
         """The whole file is on its way, so it is kept. Only its end may tell its size."""
         step = piece_size_for(facts.size) if facts.size else _UNSIZED_PIECE_BYTES
-        version = self._version(
-            path, facts, "" if facts.size or facts.has_validator else secrets.token_hex(8)
-        )
+        salt = "" if facts.size or facts.has_validator else secrets.token_hex(8)
+        version = self._version(path, facts, salt)
         digests, size = list[bytes](), 0
         async for piece in _pieces(answer, opening, step):
             if len(digests) == limits.PIECES_PER_TITLE:

@@ -2,7 +2,6 @@
 
 import asyncio
 import hashlib
-import time
 from collections.abc import Awaitable, Callable
 from typing import Final
 
@@ -150,11 +149,11 @@ class Transfers:
 
     async def _is_wanted(self, transfer: _Transfer, piece_size: int) -> bool:
         """Wait for the readers, or the answer would push its own unread start out of the spool."""
-        deadline = time.monotonic() + limits.UPSTREAM_SILENCE_S
-        while (transfer.next - transfer.wanted) * piece_size > self._spool.size // _SPOOL_SHARE:
-            transfer.demand.clear()
-            try:
-                await asyncio.wait_for(transfer.demand.wait(), deadline - time.monotonic())
-            except TimeoutError:
-                return False
+        try:
+            async with asyncio.timeout(limits.UPSTREAM_SILENCE_S):
+                while (transfer.next - transfer.wanted) * piece_size > self._spool.size // _SPOOL_SHARE:
+                    transfer.demand.clear()
+                    await transfer.demand.wait()
+        except TimeoutError:
+            return False
         return True

@@ -117,13 +117,13 @@ def read(text: str) -> Playlist:
                 budget.track()
                 budget.look_through(levels := [representation, group, period])
                 base = base_of(representation, base_of(group, base_of(period, top_base)))
-                part, entries = _track(levels, base, length, budget)
-                key = part.kind, group.getAttribute("lang"), representation.getAttribute("id")
+                in_period, entries = _track(levels, base, length, budget)
+                key = in_period.kind, group.getAttribute("lang"), representation.getAttribute("id")
                 seen[key] += 1
-                track = tracks.setdefault((*key, seen[key]), Track(part.kind, part.rate))
+                track = tracks.setdefault((*key, seen[key]), Track(in_period.kind, in_period.rate))
                 unmade.append((track, entries))
-                track.inits += part.inits
-                track.spare = part.spare
+                track.inits += in_period.inits
+                track.spare = in_period.spare
     for track, entries in unmade:
         track.entries += entries
     if not any(track.entries for track in tracks.values()):
@@ -164,11 +164,8 @@ def _track(
     budget.look_through(inherited := [each for level in levels for each in children(level, form or "")[:1]])
     addressing = _Inherited(inherited)
     budget.look_through(timeline := addressing.children("SegmentTimeline")[:1])
-    values: dict[str, str | int] = {
-        "RepresentationID": bounded(levels[0].getAttribute("id")),
-        "Bandwidth": bits,
-        "": "$",
-    }
+    name = bounded(levels[0].getAttribute("id"))
+    values: dict[str, str | int] = {"RepresentationID": name, "Bandwidth": bits, "": "$"}
     for init in _inits(addressing, base, values):
         budget.urls(len(init.url))
         track.inits.append(init)
@@ -191,7 +188,7 @@ def _track(
         )
     if base and not split(base)[1].endswith("/"):
         return track, [Entry(base, _known(length))]
-    raise Unreadable(f"representation {str(values['RepresentationID'])[:100]!r} names no media")
+    raise Unreadable(f"representation {name[:100]!r} names no media")
 
 
 def _known(length: float | None) -> float:

@@ -55,10 +55,8 @@ def _relocate_level(level: Element, above: str, relocator: Relocator, below: tup
     bases = [_relocate_level(child, base, relocator, below[1:]) for child in children(level, *below[:1])]
     base = next(iter(bases), base)
     for addressing in children(level, *ADDRESSING):
-        for element in (
-            addressing,
-            *children(addressing, "Initialization", "RepresentationIndex", "SegmentURL"),
-        ):
+        inner = children(addressing, "Initialization", "RepresentationIndex", "SegmentURL")
+        for element in (addressing, *inner):
             for name in filter(element.hasAttribute, URL_ATTRIBUTES):
                 element.setAttribute(name, relocator.relative(bounded(element.getAttribute(name)), base))
     return base

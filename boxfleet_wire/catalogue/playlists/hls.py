@@ -64,12 +64,7 @@ def read(text: str, given: Variables) -> Playlist:
     filled = substitute(text, given)
     if filled.text != text:
         check_size(filled.text)
-    playlist = _read(filled.text)
-    playlist.variables, playlist.takes_variables = filled.variables, filled.takes_variables
-    return playlist
-
-
-def _read(text: str) -> Playlist:
+    text = filled.text
     last_tag, blank_lines = 0, text.count("\n", 0, len(text) - len(text.lstrip()))
 
     def note_line(line: str, number: int, data: object, state: object) -> bool:
@@ -83,6 +78,7 @@ def _read(text: str) -> Playlist:
     except (ValueError, LookupError, TypeError, OverflowError, AttributeError):
         raise Unreadable(f"line {last_tag} is malformed") from None
     playlist = Playlist(variants=_variants(parsed), keys=_keys(text))
+    playlist.variables, playlist.takes_variables = filled.variables, filled.takes_variables
     playlist.others = [data["uri"] for data in parsed["session_data"] if "uri" in data]
     playlist.others += _STEERING.findall(text)
     if parsed["segments"]:

@@ -107,9 +107,8 @@ class Package:
     def pictures(self) -> list[frozenset[str]]:
         """The files of each video track, or of each sound track if there is no video."""
         tracks = [track for track in self.tracks if track.kind == "video"] or self.tracks
-        return list(
-            filter(None, (frozenset(entry.url for entry in track.entries) - {""} for track in tracks))
-        )
+        files = (frozenset(entry.url for entry in track.entries) - {""} for track in tracks)
+        return list(filter(None, files))
 
 
 def _children(playlist: Playlist, playlists: Container[str]) -> list[Variant]:

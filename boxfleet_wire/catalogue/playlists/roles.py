@@ -28,6 +28,10 @@ def role_alone(path: str, size: int) -> Role:
     return "extra" if path.lower().endswith((".m4s", ".cmfv", ".cmfa")) else role_by_name(path, size)
 
 
+def plays(path: str) -> bool:
+    return content_type(path).startswith(("video/", "audio/"))
+
+
 def is_playlist(path: str) -> bool:
     return path.lower().endswith(PLAYLISTS)
 
@@ -37,9 +41,7 @@ def may_be_playlist(path: str) -> bool:
     stem, extension = posixpath.splitext(path.lower())
     if extension in (".m3u", ".txt", ".xml", *PLAYLISTS):
         return True
-    is_other = extension in (*_EXTRAS, *_SEGMENTS, ".bin") or content_type(path).startswith(
-        ("video/", "audio/")
-    )
+    is_other = plays(path) or extension in (*_EXTRAS, *_SEGMENTS, ".bin")
     return not (is_other or is_playlist(stem) or path.endswith("~"))
 
 
