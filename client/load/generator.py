@@ -50,12 +50,9 @@ class Generator:
         tally.viewings += 1
         tally.lateness.record(time.monotonic() - begins)
         welcome = link.welcome if link else None
+        is_plain_ladder = title.renditions and viewing.stretches and not viewing.home
         try:
-            if (
-                link is None
-                or welcome is None
-                or (title.renditions and viewing.stretches and not viewing.home and welcome.stripes == 1)
-            ):
+            if link is None or welcome is None or (is_plain_ladder and welcome.stripes == 1):
                 await Player(self._site, board, viewing, title).watch()
             else:
                 if viewing.title not in self._chunkings:

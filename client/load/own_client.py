@@ -50,9 +50,8 @@ class _Lag:
 
 async def read_viewing(link: TrackerLink, board: Scoreboard, viewing: Scheduled, chunking: Chunking) -> None:
     """Raises Denial or Undelivered."""
-    whole = Stretch(
-        0, 0, False, 0.0, viewing.rate * viewing.hold_s / chunking.chunks[0].size, 0.0, viewing.hold_s
-    )
+    laps = viewing.rate * viewing.hold_s / chunking.chunks[0].size
+    whole = Stretch(0, 0, False, 0.0, laps, 0.0, viewing.hold_s)
     reads = [read for stretch in viewing.stretches or [whole] for read in _reads(chunking, stretch, viewing)]
     if link.welcome is not None and not link.welcome.cuts_ladders and len(reads) > 1:
         reads = [_as_one(reads)]
@@ -72,10 +71,8 @@ def _reads(chunking: Chunking, stretch: Stretch, viewing: Scheduled) -> Iterator
         laps, rest = divmod(stretch.stop + 1e-9, 1)
         first = min(int(stretch.start * whole.pieces), whole.pieces - 1)
         stops = [whole.pieces] * int(laps) + [max(round(rest * whole.pieces), 0 if laps else first + 1)]
-        runs = [_Run(0 if lap else first, stop, stretch) for lap, stop in enumerate(stops) if stop]
-        runs = [
-            _Run(a, b, each._replace(start=a / whole.pieces, stop=b / whole.pieces)) for a, b, each in runs
-        ]
+        spans = [(0 if lap else first, stop) for lap, stop in enumerate(stops) if stop]
+        runs = [_Run(a, b, stretch._replace(start=a / whole.pieces, stop=b / whole.pieces)) for a, b in spans]
         yield _Read(whole, runs, viewing.rate, stretch.delay_s, stretch.hold_s, whole.path)
         return
     segments = title.renditions[ranked(title)[stretch.rendition]].segments
@@ -86,9 +83,8 @@ def _reads(chunking: Chunking, stretch: Stretch, viewing: Scheduled) -> Iterator
             hold_s = sum(each.hold_s for each in times)
             rate = sum(segment.stop - segment.start for segment in own) / hold_s
             runs = list(_runs(chunking, chunk, own, times))
-            yield _Read(
-                chunk, runs, rate, times[0].delay_s, hold_s, title.files[own[0].file].path, own[0].start
-            )
+            path = title.files[own[0].file].path
+            yield _Read(chunk, runs, rate, times[0].delay_s, hold_s, path, own[0].start)
 
 
 def _runs(
@@ -209,9 +205,8 @@ class _ChunkReader(Watcher):
                 async for piece in pieces:
                     self._arrived(len(piece), reservation.outcome)
                     # A box paces its own sending; the origin and the viewer's own box do not.
-                    early_s = (
-                        self._begins + (self._received - len(piece)) / self._read.rate - time.monotonic()
-                    )
+                    due = self._begins + (self._received - len(piece)) / self._read.rate
+                    early_s = due - time.monotonic()
                     if early_s > _EARLY_S:
                         await asyncio.sleep(early_s)
 

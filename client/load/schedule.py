@@ -70,18 +70,12 @@ def segments_in(durations: Sequence[float], stretch: Stretch) -> Iterator[tuple[
     for index in range(first, max(bisect_left(middles, stretch.stop), first + 1)) if middles else ():
         start, stop = edges[index : index + 2]
         delay_s = stretch.delay_s + (start - edges[first]) * title_s
-        yield (
-            index,
-            stretch._replace(start=start, stop=stop, delay_s=delay_s, hold_s=(stop - start) * title_s),
-        )
+        hold_s = (stop - start) * title_s
+        yield index, stretch._replace(start=start, stop=stop, delay_s=delay_s, hold_s=hold_s)
 
 
 async def all_of(reads: Iterable[Awaitable[None]]) -> None:
     """Sees them all end, and then raises the first failure."""
-    first, *others = reads
-    if not others:
-        return await first
-    for failure in await asyncio.gather(first, *others, return_exceptions=True):
+    for failure in await asyncio.gather(*reads, return_exceptions=True):
         if failure is not None:
             raise failure
-    return None

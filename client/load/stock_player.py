@@ -140,9 +140,8 @@ class Player:
             asked = site.watch_url() + url.removeprefix(self._watch_url) if is_ours else url
             try:
                 data, found = await self._follow(asked, headers, play_s, hops)
-                return _Fetched(
-                    data, found.replace(site.watch_url(), self._watch_url, 1), *_decision_in(hops)
-                )
+                found = found.replace(site.watch_url(), self._watch_url, 1)
+                return _Fetched(data, found, *_decision_in(hops))
             except NETWORK_ERRORS as error:
                 if (pause_s := next(pauses_s, None)) is None:
                     raise Undelivered(f"a player gave up after many tries: {explain(error)}") from None
@@ -155,9 +154,9 @@ class Player:
         site, timeout = self._site, until_silent(limits.SILENCE_S + play_s + self._board.patience_s)
         for _ in range(_MOST_REDIRECTS):
             is_trusted = site.admin_token and url.startswith(site.watch_url())
-            shown = headers | {"Authorization": f"Bearer {site.admin_token}"} if is_trusted else headers
+            sent = headers | {"Authorization": f"Bearer {site.admin_token}"} if is_trusted else headers
             async with site.session.get(
-                url, headers=shown, timeout=timeout, allow_redirects=False
+                url, headers=sent, timeout=timeout, allow_redirects=False
             ) as response:
                 response.raise_for_status()
                 if response.status < 300:

@@ -60,10 +60,8 @@ class Breakdown(msgspec.Struct):
     def scaled_to(self, total: int) -> "Breakdown":
         scale = total / max(sum(self.positions.values()), 1)
         return Breakdown(
-            *(
-                {key: round(size * scale) for key, size in sizes.items()}
-                for sizes in (self.renditions, self.positions)
-            )
+            {kind: round(size * scale) for kind, size in self.renditions.items()},
+            {step: round(size * scale) for step, size in self.positions.items()},
         )
 
     def add(self, other: "Breakdown") -> None:
