@@ -1,1 +1,1 @@
-"""The box agent: a disk store, fills, upload slots and the link to the tracker."""
+"""The box agent: a disk store, fills, uploads and the link to the tracker."""

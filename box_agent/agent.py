@@ -44,7 +44,7 @@ def clock() -> float:
 
 @dataclass(frozen=True)
 class BoxSettings:
-    tracker: str  # or several, separated by commas
+    tracker: str  # one URL, or several separated by commas
     cache_dir: Path
     slots: int | None
     storage_titles: int | None
@@ -76,7 +76,7 @@ class Agent:
         self.uploads = Uploads(self.cache, streams, clock, self._ask)
         self.listener = Listener(with_credentials(self._handle, is_marked))
         self.name = settings.name
-        self.joined = asyncio.Event()  # for the first time
+        self.joined = asyncio.Event()  # set once the tracker has first welcomed the box
         self._health = Health(self._not_ready, self._metrics)
         self._link: Link | None = None
         self._welcomed = False
@@ -204,7 +204,7 @@ class Agent:
         self.joined.set()
 
     def _tell(self, message: messages.Message) -> None:
-        """Without a link, only counts need keeping: the next Join says all the rest."""
+        """Send to the tracker. Without a link only charges are kept, since the next Join says the rest."""
         if self._link is not None:
             self._link.send(message)
         elif isinstance(message, messages.Charged):
@@ -229,7 +229,7 @@ class Agent:
     async def _beat(self) -> None:
         uploads = self.uploads
         while True:
-            # In steps, since a restarted tracker may want the next beat sooner than the last one did.
+            # Sleep in steps, since a restarted tracker may ask for a shorter time between beats.
             slept_s = 0.0
             while slept_s < self._beat_s:
                 await asyncio.sleep(step_s := min(self._beat_s, 2 * limits.BEAT_S))
@@ -242,7 +242,7 @@ class Agent:
                 self._tell(messages.Beat(clock(), uploads.streams.running()))
 
     async def _keep_up(self) -> None:
-        """Apart from the beat, which a slow disk must not delay."""
+        """Run the cache's upkeep in a task of its own, so that a slow disk cannot delay the beat."""
         while True:
             await asyncio.sleep(self._beat_s**2 / limits.BEAT_S)
             await self.cache.upkeep()

@@ -36,9 +36,9 @@ class Cache:
         self.origin_bytes = self.box_bytes = self.damaged = 0
         self._tell = tell
         self._changes = Changes()
-        self._short_since: float | None = None  # of disk
+        self._short_since: float | None = None  # when a write to the disk last failed
         self._warned_of_disk = False
-        self._unwritable: list[StoredCopy] = []  # kept for the sake of their readers
+        self._unwritable: list[StoredCopy] = []  # these stay until their readers have ended
         self._to_carry: dict[StoredCopy, asyncio.Future[None]] = {}
         self._carry_orders: asyncio.Queue[tuple[bytes, StoredCopy | None]] = asyncio.Queue()
         self._scrub_queue: list[StoredCopy] = []
@@ -54,8 +54,8 @@ class Cache:
     def inventory(self) -> list[messages.Held]:
         """The copies to report on joining.
 
-        One that is on its way from another box has lost its source. If it were kept, its readers would take
-        from the origin what the fleet already holds.
+        A copy that was being filled from another box has lost its source, and is removed. If it were kept,
+        its readers would take from the origin what the fleet already holds.
         """
         for copy, fill in list(self.fills.running.items()):
             if "box" in fill.tasks:
@@ -107,7 +107,7 @@ class Cache:
             self._carry_orders.put_nowait((chunk, None))
 
     async def carry_over(self) -> None:
-        """Obey the orders that concern uncut packages, in turn, so that the disk holds only one twice."""
+        """Obey the orders about uncut packages in turn, so that only one at a time is on the disk twice."""
         carried: set[str] = set()
         while True:
             key, copy = await self._carry_orders.get()
@@ -167,7 +167,7 @@ class Cache:
         self._drop_unwritable()
 
     def _drop_unwritable(self) -> None:
-        """Not before their readers have ended: the tracker would cut those that it cannot move."""
+        """Drop the unwritable copies that nobody reads. The tracker would cut a reader it cannot move."""
         for copy in self._unwritable:
             if not copy.users:
                 self._drop(copy)
@@ -175,7 +175,7 @@ class Cache:
         self._tell(messages.Resized(*self.offer()))
 
     async def find(self, chunk: bytes, stripe: int) -> StoredCopy | None:
-        """A copy, allowing for a viewer who is faster than the order to fill it."""
+        """Give the copy, after a short wait if the viewer has arrived before the order to fill it."""
         try:
             async with asyncio.timeout(limits.SLOT_WAIT_S):
                 while (chunk, stripe) not in self.store.copies:
@@ -215,7 +215,7 @@ class Cache:
         return data[start - layout.offsets[first] : stop - layout.offsets[first]]
 
     async def _await_piece(self, copy: StoredCopy, first: int, horizon: int, account: int) -> None:
-        """Until the copy has the piece, or never will."""
+        """Wait until the copy has the piece `first`, or never will. Fetch ahead up to `horizon`."""
         if copy.have[first]:
             # Half the read-ahead is used up before it is renewed, so that requests are not of one piece.
             if copy.is_kept and 0 in copy.have[first : (first + horizon + 1) // 2]:
@@ -226,7 +226,7 @@ class Cache:
                 await self.fills.of(copy, account).want(first, horizon, account)
 
     async def _pass_through(self, layout: Layout, first: int, stop: int, account: int) -> memoryview:
-        """Pieces of a copy that cannot be kept, from the origin, so that its reader loses nothing."""
+        """Fetch pieces from the origin without storing them, for the reader of a copy that is not kept."""
         stop, data = layout.run_end(first, stop), bytearray()
         with suppress(Gone, *NETWORK_ERRORS):
             async with aclosing(self.sources.from_origin(layout, first, stop, account)) as run:

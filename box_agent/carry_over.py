@@ -7,7 +7,7 @@ from boxfleet_wire import limits
 
 
 async def _read(package: StoredCopy, path: str, start: int, stop: int) -> bytes:
-    """Those bytes of one of its files, or fewer if it lacks any."""
+    """Read a range of one of the package's files. Gives fewer bytes if the package lacks a piece."""
     layout = package.layout
     place = layout.chunk.find(path, start, stop)
     if place is None or start == stop:
@@ -31,7 +31,7 @@ async def carry_over(package: StoredCopy, copy: StoredCopy) -> None:
 
 
 async def leftovers(package: StoredCopy, carried: Collection[str]) -> AsyncIterator[tuple[str, bytes]]:
-    """Its small files that went into no chunk, such as playlists, with their paths."""
+    """Give the path and bytes of each small file, such as a playlist, that went into no chunk."""
     for extent in package.layout.chunk.extents:
         if extent.path not in carried and extent.file_size <= limits.MIB:
             yield extent.path, await _read(package, extent.path, 0, extent.file_size)

@@ -38,7 +38,7 @@ class CopyHeader(NamedTuple):
 
     @classmethod
     def read(cls, file: BinaryIO) -> "CopyHeader | None":
-        """Of either version; None if it is damaged."""
+        """Read a header of either version. Gives None if it is damaged."""
         try:
             magic, version, stripe, stripes, length = _PREFIX.unpack(file.read(_PREFIX.size))
             is_ours = magic == _MAGIC and version <= VERSION

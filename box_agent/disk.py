@@ -7,17 +7,17 @@ from typing import Any, Final, TypeVar
 
 T = TypeVar("T")
 
-# Enough that a few fills stuck on writes leave threads for the streams. They start only when needed.
+# There are enough that fills stuck on writes leave some for the streams. Each starts only when needed.
 _THREADS: Final = ThreadPoolExecutor(32, "disk")
 
 
 class DiskTrouble(Exception):
-    """Kept apart from OSError, which in a fill otherwise means the network."""
+    """A write has failed. This is no OSError, because a fill takes an OSError for a network failure."""
 
 
 class Disk:
     def __init__(self) -> None:
-        self._last: dict[str, Future[Any]] = {}  # by file
+        self._last: dict[str, Future[Any]] = {}  # the latest operation on each file
 
     @staticmethod
     def run(work: Callable[..., T], *args: Any) -> asyncio.Future[T]:
@@ -42,5 +42,5 @@ class Disk:
         return done
 
     def flush(self) -> None:
-        """Wait for all that was asked for in turn."""
+        """Wait until every operation that was given to `in_turn` has ended."""
         wait(self._last.values())

@@ -33,7 +33,7 @@ class Fills:
         self.urgent = asyncio.Semaphore(limits.URGENT_FILLS_PER_BOX)
         self.shared: AbstractAsyncContextManager[object] = nullcontext()
         self.running: dict[StoredCopy, RunningFill] = {}
-        self.relays: dict[StoredCopy, str] = {}  # where a copy asks before it asks the origin
+        self.relays: dict[StoredCopy, str] = {}  # the URL at another box to try before the origin
 
     def of(self, copy: StoredCopy, account: int = 0) -> "RunningFill":
         """The copy's fill. If it has none, one is made, which is charged to `account`."""
@@ -42,7 +42,7 @@ class Fills:
         return self.running[copy]
 
     def abandon(self, copy: StoredCopy) -> None:
-        """The copy is gone. A request to the origin is read to its end, so that its bytes are counted."""
+        """Stop filling a copy that is gone. A request to the origin still ends, so that its bytes count."""
         self.relays.pop(copy, None)
         if copy in self.running:
             self.running[copy].let_go()
@@ -151,7 +151,7 @@ class RunningFill:
                 await self._changes.wait()
 
     def _run_from(self, first: int) -> tuple[int, int]:
-        """Where one request from this piece should end, and who pays for it."""
+        """Give the piece before which a request from `first` should end, and the account that pays."""
         layout, on_demand = self._copy.layout, self._copy.on_demand
         stop = first + 1
         far = max(stop, layout.index_at(layout.offsets[first] + limits.FILL_RUN_BYTES))
@@ -177,7 +177,7 @@ class RunningFill:
             self._mismatches = 0  # they were not the origin's
 
     async def _copy_from_box(self, source: str) -> None:
-        """Any failure ends the copy: the tracker ordered it only because it cost the origin nothing."""
+        """Fill from a box. A failure drops the copy, which was ordered only as it spared the origin."""
         layout = self._copy.layout
         if layout.size and (first := self._copy.have.find(0)) >= 0:
             run = self._fills.sources.from_box(source, layout, first, len(layout), self._account, hurry=False)

@@ -12,19 +12,20 @@ from boxfleet_wire.catalogue.layout import Layout
 from boxfleet_wire.http.downloads import Busy, fetch_range, read_exactly, skip
 from boxfleet_wire.http.media import ACCOUNT_HEADER, PACE_HEADER
 
-Run = AsyncGenerator[tuple[int, list[bytes]], None]  # unchecked pieces in a row, after the first one's index
+# Each item is the index of a piece, and the unchecked bytes of that piece and of some that follow it.
+Run = AsyncGenerator[tuple[int, list[bytes]], None]
 
 
 class Sources:
     def __init__(self, session: aiohttp.ClientSession, took: Callable[[int, int, int], None]) -> None:
-        """`took` hears of an account, and the bytes fetched for it from the origin and from boxes."""
+        """`took` is called with an account and the bytes fetched for it from the origin and from boxes."""
         self._session, self._took = session, took
         self.origin = ""
-        self.origin_has_ranges = False  # until it has shown so, a copy makes one request at a time
+        self.origin_has_ranges = False  # while this is false, a copy makes one request at a time
         self._origin_busy_until = 0.0
 
     async def from_origin(self, layout: Layout, first: int, stop: int, account: int) -> Run:
-        """Pieces that are in a row in one file. An origin without Range gives all of their extent."""
+        """Fetch pieces that are in a row in one file. An origin without Range sends their whole extent."""
         while (wait_s := self._origin_busy_until - time.monotonic()) > 0:
             await asyncio.sleep(wait_s)
         extent, at = layout.in_file(first)
@@ -54,7 +55,7 @@ class Sources:
     async def from_box(
         self, url: str, layout: Layout, first: int, stop: int, account: int, hurry: bool
     ) -> Run:
-        """Unless a viewer is waiting, it borrows no idle uplink: viewers come first."""
+        """Fetch pieces from a box. Its idle uplink is borrowed only in a `hurry`, when a viewer waits."""
         headers = {ACCOUNT_HEADER: str(account)} | ({} if hurry else {PACE_HEADER: "inf 0"})
         start, end, taken = layout.offsets[first], layout.offsets[stop], 0
         silence_s = limits.SILENCE_S if hurry else limits.PIECE_WAIT_S
@@ -75,7 +76,7 @@ class Sources:
 
 
 async def _arrived(response: aiohttp.ClientResponse, layout: Layout, first: int, stop: int) -> list[bytes]:
-    """The next piece, with those that have come already, so that one trip to the disk's thread takes all."""
+    """Read the next piece and any that have already arrived, so that one disk operation stores them all."""
     pieces = [await read_exactly(response, layout.length(first))]
     while (
         response.content.is_eof()

@@ -20,7 +20,7 @@ from boxfleet_wire.protocol.lease import KEY_BYTES
 VERSION: Final = 1
 IDENTITY_FILE: Final = "boxfleet-box.json"
 _OURS: Final = re.compile(r"[0-9a-f]{32}-[0-9]{1,3}\.(copy|partial)")
-_ROUNDING: Final = 1e-6  # in a sum of shares
+_ROUNDING: Final = 1e-6  # the error that is allowed in a sum of shares
 
 
 class Store:
@@ -56,7 +56,7 @@ class Store:
             for entry in os.scandir(self._folder)
             if _OURS.fullmatch(entry.name) and entry.is_file(follow_symlinks=False)
         ]
-        # Newest first, so that a lowered quota costs the oldest copies.
+        # The newest are loaded first, so that a lowered quota costs the oldest copies.
         for entry in sorted(entries, key=lambda entry: -entry.stat(follow_symlinks=False).st_mtime):
             copy = StoredCopy.load(self._disk, self._folder, entry.name)
             if copy and copy.version1 and copy.layout.stripes == 1:
@@ -87,7 +87,7 @@ class Store:
         self._used_titles += _share(copy.layout)
 
     def describe_anew(self, copy: StoredCopy, chunk: Chunk) -> None:
-        """The same bytes may have moved at the origin, or have become another share of their title."""
+        """Take a new description of the chunk, whose path at the origin or share of its title may differ."""
         if chunk.is_unhashed and not copy.layout.chunk.is_unhashed:
             return
         chunk.learnt.update(copy.layout.chunk.learnt)

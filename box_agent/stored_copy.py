@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 
 class StoredCopy:
-    """The file is made when it is first used, and is open only while somebody uses it."""
+    """A copy's file is made when it is first used, and is open only while somebody uses it."""
 
     def __init__(self, disk: Disk, folder: str, header: CopyHeader) -> None:
         self.layout, self.on_demand, self.version1 = header
@@ -60,7 +60,7 @@ class StoredCopy:
         return None
 
     def _digest_at(self, index: int) -> int:
-        """The digests that a chunk came without are kept after its pieces."""
+        """Give the offset of a piece's digest. If a chunk came without digests, they follow its pieces."""
         return self._data_at + self.layout.size + index * DIGEST_BYTES
 
     def _read_digests(self, fd: int) -> None:
@@ -71,9 +71,9 @@ class StoredCopy:
                 layout.chunk.learnt[layout.piece(index)] = digest
 
     def _find_pieces(self, fd: int) -> None:
-        """A copy that is filled on demand may be mostly holes, which need no hashing."""
+        """Check which pieces the file has. Holes are skipped: a copy filled on demand may have many."""
         layout, index = self.layout, 0
-        with suppress(OSError):  # as lseek says that no data is left
+        with suppress(OSError):  # lseek raises it when no data is left
             while index < len(layout):
                 data_at = os.lseek(fd, self._data_at + layout.offsets[index], os.SEEK_DATA)
                 index = layout.index_at(data_at - self._data_at)
@@ -166,7 +166,7 @@ class StoredCopy:
         return data
 
     async def read(self, first: int, stop: int, scratch: bytearray) -> memoryview:
-        """Pieces `first` to `stop`, up to the first damaged one, which the copy then no longer has.
+        """Read pieces `first` to `stop`, up to the first damaged one, which the copy then no longer has.
 
         They are read into `scratch` if they fit, which saves clearing fresh memory for every read.
         """

@@ -24,8 +24,8 @@ class ActiveStream:
         self.connections = 0
         self.sending = 0  # connections that are not waiting for their viewer
         self.quiet_since = now
-        self.due = now  # when its pace allows the next chunk
-        self.cutters: dict[object, Callable[[], None]] = {}  # close its connections, for a move
+        self.due = now  # when its pace allows the next write
+        self.cutters: dict[object, Callable[[], None]] = {}  # each closes one connection, for a move
 
 
 class ActiveStreams:
@@ -33,8 +33,8 @@ class ActiveStreams:
 
     def __init__(self, slots: int | None, uplink: int | None = None) -> None:
         self.slots, self.uplink = slots, uplink
-        self.stripes = 1  # a slot carries a stream of each
-        self.term = 0  # of the last tracker to welcome the box
+        self.stripes = 1  # a slot has room for one stream of each stripe
+        self.term = 0  # the term of the last tracker to welcome the box
         self.used = 0
         self.held: dict[int, ActiveStream] = {}
         self._void: dict[int, tuple[int, float]] = {}  # by stream: the last void serial, and until when
@@ -45,7 +45,7 @@ class ActiveStreams:
         return self.uplink or (self.slots or 0) * self.stripes
 
     def enter_term(self, term: int) -> bool:
-        """False for a deposed tracker's term. One without etcd has term 0, and no rival to be deposed by."""
+        """Adopt a tracker's term, or give False if it is over. Term 0, without etcd, is never over."""
         if 0 < term < self.term:
             return False
         self.term = term
@@ -102,7 +102,7 @@ class ActiveStreams:
         return idle
 
     def running(self) -> list[Running]:
-        """With the streams that have sent a segment since the last call."""
+        """List the streams that are held, and those that have sent a segment since the last call."""
         leases = self._between_segments | {stream: active.lease for stream, active in self.held.items()}
         self._between_segments.clear()
         return list(map(describe, leases.values()))

@@ -7,7 +7,7 @@ from box_agent.streams import ActiveStream, ActiveStreams
 from boxfleet_wire import limits
 from boxfleet_wire.protocol.lease import Lease
 
-_CATCH_UP_S: Final = 0.25  # lost to a busy event loop, and made up afterwards
+_CATCH_UP_S: Final = 0.25  # this much time, if lost to a busy event loop, is made up afterwards
 _TICK_S: Final = 0.1
 _MOST_WRITE_BYTES: Final = 512 * limits.KIB
 
@@ -18,12 +18,12 @@ class Pace:
     __slots__ = ("ahead", "earns", "rate", "write_bytes")
 
     def __init__(self, header: str | None, most_rate: float, piece_size: int, varies: bool) -> None:
-        """If the rate is only a title's mean, it `varies`: each byte sent on time lets it borrow one."""
+        """A rate that is a title's mean `varies`: each byte sent on time then lets one be sent early."""
         self.earns = varies and header is None
         self.rate, self.ahead = most_rate, most_rate * limits.LEND_S
         with suppress(ValueError):
             rate, ahead = map(float, (header or "").split())
-            # A rate near zero would hold a slot for ever without counting as idle.
+            # A rate near zero would hold the stream's room for ever without counting as idle.
             self.rate = min(most_rate, max(most_rate / 1000, rate))
             self.ahead = min(self.ahead, max(0.0, ahead))
         least_bytes = min(piece_size, limits.LEAST_WRITE_BYTES)
@@ -49,7 +49,7 @@ class Uplink:
         """Charge a write and give 0, or give the time to wait before asking again."""
         early, debt = active.due - now, self._due - now
         if early <= 0:
-            # Every stream may write at the same instant, so this much debt is in order.
+            # Every stream may write at the same instant, so the debt of two writes is allowed.
             wait = debt - 2 * pace.write_bytes / pace.rate
         else:
             wait = min(early, debt) if pace.ahead > 0 else early

@@ -96,7 +96,7 @@ class Upload:
         self._extent = extent  # None in a URL of version 0.1
         self._box, self._request, self._lease, self._name = box, request, lease, name
         self._active: ActiveStream | None = None
-        self._waiting = False  # for the viewer to take what was sent
+        self._waiting = False  # true while it waits for the viewer to take what was sent
         self._started = False
 
     async def answer(self) -> web.StreamResponse:
@@ -138,7 +138,7 @@ class Upload:
         return await send_media(self._request, name, extent.file_size, extent.etag, source)
 
     async def _claim(self) -> None:
-        """Take the stream's slot, or raise Unavailable, with a redirect if the stream is elsewhere."""
+        """Take room for the stream, or raise Unavailable, with a redirect if the stream is elsewhere."""
         box = self._box
         pinned = self._started and not self._lease.flags & MOVABLE
         alone = False
@@ -160,7 +160,7 @@ class Upload:
         active.sending += 1
 
     def _at_origin(self) -> str | None:
-        """Where a player can get its file instead, since not every player asks twice."""
+        """Give the file's URL at the origin, since not every player asks again after a refusal."""
         cache = self._box.cache
         copy = cache.store.copies.get((self._lease.chunk, self._lease.stripe))
         if copy is None or self._extent is None or self._extent >= len(copy.layout.chunk.extents):
@@ -196,7 +196,7 @@ class Upload:
     def _notice_stalls(self, transport: asyncio.Transport, write_bytes: int) -> None:
         """Keep little unsent data here and in the kernel, so that a viewer who stops reading shows."""
         transport.set_write_buffer_limits(high=1, low=0)
-        # Not so a segment: what the kernel has taken arrives even if this process dies.
+        # A segment has no such limit in the kernel: what that has taken arrives even if this process dies.
         unsent_bytes = 0 if self._lease.flags & SEGMENTED else 2 * write_bytes  # 0: no limit
         with suppress(OSError, AttributeError):
             transport.get_extra_info("socket").setsockopt(
