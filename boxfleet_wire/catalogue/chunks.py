@@ -224,7 +224,7 @@ class Chunking:
 
     def _add_whole(self, media: dict[int, File]) -> None:
         title = self.title
-        longest_s = max((part.duration for each in title.renditions for part in each.segments), default=None)
+        longest_s = max((one.duration for each in title.renditions for one in each.segments), default=None)
         if longest_s is None and title.is_package and title.duration:
             longest_s = title.duration * max(sizes := [file.size for file in media.values()]) / sum(sizes)
         self._starts = {place: [(0, 0)] for place in media}

@@ -46,6 +46,8 @@ def is_marked(request: web.BaseRequest) -> bool:
 
 
 def for_pages(handle: Handle[R], origins: Collection[str]) -> Handle[R]:
+    if not origins:
+        return handle
     return with_credentials(handle, lambda request: request.headers[hdrs.ORIGIN] in origins)
 
 
