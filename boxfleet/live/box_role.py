@@ -3,7 +3,6 @@
 import asyncio
 
 from box_agent.agent import Agent, BoxSettings
-from boxfleet.live.jobs import BoxesJob
 from boxfleet.live.worker import Parent
 from boxfleet_wire.http.network import open_session
 
@@ -12,13 +11,10 @@ _JOINS_AT_ONCE = 50
 _JOIN_PAUSE_S = 0.2
 
 
-async def work(job: BoxesJob, parent: Parent) -> None:
+async def work(boxes: list[BoxSettings], parent: Parent) -> None:
     fill_turns = asyncio.Semaphore(_FILLS_AT_ONCE)
     async with open_session() as session:
-        agents = [
-            Agent(BoxSettings(job.tracker, join_secret=job.join_secret, **box._asdict()), session, fill_turns)
-            for box in job.boxes
-        ]
+        agents = [Agent(settings, session, fill_turns) for settings in boxes]
 
         async def run_one(agent: Agent, number: int) -> None:
             await asyncio.sleep(number // _JOINS_AT_ONCE * _JOIN_PAUSE_S)

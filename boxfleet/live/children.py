@@ -22,6 +22,8 @@ _LEAN = {"OPENBLAS_NUM_THREADS": "1"}
 _NO_TLS = {"SSL_CERT_FILE": os.devnull}
 _UPSTREAM_SECRETS = ("AWS_", "BOXFLEET_UPSTREAM_HEADER")
 
+_News = queue.Queue[tuple["Child", Any]]  # what the children have said, or EOFError for one that has ended
+
 
 def _environment(role: str) -> dict[str, str]:
     if role == "origin":
@@ -33,29 +35,14 @@ def _environment(role: str) -> dict[str, str]:
 class Child:
     """It imports its role at once, and starts work when it is told what to do."""
 
-    def __init__(
-        self,
-        name: str,
-        role: str,
-        group: int,
-        log_level: str,
-        news: "queue.Queue[tuple[Child, Any]]",
-        inherits: Sequence[int],
-    ) -> None:
+    def __init__(self, name: str, process: subprocess.Popen[bytes], news: _News) -> None:
         self.name = name
+        self.process = process
         self.inbox: deque[Any] = deque()
         self.ended = self.killed = False
-        self.process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _START, role, json.dumps(list(map(str, sys.path))), log_level],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            pass_fds=inherits,
-            process_group=group,
-            env=_environment(role),
-        )
         threading.Thread(target=self._listen, args=(news,), daemon=True).start()
 
-    def _listen(self, news: "queue.Queue[tuple[Child, Any]]") -> None:
+    def _listen(self, news: _News) -> None:
         assert self.process.stdout is not None
         with self.process.stdout as pipe, suppress(EOFError, pickle.UnpicklingError):
             while True:
@@ -85,7 +72,7 @@ class Children:
     def __init__(self, log_level: str) -> None:
         self._log_level = log_level
         self._all: list[Child] = []
-        self._news: queue.Queue[tuple[Child, Any]] = queue.Queue()
+        self._news: _News = queue.Queue()
         self.on_end: Callable[[Child], None] = self.fail
 
     def __enter__(self) -> Self:
@@ -116,7 +103,16 @@ class Children:
             self._cleanup.wait()
 
     def start(self, name: str, role: str, inherits: Sequence[int] = ()) -> Child:
-        self._all.append(Child(name, role, self._cleanup.pid, self._log_level, self._news, inherits))
+        paths = json.dumps(list(map(str, sys.path)))
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-c", _START, role, paths, self._log_level],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            pass_fds=inherits,
+            process_group=self._cleanup.pid,
+            env=_environment(role),
+        )
+        self._all.append(Child(name, process, self._news))
         return self._all[-1]
 
     @staticmethod

@@ -5,11 +5,13 @@ import signal
 import time
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Final
 
+from box_agent.agent import BoxSettings
 from boxfleet.live.children import Child, Children
-from boxfleet.live.jobs import HOST, BoxesJob, BoxJob, OriginJob, OriginStatus, TrackerJob, TrackerStatus
+from boxfleet.live.jobs import HOST, OriginJob, OriginStatus, TrackerJob, TrackerStatus
 from boxfleet.serving.process import raise_descriptor_limit
 from boxfleet_wire import limits
 from boxfleet_wire.errors import BoxfleetError, InputError
@@ -74,7 +76,7 @@ class LocalFleet:
         self.tracker = self._start_tracker()
         self.boxes = {box: child for group in groups for child in [self._start_boxes(group)] for box in group}
         self._stopped: set[Child] = set()  # frozen, or waiting to take a killed one's place
-        self._restarted: set[Child] = set()
+        self._restarted: Child | None = None  # a new tracker that has not been heard yet
 
     def _start_tracker(self) -> Child:
         kept = self._tracker_socket
@@ -120,25 +122,21 @@ class LocalFleet:
         self.settle(float("inf"), waiting)
 
     def _set_to_work(self, group: list[int]) -> None:
-        names = [box_name(box, len(self._specs)) for box in group]
-        jobs = [
-            BoxJob(name, self._folder / name, *self._specs[box])
-            for name, box in zip(names, group, strict=True)
-        ]
-        self.boxes[group[0]].tell(BoxesJob(self.tracker_url, self._join_secret, jobs))
-
-    def _ask(self, child: Child) -> object:
-        if child in self._restarted:  # its first words, that it is ready, come before any answer
-            self._restarted.remove(child)
-            self._children.hear(child)
-        return self._children.ask(child)
+        boxes = []
+        for box in group:
+            name = box_name(box, len(self._specs))
+            settings = BoxSettings(self.tracker_url, self._folder / name, **self._specs[box]._asdict())
+            boxes.append(replace(settings, name=name, join_secret=self._join_secret))
+        self.boxes[group[0]].tell(boxes)
 
     def settle(self, timeout_s: float, waiting: Callable[[], None] = lambda: None) -> None:
         """Wait for the fills from the origin to end."""
         deadline = time.monotonic() + timeout_s
         while self.tracker not in self._stopped and time.monotonic() < deadline:
-            status = self._ask(self.tracker)
-            if isinstance(status, TrackerStatus) and status.settled:
+            if self.tracker is self._restarted:  # it says that it is ready before it gives any answer
+                self._restarted = None
+                self._children.hear(self.tracker)
+            if self._children.ask(self.tracker).settled:
                 return
             self._children.pause(0.05)
             waiting()
@@ -163,8 +161,8 @@ class LocalFleet:
             else:
                 child = self.boxes[box] = self._start_boxes([box])
         elif kind in ("start", "start-tracker"):
-            self._restarted.add(child)
             if box < 0:
+                self._restarted = child
                 child.tell(self._tracker_job)
             else:
                 self._set_to_work([box])

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
 HOST = "127.0.0.1"
 BUFFER_S = 2.0  # how far ahead a player fetches
+SETTLE_S = 30.0  # how long the fills that are running at the end of a run may take
 
 
 class OriginJob(NamedTuple):
@@ -44,21 +45,6 @@ class TrackerStatus(NamedTuple):
     url: str
     port: int
     settled: bool
-
-
-class BoxJob(NamedTuple):
-    name: str
-    cache_dir: Path
-    slots: int | None
-    uplink: int | None
-    storage_titles: int | None
-    storage_bytes: int | None
-
-
-class BoxesJob(NamedTuple):
-    tracker: str
-    join_secret: str
-    boxes: list[BoxJob]
 
 
 class Target(NamedTuple):

@@ -12,7 +12,7 @@ from boxfleet.live.children import Children
 from boxfleet.live.conditions import Conditions
 from boxfleet.live.jobs import BUFFER_S, Target
 from boxfleet.live.playing import Played, Players, Progress, live_result, processes_for
-from boxfleet.live.staging import StagedRun, stage
+from boxfleet.live.staging import stage
 from boxfleet.live.survey import Survey, check_gateway, settle, summary_of
 from boxfleet.policies.offered import POLICY_SETTINGS
 from boxfleet.results.result import Result
@@ -118,7 +118,7 @@ def load(
     asked, slot_rate = scenario, fleet.summary["slot_rate"]
     scenario = _as_found(scenario, fleet, titles)
     sources = read_sources(scenario, with_media=False)
-    stages, runs, notes = list[StagedRun](), list[Played](), list[str]()
+    runs: list[Played] = []
     began_at, conditions = 0.0, Conditions(fleet.summary)
 
     def report(done: float, text: str) -> None:
@@ -128,7 +128,8 @@ def load(
 
     for number in range(scenario.runs):
         staged = stage(prepare(scenario, number, titles, sources=sources), synthetic=False)
-        stages += [staged] * (number == 0)
+        if number == 0:
+            first = staged
         requests = staged.requests(
             slice(share[0] - 1, None, share[1]), slot_rate, [box["name"] for box in fleet.boxes]
         )
@@ -142,8 +143,7 @@ def load(
             runs.append(players.play(job, report, lambda: asyncio.run(settle(target)), start_at=start_at))
         after = asyncio.run(summary_of(target))
         conditions.add_run(before, after, runs[-1].elapsed_s, len(staged.prepared.workload))
-    first = stages[0]
-    notes += conditions.notes(emptied=emptied)
+    notes = conditions.notes(emptied=emptied)
     if gateway is not None and scenario.viewer_classes:
         notes.append(f"Classes reach the policies only if the gateway has --class-header {CLASS_HEADER}.")
     if start_at and (late_s := began_at - start_at) > _TOLERATED_LATE_START_S:

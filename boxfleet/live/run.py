@@ -3,11 +3,11 @@
 from collections import Counter
 from functools import partial
 from pathlib import Path
-from typing import Any, Final
+from typing import Any
 
 from boxfleet.live.children import Children
 from boxfleet.live.fleet import LocalFleet, share_out
-from boxfleet.live.jobs import OriginJob, Target, TrackerJob
+from boxfleet.live.jobs import SETTLE_S, OriginJob, Target, TrackerJob
 from boxfleet.live.playing import Played, Players, Progress, live_result, processes_for
 from boxfleet.live.staging import StagedRun, stage
 from boxfleet.policies.loading import check_policies
@@ -18,8 +18,6 @@ from boxfleet.workload.prepare import prepare
 from boxfleet.workload.sources import InputFiles, read_sources
 from boxfleet_wire import limits
 from boxfleet_wire.errors import InputError
-
-_SETTLE_S: Final = 30.0
 
 
 def run(
@@ -38,7 +36,7 @@ def run(
     scenario = scenario.replace(**settings) if scenario else Scenario.from_dict(settings)
     check_policies(scenario)
     sources = read_sources(scenario)
-    stages, runs, audit = list[StagedRun](), list[Played](), Counter[str]()
+    runs, audit = list[Played](), Counter[str]()
 
     def report(done: float, text: str) -> None:
         if progress:
@@ -46,9 +44,10 @@ def run(
 
     for number in range(scenario.runs):
         staged = stage(prepare(scenario, number, sources=sources), synthetic=not scenario.media)
-        stages += [staged] * (number == 0)
+        if number == 0:
+            first = staged
         runs.append(_run_once(staged, sources, report, processes, audit))
-    return live_result(stages[0], runs, (), **({"origin_count": dict(audit)} if audit else {}))
+    return live_result(first, runs, (), **({"origin_count": dict(audit)} if audit else {}))
 
 
 def _pacing(staged: StagedRun, sources: InputFiles) -> dict[str, float | None]:
@@ -94,7 +93,7 @@ def _run_once(
             (fault.time / staged.speedup, partial(fleet.strike, fault.kind, fault.box))
             for fault in prepared.faults
         ]
-        played = players.play(job, progress, partial(fleet.settle, _SETTLE_S), faults)
+        played = players.play(job, progress, partial(fleet.settle, SETTLE_S), faults)
         played.tally.preload_bytes = preload_bytes
         if not prepared.faults:  # a killed box takes its count with it
             viewers_took = played.tally.taken_from_origin_bytes

@@ -53,10 +53,6 @@ class StagedRun:
     def warmup_s(self) -> float:
         return self.prepared.warmup_s / self.speedup
 
-    @property
-    def closes_s(self) -> float:
-        return last_request_s(self.prepared) / self.speedup
-
     @cached_property
     def sizes(self) -> Ints:
         return np.asarray(np.maximum(1, self.prepared.sizes * self.scale), np.int64)
@@ -99,7 +95,8 @@ class StagedRun:
 
     def load_job(self, target: Target, paths: list[str], requests: list[Scheduled]) -> LoadJob:
         has_players = self.prepared.ladders.is_segmented
-        return LoadJob(target, paths, requests, self.span_s, self.closes_s, self.warmup_s, has_players)
+        closes_s = last_request_s(self.prepared) / self.speedup
+        return LoadJob(target, paths, requests, self.span_s, closes_s, self.warmup_s, has_players)
 
     def _stretches(self) -> Sequence[Sequence[Stretch]]:
         """The stretches that each viewing reads."""

@@ -3,12 +3,12 @@
 import asyncio
 import time
 from contextlib import suppress
-from typing import Any, Final, NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import aiohttp
 
-from boxfleet.live.jobs import Target
+from boxfleet.live.jobs import SETTLE_S, Target
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.reader import read_catalogue
 from boxfleet_wire.catalogue.titles import Catalogue
@@ -16,8 +16,6 @@ from boxfleet_wire.errors import BoxfleetError, InputError
 from boxfleet_wire.http.network import NETWORK_ERRORS, explain, open_session
 from boxfleet_wire.protocol.trackers import Trackers
 from boxfleet_wire.viewing.sessions import WATCH
-
-_SETTLE_S: Final = 30.0
 
 Summary = dict[str, Any]  # as /api/v1/fleet gives it
 
@@ -81,7 +79,7 @@ async def summary_of(target: Target) -> Summary | None:
 async def settle(target: Target) -> None:
     async with open_session(target.tls_ca) as session:
         with suppress(*NETWORK_ERRORS):  # the fills that have ended are counted all the same
-            async with asyncio.timeout(_SETTLE_S):
+            async with asyncio.timeout(SETTLE_S):
                 while not (await active_api(session, target))[1]["settled"]:
                     await asyncio.sleep(0.1)
 
