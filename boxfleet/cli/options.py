@@ -2,9 +2,8 @@
 
 import os
 import re
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any, Final
+from typing import Annotated, Any, Final, Literal
 
 import typer
 
@@ -12,18 +11,15 @@ from boxfleet.live.jobs import Target
 from boxfleet.units import parse_seconds
 from boxfleet_wire import limits
 from boxfleet_wire.errors import InputError
+from boxfleet_wire.http.cors import read_page_origins
 from boxfleet_wire.http.network import check_url, check_urls, explain, is_loopback
+from boxfleet_wire.http.proxies import read_networks
 from boxfleet_wire.util.labels import is_label
 from origin_server.upstream.settings import UpstreamSettings
 
 _LEAST_SECRET_CHARS: Final = 8
 
-
-class Level(StrEnum):
-    debug = "debug"
-    info = "info"
-    warning = "warning"
-    error = "error"
+Level = Literal["debug", "info", "warning", "error"]
 
 
 def option(flag: str, text: str, metavar: str | None = None, **more: Any) -> Any:
@@ -131,13 +127,12 @@ def target(tracker: str, admin_token_file: Path | None, tls_ca: Path | None) -> 
     return Target(check_urls(tracker, "--tracker"), read_secret("admin token", admin_token_file), tls_ca)
 
 
-def guard(host: str, role: str, **secrets: str | None) -> None:
-    """Refuse to listen beyond loopback unless the role has these secrets."""
-    missing = [name for name, secret in secrets.items() if secret is None]
-    if missing and not is_loopback(host):
-        names = " and ".join(f"BOXFLEET_{name.upper()}" for name in missing)
+def guard(host: str, role: str, join_secret: str | None) -> None:
+    """Refuse to listen beyond loopback unless the role has a join secret."""
+    if join_secret is None and not is_loopback(host):
         raise InputError(
-            f"{role} on {host} can be reached from other hosts, so it needs a secret: set {names}"
+            f"{role} on {host} can be reached from other hosts, so it needs a secret: "
+            "set BOXFLEET_JOIN_SECRET"
         )
 
 
@@ -148,12 +143,15 @@ def guard_open_role(host: str, role: str, public: bool) -> None:
         )
 
 
-def checked_class_header(name: str | None, proxies: object) -> str | None:
-    if name and not is_label(name):
-        raise InputError(f"--class-header must be a header's name, like X-Viewer-Class, not {name!r}")
-    if name and not proxies:
+def viewer_settings(proxies: list[str] | None, header: str | None, pages: list[str] | None) -> dict[str, Any]:
+    """What --trusted-proxy, --class-header and --cors-origin set in a tracker or a gateway."""
+    networks = read_networks(proxies or ())
+    if header and not is_label(header):
+        raise InputError(f"--class-header must be a header's name, like X-Viewer-Class, not {header!r}")
+    if header and not proxies:
         raise InputError("--class-header is believed only from a proxy; add --trusted-proxy")
-    return name or None
+    origins = read_page_origins(pages or ())
+    return {"trusted_proxies": networks, "class_header": header or None, "cors_origins": origins}
 
 
 def experiment_settings(allowed: bool, policy_dir: Path | None) -> dict[str, Any]:

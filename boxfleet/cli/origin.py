@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from boxfleet.cli import options
-from boxfleet.cli.options import Level, option
+from boxfleet.cli.options import option
 from boxfleet.cli.roles import LOOPBACK
 from boxfleet.serving.process import run_loop, serve
 from boxfleet.units import parse_bytes, parse_seconds
@@ -51,7 +51,7 @@ def origin(
     tls_cert: options.TlsCert = None,
     tls_key: options.TlsKey = None,
     tls_ca: options.TlsCa = None,
-    log_level: options.LogLevel = Level.info,
+    log_level: options.LogLevel = "info",
 ) -> None:
     """Serve a media folder, a web server's or bucket's files, or made-up titles. It notices changes."""
     options.guard_open_role(host, "an origin", public)
@@ -69,9 +69,5 @@ def origin(
     else:
         library = Folder(Path(media)) if media else Synthetic([size] * titles, [play_s] * titles, seed)
     tls = server_tls(tls_cert, tls_key)
-
-    async def main() -> None:
-        await serve(Origin(library).run(host, port, tls))
-
     start_logging(log_level)
-    run_loop(main())
+    run_loop(serve(Origin(library).run(host, port, tls)))

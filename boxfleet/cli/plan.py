@@ -1,7 +1,5 @@
 """boxfleet plan"""
 
-import contextlib
-import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,7 +7,7 @@ import typer
 
 from boxfleet.cli.flags import JsonFlag, with_scenario
 from boxfleet.results import summary
-from boxfleet.results.summary import Row, percent
+from boxfleet.results.summary import GAP, Row, percent
 from boxfleet.scenario import Scenario
 from boxfleet.units import show_bytes
 
@@ -30,7 +28,6 @@ _ORIGIN_FLOORS = {
     "origin_uplink": ("  uplink", "of the bytes are more than the boxes can send"),
 }
 _NAMED_TITLES = 5
-_GAP = ("", "", "")
 
 
 @with_scenario()
@@ -49,7 +46,7 @@ def plan(
     """Bounds for a scenario, and the boxes or storage that its demand needs for a target offload."""
     from boxfleet import planning
 
-    with summary.progress("Planning", 1.0) as update, contextlib.redirect_stdout(sys.stderr):
+    with summary.progress("Planning", 1.0) as update:
         found = planning.plan(scenario, offload=offload, vary=vary, simulate=simulate, progress=update)
     if as_json:
         summary.print_json(found.to_dict())
@@ -71,10 +68,10 @@ def _rows(found: "Plan") -> Iterator[Row]:
         yield "Loss, at least", percent(found.bounds["loss"]), "of the requests need the origin"
         yield from by_requests
     if found.placement:
-        yield _GAP
+        yield GAP
         yield from _placement(found.placement, found.scenario.placement)
     if found.target_offload:
-        yield _GAP
+        yield GAP
         yield "Target offload", f"{100 * found.target_offload:g}%", "for the same requests, by either:"
     if found.boxes:
         yield from _answer("Boxes", "of the same kind", found.boxes, found.scenario)

@@ -2,20 +2,22 @@
 
 import re
 import socket
+from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import Annotated, Final
 from urllib.parse import urlsplit
 
+from aiohttp import ClientSession
+
 from boxfleet.cli import etcd, options
 from boxfleet.cli.flags import with_scenario
-from boxfleet.cli.options import Level, option, read_secret
+from boxfleet.cli.options import option, read_secret
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import DEFAULT_SLOTS
 from boxfleet.serving.process import run_loop, serve
 from boxfleet.units import parse_rate, parse_storage
 from boxfleet_wire import limits
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.http.cors import read_page_origins
 from boxfleet_wire.http.network import (
     check_url,
     check_urls,
@@ -24,7 +26,6 @@ from boxfleet_wire.http.network import (
     open_session,
     server_tls,
 )
-from boxfleet_wire.http.proxies import read_networks
 from boxfleet_wire.util.logs import start_logging
 
 LOOPBACK: Final = "127.0.0.1"
@@ -73,7 +74,7 @@ def tracker(
     tls_cert: options.TlsCert = None,
     tls_key: options.TlsKey = None,
     tls_ca: options.TlsCa = None,
-    log_level: options.LogLevel = Level.info,
+    log_level: options.LogLevel = "info",
 ) -> None:
     """Decide what boxes store and which box serves each request. A viewer secret makes URLs signed."""
     from boxfleet.policies.loading import check_policies
@@ -81,7 +82,7 @@ def tracker(
     from tracker.shell.server import Tracker
 
     join_secret = read_secret("join secret", join_secret_file)
-    options.guard(host, "a tracker", join_secret=join_secret)
+    options.guard(host, "a tracker", join_secret)
     check_policies(scenario)
     settings = tracker_settings(
         scenario,
@@ -96,9 +97,7 @@ def tracker(
         player_url=check_url(player_url, "--player-url") if player_url else None,
         viewer_rate=viewer_rate,
         viewer_streams=viewer_streams,
-        trusted_proxies=read_networks(trusted_proxy or ()),
-        class_header=options.checked_class_header(class_header, trusted_proxy),
-        cors_origins=read_page_origins(cors_origin or ()),
+        **options.viewer_settings(trusted_proxy, class_header, cors_origin),
         **options.experiment_settings(allow_experiments, policy_dir),
         join_secret=join_secret,
         admin_token=read_secret("admin token", admin_token_file),
@@ -117,13 +116,7 @@ def tracker(
             key=etcd_key,
         ),
     )
-
-    async def main() -> None:
-        async with open_session(tls_ca) as session:
-            await serve(Tracker(settings, session).run())
-
-    start_logging(log_level)
-    run_loop(main())
+    _run_role(lambda session: serve(Tracker(settings, session).run()), tls_ca, log_level)
 
 
 def box(
@@ -172,7 +165,7 @@ def box(
     tls_cert: options.TlsCert = None,
     tls_key: options.TlsKey = None,
     tls_ca: options.TlsCa = None,
-    log_level: options.LogLevel = Level.info,
+    log_level: options.LogLevel = "info",
 ) -> None:
     """Store titles and upload streams. SIGTERM moves its streams away before it stops."""
     from box_agent.agent import Agent, BoxSettings
@@ -181,7 +174,7 @@ def box(
     tracker = check_urls(tracker, "--tracker")
     if host is None:
         host = LOOPBACK if join_secret is None else _host_for(tracker)
-    options.guard(host, "a box", join_secret=join_secret)
+    options.guard(host, "a box", join_secret)
     if len(name) > limits.NAME_CHARS or not name.isprintable():
         raise InputError(f"--name must be printable text of at most {limits.NAME_CHARS} characters")
     upload = Scenario.from_dict({"slots": slots, "uplink": uplink})
@@ -199,13 +192,11 @@ def box(
         upload.uplink,
     )
 
-    async def main() -> None:
-        async with open_session(tls_ca) as session:
-            agent = Agent(settings, session)
-            await serve(agent.run(), agent.drain)
+    async def work(session: ClientSession) -> None:
+        agent = Agent(settings, session)
+        await serve(agent.run(), agent.drain)
 
-    start_logging(log_level)
-    run_loop(main())
+    _run_role(work, tls_ca, log_level)
 
 
 def _host_for(trackers: str) -> str:
@@ -242,7 +233,7 @@ def gateway(
     tls_cert: options.TlsCert = None,
     tls_key: options.TlsKey = None,
     tls_ca: options.TlsCa = None,
-    log_level: options.LogLevel = Level.info,
+    log_level: options.LogLevel = "info",
 ) -> None:
     """Serve /watch/PATH to any player, following moves and faults for it."""
     from client.gateway.server import Gateway, GatewaySettings
@@ -252,16 +243,17 @@ def gateway(
         check_urls(tracker, "--tracker"),
         check_url(origin, "--origin") if origin else None,
         redirect,
-        read_networks(trusted_proxy or ()),
-        read_secret("viewer secret", viewer_secret_file),
-        options.checked_class_header(class_header, trusted_proxy),
-        read_page_origins(cors_origin or ()),
+        viewer_secret=read_secret("viewer secret", viewer_secret_file),
+        **options.viewer_settings(trusted_proxy, class_header, cors_origin),
     )
     tls = server_tls(tls_cert, tls_key)
+    _run_role(lambda session: serve(Gateway(settings, session).run(host, port, tls)), tls_ca, log_level)
 
+
+def _run_role(work: Callable[[ClientSession], Awaitable[None]], tls_ca: Path | None, log_level: str) -> None:
     async def main() -> None:
         async with open_session(tls_ca) as session:
-            await serve(Gateway(settings, session).run(host, port, tls))
+            await work(session)
 
     start_logging(log_level)
     run_loop(main())

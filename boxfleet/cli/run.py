@@ -1,6 +1,5 @@
 """boxfleet run"""
 
-import contextlib
 import sys
 
 import typer
@@ -24,7 +23,6 @@ def run(scenario: Scenario, as_json: JsonFlag = False, processes: options.Proces
     """Start origin, tracker, boxes and viewers as processes, play a workload over sockets, and report."""
     from boxfleet.live import run as live
 
-    # What a user's policy prints as it loads must stay out of the result.
-    with summary.progress("Running", 1.0) as update, contextlib.redirect_stdout(sys.stderr):
+    with summary.progress("Running", 1.0) as update:
         result = live.run(scenario, progress=update, processes=processes)
     finish(result, as_json)

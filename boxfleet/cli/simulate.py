@@ -1,8 +1,6 @@
 """boxfleet simulate"""
 
-import contextlib
 import gc
-import sys
 
 from boxfleet.cli.flags import JsonFlag, with_scenario
 from boxfleet.results import summary
@@ -15,7 +13,6 @@ def simulate(scenario: Scenario, as_json: JsonFlag = False) -> None:
     from boxfleet import simulator
 
     gc.freeze()  # or the collector walks every module at exit, which is 5% of a short run
-    # What a user's policy prints must stay out of the result.
-    with summary.progress("Simulating", 1.0) as update, contextlib.redirect_stdout(sys.stderr):
+    with summary.progress("Simulating", 1.0) as update:
         result = simulator.simulate(scenario, progress=update)
     summary.emit(result, as_json)

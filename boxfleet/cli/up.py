@@ -14,7 +14,7 @@ import typer
 
 from boxfleet.cli import options
 from boxfleet.cli.flags import with_scenario
-from boxfleet.cli.options import Level, option
+from boxfleet.cli.options import option
 from boxfleet.cli.roles import POLICY_FLAGS
 from boxfleet.live.children import Child, Children
 from boxfleet.live.fleet import LocalFleet, share_out
@@ -26,9 +26,7 @@ from boxfleet.scenario.boxes import box_specs
 from boxfleet.scenario.settings import DEFAULTS
 from boxfleet.units import parse_rate, show_rate
 from boxfleet_wire.errors import InputError
-from boxfleet_wire.http.cors import read_page_origins
 from boxfleet_wire.http.listener import bind
-from boxfleet_wire.http.proxies import read_networks
 from origin_server.demo import make_demo
 from origin_server.scan import scan
 from origin_server.upstream.settings import UpstreamSettings
@@ -68,7 +66,7 @@ def up(
     allow_host: options.AllowedHosts = None,
     recheck: options.Recheck = options.RECHECK,
     tls_ca: options.TlsCa = None,
-    log_level: options.LogLevel = Level.warning,
+    log_level: options.LogLevel = "warning",
     as_json: Annotated[
         bool, typer.Option("--json", help="One line of JSON when the fleet is ready.")
     ] = False,
@@ -79,9 +77,7 @@ def up(
     boxes = box_specs(scenario)
     groups = share_out(boxes, scenario.segments, ())
     settings: dict[str, Any] = {"port": port, "slot_rate": parse_rate(slot_rate) if slot_rate else None}
-    settings["trusted_proxies"] = read_networks(trusted_proxy or ())
-    settings["class_header"] = options.checked_class_header(class_header, trusted_proxy)
-    settings["cors_origins"] = read_page_origins(cors_origin or ())
+    settings |= options.viewer_settings(trusted_proxy, class_header, cors_origin)
     settings |= options.experiment_settings(allow_experiments, policy_dir)
     media, upstream = None, None
     if source is not None and "://" in source:

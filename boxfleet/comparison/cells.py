@@ -1,12 +1,11 @@
 """The results of a grid's cells, which the report and its plots read."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from boxfleet.comparison.grid import Point, show_value
 from boxfleet.results.result import Result
-from boxfleet.results.summary import percent
 
 _MOST_CLASSES = 4  # a plot or the terminal has room for this many classes of viewer
 
@@ -34,10 +33,6 @@ def floor_headings(cells: CellResults) -> dict[str, str]:
     headings = {"floor": "floor", "origin_floor": "origin floor"}
     had = [name for name in headings if any(getattr(result, name) is not None for result in cells.results)]
     return {name: headings[name] for name in had or ["floor"]}
-
-
-def floor_texts(result: Result, names: Iterable[str]) -> list[str]:
-    return ["-" if (floor := getattr(result, name)) is None else percent(floor) for name in names]
 
 
 def moves_per_request(result: Result) -> float:

@@ -114,11 +114,10 @@ def _choices(settings: Mapping[str, Any]) -> dict[str, list[Any]]:
     for name in filter(settings.__contains__, SETTINGS):
         try:
             if name.endswith("_options"):
+                role = name.removesuffix("_options")
                 given = settings[name]
                 for key, value in (given if isinstance(given, Mapping) else values.options(given)).items():
-                    choices[f"{name.removesuffix('_options')}.{key.replace('-', '_')}"] = _distinct(
-                        _listed(value)
-                    )
+                    choices[f"{role}.{key.replace('-', '_')}"] = _distinct(_listed(value))
             elif SETTINGS[name].metavar:
                 choices[name] = _distinct(
                     None if value is None and DEFAULTS[name] is None else SETTINGS[name].read(value)

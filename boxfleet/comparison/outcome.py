@@ -1,6 +1,7 @@
 """A finished grid, as rows, CSV, JSON and HTML."""
 
 import csv
+import html
 import io
 import json
 import os
@@ -11,18 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from boxfleet.comparison.caveats import caveats
-from boxfleet.comparison.cells import (
-    CellResults,
-    class_names,
-    floor_headings,
-    floor_texts,
-    labels,
-    moves_per_request,
-)
+from boxfleet.comparison.cells import CellResults, class_names, floor_headings, labels, moves_per_request
 from boxfleet.comparison.contests import from_first
 from boxfleet.comparison.grid import Point
 from boxfleet.results.result import COUNTS, Result
-from boxfleet.results.summary import class_loss, printable, ratio
+from boxfleet.results.summary import class_loss, percent, printable, ratio
 from boxfleet_wire import outcomes
 from boxfleet_wire.util.atomic_write import write_whole
 
@@ -66,24 +60,21 @@ class Comparison(CellResults):
         """
         from boxfleet.comparison.report import render
 
-        titles = [
-            self._place(point) | title for point, result in self._cells() for title in result.title_loss
-        ]
         Path(folder).mkdir(parents=True, exist_ok=True)
         write_whole(Path(folder, "results.json"), json.dumps(self.to_dict(), indent=2).encode() + b"\n")
         write_whole(Path(folder, "results.csv"), _csv(self.rows()))
-        write_whole(Path(folder, "titles.csv"), _csv(titles))
+        write_whole(Path(folder, "titles.csv"), _csv(self._entries("title_loss")))
         for name in ("rendition", "position"):
-            if rows := [
-                self._place(point) | row
-                for point, each in self._cells()
-                for row in getattr(each, f"by_{name}")
-            ]:
+            if rows := self._entries(f"by_{name}"):
                 write_whole(Path(folder, f"{name}s.csv"), _csv(rows))
         write_whole(Path(folder, "report.html"), render(self).encode(errors="replace"))
 
     def _cells(self) -> Iterator[tuple[Point, Result]]:
         return zip(self.points, self.results, strict=True)
+
+    def _entries(self, name: str) -> list[dict[str, Any]]:
+        """The entries in that list of every result, each after its cell's place in the grid."""
+        return [self._place(point) | row for point, result in self._cells() for row in getattr(result, name)]
 
     def _differences(self) -> list[dict[str, float | None]]:
         """By cell, from the first policy that met the same requests."""
@@ -103,16 +94,13 @@ class Comparison(CellResults):
         headings = ["origin load", *["against first"] * bool(gaps), "loss", *classes, *floors.values()]
         rows = [[*self.axes, *headings, "moves/request"]]
         for cell, (point, result) in enumerate(self._cells()):
-            figures = [
-                ratio(result, "origin_load"),
-                *[str(gaps.get(cell, ""))] * bool(gaps),
-                ratio(result, "loss"),
-            ]
-            figures += [
-                class_loss(result.by_class[name]) if name in result.by_class else "-" for name in classes
-            ]
-            figures += [*floor_texts(result, floors), f"{moves_per_request(result):.2f}"]
-            rows.append([*labels(self.axes, point), *figures])
+            row = [*labels(self.axes, point), ratio(result, "origin_load")]
+            if gaps:
+                row.append(str(gaps.get(cell, "")))
+            row.append(ratio(result, "loss"))
+            row += [class_loss(result.by_class[name]) if name in result.by_class else "-" for name in classes]
+            row += [percent(getattr(result, name)) for name in floors]
+            rows.append([*row, f"{moves_per_request(result):.2f}"])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         aligns = "<" * len(self.axes) + ">" * (len(headings) + 1)
         table = "\n".join("   ".join(map("{:{}{}}".format, row, aligns, widths)) for row in rows)
@@ -120,9 +108,11 @@ class Comparison(CellResults):
         return f"{table}\n\n{warnings}" if warnings else table
 
     def _repr_html_(self) -> str:
-        from boxfleet.comparison.report import render_in_frame
+        """The report in a frame, so that it does not touch a notebook's own styles."""
+        from boxfleet.comparison.report import render
 
-        return render_in_frame(self)
+        page = html.escape(render(self))
+        return f'<iframe srcdoc="{page}" style="width:100%;height:700px;border:0"></iframe>'
 
 
 def _measures(result: Result) -> dict[str, Any]:

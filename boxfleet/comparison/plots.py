@@ -90,14 +90,12 @@ def plots(comparison: CellResults) -> Iterator[Plot]:
         series = _grouped(members, within)
         step = _MOST_LINES if across else _MOST_BARS
         for start, panels in itertools.product(range(0, len(series), step), sets):
+            in_plot = series[start : start + step]
             with matplotlib.rc_context(_STYLE):
-                in_plot = series[start : start + step]
-                figure = (
-                    _lines(in_plot, panels, across, axes[across])
-                    if across
-                    else _bars(in_plot, panels, comparison.results[0])
-                )
-                svg = _svg(figure)
+                if across:
+                    svg = _svg(_lines(in_plot, panels, across, axes[across]))
+                else:
+                    svg = _svg(_bars(in_plot, panels, comparison.results[0]))
             yield Plot(show_point(facet), svg)
 
 

@@ -1,6 +1,5 @@
 """One HTML page that needs nothing else: findings, plots, figures, settings and assumptions."""
 
-import html
 import importlib.resources
 import itertools
 import json
@@ -10,7 +9,7 @@ from typing import Any
 import jinja2
 
 from boxfleet.comparison.caveats import caveats
-from boxfleet.comparison.cells import CellResults, floor_headings, floor_texts, labels, moves_per_request
+from boxfleet.comparison.cells import CellResults, floor_headings, labels, moves_per_request
 from boxfleet.comparison.contests import contests, findings, from_first
 from boxfleet.comparison.grid import show_point, show_value
 from boxfleet.comparison.plots import MOST_PLOTS, plots
@@ -43,13 +42,10 @@ def render(comparison: CellResults) -> str:
     axes = [axis.replace("_", " ").replace(".", " ") for axis in comparison.axes]
     drawn = list(itertools.islice(plots(comparison), MOST_PLOTS + 1))
     groups, gaps = contests(comparison), from_first(comparison, "origin_load")
-    lowest = [min(results[cell].origin_load for cell in cells) for cells in groups]
-    winners = {
-        cell
-        for cells, least in zip(groups, lowest, strict=True)
-        for cell in cells
-        if results[cell].origin_load == least
-    }
+    winners: set[int] = set()
+    for cells in groups:
+        lowest = min(results[cell].origin_load for cell in cells)
+        winners.update(cell for cell in cells if results[cell].origin_load == lowest)
     return environment.from_string(source).render(
         title=_title(axes),
         live=results[0].live is not None,
@@ -79,12 +75,6 @@ def render(comparison: CellResults) -> str:
         notes=[*notes_of(comparison), *comparison.left_out],
         command=_command(comparison),
     )
-
-
-def render_in_frame(comparison: CellResults) -> str:
-    """For a notebook, whose own styles the page must not touch."""
-    page = html.escape(render(comparison))
-    return f'<iframe srcdoc="{page}" style="width:100%;height:700px;border:0"></iframe>'
 
 
 def notes_of(comparison: CellResults) -> list[str]:
@@ -127,10 +117,10 @@ def _row(comparison: CellResults, cell: int) -> dict[str, Any]:
     return {
         "labels": labels(comparison.axes, comparison.points[cell]),
         "ratios": [ratio(result, name).partition(" ") for name in ("origin_load", "loss")],
-        "floors": floor_texts(result, floor_headings(comparison)),
+        "floors": [percent(getattr(result, name)) for name in floor_headings(comparison)],
         "moves": f"{moves_per_request(result):.2f}",
         "interrupted": percent(result.interrupted / requests),
-        "late": "-" if (late := (result.live or {}).get("late_share")) is None else percent(late),
+        "late": percent((result.live or {}).get("late_share")),
         "slot_use": percent(result.slot_use),
         "shares": {name: getattr(result, name) / requests for name in _OUTCOMES},
     }
@@ -170,10 +160,9 @@ def _settings(comparison: CellResults) -> list[tuple[str, str, bool]]:
     texts |= {
         axis: ", ".join(show_value(axis, value) for value in own) for axis, own in comparison.axes.items()
     }
-    order = {name: position for position, name in enumerate(SETTINGS)}
     return [
         (name.replace("_", " "), texts[name], name in comparison.axes)
-        for name in sorted(texts, key=lambda name: order[name.partition(".")[0]])
+        for name in sorted(texts, key=lambda name: list(SETTINGS).index(name.partition(".")[0]))
     ]
 
 
@@ -196,18 +185,15 @@ def _command(comparison: CellResults) -> dict[str, Any]:
         role, dot, key = name.partition(".")
         if comparison.tracker and name in OF_THE_FLEET:
             continue
+        listed = ",".join("none" if option is None else str(option).removesuffix(".0") for option in options)
         if name == "viewer_classes":
             words += [f"{flag(name)} {show_value(name, shares).replace(' ', ',')}" for shares in options]
-            continue
-        if not dot and not SETTINGS[name].metavar:
+        elif dot:
+            words.append(f"--{role}-option {shlex.quote(f'{key}={listed}')}")
+        elif SETTINGS[name].metavar:
+            words.append(f"{flag(name)} {shlex.quote(listed)}")
+        else:
             lines.append(f"{name} = {_toml(options[0])}")
-            continue
-        listed = ",".join("none" if option is None else str(option).removesuffix(".0") for option in options)
-        words.append(
-            f"--{role}-option {shlex.quote(f'{key}={listed}')}"
-            if dot
-            else f"{flag(name)} {shlex.quote(listed)}"
-        )
     if comparison.tracker:
         words += [f"--tracker {shlex.quote(comparison.tracker)}", f"--caches {comparison.caches}"]
     elif comparison.results[0].live is not None:

@@ -54,5 +54,4 @@ def _waits(result: Result) -> Texts:
 
 
 def _loads(entries: list[dict[str, Any]]) -> Texts:
-    loads = {entry_name(entry): entry["origin_load"] for entry in entries if len(entries) > 1}
-    return {name: "-" if load is None else percent(load) for name, load in loads.items()}
+    return {entry_name(entry): percent(entry["origin_load"]) for entry in entries if len(entries) > 1}

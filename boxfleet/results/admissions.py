@@ -26,9 +26,8 @@ def origin_load_of(run: Tally) -> float | None:
     return (run.origin_stream_bytes + run.origin_fill_bytes) / run.viewer_bytes if run.viewer_bytes else None
 
 
-def waits_of(runs: Sequence[Tally]) -> dict[str, Any] | None:
+def waits_of(total: Tally) -> dict[str, Any] | None:
     """Of the requests that waited, whatever became of them. None if none did."""
-    total = sum_of(runs)
     if not (count := sum(total.waits.buckets.values())):
         return None
     return {
@@ -50,6 +49,6 @@ def by_class(runs: Sequence[Tally], names: Iterable[str]) -> dict[str, dict[str,
             "rejections": dict(sorted(total.rejections.items())),
             "loss": statistics.fmean(losses) if losses else None,
             "ci95": {"loss": half_width(losses)} if len(losses) > 1 else None,
-            "waits": waits_of(own),
+            "waits": waits_of(total),
         }
     return entries

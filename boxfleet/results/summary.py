@@ -27,6 +27,7 @@ _CAUSES = {
     "left": "the viewer left while waiting",
 }
 Row = tuple[str, str, str]  # name, value, meaning
+GAP: Row = ("", "", "")
 
 
 class Update(Protocol):
@@ -69,7 +70,9 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
-def percent(share: float) -> str:
+def percent(share: float | None) -> str:
+    if share is None:
+        return "-"
     return f"{share:.2%}" if 0.00005 <= share < 0.00995 else f"{share:.1%}"
 
 
@@ -108,21 +111,17 @@ def emit(result: "Result", as_json: bool) -> None:
         + _options(scenario.admission_options)
         + (f", {scenario.runs} runs" if scenario.runs > 1 else "")
     )
-    gap = [("", "", "")]
-    rows = [*_headline(result), *gap, *_requests(result), *gap, *_bytes(result)]
+    rows = [*_headline(result), GAP, *_requests(result), GAP, *_bytes(result)]
     if result.by_class:
-        rows += [*gap, ("By class", "", "loss"), *_classes(result)]
+        rows += [GAP, ("By class", "", "loss"), *_classes(result)]
     if result.counters:
-        rows += [
-            *gap,
-            ("Policy counters", "", ""),
-            *((f"  {name}", show_count(count), "") for name, count in result.counters.items()),
-        ]
+        rows += [GAP, ("Policy counters", "", "")]
+        rows += [(f"  {name}", show_count(count), "") for name, count in result.counters.items()]
     for name, entries in (("By rendition", result.by_rendition), ("By position", result.by_position)):
         if len(entries) > 1:
-            rows += [*gap, (name, "", "origin load"), *_breakdown(entries, result.bytes["viewers"])]
+            rows += [GAP, (name, "", "origin load"), *_breakdown(entries, result.bytes["viewers"])]
     if result.live:
-        rows += [*gap, *_playback(result, result.live)]
+        rows += [GAP, *_playback(result, result.live)]
     print_rows(heading, rows, result.notes)
 
 
@@ -131,11 +130,8 @@ def _options(options: dict[str, Any]) -> str:
 
 
 def _headline(result: "Result") -> Iterator[Row]:
-    yield (
-        "Origin load",
-        ratio(result, "origin_load") if result.bytes["viewers"] else "-",
-        "bytes the origin sent, for viewers and fills, over bytes watched",
-    )
+    load = ratio(result, "origin_load") if result.bytes["viewers"] else "-"
+    yield "Origin load", load, "bytes the origin sent, for viewers and fills, over bytes watched"
     if result.origin_floor is not None:
         yield (
             "Its floor",
@@ -156,20 +152,16 @@ def _breakdown(entries: list[dict[str, Any]], watched: int) -> Iterator[Row]:
     from boxfleet.results.breakdown import entry_name
 
     for entry in entries:
-        load = "-" if entry["origin_load"] is None else percent(entry["origin_load"])
-        yield (
-            f"  {entry_name(entry)}",
-            load,
-            f"on {percent(entry['watched_bytes'] / max(watched, 1))} of the bytes watched",
-        )
+        share = percent(entry["watched_bytes"] / max(watched, 1))
+        yield f"  {entry_name(entry)}", percent(entry["origin_load"]), f"on {share} of the bytes watched"
 
 
 def _requests(result: "Result") -> Iterator[Row]:
-    causes = [
+    causes = ", ".join(
         f"{count:,} because {_CAUSES.get(cause, cause)}"
         for cause, count in result.rejections.items()
         if count
-    ]
+    )
     if result.viewings in (None, 0, result.requests):
         yield "Requests", f"{result.requests:,}", "after the warm-up"
     else:
@@ -179,11 +171,7 @@ def _requests(result: "Result") -> Iterator[Row]:
         yield "  local", f"{result.local:,}", "from the viewer's own box"
     yield "  served", f"{result.served:,}", "by a box that had a copy"
     yield "  pulled", f"{result.pulled:,}", "through a box that fetched a copy and kept it"
-    yield (
-        "  rejected",
-        f"{result.rejected:,}",
-        "sent to the origin" + (": " if causes else "") + ", ".join(causes),
-    )
+    yield "  rejected", f"{result.rejected:,}", "sent to the origin" + (f": {causes}" if causes else "")
     if result.waits:
         yield "Waited", f"{result.waits['requests']:,}", _waits(result.waits)
     yield "Interrupted", f"{result.interrupted:,}", "began on a box and ended at the origin"
@@ -206,11 +194,8 @@ def _bytes(result: "Result") -> Iterator[Row]:
     sent = {name: show_bytes(count) for name, count in result.bytes.items()}
     yield "Watched", sent["viewers"], ""
     yield "Origin to viewers", sent["origin_streams"], ""
-    yield (
-        "Origin to boxes",
-        sent["origin_fills"],
-        f"and {sent['preload']} before the start" * bool(result.bytes["preload"]),
-    )
+    preload = f"and {sent['preload']} before the start" if result.bytes["preload"] else ""
+    yield "Origin to boxes", sent["origin_fills"], preload
     if result.bytes["box_fills"]:
         yield "Box to box", sent["box_fills"], "copies made with idle uplink"
 
@@ -251,7 +236,10 @@ def _playback(result: "Result", live: dict[str, Any]) -> Iterator[Row]:
 
 @contextlib.contextmanager
 def progress(description: str, total: float) -> Iterator[Update]:
-    """A bar on standard error or, without a terminal, a line every few seconds."""
+    """A bar on standard error or, without a terminal, a line every few seconds.
+
+    Whatever a user's policy prints meanwhile goes to standard error too, and so stays out of the result.
+    """
     if not sys.stderr.isatty():
         due = time.monotonic() + _PLAIN_PROGRESS_EVERY_S
 
@@ -262,7 +250,8 @@ def progress(description: str, total: float) -> Iterator[Update]:
                 share = min(done / total, 1) if total else 1
                 print(f"{description}: {share:.0%} {text}".rstrip(), file=sys.stderr, flush=True)
 
-        yield write_line
+        with contextlib.redirect_stdout(sys.stderr):
+            yield write_line
         return
 
     from rich import progress as bars
@@ -279,8 +268,5 @@ def progress(description: str, total: float) -> Iterator[Update]:
         *columns, console=out, transient=True, redirect_stdout=False, refresh_per_second=4
     ) as bar:
         task = bar.add_task(description, total=total, text="")
-
-        def move_bar(done: float, text: str = "") -> None:
-            bar.update(task, completed=done, text=text)
-
-        yield move_bar
+        with contextlib.redirect_stdout(sys.stderr):
+            yield lambda done, text="": bar.update(task, completed=done, text=text)
