@@ -1,5 +1,6 @@
 """Draws the figures from saved data alone."""
 
+import itertools
 from pathlib import Path
 
 from matplotlib.axes import Axes
@@ -40,13 +41,11 @@ def _canvas(figure: Figure, runs: int) -> Canvas:
 
 
 def _draw_series(axes: Axes, panel: Panel, labels: list[str]) -> None:
-    bounds = 0
+    dashes = itertools.cycle(_DASHES)
     for series in panel.series:
         xs, means = [point.x for point in series.points], [point.mean for point in series.points]
         if series.kind == "bound":
-            dash = _DASHES[bounds % len(_DASHES)]
-            axes.plot(xs, means, dash, color="black", linewidth=1.1, label=series.label, zorder=3)
-            bounds += 1
+            axes.plot(xs, means, next(dashes), color="black", linewidth=1.1, label=series.label, zorder=3)
             continue
         style = labels.index(series.label) % len(_COLOURS)
         if series.kind == "titles":

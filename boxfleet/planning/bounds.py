@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from boxfleet import theory
-from boxfleet.arrays import Floats
 from boxfleet.simulator.run import Run
-from boxfleet.theory.floors import fleet_room, floors, is_fixed, is_steady, offered_streams
+from boxfleet.theory.floors import fleet_room, floors, is_fixed, is_steady, offered_streams, title_demand
 from boxfleet.workload.prepare import Prepared
 from boxfleet_wire.errors import InputError
 
@@ -26,7 +25,7 @@ def bounds_of(prepared: Prepared) -> dict[str, float]:
         slots, storage = prepared.boxes[0].slots or 0, prepared.boxes[0].storage_titles
         plain = storage and len(set(prepared.boxes)) == 1 and scenario.segments == 1
         if plain and scenario.classes and "fixed_placement" in found:
-            demand, titles = np.unique(_demand(prepared), return_counts=True)
+            demand, titles = np.unique(title_demand(prepared), return_counts=True)
             found["large_catalogue"] = theory.large_catalogue_floor(
                 titles / scenario.boxes, demand, storage=storage or 0, slots=slots
             )
@@ -63,7 +62,7 @@ def placement_report(prepared: Prepared) -> dict[str, Any] | None:
         return None
     core = Run(prepared).core
     holdings = [core.holdings(box) for box in range(len(prepared.boxes))]
-    fleet = holdings, [box.slots or 0 for box in prepared.boxes], _demand(prepared)
+    fleet = holdings, [box.slots or 0 for box in prepared.boxes], title_demand(prepared)
     try:
         exact = float(theory.stationary_loss(*fleet) @ prepared.popularity)
     except InputError:  # too many states
@@ -77,8 +76,3 @@ def placement_report(prepared: Prepared) -> dict[str, Any] | None:
         "limit_loss": float(theory.kelly_loss(*fleet) @ prepared.popularity),
         "overloaded": overloaded,
     }
-
-
-def _demand(prepared: Prepared) -> Floats:
-    watched = prepared.popularity * prepared.durations
-    return watched * (offered_streams(prepared) / float(watched.sum()))

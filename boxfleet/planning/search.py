@@ -1,5 +1,6 @@
 """The least setting of one dimension that reaches a target offload: by the bounds, then by simulation."""
 
+import bisect
 import math
 import statistics
 from collections.abc import Callable, Sequence
@@ -145,10 +146,7 @@ def _least(reaches: Callable[[int], bool], least: int, most: int) -> int | None:
         if high >= most:
             return None
         low, high = high, min(2 * high, most)
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if reaches(middle) else (middle, high)
-    return high
+    return bisect.bisect_left(range(high), True, lo=low + 1, key=reaches)
 
 
 def _simulate(

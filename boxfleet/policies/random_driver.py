@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Callable, Sequence
 from random import Random
-from typing import NamedTuple
 
 import msgpack
 
@@ -28,13 +27,6 @@ _CHUNK_SIZES = (40, 100, 250)  # by rendition
 _CHUNKS_A_RENDITION = 4
 
 
-class _Addition(NamedTuple):
-    """A call that added a title or a chunk, to be made again after a restart."""
-
-    method: str
-    arguments: tuple[float, ...]
-
-
 class RandomDriver:
     def __init__(
         self, new_core: Callable[[int], Core], seed: int, viewer_classes: Sequence[str] = VIEWER_CLASSES
@@ -48,7 +40,8 @@ class RandomDriver:
         self.streams: list[Stream] = []
         self.durations: list[float] = []  # by title
         self.chunks: dict[int, dict[tuple[int, int], int]] = {}  # title, then rendition and place, to part
-        self.additions: list[_Addition] = []
+        # The method and arguments of each call that added a title or a chunk, to repeat after a restart.
+        self.additions: list[tuple[str, tuple[float, ...]]] = []
         self.retired: list[int] = []
         self.retired_chunks: list[int] = []
         self.boxes: list[Capacity] = []  # as last announced
@@ -240,7 +233,7 @@ class RandomDriver:
         return chunks[rendition, place]
 
     def _add(self, method: str, *arguments: float) -> int:
-        self.additions.append(_Addition(method, arguments))
+        self.additions.append((method, arguments))
         return int(getattr(self.core, method)(*arguments))
 
     def _box(self) -> int:

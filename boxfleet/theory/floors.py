@@ -53,6 +53,12 @@ def offered_streams(prepared: Prepared) -> float:
     return float(prepared.workload.holds.sum() / prepared.workload.span)
 
 
+def title_demand(prepared: Prepared) -> Floats:
+    """The offered streams, by title."""
+    watched = prepared.popularity * prepared.durations
+    return watched * (offered_streams(prepared) / float(watched.sum()))
+
+
 def floors(prepared: Prepared, *, by_bytes: bool = False) -> dict[str, float]:
     """Floors on `loss`, or on `origin_load` if `by_bytes`, by what causes them.
 
@@ -72,8 +78,7 @@ def _steady_floors(prepared: Prepared, by_bytes: bool) -> dict[str, float]:
     weights = weights / weights.sum()
     box_slots, offered = _most_streams(prepared), offered_streams(prepared)
     slots = sum(box_slots)
-    demand = popularity * prepared.durations
-    demand *= offered / demand.sum()
+    demand = title_demand(prepared)
     alike = bool(np.allclose(weights * offered, demand, rtol=1e-9, atol=0))  # every slot is worth the same
     costs, room = fleet_room(prepared)
     if scenario.drift and not (alike and np.ptp(costs) == 0 and np.allclose(weights, popularity)):
