@@ -159,3 +159,23 @@ def test_a_plan_for_a_ladder_gives_the_least_fleet_that_the_bounds_allow():
     above, below = (plan(FLEET, storage=f"{each}B").bounds["offload"] for each in (size, size - 25_000))
     assert below < 0.7 <= above
     assert plan(FLEET, load=2).bounds["origin_uplink"] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(
+    ("other_box", "unsent"),
+    [({"uplink": "6Mbit"}, 1), ({"uplink": "30Mbit"}, 0), ({"slots": 2}, 0)],
+)
+def test_a_note_counts_the_titles_that_no_box_can_send(tmp_path, other_box, unsent):
+    rows = [f"t{mbit},10,{mbit * 125_000 * 100},100" for mbit in (2, 5, 30)]
+    (tmp_path / "views.csv").write_text("\n".join(["title,views,size,duration", *rows]))
+    scenario = Scenario(popularity=str(tmp_path / "views.csv"), placement="uniform", length=50)
+    cut = "These policies know no chunks or rates, so each uplink is cut into slots of"
+
+    groups = [{"count": 2, "uplink": "20Mbit"}, {"count": 1, **other_box}]
+    notes = simulate(scenario, box_groups=groups).notes
+    assert f"{cut} the highest bit rate that it can send." in notes
+    assert f"A box stores no title faster than its uplink. Titles that no box can send: {unsent}." in notes
+
+    notes = simulate(scenario, boxes=3, uplink="30Mbit").notes
+    assert f"{cut} 30 Mbit/s." in notes
+    assert not any("no box can send" in note for note in notes)
