@@ -44,7 +44,13 @@ SpareOrigin = Annotated[
 ]
 SlotRate = Annotated[
     str | None,
-    option("--slot-rate", "What one slot uploads, such as 8Mbit. Default: the highest bit rate.", "RATE"),
+    option(
+        "--slot-rate",
+        "What one slot uploads, such as 8Mbit. Default: the highest rate of any viewing in the catalogue. "
+        "Policies that know no chunks also cut uplinks into such slots, by default for the fastest title "
+        "that each box can send.",
+        "RATE",
+    ),
 ]
 TrustedProxies = Annotated[
     list[str] | None,

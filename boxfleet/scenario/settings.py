@@ -119,7 +119,8 @@ class Settings(Table, frozen=True, kw_only=True):
             values.policy(ADMISSIONS),
             "NAME",
             f"Which box serves a request: {', '.join(ADMISSIONS)} or file.py:Class. "
-            "auto is bounded under the adaptive placement, and otherwise exact.",
+            "auto is bounded under the adaptive placement. It is exact under any other, "
+            "or with --max-moves or another option of the admission.",
         ),
     ] = "auto"
     max_moves: Annotated[
