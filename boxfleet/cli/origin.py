@@ -69,5 +69,9 @@ def origin(
     else:
         library = Folder(Path(media)) if media else Synthetic([size] * titles, [play_s] * titles, seed)
     tls = server_tls(tls_cert, tls_key)
+
+    async def main() -> None:  # an Origin can be made only while the event loop runs
+        await serve(Origin(library).run(host, port, tls))
+
     start_logging(log_level)
-    run_loop(serve(Origin(library).run(host, port, tls)))
+    run_loop(main())
