@@ -56,7 +56,7 @@ def paper_fleet() -> Iterator[tuple[LocalFleet, list[int], Path]]:
             OriginJob(None, prepared.sizes.tolist(), prepared.durations.tolist(), 0, 1), lambda: None
         )
         no_limits = {"viewer_rate": 1e9, "viewer_streams": 10**9}
-        job = TrackerJob(SCENARIO.to_dict(), prepared.seed, prepared.popularity.tolist(), True, no_limits)
+        job = TrackerJob(SCENARIO, prepared.seed, prepared.popularity.tolist(), True, no_limits)
         fleet.open_tracker(job, lambda: None)
         rivals.pin(fleet.tracker.process.pid, [rivals.SERVER_CORE])
         for child in {fleet.origin, *fleet.boxes.values()}:

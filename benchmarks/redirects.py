@@ -86,7 +86,7 @@ def measure(rounds: int) -> list[Row]:
         ladders = [([RATE], [], SEGMENT_S)] * TITLES
         fleet.open_origin(OriginJob(None, [0] * TITLES, [SEGMENTS * SEGMENT_S] * TITLES, 0, 1, ladders), bool)
         no_limits = {"viewer_rate": 1e9, "viewer_streams": 10**9}
-        fleet.open_tracker(TrackerJob(Scenario().to_dict(), 0, None, True, no_limits), bool)
+        fleet.open_tracker(TrackerJob(Scenario(), 0, None, True, no_limits), bool)
         folders = asyncio.run(_open_sessions(fleet))
         for child in {fleet.origin, *fleet.boxes.values()}:
             rivals.pin(child.process.pid, rivals.CLIENT_CORES)

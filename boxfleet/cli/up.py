@@ -102,7 +102,7 @@ def up(
                     f"--uplink {show_rate(scenario.uplink)} is below the lowest bit rate of any title, "
                     f"{show_rate(origin.least_rate)}, so no box could serve anybody"
                 )
-            job = TrackerJob(scenario.to_dict(), scenario.seed, None, False, settings)
+            job = TrackerJob(scenario, scenario.seed, None, False, settings)
             fleet.open_tracker(job, partial(update, 2, f"{len(boxes):,} boxes"))
         print(_as_json(fleet) if as_json else _in_words(fleet, origin, len(boxes), upstream), flush=True)
         children.on_end = partial(_carry_on, fleet)

@@ -7,7 +7,6 @@ import queue
 import subprocess
 import sys
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -137,11 +136,6 @@ class Children:
         self._all.remove(child)
         if not child.killed:
             self.on_end(child)
-
-    def pause(self, seconds: float) -> None:
-        until = time.monotonic() + seconds
-        while (left_s := until - time.monotonic()) > 0:
-            self.listen(left_s)
 
     def hear(self, child: Child, waiting: Callable[[], None] = lambda: None) -> Any:
         """The child's next message."""

@@ -138,7 +138,7 @@ class LocalFleet:
                 self._children.hear(self.tracker)
             if self._children.ask(self.tracker).settled:
                 return
-            self._children.pause(0.05)
+            self._children.listen(0.05)
             waiting()
 
     def origin_sent(self) -> int:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
+    from boxfleet.scenario import Scenario
     from client.load.schedule import Scheduled
     from origin_server.upstream.settings import UpstreamSettings
 
@@ -34,7 +35,7 @@ class OriginStatus(NamedTuple):
 
 
 class TrackerJob(NamedTuple):
-    scenario: dict[str, Any]
+    scenario: "Scenario"
     seed: int
     popularity: list[float] | None  # None: from the scenario's Zipf law or table
     strict: bool

@@ -83,7 +83,7 @@ def _run_once(
         if media and (odd := set(titles) ^ {title[:2] for title in sources.media or ()}):
             raise InputError(f"{media / min(odd)[0]} cannot be read, or is changing")
         settings = _pacing(staged, sources)
-        tracker = TrackerJob(scenario.to_dict(), prepared.seed, prepared.popularity.tolist(), True, settings)
+        tracker = TrackerJob(scenario, prepared.seed, prepared.popularity.tolist(), True, settings)
         fleet.open_tracker(tracker, partial(progress, 0.0, f"starting {len(staged.boxes):,} boxes"))
         preload_bytes = fleet.origin_sent()
 
