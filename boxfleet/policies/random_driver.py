@@ -43,7 +43,7 @@ class RandomDriver:
         # The method and arguments of each call that added a title or a chunk, to repeat after a restart.
         self.additions: list[tuple[str, tuple[float, ...]]] = []
         self.retired: list[int] = []
-        self.retired_chunks: list[int] = []
+        self.retired_parts: list[int] = []
         self.boxes: list[Capacity] = []  # as last announced
         self.disks: dict[int, list[int]] = {}  # of the boxes that are down
         self.fills: list[Fill] = []
@@ -137,12 +137,16 @@ class RandomDriver:
     def retire_title(self) -> None:
         if len(self.durations) - len(self.retired) > 1:
             self.retired.append(self._title())
-            self.carry_out(self.core.retire_title(self.retired[-1], self.now))
+            for part in self.core.parts_of(self.retired[-1]):
+                self._retire(part)
 
     def retire_chunk(self) -> None:
         if chunks := self.chunks.get(self._title()):
-            self.retired_chunks.append(chunks.pop(self.random.choice(list(chunks))))
-            self.carry_out(self.core.retire_part(self.retired_chunks[-1], self.now))
+            self._retire(chunks.pop(self.random.choice(list(chunks))))
+
+    def _retire(self, part: int) -> None:
+        self.retired_parts.append(part)
+        self.carry_out(self.core.retire_part(part, self.now))
 
     def add_box(self) -> None:
         if self.random.random() < self._uplink_share:
@@ -184,16 +188,15 @@ class RandomDriver:
             self.carry_out(self.core.copy_lost(box, self.random.choice(held), self.now))
 
     def preheat(self) -> None:
-        self.carry_out(self.core.preheat(self._title(), self.random.randint(1, 4), self.now))
+        parts = self.core.parts_of(self._title())
+        self.carry_out(self.core.preheat(parts, self.random.randint(1, 4), self.now))
 
     def restart(self) -> None:
         old, self.core = self.core, self._new_core(self.core.stripes)
         for method, arguments in self.additions:
             getattr(self.core, method)(*arguments)
-        for part in self.retired_chunks:
+        for part in self.retired_parts:
             self.core.retire_part(part, self.now)
-        for retired in self.retired:
-            self.core.retire_title(retired, self.now)
         learnt = None
         with contextlib.suppress(TypeError, ValueError, OverflowError):
             saved = old.learnt(self.now)

@@ -20,13 +20,7 @@ from boxfleet_wire.http import health
 from boxfleet_wire.http.cors import CORS, for_pages
 from boxfleet_wire.http.health import Health, Metric
 from boxfleet_wire.http.listener import Listener
-from boxfleet_wire.http.media import (
-    Unavailable,
-    other_method,
-    redirect,
-    refusal,
-    send_media,
-)
+from boxfleet_wire.http.media import Unavailable, other_method, redirect, refusal, send_media
 from boxfleet_wire.http.network import NETWORK_ERRORS
 from boxfleet_wire.http.proxies import Network, Proxies
 from boxfleet_wire.http.ranges import ANY_SIZE

@@ -104,7 +104,7 @@ def test_what_it_learnt_survives_a_restart_on_another_clock():
 def test_a_preheated_title_is_kept_although_nobody_has_asked_for_it():
     run = Run(prepare(FLEET.replace(zipf=1.2, titles=2000, length=20)))
     run.play(10)
-    run.core.preheat(1999, 3, 10)
+    run.core.preheat(run.core.parts_of(1999), 3, 10)
     assert run.core.copies_of(run.core.parts_of(1999)) == 3
     run.play(40)
     assert len(run.core.holders(1999)) == 3

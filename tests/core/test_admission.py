@@ -86,7 +86,7 @@ def test_a_title_that_is_retired_ends_the_wait_for_it():
     core = populate(core_with("lru", Patient), [[0]])
     stream = watch(core, 0)
     hold(core, "")
-    core.retire_title(0, 0)
+    core.retire_part(0, 0)
     core.release(stream, 1)
     assert [decision.outcome for _, decision in core.wake(1)] == [outcomes.NO_COPY]
 

@@ -204,14 +204,14 @@ def test_a_preheat_finishes_only_as_many_partial_copies_as_it_lacks(copies, fini
     core = fleet_of([1], [], placement=Fixed)
     for partial in [], [], [0], [0]:
         core.add_box(Capacity(None, 4, 1, None), 0, [0], partial)
-    fills = core.preheat(0, copies, 0)
+    fills = core.preheat(core.parts_of(0), copies, 0)
     assert [fill.box for fill in fills] == finished and all(fill.source.box in (0, 1) for fill in fills)
 
 
 @pytest.mark.parametrize("slots", [1, 2, 8])
 def test_a_preheat_takes_one_copy_from_the_origin(slots):
     core = make_core([[]] * 6, slots)
-    steps, sources = list(core.preheat(0, 5, 0)), []
+    steps, sources = list(core.preheat(core.parts_of(0), 5, 0)), []
     for fill in steps:
         if not fill.on_demand:
             sources.append(fill.source)
@@ -224,6 +224,6 @@ def test_a_preheat_takes_one_copy_from_the_origin(slots):
 def test_a_busy_box_still_sends_a_preheated_copy_but_one_at_a_time():
     core = make_core([[0], [], []], 3)
     viewers = [watch(core, 0), watch(core, 0)]
-    assert [fill.source.box for fill in core.preheat(0, 3, 0) if not fill.on_demand] == [0]
+    assert [fill.source.box for fill in core.preheat(core.parts_of(0), 3, 0) if not fill.on_demand] == [0]
     core.release(viewers[0], 0)
     assert not core.tick(0) and core.state.free[0] == 1

@@ -123,7 +123,7 @@ def test_a_shrinking_box_drops_idle_copies_first():
 def test_a_retired_title_goes_when_its_last_viewer_does():
     core = make_core([[0], [0]])
     stream = adopt(core, 0, 1)
-    assert core.retire_title(0, 0) == [Evict(0, 0)]
+    assert core.retire_part(0, 0) == [Evict(0, 0)]
     assert core.release(stream, 1) == [Evict(1, 0)]
 
 
@@ -153,14 +153,14 @@ def test_a_pinned_viewer_gets_its_copy_back_and_a_movable_one_does_not():
 def test_preheating_spares_copies_in_use_and_takes_the_most_plentiful():
     core = make_core([[1], [2, 1]])
     adopt(core, 1, 0)
-    assert core.preheat(0, 2, 0) == [Evict(1, 1), Fill(1, 0, None)]
+    assert core.preheat(core.parts_of(0), 2, 0) == [Evict(1, 1), Fill(1, 0, None)]
     assert core.copies_of(core.parts_of(0)) == 1
 
 
 def test_nothing_is_filled_while_fills_are_off():
     core = make_core([[]], placement="lru")
     core.fills_allowed = False
-    assert (ask(core, 0), core.preheat(0, 1, 0)) == ((outcomes.NO_COPY, [], []), [])
+    assert (ask(core, 0), core.preheat(core.parts_of(0), 1, 0)) == ((outcomes.NO_COPY, [], []), [])
 
 
 def test_adoption_needs_a_copy_and_a_slot():

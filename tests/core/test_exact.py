@@ -37,7 +37,7 @@ def churn(core, slots, random, rounds, titles):
             for stream in running.pop(random.randrange(len(running))):
                 core.release(stream, 0)
         elif random.random() < 0.04:
-            steps = list(core.preheat(title, len(core.holders(title * core.stripes)) + 1, 0))
+            steps = list(core.preheat(core.parts_of(title), len(core.holders(title * core.stripes)) + 1, 0))
             for step in steps:  # so that no fill holds a slot
                 steps += core.filled(step.box, step.part, 0) if isinstance(step, Fill) else ()
         else:

@@ -43,7 +43,7 @@ async def test_a_slow_origin_gets_few_fills_at_once_and_delays_no_cached_title(f
     await fleet.preheat("0.mp4", 1)
     tap, control, now = Tap(fleet.origin), fleet.control, fleet.control.now()
     for entry in control.titles.entries:
-        control.dispatcher.carry_out(control.core.preheat(entry.index, 1, now), now)
+        control.dispatcher.carry_out(control.core.preheat(control.core.parts_of(entry.index), 1, now), now)
     await until(lambda: tap.waiting >= limits.FILLS_PER_BOX)
     assert await play(fleet, "0.mp4") == (films["0.mp4"], False)
     assert tap.most_waiting == limits.FILLS_PER_BOX

@@ -1,13 +1,6 @@
 import pytest
 
-from boxfleet.units import (
-    parse_bytes,
-    parse_rate,
-    parse_seconds,
-    parse_storage,
-    show_bytes,
-    show_seconds,
-)
+from boxfleet.units import parse_bytes, parse_rate, parse_seconds, parse_storage, show_bytes, show_seconds
 from boxfleet_wire.errors import InputError
 
 READ = {

@@ -22,7 +22,7 @@ class Preheats:
         self.count += 1
         self._made[path] = copies, until or now + limits.PREHEAT_PLAYS * titles.by_path[path].duration
         titles.records_of(titles.catalogue.by_path[path])  # which enters them all in the core
-        self._dispatcher.carry_out(self._core.preheat_parts(titles.parts_of(path), copies, now), now)
+        self._dispatcher.carry_out(self._core.preheat(titles.parts_of(path), copies, now), now)
 
     def hand_on(self, now: float) -> list[PreheatRecord]:
         """With the seconds that each has left. Copies that have been evicted since are not made again."""

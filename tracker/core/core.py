@@ -71,7 +71,6 @@ class Core:
         self.add_ladder = membership.add_ladder
         self.add_chunk = membership.add_chunk
         self.retire_part = membership.retire_part
-        self.retire_title = membership.retire_title
         self.add_box = membership.add_box
         self.box_up = membership.box_up
         self.box_down = membership.box_down
@@ -80,7 +79,7 @@ class Core:
         self.drain = membership.drain
         self.undrain = membership.undrain
         self.preload = membership.preload
-        self.preheat, self.preheat_parts = preheating.preheat, preheating.preheat_parts
+        self.preheat = preheating.preheat
         self.copy_lost = membership.copy_lost
         self.rate_of, self.is_whole = view.rate, view.is_whole
 

@@ -54,14 +54,8 @@ class Membership:
             self._resize_upload(box, fleet.model.take_box(box, offered), now)
         return self._journal.take()
 
-    def retire_title(self, title: int, now: float) -> Instructions:
-        """No more requests will come. Each copy is evicted once its streams have ended."""
-        for part in self._fleet.table.parts_of[title]:
-            self._copies.retire(part, now)
-        self._copies.evict_retired(now)
-        return self._journal.take()
-
     def retire_part(self, part: int, now: float) -> Instructions:
+        """No more requests will come for it. Each copy is evicted once its streams have ended."""
         self._copies.retire(part, now)
         self._copies.evict_retired(now)
         return self._journal.take()

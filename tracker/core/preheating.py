@@ -22,10 +22,7 @@ class Preheating:
         self._preheated = mistakes.notifier(placement, Placement, "preheated")
         self.unfinished: dict[int, list[int]] = {}  # by part: the boxes whose copies are to be made whole
 
-    def preheat(self, title: int, copies: int, now: float) -> Instructions:
-        return self.preheat_parts(self._fleet.table.parts_of[title], copies, now)
-
-    def preheat_parts(self, parts: Collection[int], copies: int, now: float) -> Instructions:
+    def preheat(self, parts: Collection[int], copies: int, now: float) -> Instructions:
         """Bring each up to that many copies, as far as that interrupts nobody."""
         fleet = self._fleet
         wanted = dict.fromkeys(part for part in parts if part not in fleet.table.retired)
