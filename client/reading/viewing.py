@@ -26,6 +26,7 @@ class LinkedCursor(Cursor):
     def __init__(self, reservation: Reservation) -> None:
         super().__init__(reservation.chunk)
         self.reservation = reservation
+        self._place: tuple[str, int] | None = None  # the path and offset by which the tracker knows the chunk
         self._asked_on = 0  # which of the link's connections
 
     @property
@@ -37,7 +38,9 @@ class LinkedCursor(Cursor):
     async def ask(self, action: Action, request: PlayerRequest, offset: int, flags: int) -> None:
         """Carry out ADMIT or READMIT, for a request from this `offset` of its file."""
         chunk, (proof, session) = self.chunk, request.credentials
-        ask = Ask(0, request.path, proof=proof, session=session, offset=offset, flags=flags)
+        # Chunks of one file overlap by up to a piece, so a later offset might name the next chunk.
+        path, offset = self._place = self._place or (request.path, offset)
+        ask = Ask(0, path, proof=proof, session=session, offset=offset, flags=flags)
         ask.address, ask.viewer_class, ask.continues = request.address, request.viewer_class, self.continues
         ask.stop = chunk.size if chunk.is_file else 0
         ask.resume = chunk.id if action is Action.READMIT else None

@@ -220,6 +220,22 @@ async def test_a_paused_player_gives_its_stream_back_and_returns_as_no_new_reque
 
 
 @every_front
+async def test_a_paused_player_returns_at_a_byte_range_that_two_chunks_hold(fleet, monkeypatch, through):
+    """Chunks are whole pieces, so small ranges at the start of one also lie in the one before."""
+    monkeypatch.setattr(limits, "IDLE_SEGMENTS", 0)
+    ranges = [f"#EXTINF:5,\n#EXT-X-BYTERANGE:1000@{1000 * at}\nall.mp4" for at in range(2)]
+    more = "#EXTINF:5,\n#EXT-X-BYTERANGE:200000@2000\nall.mp4"
+    write_noise(fleet.media / "show/all.mp4", 202_000)
+    write_playlist(fleet.media / "show/master.m3u8", *ranges, more)
+    await fleet.start(boxes=1, uplink=10**8, scenario=ADAPTIVE | {"chunk": "5s"})
+    player = await open_show(fleet, through)
+    await player.get("all.mp4", {"Range": "bytes=0-999"})
+    await until(lambda: not fleet.control.tickets.by_id)
+    await player.get("all.mp4", {"Range": "bytes=2000-2999"})
+    assert fleet.boxes[0].uploads.sent_bytes >= 2000 and fleet.control.statistics.origin_stream_bytes == 0
+
+
+@every_front
 async def test_parallel_requests_within_a_chunk_take_one_stream(fleet, show, through):
     await show()
     player = await open_show(fleet, through)
