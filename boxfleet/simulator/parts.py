@@ -88,12 +88,9 @@ class Parts:
             for chunk in known:
                 self._add(core, chunk)
 
-    def first_of(self, core: Core, asked: int) -> int:
-        """The part for a row of `RequestTable.asked`; of a title in stripes, the first."""
-        if self.chunks is None:
-            return asked * self._stripes
-        part = self._numbers[asked]
-        return self._add(core, asked) if part == _UNKNOWN else part
+    def of_chunk(self, core: Core, chunk: int) -> int:
+        part = self._numbers[chunk]
+        return self._add(core, chunk) if part == _UNKNOWN else part
 
     def _add(self, core: Core, chunk: int) -> int:
         chunks, prepared = self.chunks, self._prepared

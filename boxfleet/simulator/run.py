@@ -127,11 +127,11 @@ class Run:
             self._play_if_due(event)
 
     def _arrivals(self, numbers: Ints) -> Iterator[StreamRequest]:
-        """Each `part` is still what the workload asks for, since the core may not have a part for it yet."""
+        """With chunks, each `part` is still the chunk's number, since the core may not know it yet."""
         requests, ends = self.requests, self.requests.ends[numbers]
         return map(
             StreamRequest,
-            requests.asked[numbers].tolist(),
+            (requests.asked[numbers] * self.core.stripes).tolist(),
             (ends if self._delays is None else ends + self._delays.of_requests[numbers]).tolist(),
             itertools.repeat(True),
             requests.continues[numbers].tolist(),
@@ -158,7 +158,8 @@ class Run:
             if not self._tracker_up:
                 self._accounts.outcomes[number] = TRACKER_DOWN
                 continue
-            request.part = self._parts.first_of(self.core, request.part)
+            if self._parts.chunks is not None:
+                request.part = self._parts.of_chunk(self.core, request.part)
             decision = self.core.request(request, now)
             self._follow(number, request, decision, now)
             if decision.waiter is not None:

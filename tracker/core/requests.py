@@ -54,8 +54,8 @@ class Requests:
 
     def request(self, request: StreamRequest, now: float) -> Decision:
         """Admit a chunk or a whole title; of a title in stripes, all of them or none."""
-        stripes, streams, boxes, outcome = self._stripes_of(request), [], [], LOCAL
-        for each in stripes:
+        outcome, streams, chosen = LOCAL, [], []
+        for each in self._stripes_of(request):
             self._view.asked = each
             if (box := each.home) not in self._fleet.holders[each.part]:
                 its_outcome, box = self._choose_box(each.part, now)
@@ -64,7 +64,7 @@ class Requests:
                 if box == ORIGIN:
                     break
                 streams.append(self._mover.start(each, box))
-            boxes.append(box)
+            chosen.append((each, box))
         if outcome <= PULLED and len(streams) > 1 and any(stream.box == ORIGIN for stream in streams):
             outcome = HOLDERS_FULL  # one stripe was given the slot of another
         if outcome > PULLED and streams:
@@ -76,7 +76,7 @@ class Requests:
             outcome = QUEUE_FULL
         if outcome > PULLED:
             return self.reject(request, outcome, now)
-        for each, box in zip(stripes, boxes, strict=True) if self._learns else ():
+        for each, box in chosen if self._learns else ():
             self._learn(each, box, now)
         return self._conclude(outcome, streams, now)
 
@@ -196,7 +196,7 @@ class Requests:
                 policy.after_decision(self._view.request(), NAMES[outcome], now)
             except Exception as error:
                 self._mistakes.blame(policy, "after_decision", error)
-        return Decision(outcome, streams, self._journal.take())
+        return Decision(outcome, streams, self._journal.take() if self._steps else ())
 
     def _withdraw(self, streams: Sequence[Stream]) -> None:
         self._forget_moves(streams)
