@@ -173,10 +173,11 @@ class Run:
         self._accounts.outcomes[number] = decision.outcome
         for stream in streams:
             stream.tag = number
-        if decision.outcome == LOCAL:
-            self._fills.read(number, request.home, request.part)
-        elif request.home != NO_HOME and 0 < len(streams) < self.core.stripes:
-            self._accounts.partly_local(number, len(streams))
+        if request.home != NO_HOME:
+            if decision.outcome == LOCAL:
+                self._fills.read(number, request.home, request.part)
+            elif 0 < len(streams) < self.core.stripes:
+                self._accounts.partly_local(number, len(streams))
         if decision.instructions or self._fills.whole:
             self._carry_out(decision.instructions, now)
 

@@ -89,7 +89,7 @@ class Core:
         state, box = self.state, stream.box
         if box == ORIGIN:
             return ()
-        if isinstance(stream, Feed):
+        if type(stream) is Feed:
             self._mover.cut(stream, now)
         else:
             self._mover.end(stream)

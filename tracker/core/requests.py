@@ -65,20 +65,24 @@ class Requests:
                     break
                 streams.append(self._mover.start(each, box))
             chosen.append((each, box))
-        if outcome <= PULLED and len(streams) > 1 and any(stream.box == ORIGIN for stream in streams):
+        if len(streams) > 1 and outcome <= PULLED and any(stream.box == ORIGIN for stream in streams):
             outcome = HOLDERS_FULL  # one stripe was given the slot of another
-        if outcome > PULLED and streams:
+        if outcome > PULLED:
+            return self._turn_away(request, outcome, streams, now)
+        for each, box in chosen if self._learns else ():
+            self._learn(each, box, now)
+        return self._conclude(outcome, streams, now)
+
+    def _turn_away(self, request: StreamRequest, outcome: int, streams: list[Stream], now: float) -> Decision:
+        """Give back the streams that its other stripes got, and queue or reject it."""
+        if streams:
             self._withdraw(streams)
             self._journal.undo(0, now)
         if outcome == WAITING:
             if waiter := self._queue.hold(self._wait, request, now):
                 return Decision(WAITING, (), self._journal.take(), waiter)
             outcome = QUEUE_FULL
-        if outcome > PULLED:
-            return self.reject(request, outcome, now)
-        for each, box in chosen if self._learns else ():
-            self._learn(each, box, now)
-        return self._conclude(outcome, streams, now)
+        return self.reject(request, outcome, now)
 
     def reject(self, request: StreamRequest, cause: int, now: float) -> Decision:
         self._view.asked = request
