@@ -9,8 +9,9 @@ from boxfleet import InputError, Scenario
 from boxfleet.policies.loading import build_core, check_policies
 from boxfleet_wire import outcomes
 from tests.core.fleets import adopt, ask, make_core, request, watch
+from tests.support.sampling import inclusion_probabilities
 from tracker.core import ORIGIN, Capacity, Evict, Fill, Move
-from tracker.placement.sampling import inclusion_probabilities, sample_exact
+from tracker.placement.sampling import sample_exact
 
 
 def preloaded(boxes, popularity, storage, *, one_by_one=False, sizes=None, **settings):

@@ -13,8 +13,9 @@ from boxfleet.policies.loading import build_core
 from boxfleet.simulator.run import Run
 from boxfleet.workload.prepare import prepare
 from tests.core.fleets import request
+from tests.support.sampling import inclusion_probabilities
 from tracker.core import Capacity
-from tracker.placement.sampling import best_beta, inclusion_probabilities
+from tracker.placement.sampling import best_beta
 
 
 def core_of(holdings, titles, slots, **settings):

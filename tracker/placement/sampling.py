@@ -77,20 +77,6 @@ def best_beta(weights: ArrayLike, size: int) -> float:
     return math.exp(high)
 
 
-def inclusion_probabilities(weights: ArrayLike, size: int) -> Floats:
-    """The chance that each title is in a set."""
-    logs = _log_weights(weights, size)
-    total = _log_polynomial(logs, size)
-    chances = np.zeros(len(logs))
-    heads = np.zeros(len(logs) + 1)  # of the reversed weights: the titles before each one
-    after = _tails_descending(logs, size - 1)
-    for _ in range(size):
-        tails = next(after, np.zeros(len(logs) + 1))
-        chances += np.exp(heads[:0:-1] + logs + tails[1:] - total)
-        heads = _next_tails(logs[::-1], heads)
-    return chances
-
-
 def _log_weights(weights: ArrayLike, size: int) -> Floats:
     values = np.asarray(weights, dtype=np.float64)
     if np.count_nonzero(values > 0) < size:
