@@ -218,6 +218,7 @@ class Hello(Message, tag=30):
     running: list[tuple[Count, Byte, Signed]]  # ref, stripe, lease
 
 
+@final
 class Ask(Message, tag=31):
     ref: Count
     path: Path
@@ -235,6 +236,7 @@ class Ask(Message, tag=31):
     stop: Count = 0  # of a player's request that one box has to answer alone
 
 
+@final
 class Release(Message, tag=32):
     ref: Count
 

@@ -30,7 +30,8 @@ class Dispatcher:
 
     def release(self, ticket: Ticket, now: float) -> None:
         self._tickets.close(ticket)
-        self.carry_out(self._core.release(ticket.stream, now), now)
+        if instructions := self._core.release(ticket.stream, now):
+            self.carry_out(instructions, now)
 
     def rehome(self, ticket: Ticket, now: float) -> None:
         """Its viewer gets nothing from its box."""

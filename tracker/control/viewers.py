@@ -65,23 +65,23 @@ class ViewerHandler:
 
     def receive(self, viewer: ViewerRecord, batch: list[messages.FromViewer], now: float) -> None:
         for message in batch:
-            if isinstance(message, messages.Release):
+            if type(message) is messages.Release:
                 self._release(viewer, message.ref, now)
-            elif isinstance(message, messages.Hello):
+            elif type(message) is messages.Hello:
                 self._hello(viewer, message)
             else:
                 try:
-                    self._question(viewer, message, now)
+                    if type(message) is messages.Ask:
+                        self._ask(viewer, message, now)
+                    else:
+                        self._question(viewer, message, now)
                 except Denial as denial:
                     viewer.send(messages.Denied(message.ref, denial.status, str(denial)))
         self._admissions.wake(now)
 
     def _question(
-        self, viewer: ViewerRecord, message: messages.Ask | messages.Rehome | messages.Describe, now: float
+        self, viewer: ViewerRecord, message: messages.Rehome | messages.Describe, now: float
     ) -> None:
-        if isinstance(message, messages.Ask):
-            self._ask(viewer, message, now)
-            return
         if viewer.allowance is not None and not viewer.proxy:
             self._access.check_rate(viewer.allowance, now)
         if isinstance(message, messages.Rehome):
