@@ -63,7 +63,7 @@ def main() -> None:
     parser.add_argument("--workers", type=int, help="default: one a core")
     arguments = parser.parse_args()
     workers = arguments.workers or os.cpu_count() or 1
-    state_needs("origin_load", Needs(memory_gb=min(workers, 5) * (1.5 if arguments.ladders else 0.3)))
+    state_needs("origin_load", Needs(memory_gb=min(workers, 5) * (2.3 if arguments.ladders else 0.3)))
     workloads = dict(LADDERS if arguments.ladders else WORKLOADS)
     if arguments.trace:
         workloads["trace"] = Scenario(boxes=100, storage=10, slots=4, trace=arguments.trace)
