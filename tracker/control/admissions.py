@@ -85,8 +85,7 @@ class Admissions:
             booking.record.entry, decision.outcome, booking.size, booking.request.continues
         )
         self._issue_tickets(booking, decision.streams, now)
-        if decision.instructions:
-            self._dispatcher.carry_out(decision.instructions, now, booking.account)
+        self._dispatcher.carry_out(decision.instructions, now, booking.account)
 
     def _issue_tickets(
         self, booking: Booking, streams: Sequence[Stream], now: float, known_as: int = 0

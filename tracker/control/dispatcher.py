@@ -30,8 +30,7 @@ class Dispatcher:
 
     def release(self, ticket: Ticket, now: float) -> None:
         self._tickets.close(ticket)
-        if instructions := self._core.release(ticket.stream, now):
-            self.carry_out(instructions, now)
+        self.carry_out(self._core.release(ticket.stream, now), now)
 
     def rehome(self, ticket: Ticket, now: float) -> None:
         """Its viewer gets nothing from its box."""
