@@ -6,8 +6,9 @@ KIB: Final = 1024
 MIB: Final = 1024 * KIB
 
 # --- Messages ---
-# A joining box lists its whole inventory in one frame, at about 40 bytes and a path a copy.
-BOX_FRAME_BYTES: Final = 8 * MIB
+BOX_FRAME_BYTES: Final = 8 * MIB  # a box's longest messages are a leftover playlist and its list of streams
+COPIES_PER_SHELF: Final = 1024  # in one message of a joining box's inventory; a film has about 840 chunks
+COPIES_PER_BOX: Final = 1_000_000  # about 40 TB of films; a box that lists more is refused
 # A viewer's requests are tens of bytes each, and anyone may open this link.
 VIEWER_FRAME_BYTES: Final = 256 * KIB
 # The tracker's frames carry manifests, at 32 bytes a piece and about 30 a file.

@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.titles import (
     DIGEST_BYTES,
+    DigestsPlace,
     File,
     PieceSize,
     Segment,
@@ -35,9 +36,15 @@ class Extent(msgspec.Struct, frozen=True, array_like=True):
     piece_size: PieceSize
     start: Size  # in the file
     digests: bytes
-    unhashed: Annotated[int, msgspec.Meta(ge=0, le=limits.PIECES_PER_TITLE)] = (
-        0  # pieces, in place of digests
-    )
+    # How many pieces it has, if it comes without their digests.
+    unhashed: Annotated[int, msgspec.Meta(ge=0, le=limits.PIECES_PER_TITLE)] = 0
+    # Where the origin lists those, if it does. The extent is then a whole file, so its id vouches for them.
+    listed_in: DigestsPlace | None = None
+
+    @classmethod
+    def named(cls, path: str) -> "Extent":
+        """A whole file of which nothing else is known yet."""
+        return cls(path, b"", 0, 1, 0, b"")
 
     @classmethod
     def of(cls, file: File, start: int = 0, stop: int | None = None) -> "Extent":
@@ -64,7 +71,13 @@ class Extent(msgspec.Struct, frozen=True, array_like=True):
 
 
 class Chunk(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
-    """Extents laid end to end. Its id follows from their content alone."""
+    """Extents laid end to end. Its id follows from their content alone.
+
+    The exception is a chunk that *grows*. It is of an upstream's segments, which are not measured until
+    somebody asks for them. So its extents are only names, its id follows from those, and its size is an
+    estimate. A box adds each file to its copy when it is first read, and every reader says which version of
+    the file it expects.
+    """
 
     extents: tuple[Extent, ...]
     share: float = 1.0  # of its title's media, for a box whose storage is counted in titles
@@ -73,9 +86,17 @@ class Chunk(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
     at_s: float = 0.0  # from the title's start
     duration: float | None = None
     segment_s: float | None = None  # the longest of its segments; None unless it is fetched in short ones
+    title: str = ""  # by which a box sorts its copies onto shelves; those of releases up to 0.2 have none
+    estimate: Size = 0  # of its size, if it grows
+
+    @property
+    def grows(self) -> bool:
+        return self.estimate > 0
 
     @cached_property
     def id(self) -> bytes:
+        if self.grows:
+            return content_id([extent.path for extent in self.extents])
         if self.is_file:
             return self.extents[0].file_id
         return content_id([(extent.file_id, extent.start, extent.stop) for extent in self.extents])
@@ -87,7 +108,7 @@ class Chunk(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
 
     @cached_property
     def size(self) -> int:
-        return sum(extent.stop - extent.start for extent in self.extents)
+        return self.estimate or sum(extent.stop - extent.start for extent in self.extents)
 
     @property
     def path(self) -> str:

@@ -14,7 +14,7 @@ from typing import Annotated, Final
 import msgspec
 from msgspec import Meta
 
-from boxfleet_wire.catalogue.titles import Catalogue, Duration, Size, Title, spellings
+from boxfleet_wire.catalogue.titles import AnnexId, Catalogue, Duration, Size, Title, spellings
 
 VERSION: Final = 2
 ANNEX_FOLDER: Final = "boxfleet.d"
@@ -25,8 +25,6 @@ UPSTREAM_TROUBLE_HEADER: Final = "Boxfleet-Upstream-Trouble"
 _PAGE_ENTRIES: Final = 256
 _INLINE_WEIGHT: Final = 2048  # lighter details lie in their entry, which spares a request
 _FILE_WEIGHT: Final = 1000  # what a file costs a tracker in memory, without its digests
-
-AnnexId = Annotated[str, Meta(pattern=r"^[0-9a-f]{32}\Z")]
 
 
 def encode(content: object) -> bytes:
@@ -39,6 +37,10 @@ def annex_id(data: bytes) -> str:
 
 def annex_path(annex: str) -> str:
     return f"{ANNEX_FOLDER}/{annex}.json"
+
+
+def digests_path(annex: str) -> str:
+    return f"{ANNEX_FOLDER}/{annex}.bin"
 
 
 def weight_of(title: Title) -> int:

@@ -35,6 +35,8 @@ Size = Annotated[int, Meta(ge=0)]
 Seconds = Annotated[float, Meta(ge=0)]
 Duration = Annotated[float, Meta(ge=1e-6, le=1e9)]
 PieceSize = Annotated[int, Meta(ge=1, le=limits.PIECE_BYTES)]
+AnnexId = Annotated[str, Meta(pattern=r"^[0-9a-f]{32}\Z")]
+DigestsPlace = tuple[AnnexId, Size]  # an annex of digests, and the offset of a file's first one in it
 
 
 def is_safe_path(path: str) -> bool:
@@ -48,6 +50,11 @@ def is_safe_path(path: str) -> bool:
 
 def content_id(content: object) -> bytes:
     return hashlib.sha256(msgspec.msgpack.encode(content)).digest()[:ID_BYTES]
+
+
+def file_id(size: int, piece_size: int, digests: bytes) -> bytes:
+    """Caches are filed under it, so what is hashed here must never change."""
+    return content_id((piece_size, [("", size)], digests))
 
 
 def digests_of(data: bytes, piece_size: int) -> bytes:
@@ -89,7 +96,7 @@ class File(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
         """Of its content. Caches are filed under it, so what is hashed here must never change."""
         if self.version:
             return content_id((self.path, self.version))
-        return content_id((self.piece_size, [("", self.size)], self.digests))
+        return file_id(self.size, self.piece_size, self.digests)
 
     @property
     def is_measured(self) -> bool:

@@ -15,6 +15,8 @@ from base64 import urlsafe_b64decode
 from typing import Final, NamedTuple
 from urllib.parse import quote
 
+from boxfleet_wire.catalogue.titles import VERSION_PARAMETER
+
 KEY_BYTES: Final = 32
 
 # How a stream behaves.
@@ -58,9 +60,16 @@ def leased_url(box_url: str, signed: bytes) -> str:
     return f"{box_url}/v/{to_token(signed)}"
 
 
-def player_url(box_url: str, signed: bytes, extent: int, name: str) -> str:
+def player_url(box_url: str, signed: bytes, extent: int, name: str, version: bytes = b"") -> str:
     """Where a lease gives the file of one of the chunk's extents, which the player knows by `name`."""
-    return f"{box_url}/v/{to_token(signed)}.{extent}.{_checked(name)}"
+    return file_url(leased_url(box_url, signed), extent, name, version)
+
+
+def file_url(leased: str, extent: int, name: str, version: bytes = b"") -> str:
+    """`version` is the file's id, for a chunk that grows: its own id does not say what its files hold."""
+    return f"{leased}.{extent}.{_checked(name)}" + (
+        f"?{VERSION_PARAMETER}={version.hex()}" if version else ""
+    )
 
 
 @functools.lru_cache(16384)

@@ -11,13 +11,12 @@ from msgspec import Meta
 
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.chunks import Chunk
-from boxfleet_wire.catalogue.layout import Layout
 from boxfleet_wire.catalogue.titles import ID_BYTES, File, content_id
 from boxfleet_wire.errors import PeerError
 from boxfleet_wire.http.ranges import Span
 from boxfleet_wire.protocol.lease import KEY_BYTES, MOVABLE, OWNED
 
-PROTOCOL: Final = 2
+PROTOCOL: Final = 3
 
 Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 Byte = Annotated[int, Meta(ge=0, le=255)]
@@ -74,23 +73,6 @@ class Running(Message):
     flags: Byte
 
 
-class Held(Message):
-    """A copy that a joining box has."""
-
-    chunk: ContentId
-    stripe: Byte
-    stripes: Byte
-    path: Path
-    share: float
-    whole: bool
-
-    @classmethod
-    def of(cls, layout: Layout, whole: bool) -> "Held":
-        return cls(
-            layout.chunk.id, layout.stripe, layout.stripes, layout.chunk.path, layout.chunk.share, whole
-        )
-
-
 class Join(Message, tag=10):
     key: Annotated[bytes, Meta(min_length=KEY_BYTES, max_length=KEY_BYTES)]
     name: Name
@@ -99,12 +81,19 @@ class Join(Message, tag=10):
     storage_titles: Count | None
     storage_bytes: Count | None
     clock: Seconds
-    copies: list[Held]
+    shelves: Count  # how many Shelf messages follow at once
     running: list[Running]
     uplink: Annotated[int, Meta(ge=1, le=2**50)] | None = None  # bytes a second, in place of slots
     version1_packages: list[tuple[ContentId, Path]] = []  # the id and folder of each that it holds
     term: Count = 0  # the last that it was welcomed in
     rejoins: bool = False  # it has lost a tracker since it started
+
+
+class Shelf(Message, tag=27):
+    """The copies that a joining box has of one title, or some of them. See inventory.py."""
+
+    path: Path  # the first file of one of them, by which the title can be found
+    rows: bytes
 
 
 class Beat(Message, tag=11):
@@ -322,7 +311,19 @@ class Pending(Message, tag=44):
 
 
 FromBox = (
-    Join | Beat | Ended | Filled | Lost | Resized | Resume | Leaving | Charged | Pong | Leftover | Failing
+    Join
+    | Shelf
+    | Beat
+    | Ended
+    | Filled
+    | Lost
+    | Resized
+    | Resume
+    | Leaving
+    | Charged
+    | Pong
+    | Leftover
+    | Failing
 )
 ToBox = Welcome | Refused | FillOrder | EvictOrder | Drop | Resumed | Drained | Ping
 FromViewer = Hello | Ask | Release | Rehome | Describe
