@@ -19,10 +19,11 @@ from benchmarks.harness import Needs, state_needs
 from benchmarks.ports import free_port
 from benchmarks.roles import BOXFLEET, Processes, flags, print_table
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.listing import Listed, ListingLog, annex_id
-from boxfleet_wire.catalogue.titles import DIGEST_BYTES, Catalogue, File, Rendition, Segment, Title
+from boxfleet_wire.catalogue.files import DIGEST_BYTES, File, annex_id, piece_size_for
+from boxfleet_wire.catalogue.finding import Catalogue
+from boxfleet_wire.catalogue.listing import Listed, ListingLog
+from boxfleet_wire.catalogue.titles import Rendition, Segment, Title
 from boxfleet_wire.http.network import open_session
-from origin_server.index import piece_size_for
 from origin_server.library import Library
 from origin_server.server import Origin
 

@@ -15,8 +15,8 @@ from benchmarks.roles import BOXFLEET, Processes, flags, print_table
 from boxfleet.live.jobs import BUFFER_S
 from boxfleet.live.staging import StagedRun, stage
 from boxfleet.workload.prepare import prepare
+from boxfleet_wire.catalogue.files import CATALOGUE_FILE
 from boxfleet_wire.catalogue.reader import read_catalogue
-from boxfleet_wire.catalogue.titles import CATALOGUE_FILE
 from boxfleet_wire.http.network import open_session
 from client.load.generator import Generator
 from client.load.schedule import Scoreboard

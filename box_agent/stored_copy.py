@@ -12,7 +12,7 @@ from xxhash import xxh3_64_intdigest
 from box_agent.copy_header import CopyHeader
 from box_agent.disk import Disk, DiskTrouble
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.titles import DIGEST_BYTES
+from boxfleet_wire.catalogue.files import DIGEST_BYTES
 from boxfleet_wire.http.network import explain
 
 COMPLETE: Final = ".copy"

@@ -28,6 +28,9 @@ DOCUMENTS_BYTES: Final = 256 * MIB
 # Of titles' details in a tracker's memory. A larger catalogue's are fetched when asked for, and the least
 # recently used go first.
 DETAILS_BYTES: Final = 256 * MIB
+INLINE_DIGESTS_BYTES: Final = 16 * KIB  # of one rendition that stay in its details, which spares a request
+MEASURED_FILES: Final = 100_000  # of an upstream that a tracker remembers; it asks the origin role for others
+LARGEST_ESTIMATE: Final = 2**38  # of a chunk's size, whatever rate a playlist declares
 TITLES_TRIED: Final = 64  # that might hold a path, going by the listing; past them the answer is 404
 LOOKUPS: Final = 1024  # requests that may wait for the origin to describe a title; further ones get 503
 PATH_CHARS: Final = 1024  # percent-encoded, it must still fit in a request line

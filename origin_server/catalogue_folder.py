@@ -5,16 +5,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from boxfleet_wire.catalogue.file_format import decode_annex, decode_head
-from boxfleet_wire.catalogue.listing import (
-    ANNEX_FOLDER,
-    Head,
-    ListingLog,
-    LogPage,
-    annex_id,
-    annex_path,
-    encode,
-)
-from boxfleet_wire.catalogue.titles import CATALOGUE_FILE, Catalogue, Title
+from boxfleet_wire.catalogue.files import CATALOGUE_FILE, annex_id
+from boxfleet_wire.catalogue.finding import Catalogue
+from boxfleet_wire.catalogue.listing import ANNEX_FOLDER, Head, ListingLog, LogPage, annex_path, encode
+from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.catalogue.version1 import TitleV1
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.util.atomic_write import write_whole

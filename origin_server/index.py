@@ -5,34 +5,22 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Final
 
 from msgspec.structs import replace
 
 from boxfleet_wire import limits
+from boxfleet_wire.catalogue.files import File, piece_size_for
+from boxfleet_wire.catalogue.finding import Catalogue
 from boxfleet_wire.catalogue.playlists import Playlist, group, read_playlist
 from boxfleet_wire.catalogue.playlists.formats import OPENING_BYTES, holds_playlist
 from boxfleet_wire.catalogue.playlists.packages import Warn, no_warnings, resolve
 from boxfleet_wire.catalogue.playlists.roles import looks_like_segment, may_be_playlist
-from boxfleet_wire.catalogue.titles import Catalogue, File, Title
+from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.catalogue.version1 import TitleV1
 from boxfleet_wire.http.network import explain
 from origin_server.catalogue_folder import CatalogueFolder
 from origin_server.duration import duration_of
 from origin_server.scan import DiskFile, scan, stamp_of
-
-_PIECES_AIMED_AT: Final = 2048
-_MOST_PIECES_AIMED_AT: Final = 16384  # past a MiB a piece, a longer manifest costs less than larger buffers
-_LEAST_PIECE_BYTES: Final = 16 * limits.KIB
-_USUAL_PIECE_BYTES: Final = 64 * limits.KIB
-
-
-def piece_size_for(size: int) -> int:
-    """A viewer waits for a whole piece before it trusts any, while each piece costs 32 bytes of manifest."""
-    if size <= limits.MIB:
-        return _LEAST_PIECE_BYTES
-    wanted = min(limits.MIB, max(_USUAL_PIECE_BYTES, 1 << (size // _PIECES_AIMED_AT).bit_length()))
-    return min(limits.PIECE_BYTES, max(wanted, 1 << (size // _MOST_PIECES_AIMED_AT).bit_length()))
 
 
 def _read_playlist(found: DiskFile) -> Playlist | None:

@@ -11,8 +11,10 @@ from typing import Final
 from aiohttp import web
 
 from boxfleet_wire import limits
+from boxfleet_wire.catalogue.files import File
+from boxfleet_wire.catalogue.finding import Catalogue
 from boxfleet_wire.catalogue.listing import Listed, ListingLog
-from boxfleet_wire.catalogue.titles import Catalogue, File, Title
+from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.http.health import Metric
 from boxfleet_wire.http.media import Unavailable
@@ -105,7 +107,7 @@ class WholeLibrary(Library):
         found = self.catalogue.find(path)
         if found is None:
             raise Unavailable(404, f"the catalogue has no {path!r}")
-        return found[0].files[found[1]]
+        return found.file
 
 
 class Folder(WholeLibrary):

@@ -8,9 +8,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from boxfleet_wire.catalogue.files import CATALOGUE_FILE, is_safe_path
 from boxfleet_wire.catalogue.listing import ANNEX_FOLDER
 from boxfleet_wire.catalogue.playlists.packages import Warn, no_warnings
-from boxfleet_wire.catalogue.titles import CATALOGUE_FILE, is_safe_path
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.http.network import explain
 

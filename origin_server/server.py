@@ -11,8 +11,9 @@ from urllib.parse import quote
 from aiohttp import web
 
 from boxfleet_wire import limits
+from boxfleet_wire.catalogue.files import CATALOGUE_FILE, VERSION_PARAMETER, File
+from boxfleet_wire.catalogue.finding import Catalogue
 from boxfleet_wire.catalogue.listing import ANNEX_FOLDER, encode
-from boxfleet_wire.catalogue.titles import CATALOGUE_FILE, VERSION_PARAMETER, Catalogue, File
 from boxfleet_wire.http import health
 from boxfleet_wire.http.cors import is_marked, with_credentials
 from boxfleet_wire.http.health import Health, Metric

@@ -7,9 +7,11 @@ from collections.abc import AsyncGenerator, Sequence
 from typing import NamedTuple
 
 from boxfleet_wire import limits
+from boxfleet_wire.catalogue.files import File
+from boxfleet_wire.catalogue.finding import Catalogue
 from boxfleet_wire.catalogue.playlists import group, read_playlist
 from boxfleet_wire.catalogue.playlists.packages import no_warnings
-from boxfleet_wire.catalogue.titles import Catalogue, File, Title
+from boxfleet_wire.catalogue.titles import Title
 from origin_server.library import BLOCK_BYTES, WholeLibrary
 
 

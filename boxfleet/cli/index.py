@@ -10,7 +10,7 @@ import typer
 from boxfleet.results import summary
 from boxfleet.units import show_bytes
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.titles import CATALOGUE_FILE
+from boxfleet_wire.catalogue.files import CATALOGUE_FILE
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.http.network import explain
 from origin_server.catalogue_folder import CatalogueFolder

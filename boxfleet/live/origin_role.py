@@ -2,7 +2,7 @@
 
 from boxfleet.live.jobs import HOST, OriginJob, OriginStatus
 from boxfleet.live.worker import Parent
-from boxfleet_wire.catalogue.chunks import least_rate
+from boxfleet_wire.catalogue.rates import least_rate
 from origin_server.library import Folder, Library
 from origin_server.server import Origin
 from origin_server.synthetic import HlsShape, Synthetic

@@ -10,8 +10,8 @@ import aiohttp
 
 from boxfleet.live.jobs import SETTLE_S, Target
 from boxfleet_wire import limits
+from boxfleet_wire.catalogue.finding import Catalogue
 from boxfleet_wire.catalogue.reader import read_catalogue
-from boxfleet_wire.catalogue.titles import Catalogue
 from boxfleet_wire.errors import BoxfleetError, InputError
 from boxfleet_wire.http.network import NETWORK_ERRORS, explain, open_session
 from boxfleet_wire.protocol.trackers import Trackers
@@ -86,10 +86,10 @@ async def settle(target: Target) -> None:
 
 async def check_gateway(gateway: str, target: Target, catalogue: Catalogue) -> None:
     """Players know the origin's bytes by where they are sent for them, so the gateway must redirect."""
-    ladder = next((title for title in catalogue if title.renditions and title.renditions[0].segments), None)
+    ladder = next((title for title in catalogue if title.renditions and title.segments(0)), None)
     if ladder is None:
         raise InputError("--gateway is for players of HLS or DASH ladders, and this fleet has none")
-    path = quote(ladder.files[ladder.renditions[0].segments[0].file].path)
+    path = quote(ladder.files[ladder.segments(0)[0].file].path)
     try:
         async with (
             open_session(target.tls_ca) as session,

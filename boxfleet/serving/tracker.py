@@ -19,8 +19,9 @@ from boxfleet.scenario.settings import DEFAULTS, ROLES
 from boxfleet.workload.demand import demand_of
 from boxfleet.workload.real_titles import RealTitle
 from boxfleet.workload.sources import read_sources
-from boxfleet_wire.catalogue.chunks import Chunking
-from boxfleet_wire.catalogue.titles import Catalogue, Title
+from boxfleet_wire.catalogue.chunking import Chunking
+from boxfleet_wire.catalogue.finding import Catalogue
+from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.errors import InputError
 from tracker.control.titles import Pacing
 from tracker.core import Core

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from boxfleet.scenario.settings import Settings
-from boxfleet_wire.catalogue.titles import PLAYLISTS
+from boxfleet_wire.catalogue.files import PLAYLISTS
 from boxfleet_wire.errors import InputError
 
 _SEGMENTS = (".ts", ".m4s", ".m4f", ".cmfv", ".cmfa", ".cmft", ".fmp4", ".dash")

@@ -9,7 +9,7 @@ from boxfleet.arrays import Bools, Floats, Ints
 from boxfleet.ladders import Ladders, places_within
 from boxfleet.workload.prepare import Prepared
 from boxfleet.workload.titles import chunk_seconds
-from boxfleet_wire.catalogue.chunks import CHUNK_SLACK
+from boxfleet_wire.catalogue.chunking import CHUNK_SLACK
 
 _ROUNDING = 1e-6  # of a segment
 

@@ -5,7 +5,7 @@ from statistics import median
 from typing import NamedTuple
 
 from boxfleet.ladders import Ladder
-from boxfleet_wire.catalogue.chunks import ranked
+from boxfleet_wire.catalogue.rates import ranked
 from boxfleet_wire.catalogue.titles import Title
 
 
@@ -28,7 +28,9 @@ def real_titles(catalogue: Iterable[Title]) -> tuple[RealTitle, ...]:
 
 def _ladder(title: Title) -> Ladder:
     renditions = [title.renditions[place] for place in ranked(title)]
-    lengths = [segment.duration for each in renditions[:1] for segment in each.segments if segment.duration]
+    lengths = [
+        each.duration for place in ranked(title)[:1] for each in title.segments(place) if each.duration
+    ]
     if not (lengths and title.duration):
         return Ladder()
     video, audio = (tuple(each.rate for each in renditions if each.audio == audio) for audio in (False, True))

@@ -4,9 +4,9 @@ import aiohttp
 from yarl import URL
 
 from boxfleet_wire import limits
+from boxfleet_wire.catalogue.files import DIGEST_BYTES, origin_url
 from boxfleet_wire.catalogue.layout import Layout
 from boxfleet_wire.catalogue.listing import ANNEX_FOLDER
-from boxfleet_wire.catalogue.titles import DIGEST_BYTES, origin_url
 from boxfleet_wire.http.downloads import Gone
 from boxfleet_wire.http.network import until_silent
 

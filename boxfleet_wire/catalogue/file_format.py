@@ -1,4 +1,4 @@
-"""The catalogue as a file, in both of its versions."""
+"""The catalogue as a file, in each of its versions."""
 
 import json
 from collections import Counter
@@ -8,11 +8,13 @@ from typing import TypeVar
 import msgspec
 from msgspec.structs import replace
 
+from boxfleet_wire.catalogue.compact import compacted, spelt_out
+from boxfleet_wire.catalogue.files import File
 from boxfleet_wire.catalogue.listing import VERSION, Head, Listed, encode
 from boxfleet_wire.catalogue.playlists import group, is_playlist, read_playlist
 from boxfleet_wire.catalogue.playlists.model import Playlist
 from boxfleet_wire.catalogue.playlists.roles import role_by_name, unusualness
-from boxfleet_wire.catalogue.titles import ROOT, File, Title
+from boxfleet_wire.catalogue.titles import ROOT, Title
 from boxfleet_wire.catalogue.version1 import TitleV1
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.util.logs import Log
@@ -44,21 +46,24 @@ def decode_annex(data: bytes, kind: type[T], source: str) -> T:
 
 
 def decode_head(data: bytes, source: str) -> Head | list[TitleV1]:
-    """Version 1 is one file with every title's digests."""
+    """Version 1 is one file with every title's digests. Version 2 is version 3 with no title compact."""
     version = decode_annex(data, _Versioned, source).version
-    if version == VERSION:
+    if 2 <= version <= VERSION:
         return decode_annex(data, Head, source)
     if version != 1:
-        raise InputError(f"{source} has format version {version}; this boxfleet reads 1 and {VERSION}")
+        raise InputError(f"{source} has format version {version}; this boxfleet reads 1 to {VERSION}")
     return decode_annex(data, _Version1, source).titles
 
 
-def encode_whole(titles: Iterable[Title]) -> bytes:
-    """Version 2 in one file."""
-    return encode(Head(VERSION, [Listed.of(title, inline=True) for title in titles]))
+def encode_whole(titles: Iterable[Title], version: int = VERSION) -> bytes:
+    """In one file. For a version before the present one, the titles must have their digests."""
+    if version == 1:
+        return _encode_version1(titles)
+    titles = titles if version == VERSION else map(spelt_out, titles)
+    return encode(Head(version, [Listed.of(title, inline=True) for title in titles]))
 
 
-def encode_version1(titles: Iterable[Title]) -> bytes:
+def _encode_version1(titles: Iterable[Title]) -> bytes:
     """For programs that know no other. A package that it cannot express is listed file by file."""
     old = []
     for title in titles:
@@ -122,4 +127,4 @@ def _unread(title: TitleV1) -> Title:
         for file in title.split()
     ]
     files.sort(key=lambda file: (file.role != "playlist", file.path.count("/"), unusualness(file.path)))
-    return Title(title.path, tuple(files), title.duration)
+    return compacted(Title(title.path, tuple(files), title.duration))

@@ -4,7 +4,6 @@ The head, `boxfleet.json`, names the log's full pages and holds the entries sinc
 details, are annexes: files in `boxfleet.d` that are named by their content, so nothing is fetched twice.
 """
 
-import hashlib
 import posixpath
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -14,9 +13,11 @@ from typing import Annotated, Final
 import msgspec
 from msgspec import Meta
 
-from boxfleet_wire.catalogue.titles import AnnexId, Catalogue, Duration, Size, Title, spellings
+from boxfleet_wire.catalogue.files import AnnexId, Duration, File, Size, annex_id
+from boxfleet_wire.catalogue.finding import Catalogue, spellings
+from boxfleet_wire.catalogue.titles import Title, WholeFiles
 
-VERSION: Final = 2
+VERSION: Final = 3
 ANNEX_FOLDER: Final = "boxfleet.d"
 # With the head, from an origin that fronts an upstream: the bytes that it has sent, and why it fails now.
 UPSTREAM_BYTES_HEADER: Final = "Boxfleet-Upstream-Bytes"
@@ -25,14 +26,12 @@ UPSTREAM_TROUBLE_HEADER: Final = "Boxfleet-Upstream-Trouble"
 _PAGE_ENTRIES: Final = 256
 _INLINE_WEIGHT: Final = 2048  # lighter details lie in their entry, which spares a request
 _FILE_WEIGHT: Final = 1000  # what a file costs a tracker in memory, without its digests
+_LOOKUP_WEIGHT: Final = 4  # for each file of a series: 12 bytes, but only in the renditions that are played
+_SEGMENT_WEIGHT: Final = 200  # of one that is spelt out
 
 
 def encode(content: object) -> bytes:
     return msgspec.json.encode(content, order="deterministic") + b"\n"
-
-
-def annex_id(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:32]
 
 
 def annex_path(annex: str) -> str:
@@ -44,8 +43,17 @@ def digests_path(annex: str) -> str:
 
 
 def weight_of(title: Title) -> int:
-    segments = sum(len(rendition.segments) for rendition in title.renditions)
-    return sum(_FILE_WEIGHT + len(file.digests) for file in title.files) + segments * _FILE_WEIGHT // 10
+    """About how many bytes of memory it takes."""
+    weight = sum(_FILE_WEIGHT + len(file.digests) for file in title.singles)
+    for each in title.series:
+        columns = (each.names, each.sizes, each.piece_sizes, each.ids, each.digests, each.stamps)
+        weight += _FILE_WEIGHT + sum(map(len, columns)) + _LOOKUP_WEIGHT * len(each)
+    for segments in (rendition.segments for rendition in title.renditions):
+        if isinstance(segments, tuple):
+            weight += _SEGMENT_WEIGHT * len(segments)
+        else:
+            weight += len(segments.durations if isinstance(segments, WholeFiles) else segments)
+    return weight
 
 
 class Listed(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
@@ -82,8 +90,13 @@ class Listed(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
 
 def _prefixes(title: Title) -> tuple[str, ...]:
     home, folders = f"{title.path}/", defaultdict(list)
-    for file in title.files:
-        folders[home if file.path.startswith(home) else posixpath.dirname(file.path)].append(file.path)
+    for _, each in title.files.in_order():
+        if isinstance(each, File):
+            paths = [each.path]
+        else:
+            paths = [each.prefix] if each.prefix.startswith(home) or "/" not in each.names else each.paths()
+        for path in paths:
+            folders[home if path.startswith(home) else posixpath.dirname(path)].append(path)
     return tuple(commonprefix(paths) for paths in folders.values())  # noqa: RUF071
 
 

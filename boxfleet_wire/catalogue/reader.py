@@ -1,4 +1,4 @@
-"""Reading an origin's catalogue, of either version: the listing as it changes, and details when wanted."""
+"""Reading an origin's catalogue, of any version: the listing as it changes, and details when wanted."""
 
 import asyncio
 import hashlib
@@ -13,7 +13,10 @@ import aiohttp
 from yarl import URL
 
 from boxfleet_wire import limits
+from boxfleet_wire.catalogue.compact import compacted, with_digests
 from boxfleet_wire.catalogue.file_format import decode_annex, decode_head, playlists_needed, regroup
+from boxfleet_wire.catalogue.files import CATALOGUE_FILE, File, annex_id, origin_url
+from boxfleet_wire.catalogue.finding import Catalogue
 from boxfleet_wire.catalogue.listing import (
     ANNEX_FOLDER,
     VERSION,
@@ -21,10 +24,10 @@ from boxfleet_wire.catalogue.listing import (
     Listed,
     Listing,
     LogPage,
-    annex_id,
     annex_path,
+    digests_path,
 )
-from boxfleet_wire.catalogue.titles import CATALOGUE_FILE, Catalogue, File, Title, origin_url
+from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.catalogue.version1 import TitleV1
 from boxfleet_wire.errors import Denial, InputError
 from boxfleet_wire.http.network import NETWORK_ERRORS, until_silent
@@ -140,11 +143,20 @@ class CatalogueReader:
 
     async def details(self, listed: Listed) -> Title:
         if listed.details is not None and not (self.fresh_s and listed.details.is_package):
-            return listed.details
+            return compacted(listed.details)
         annex = listed.annex or ""
         # An origin that finds titles goes on learning of them, so its details are never kept.
         data = await (self._get(annex_path(annex)) if self.fresh_s else self._annex(annex))
-        return await asyncio.to_thread(decode_annex, data, Title, annex_path(annex))
+        return await asyncio.to_thread(lambda: compacted(decode_annex(data, Title, annex_path(annex))))
+
+    async def with_digests(self, title: Title) -> Title:
+        """With those that its details leave to annexes. For a film they are several megabytes."""
+        annexes = [each.annex for each in title.series if each.annex is not None]
+        try:
+            fetched = {annex: await self._get(digests_path(annex)) for annex in annexes}
+            return await asyncio.to_thread(with_digests, title, fetched) if annexes else title
+        except (Denial, ValueError) as error:
+            raise InputError(f"the digests of {title.path!r} cannot be had: {error}") from None
 
     async def discover(self, path: str) -> Title:
         data = await self._get(f"{ANNEX_FOLDER}/title/{path}")

@@ -1,142 +1,25 @@
-"""An origin's files, the titles that they make up, and the catalogue file that lists them."""
+"""A title's details: its files, and the renditions that its playlists make of them."""
 
-import hashlib
-from collections.abc import Iterable, Iterator, Mapping
+import struct
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Annotated, Final, Literal
-from unicodedata import normalize
-from urllib.parse import quote
+from itertools import accumulate, count, repeat
+from typing import Annotated, Final
 
 import msgspec
 from msgspec import Meta
-from msgspec.structs import replace
 
-from boxfleet_wire import limits
-from boxfleet_wire.errors import Denial
+from boxfleet_wire.catalogue.files import ID_BYTES, Duration, File, Seconds, Size, content_id, is_safe_path
+from boxfleet_wire.catalogue.series import Series
 
-CATALOGUE_FILE: Final = "boxfleet.json"
-VERSION_PARAMETER: Final = "boxfleet-version"
-DIGEST_BYTES: Final = 32
-ID_BYTES: Final = 16
-UNMEASURED: Final = "?"  # the version of a file that has only been named so far; its size is a guess
-ABSENT: Final = "absent"  # the version of a file that a playlist names and the upstream does not have
 ROOT: Final = "."  # the path of a package that is the media folder itself
-PLAYLISTS: Final = (".m3u8", ".mpd")
-_TELLING_S: Final = 0.5
 
-# Boxes store only media. The tracker answers for playlists, keys and init segments, and the origin for
-# extras such as subtitles and posters.
-Role = Literal["media", "playlist", "key", "init", "extra"]
-# Of a playlist upstream. One whose growth is possible is checked at every request, and a live one is passed
-# through the origin role.
-Growth = Literal["none", "possible", "live"]
-Variables = tuple[tuple[str, str], ...]  # of HLS: names with their values
-Size = Annotated[int, Meta(ge=0)]
-Seconds = Annotated[float, Meta(ge=0)]
-Duration = Annotated[float, Meta(ge=1e-6, le=1e9)]
-PieceSize = Annotated[int, Meta(ge=1, le=limits.PIECE_BYTES)]
-AnnexId = Annotated[str, Meta(pattern=r"^[0-9a-f]{32}\Z")]
-DigestsPlace = tuple[AnnexId, Size]  # an annex of digests, and the offset of a file's first one in it
+_SECONDS: Final = struct.Struct("<d")
+_SEGMENT: Final = struct.Struct("<IQQdd")
 
 
-def is_safe_path(path: str) -> bool:
-    """Whether a path is relative and stays below its folder."""
-    return (
-        len(path) <= limits.PATH_CHARS
-        and "\0" not in path
-        and all(step not in ("", ".", "..") for step in path.split("/"))
-    )
-
-
-def content_id(content: object) -> bytes:
-    return hashlib.sha256(msgspec.msgpack.encode(content)).digest()[:ID_BYTES]
-
-
-def file_id(size: int, piece_size: int, digests: bytes) -> bytes:
-    """Caches are filed under it, so what is hashed here must never change."""
-    return content_id((piece_size, [("", size)], digests))
-
-
-def digests_of(data: bytes, piece_size: int) -> bytes:
-    pieces = (data[at : at + piece_size] for at in range(0, len(data), piece_size))
-    return b"".join(hashlib.sha256(piece).digest() for piece in pieces)
-
-
-def mean_rate(size: int, seconds: float, is_all: bool) -> float | None:
-    """Of a rendition, from the segments that have been measured. A few frames say nothing of the rest."""
-    return size / seconds if size > 0 and seconds > (0 if is_all else _TELLING_S) else None
-
-
-def origin_url(origin: str, path: str, version: bytes | None = None) -> str:
-    """Our origin refuses the URL once the file is another `version`; other servers ignore its query."""
-    return f"{origin}/{quote(path)}" + (f"?{VERSION_PARAMETER}={version.hex()}" if version else "")
-
-
-class File(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
-    path: str  # from the media folder
-    size: Size
-    piece_size: PieceSize
-    digests: bytes = b""  # each piece's SHA-256, end to end
-    role: Role = "media"
-    stamp: str = ""  # of its size and time, so that an unchanged file is not hashed again
-    version: str = ""  # stands for the content of a file whose digests are not known yet
-    growth: Growth = "none"
-    variables: Variables = ()  # that a playlist takes from its master playlist
-
-    def __post_init__(self) -> None:
-        if not is_safe_path(self.path):
-            raise ValueError(f"the path {self.path!r} leads out of the media folder")
-        if self.pieces > limits.PIECES_PER_TITLE:
-            raise ValueError(f"{self.path!r} has {self.pieces} pieces; {limits.PIECES_PER_TITLE} are allowed")
-        if len(self.digests) != (0 if self.version else self.pieces * DIGEST_BYTES):
-            raise ValueError(f"{self.path!r} needs one digest for each of its {self.pieces} pieces")
-
-    @cached_property
-    def id(self) -> bytes:
-        """Of its content. Caches are filed under it, so what is hashed here must never change."""
-        if self.version:
-            return content_id((self.path, self.version))
-        return file_id(self.size, self.piece_size, self.digests)
-
-    @property
-    def is_measured(self) -> bool:
-        return self.version != UNMEASURED
-
-    @property
-    def is_absent(self) -> bool:
-        return self.version == ABSENT
-
-    @property
-    def is_document(self) -> bool:
-        """Whether a tracker or gateway answers for it from its own copy."""
-        is_small = self.size <= limits.DOCUMENT_BYTES
-        return self.role in ("playlist", "key", "init") and is_small and not self.is_live
-
-    @property
-    def is_live(self) -> bool:
-        return self.growth == "live"
-
-    def origin_url(self, origin: str) -> str:
-        """Where a player gets it. A live playlist has no version to keep to."""
-        return origin_url(origin, self.path, None if self.is_live else self.id)
-
-    @property
-    def pieces(self) -> int:
-        return -(-self.size // self.piece_size)
-
-    def piece_length(self, piece: int) -> int:
-        return min(self.piece_size, self.size - piece * self.piece_size)
-
-    @property
-    def etag(self) -> str:
-        return f'"{self.id.hex()}"'
-
-    def matches(self, data: bytes) -> bool:
-        """Whether this is the whole file."""
-        return digests_of(data, self.piece_size) == self.digests
-
-
-class Segment(msgspec.Struct, frozen=True, array_like=True):
+class Segment(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """The bytes that a player fetches in one request."""
 
     file: Size  # its place in the title's files
@@ -146,119 +29,180 @@ class Segment(msgspec.Struct, frozen=True, array_like=True):
     duration: Seconds = 0.0
 
 
+def packed(segments: Iterable[Segment]) -> bytes:
+    return b"".join(_SEGMENT.pack(*msgspec.structs.astuple(each)) for each in segments)
+
+
+def start_times(durations: Iterable[float], first_s: float = 0.0) -> Iterator[float]:
+    """Chunks are cut by these times, so their rounding must never change."""
+    return accumulate(durations, lambda at_s, duration: round(at_s + duration, 6), initial=first_s)
+
+
+class WholeFiles(msgspec.Struct, frozen=True):
+    """The segments of a rendition that plays the files of one series, each in turn, from the title's start."""
+
+    first: Size  # as in the series
+    durations: bytes  # in seconds, each a little-endian double
+
+    @classmethod
+    def of(cls, first: int, durations: Sequence[float]) -> "WholeFiles":
+        return cls(first, struct.pack(f"<{len(durations)}d", *durations))
+
+    def __len__(self) -> int:
+        return len(self.durations) // _SECONDS.size
+
+    def seconds(self, first: int = 0, stop: int | None = None) -> Sequence[float]:
+        length = (len(self) if stop is None else stop) - first
+        return struct.unpack_from(f"<{length}d", self.durations, first * _SECONDS.size)
+
+
 class Rendition(msgspec.Struct, frozen=True, omit_defaults=True):
     rate: Annotated[float, Meta(gt=0)]  # bytes a second, on average
-    segments: tuple[Segment, ...]  # in play order, without those that another title owns
+    # In play order, without those that another title owns: spelt out, `packed`, or as whole files.
+    # `Title.segments` reads all three.
+    segments: tuple[Segment, ...] | bytes | WholeFiles
     audio: bool = False  # sound alone, which a player fetches beside a picture
     inits: tuple[Segment, ...] = ()
 
 
+class Files:
+    """All the files of a title, by their places. The singles have the places that no series takes."""
+
+    def __init__(self, singles: Sequence[File], series: Sequence[Series]) -> None:
+        self._singles, self._series = singles, series
+        self._firsts = [each.first for each in series]
+        self._taken = [0, *accumulate(map(len, series))]  # by the series before each
+
+    def __len__(self) -> int:
+        return len(self._singles) + self._taken[-1]
+
+    def __getitem__(self, place: int) -> File:
+        if (series := self.series_at(place)) is not None:
+            return series.file(place - series.first)
+        return self._singles[place - self._taken[bisect_left(self._firsts, place)]]
+
+    def __iter__(self) -> Iterator[File]:
+        """This makes every file, which takes tens of milliseconds for a film."""
+        return map(self.__getitem__, range(len(self)))
+
+    def series_at(self, place: int) -> Series | None:
+        if number := bisect_right(self._firsts, place):
+            series = self._series[number - 1]
+            return series if place < series.first + len(series) else None
+        return None
+
+    def in_order(self) -> Iterator[tuple[int, File | Series]]:
+        """The singles and the series, each with its first place."""
+        place = 0
+        while place < len(self):
+            series = self.series_at(place)
+            yield place, series or self[place]
+            place += len(series) if series else 1
+
+
 class Title(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
-    """One file, or a package: playlists and what they name. The first file is what a player opens."""
+    """One file, or a package: playlists and what they name. The first file is what a player opens.
+
+    A film has thousands of files, so most are kept in `series`. compact.py makes those.
+    """
 
     path: str
-    files: Annotated[tuple[File, ...], Meta(min_length=1)]
+    singles: Annotated[tuple[File, ...], Meta(min_length=1)] = msgspec.field(name="files")
     duration: Duration | None = None  # seconds; None if it does not play
     renditions: tuple[Rendition, ...] = ()  # none for one file, or if the playlists were not understood
     borrowed: frozenset[str] = frozenset()  # the paths that its playlists name and other titles own
+    series: tuple[Series, ...] = ()
 
     def __post_init__(self) -> None:
         if self.path != ROOT and not is_safe_path(self.path):
             raise ValueError(f"the path {self.path!r} leads out of the media folder")
-        for rendition in self.renditions:
-            for each in rendition.segments + rendition.inits:
-                if each.file >= len(self.files) or not each.start <= each.stop <= self.files[each.file].size:
-                    raise ValueError(f"{self.path!r} has a segment outside its files")
+        end = 1
+        for series in self.series:
+            if not end <= series.first <= len(self.files) - len(series):
+                raise ValueError(f"{self.path!r} has a series in the place of other files")
+            end = series.first + len(series)
+        for number, rendition in enumerate(self.renditions):
+            if not (self._has_sound_segments(number) and all(map(self._holds, rendition.inits))):
+                raise ValueError(f"{self.path!r} has a segment outside its files")
+
+    def _has_sound_segments(self, rendition: int) -> bool:
+        listed = self.renditions[rendition].segments
+        if not isinstance(listed, WholeFiles):
+            is_cut_short = isinstance(listed, bytes) and len(listed) % _SEGMENT.size
+            return not is_cut_short and all(map(self._holds, self.segments(rendition)))
+        series = self.files.series_at(listed.first)
+        if series is None or (series.first, len(series), series.role) != (listed.first, len(listed), "media"):
+            return False
+        return min(seconds := listed.seconds()) >= 0 and sum(seconds) < 1e12
+
+    def _holds(self, segment: Segment) -> bool:
+        if segment.file >= len(self.files) or not (0 <= segment.at_s < 1e12 and 0 <= segment.duration < 1e12):
+            return False
+        return segment.start <= segment.stop <= self.files[segment.file].size
+
+    @cached_property
+    def files(self) -> Files:
+        return Files(self.singles, self.series)
+
+    def segments(self, rendition: int, first: int = 0, stop: int | None = None) -> Sequence[Segment]:
+        """Those of the rendition at this place, from one index up to another."""
+        listed = self.renditions[rendition].segments
+        if isinstance(listed, tuple):
+            return listed[first:stop]
+        if isinstance(listed, bytes):
+            rows = listed[first * _SEGMENT.size : None if stop is None else stop * _SEGMENT.size]
+            return [Segment(*row) for row in _SEGMENT.iter_unpack(rows)]
+        series, durations = self.files.series_at(listed.first), listed.seconds(first, stop)
+        assert series is not None
+        times = start_times(durations, round(sum(listed.seconds(0, first)), 6))
+        sizes = series.file_sizes()[first:stop]
+        return list(map(Segment, count(listed.first + first), repeat(0), sizes, times, durations))
+
+    def seconds_of(self, rendition: int) -> float:
+        listed = self.renditions[rendition].segments
+        if isinstance(listed, WholeFiles):
+            return sum(listed.seconds())
+        return sum(segment.duration for segment in self.segments(rendition))
+
+    def is_measured(self, rendition: int) -> bool:
+        """Whether the sizes of its segments are known. Of an upstream's, they are not."""
+        listed = self.renditions[rendition].segments
+        first = listed.first if isinstance(listed, WholeFiles) else None
+        places = [each.file for each in self.segments(rendition, 0, 1)] if first is None else [first]
+        return all(self.files[place].is_measured for place in places)
 
     @cached_property
     def id(self) -> bytes:
-        return content_id([file.id for file in self.files]) if self.is_package else self.files[0].id
+        if not self.is_package:
+            return self.singles[0].id
+        ids = []
+        for _, each in self.files.in_order():
+            if isinstance(each, File):
+                ids.append(each.id)
+            else:
+                ids += [each.ids[at : at + ID_BYTES] for at in range(0, len(each.ids), ID_BYTES)]
+        return content_id(ids)
 
     @cached_property
     def size(self) -> int:
-        return sum(file.size for file in self.files)
+        """Segments that have not been measured are taken to have their rendition's rate."""
+        renditions = enumerate(self.renditions)
+        guessed = sum(each.rate * self.seconds_of(at) for at, each in renditions if not self.is_measured(at))
+        return (
+            sum(file.size for file in self.singles) + sum(each.size for each in self.series) + round(guessed)
+        )
 
     @property
     def front_path(self) -> str:
-        return self.files[0].path
+        return self.singles[0].path
 
     @property
     def is_package(self) -> bool:
-        return self.files[0].role == "playlist"
+        return self.singles[0].role == "playlist"
 
     @cached_property
     def has_media(self) -> bool:
         """Whether boxes store any of it."""
-        return any(file.role == "media" and file.size for file in self.files)
-
-    def with_files(self, measured: Mapping[str, File]) -> "Title":
-        """With files that have been measured since. Until then, each was one whole segment."""
-        files = tuple(measured.get(file.path, file) for file in self.files)
-
-        def resize(segment: Segment) -> Segment:
-            file = files[segment.file]
-            return segment if file is self.files[segment.file] else replace(segment, stop=file.size)
-
-        def resized(segments: tuple[Segment, ...]) -> tuple[Segment, ...]:
-            return tuple(each for each in map(resize, segments) if each.stop)
-
-        def remade(rendition: Rendition) -> Rendition:
-            segments = resized(rendition.segments)
-            known = [each for each in segments if files[each.file].is_measured]
-            seconds = sum(each.duration for each in known)
-            size = sum(each.stop - each.start for each in known)
-            rate = mean_rate(size, seconds, len(known) == len(segments))
-            return Rendition(rate or rendition.rate, segments, rendition.audio, resized(rendition.inits))
-
-        return replace(self, files=files, renditions=tuple(map(remade, self.renditions)))
-
-
-def spellings(path: str) -> tuple[str, ...]:
-    """People type an accent as one character; some file systems store it as two."""
-    return (path,) if path.isascii() else (path, normalize("NFC", path), normalize("NFD", path))
-
-
-class Catalogue:
-    """Titles with their details, in the order in which they came, found by the path of any of their files."""
-
-    def __init__(self, titles: Iterable[Title] = ()) -> None:
-        self.by_path: dict[str, Title] = {}
-        self._files: dict[str, tuple[Title, int]] = {}
-        for title in titles:
-            self.put(title)
-
-    def __iter__(self) -> Iterator[Title]:
-        return iter(self.by_path.values())
-
-    def __len__(self) -> int:
-        return len(self.by_path)
-
-    def put(self, title: Title) -> None:
-        self._forget_files(title.path)
-        self.by_path[title.path] = title
-        self._files.update((file.path, (title, place)) for place, file in enumerate(title.files))
-
-    def remove(self, path: str) -> None:
-        self._forget_files(path)
-        self.by_path.pop(path, None)
-
-    def _forget_files(self, path: str) -> None:
-        title = self.by_path.get(path)
-        for file in title.files if title else ():
-            if self._files.get(file.path, (None,))[0] is title:  # else another title has taken it over
-                del self._files[file.path]
-
-    def find(self, path: str) -> tuple[Title, int] | None:
-        """The title that a path belongs to, and which of its files that is."""
-        return self._files.get(path) or next(filter(None, map(self._files.get, spellings(path))), None)
-
-    def require(self, path: str) -> tuple[Title, int]:
-        """Like `find`, for a file that can be had. Raises Denial."""
-        if found := self.find(path):
-            if found[0].files[found[1]].is_absent:
-                raise Denial(404, f"a playlist names {path!r}, but the upstream does not have it")
-            return found
-        title = self.by_path.get(path.rstrip("/"))
-        if title is not None and title.is_package:
-            raise Denial(404, f"{title.path!r} is a folder; ask for its playlist, {title.front_path!r}")
-        raise Denial(404, f"the catalogue has no {path!r}")
+        if any(each.role == "media" and (each.size or not each.is_measured) for each in self.series):
+            return True
+        return any(file.role == "media" and file.size for file in self.singles)

@@ -4,7 +4,8 @@ import posixpath
 
 import msgspec
 
-from boxfleet_wire.catalogue.titles import DIGEST_BYTES, ROOT, Duration, File, PieceSize, Size, content_id
+from boxfleet_wire.catalogue.files import DIGEST_BYTES, Duration, File, PieceSize, Size, content_id
+from boxfleet_wire.catalogue.titles import ROOT
 
 
 class TitleV1(msgspec.Struct, frozen=True, omit_defaults=True):

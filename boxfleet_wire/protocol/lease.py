@@ -15,7 +15,7 @@ from base64 import urlsafe_b64decode
 from typing import Final, NamedTuple
 from urllib.parse import quote
 
-from boxfleet_wire.catalogue.titles import VERSION_PARAMETER
+from boxfleet_wire.catalogue.files import VERSION_PARAMETER
 
 KEY_BYTES: Final = 32
 

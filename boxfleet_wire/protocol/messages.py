@@ -11,7 +11,7 @@ from msgspec import Meta
 
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.chunks import Chunk
-from boxfleet_wire.catalogue.titles import ID_BYTES, File, content_id
+from boxfleet_wire.catalogue.files import ID_BYTES, File, content_id
 from boxfleet_wire.errors import PeerError
 from boxfleet_wire.http.ranges import Span
 from boxfleet_wire.protocol.lease import KEY_BYTES, MOVABLE, OWNED

@@ -12,9 +12,10 @@ from aiohttp import web
 
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.chunks import Chunk, Extent
+from boxfleet_wire.catalogue.files import File, Variables
 from boxfleet_wire.catalogue.playlists import rewrite
 from boxfleet_wire.catalogue.playlists.formats import suffix_of
-from boxfleet_wire.catalogue.titles import File, Title, Variables
+from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.http.downloads import Gone, fetch_range, read_exactly, skip
 from boxfleet_wire.http.media import Unavailable, send_media
 from boxfleet_wire.http.network import NETWORK_ERRORS, explain

@@ -16,7 +16,9 @@ import msgspec
 
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.chunks import Chunk
-from boxfleet_wire.catalogue.titles import Catalogue, File, Title
+from boxfleet_wire.catalogue.files import File
+from boxfleet_wire.catalogue.finding import Catalogue
+from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.errors import Denial
 from boxfleet_wire.viewing.signing import Proof, is_signed
 

@@ -14,7 +14,7 @@ from yarl import URL
 
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.chunks import Extent
-from boxfleet_wire.catalogue.titles import File
+from boxfleet_wire.catalogue.files import File
 from boxfleet_wire.errors import Denial
 from boxfleet_wire.http import health
 from boxfleet_wire.http.cors import CORS, for_pages

@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Iterable, Sequence
 
-from boxfleet_wire.catalogue.chunks import Chunking
+from boxfleet_wire.catalogue.chunking import Chunking
 from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.errors import Denial
 from client.load.own_client import read_viewing

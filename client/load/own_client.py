@@ -8,7 +8,9 @@ from itertools import groupby
 from typing import NamedTuple
 
 from boxfleet_wire import outcomes
-from boxfleet_wire.catalogue.chunks import Chunk, Chunking, ranked
+from boxfleet_wire.catalogue.chunking import Chunking
+from boxfleet_wire.catalogue.chunks import Chunk
+from boxfleet_wire.catalogue.rates import ranked
 from boxfleet_wire.catalogue.titles import Segment
 from boxfleet_wire.protocol import messages
 from client.load.schedule import Scheduled, Scoreboard, Stretch, all_of, segments_in
@@ -50,7 +52,7 @@ class _Lag:
 
 async def read_viewing(link: TrackerLink, board: Scoreboard, viewing: Scheduled, chunking: Chunking) -> None:
     """Raises Denial or Undelivered."""
-    laps = viewing.rate * viewing.hold_s / chunking.chunks[0].size
+    laps = viewing.rate * viewing.hold_s / chunking.chunk(0, 0).size
     whole = Stretch(0, 0, False, 0.0, laps, 0.0, viewing.hold_s)
     reads = [read for stretch in viewing.stretches or [whole] for read in _reads(chunking, stretch, viewing)]
     if link.welcome is not None and not link.welcome.cuts_ladders and len(reads) > 1:
@@ -67,7 +69,7 @@ def _reads(chunking: Chunking, stretch: Stretch, viewing: Scheduled) -> Iterator
     title = chunking.title
     if not (title.renditions and viewing.stretches):
         # A viewing longer than its title starts it again; one that ends within a piece is rounded.
-        whole = chunking.chunks[0]
+        whole = chunking.chunk(0, 0)
         laps, rest = divmod(stretch.stop + 1e-9, 1)
         first = min(int(stretch.start * whole.pieces), whole.pieces - 1)
         stops = [whole.pieces] * int(laps) + [max(round(rest * whole.pieces), 0 if laps else first + 1)]
@@ -75,10 +77,10 @@ def _reads(chunking: Chunking, stretch: Stretch, viewing: Scheduled) -> Iterator
         runs = [_Run(a, b, stretch._replace(start=a / whole.pieces, stop=b / whole.pieces)) for a, b in spans]
         yield _Read(whole, runs, viewing.rate, stretch.delay_s, stretch.hold_s, whole.path)
         return
-    segments = title.renditions[ranked(title)[stretch.rendition]].segments
+    segments = title.segments(ranked(title)[stretch.rendition])
     timed = [(segments[index], each) for index, each in segments_in([s.duration for s in segments], stretch)]
     for chunk, group in groupby(timed, lambda item: chunking.chunk_at(item[0].file, item[0].start)):
-        if chunk is not None:
+        if chunk is not None and not chunk.grows:
             own, times = zip(*group, strict=True)
             hold_s = sum(each.hold_s for each in times)
             rate = sum(segment.stop - segment.start for segment in own) / hold_s

@@ -11,9 +11,11 @@ from urllib.parse import quote, unquote, urljoin, urlsplit
 import aiohttp
 
 from boxfleet_wire import limits, outcomes
+from boxfleet_wire.catalogue.files import DIGEST_BYTES, File
+from boxfleet_wire.catalogue.finding import Catalogue
 from boxfleet_wire.catalogue.playlists import Playlist, read_playlist
 from boxfleet_wire.catalogue.playlists.model import Entry, Track, Variant
-from boxfleet_wire.catalogue.titles import DIGEST_BYTES, Catalogue, File, Title
+from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.http.media import CLASS_HEADER, OUTCOME_HEADER, WAITED_HEADER
 from boxfleet_wire.http.network import NETWORK_ERRORS, explain, until_silent
 from client.load.schedule import Scheduled, Scoreboard, Stretch, all_of, segments_in
@@ -167,7 +169,7 @@ class Player:
 
     def _file_at(self, url: str) -> File | None:
         found = self._site.catalogue.find(unquote(urlsplit(url).path).removeprefix(self._root))
-        return None if found is None else found[0].files[found[1]]
+        return None if found is None else found.file
 
 
 def _decision_in(hops: Sequence[Mapping[str, str]]) -> tuple[int | None, float]:
@@ -199,6 +201,10 @@ def _choose(front: Playlist, stretch: Stretch) -> Variant | Track:
 
 def _matches(file: File, entry: Entry, data: bytes) -> bool:
     """Checks the length, and each piece that lies wholly in the segment."""
+    if file.listed_in is not None and len(data) == file.size:
+        return file.matches(data)
+    if not file.is_measured:  # it is of an upstream, and nobody has seen it yet
+        return True
     stop, step = file.size if entry.stop is None else entry.stop, file.piece_size
     if len(data) != stop - entry.start:
         return False

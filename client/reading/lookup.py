@@ -8,7 +8,7 @@ from typing import Final, NamedTuple
 import aiohttp
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.titles import Catalogue
+from boxfleet_wire.catalogue.finding import Catalogue
 from boxfleet_wire.errors import Denial
 from boxfleet_wire.http.ranges import ANY_SIZE
 from boxfleet_wire.protocol import messages

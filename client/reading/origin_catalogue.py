@@ -8,9 +8,9 @@ import aiohttp
 from msgspec.structs import replace
 
 from boxfleet_wire import limits
+from boxfleet_wire.catalogue.finding import Catalogue
 from boxfleet_wire.catalogue.listing import weight_of
 from boxfleet_wire.catalogue.reader import CatalogueReader
-from boxfleet_wire.catalogue.titles import Catalogue
 from boxfleet_wire.errors import Denial, InputError
 from boxfleet_wire.http.network import NETWORK_ERRORS
 

@@ -10,7 +10,7 @@ import aiohttp
 from yarl import URL
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.titles import CATALOGUE_FILE
+from boxfleet_wire.catalogue.files import CATALOGUE_FILE
 from boxfleet_wire.http.downloads import retry_after_s
 from boxfleet_wire.http.media import FileTrouble, Unavailable
 from boxfleet_wire.http.network import NETWORK_ERRORS, explain, until_silent

@@ -10,13 +10,14 @@ from typing import Final
 from msgspec.structs import replace
 
 from boxfleet_wire import limits
+from boxfleet_wire.catalogue.files import File
 from boxfleet_wire.catalogue.playlists import Playlist, group, is_playlist, read_playlist
 from boxfleet_wire.catalogue.playlists.formats import OPENING_BYTES, begins_as_playlist, holds_playlist
 from boxfleet_wire.catalogue.playlists.grouping import ASSUMED_RATE
 from boxfleet_wire.catalogue.playlists.model import MOST_SEGMENTS
 from boxfleet_wire.catalogue.playlists.packages import Package, Warn, follow, no_warnings, resolve
 from boxfleet_wire.catalogue.playlists.roles import may_be_playlist, plays, role_alone
-from boxfleet_wire.catalogue.titles import UNMEASURED, File, Title
+from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.http.media import Unavailable
 from boxfleet_wire.util.logs import Log
 from boxfleet_wire.util.tasks import each_of
@@ -149,12 +150,11 @@ class Discovery:
     async def assemble(self, front: str, warn: Warn = no_warnings) -> Title:
         """A package, from what is known. A file that has not been looked at gets a guess for its size."""
         playlists, package = await self._package(front)
-        guesses = _guesses(package)
+        guesses = _guesses(package).keys() - _in_ranges(package)
         named, files, taken = dict.fromkeys(path for path, _ in package.named()), [], set()
         for path in named:
             record, owner = self._records.file(path), self._records.owner(path)
-            guess = File(path, guesses.get(path, 1), limits.PIECE_BYTES, version=UNMEASURED)
-            files.append(record.file if record else guess)
+            files.append(record.file if record and path not in guesses else File.unmeasured(path))
             # A title that begins inside this one was asked for first, but is only a part of it.
             if owner is not None and owner[0] not in named and path != front:
                 taken.add(path)

@@ -12,7 +12,7 @@ from typing import TypeVar
 from msgspec.structs import replace
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.titles import File
+from boxfleet_wire.catalogue.files import File
 from boxfleet_wire.http.media import Unavailable
 from boxfleet_wire.util.bounded_table import remember
 from boxfleet_wire.util.tasks import SharedWork

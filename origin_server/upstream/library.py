@@ -9,6 +9,8 @@ from functools import partial
 from aiohttp import web
 
 from boxfleet_wire import limits
+from boxfleet_wire.catalogue.files import VERSION_PARAMETER, File
+from boxfleet_wire.catalogue.finding import Catalogue
 from boxfleet_wire.catalogue.listing import (
     UPSTREAM_BYTES_HEADER,
     UPSTREAM_TROUBLE_HEADER,
@@ -17,7 +19,7 @@ from boxfleet_wire.catalogue.listing import (
     encode,
 )
 from boxfleet_wire.catalogue.playlists import is_playlist
-from boxfleet_wire.catalogue.titles import VERSION_PARAMETER, Catalogue, File, Title
+from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.http.health import Metric
 from boxfleet_wire.http.media import Unavailable
@@ -129,10 +131,10 @@ class Upstream(Library):
             elif since is not None:
                 self._outdated[front] = since
             raise
-        for file in title.files[1:]:
+        for file in list(title.files)[1:]:
             if file.path in self.listed.listing.by_path:
                 self._publish(Listed(file.path), ())
-        self._publish(Listed.of(title), title.files)
+        self._publish(Listed.of(title), list(title.files))
         return title
 
     def _publish(self, listed: Listed, files: Sequence[File]) -> None:

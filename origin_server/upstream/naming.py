@@ -12,6 +12,7 @@ from collections.abc import Collection
 from typing import Final, NamedTuple
 from urllib.parse import quote, unquote, urljoin
 
+from boxfleet_wire.catalogue.files import Growth, Variables, is_safe_path
 from boxfleet_wire.catalogue.playlists import is_playlist
 from boxfleet_wire.catalogue.playlists.dash import PLACEHOLDER
 from boxfleet_wire.catalogue.playlists.formats import growth_of, read_playlist, relocate
@@ -25,7 +26,6 @@ from boxfleet_wire.catalogue.playlists.urls import (
     query_in,
     split,
 )
-from boxfleet_wire.catalogue.titles import Growth, Variables, is_safe_path
 from origin_server.upstream.addresses import Address
 from origin_server.upstream.answers import UpstreamAnswer
 from origin_server.upstream.records import Reference

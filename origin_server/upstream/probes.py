@@ -11,11 +11,10 @@ from typing import Final
 from msgspec.structs import replace
 
 from boxfleet_wire import limits
+from boxfleet_wire.catalogue.files import File, content_id, digests_of, piece_size_for
 from boxfleet_wire.catalogue.playlists.formats import holds_playlist
-from boxfleet_wire.catalogue.titles import File, content_id, digests_of
 from boxfleet_wire.http.media import Unavailable
 from boxfleet_wire.util.logs import Log
-from origin_server.index import piece_size_for
 from origin_server.upstream.answers import UpstreamAnswer
 from origin_server.upstream.client import UpstreamClient
 from origin_server.upstream.facts import Facts

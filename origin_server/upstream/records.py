@@ -15,8 +15,8 @@ import msgspec
 from msgspec.structs import replace
 
 from boxfleet_wire import limits
+from boxfleet_wire.catalogue.files import DIGEST_BYTES, File, Role, Variables
 from boxfleet_wire.catalogue.listing import Listed
-from boxfleet_wire.catalogue.titles import DIGEST_BYTES, File, Role, Variables
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.http.media import Unavailable
 from boxfleet_wire.http.network import explain

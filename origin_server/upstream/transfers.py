@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from typing import Final
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.titles import File
+from boxfleet_wire.catalogue.files import File
 from boxfleet_wire.http.media import Unavailable
 from boxfleet_wire.util.changes import Changes
 from boxfleet_wire.util.tasks import cancel_all

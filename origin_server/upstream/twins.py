@@ -6,7 +6,7 @@ from functools import partial
 from msgspec.structs import replace
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.titles import File
+from boxfleet_wire.catalogue.files import File
 from boxfleet_wire.util.tasks import SharedWork
 from origin_server.upstream.answers import Interrupted, UpstreamAnswer
 from origin_server.upstream.client import UpstreamClient

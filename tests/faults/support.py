@@ -3,7 +3,7 @@
 import asyncio
 from contextlib import aclosing, suppress
 
-from boxfleet_wire.catalogue.chunks import Chunking
+from boxfleet_wire.catalogue.chunking import Chunking
 from boxfleet_wire.protocol import messages
 from boxfleet_wire.protocol.link import PROTOCOL_HEADER
 from client.reading.reservation import Reservation

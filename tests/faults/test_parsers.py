@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from boxfleet_wire.catalogue.chunks import Chunking
+from boxfleet_wire.catalogue.chunking import Chunking
 from boxfleet_wire.catalogue.layout import Layout
 from boxfleet_wire.errors import PeerError
 from boxfleet_wire.protocol import messages

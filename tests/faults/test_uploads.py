@@ -6,7 +6,7 @@ import socket
 import pytest
 from yarl import URL
 
-from origin_server.index import piece_size_for
+from boxfleet_wire.catalogue.files import piece_size_for
 from tests.support.fleet import until, write_noise
 
 SIZE = 2_000_000

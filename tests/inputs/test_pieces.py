@@ -1,7 +1,7 @@
 import pytest
 
+from boxfleet_wire.catalogue.files import piece_size_for
 from boxfleet_wire.limits import KIB, MIB
-from origin_server.index import piece_size_for
 
 
 @pytest.mark.parametrize(

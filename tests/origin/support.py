@@ -47,7 +47,9 @@ def roles(title):
 
 
 def segment_paths(title):
-    return [[title.files[part.file].path for part in rendition.segments] for rendition in title.renditions]
+    return [
+        [title.files[each.file].path for each in title.segments(at)] for at in range(len(title.renditions))
+    ]
 
 
 async def front_upstream(fleet, url, port=0, **settings):

@@ -14,11 +14,12 @@ from hypothesis import strategies as st
 from boxfleet import Viewer
 from boxfleet.cli import invoke
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.chunks import Chunking
+from boxfleet_wire.catalogue.chunking import Chunking
 from boxfleet_wire.catalogue.file_format import decode_head, encode_whole
+from boxfleet_wire.catalogue.files import File
 from boxfleet_wire.catalogue.listing import Head, Listed, ListingLog, annex_path
 from boxfleet_wire.catalogue.reader import CatalogueReader, read_catalogue
-from boxfleet_wire.catalogue.titles import File, Rendition, Segment, Title
+from boxfleet_wire.catalogue.titles import Rendition, Segment, Title
 from boxfleet_wire.errors import InputError
 from origin_server.index import Indexer
 from tests.origin.servers import web_server

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from boxfleet_wire.catalogue.chunks import Chunking
+from boxfleet_wire.catalogue.chunking import Chunking
 from boxfleet_wire.catalogue.file_format import decode_head, regroup
 from origin_server.demo import make_demo
 from origin_server.index import Indexer, survey
@@ -35,10 +35,12 @@ def test_a_ladder_from_ffmpeg(encoded, tmp_path, form):
     assert title.duration == pytest.approx(SECONDS, abs=0.2)
     low, high, sound = title.renditions
     assert (low.audio, high.audio, sound.audio) == (False, False, True)
-    assert [part.at_s for part in high.segments] == pytest.approx(range(SECONDS), abs=0.1)
-    assert low.rate < high.rate == pytest.approx(sum(s.stop - s.start for s in high.segments) / SECONDS, 0.02)
+    top = title.segments(1)
+    assert [part.at_s for part in top] == pytest.approx(range(SECONDS), abs=0.1)
+    assert low.rate < high.rate == pytest.approx(sum(s.stop - s.start for s in top) / SECONDS, 0.02)
     assert all(len(each.inits) == (form != "ts") for each in title.renditions)
-    covered = sum(part.stop - part.start for each in title.renditions for part in each.segments + each.inits)
+    parts = (part for at, each in enumerate(title.renditions) for part in [*title.segments(at), *each.inits])
+    covered = sum(part.stop - part.start for part in parts)
     assert covered == sum(file.size for file in title.files if file.role not in ("playlist", "extra"))
 
 
@@ -64,7 +66,7 @@ def test_a_poster_a_subtitle_and_a_rendition_change_nothing_else(tmp_path):
     added = {"show/low.m3u8": media_playlist("low.ts"), "show/low.ts": 99}
     added["show/master.m3u8"] = master_playlist("low.m3u8", "index.m3u8", head=subtitles)
     after = index(tmp_path, added)[0].by_path["show"]
-    assert set(before.files[1:]) < set(after.files)
+    assert set(list(before.files)[1:]) < set(after.files)
     assert chunk_ids(before) < chunk_ids(after)
     assert roles(after)["show/en.vtt"] == "extra"
     assert [title.path for title in survey(tmp_path) if title.has_media] == ["show"]
@@ -92,7 +94,7 @@ def test_a_shared_segment_has_one_owner(tmp_path, url):
     )
     clip, show = catalogue
     assert not warnings
-    assert (clip.borrowed, clip.duration, clip.renditions[0].segments[0].at_s) == ({"show/1.ts"}, 4, 2)
+    assert (clip.borrowed, clip.duration, clip.segments(0)[0].at_s) == ({"show/1.ts"}, 4, 2)
     assert segment_paths(clip) + segment_paths(show) == [["clip/x y.ts"], ["show/0.ts", "show/1.ts"]]
 
 
@@ -112,7 +114,7 @@ def test_a_url_that_is_no_file_of_the_folder_is_named_with_its_line(tmp_path, ur
         tmp_path / "media", SHOW | {"show/index.m3u8": media_playlist("0.ts", url, "1.ts")}
     )
     assert warning.startswith(f"show/index.m3u8: line 6: {url!r} {words}")
-    assert [part.at_s for part in title.renditions[0].segments] == [0, 4]
+    assert [part.at_s for part in title.segments(0)] == [0, 4]
 
 
 @pytest.mark.parametrize("fault", ["", "#EXTINF:soon,\n1.ts\n"])

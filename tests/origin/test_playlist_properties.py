@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from yarl import URL
 
+from boxfleet_wire.catalogue.files import File
 from boxfleet_wire.catalogue.playlists import group, read_playlist, rewrite
 from boxfleet_wire.catalogue.playlists.model import MOST_SEGMENTS
-from boxfleet_wire.catalogue.titles import File
 from origin_server.upstream.addresses import WebAddress
 from origin_server.upstream.naming import rewritten
 from tests.origin.support import finished_playlist, mpd

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from boxfleet_wire.catalogue.files import File
 from boxfleet_wire.catalogue.playlists import group, read_playlist, rewrite
-from boxfleet_wire.catalogue.titles import File
 from tests.origin.support import master_playlist, media_playlist, mpd
 
 ORIGIN = "http://origin.example/videos"

@@ -8,8 +8,8 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from boxfleet_wire.catalogue.file_format import encode_version1, encode_whole
+from boxfleet_wire.catalogue.files import CATALOGUE_FILE
 from boxfleet_wire.catalogue.reader import VERSION_HEADER
-from boxfleet_wire.catalogue.titles import CATALOGUE_FILE
 from boxfleet_wire.errors import Denial
 from boxfleet_wire.http.media import Document
 from boxfleet_wire.viewing.signing import has_bearer

@@ -19,9 +19,11 @@ from itertools import islice
 from msgspec.structs import replace
 
 from boxfleet_wire import limits
+from boxfleet_wire.catalogue.files import ABSENT, File
+from boxfleet_wire.catalogue.finding import Catalogue
 from boxfleet_wire.catalogue.listing import Listed, weight_of
 from boxfleet_wire.catalogue.reader import CatalogueReader
-from boxfleet_wire.catalogue.titles import ABSENT, Catalogue, File, Title
+from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.errors import Denial, InputError
 from boxfleet_wire.http.network import NETWORK_ERRORS, explain
 from boxfleet_wire.protocol import messages

@@ -3,7 +3,8 @@
 from collections import OrderedDict
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.titles import Catalogue, Title
+from boxfleet_wire.catalogue.finding import Catalogue
+from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.errors import Denial
 from boxfleet_wire.util.bounded_table import remember
 from boxfleet_wire.viewing.sessions import Credentials, Gate

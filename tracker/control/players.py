@@ -5,7 +5,8 @@ from contextlib import suppress
 
 from boxfleet_wire import outcomes
 from boxfleet_wire.catalogue.chunks import Chunk, Extent
-from boxfleet_wire.catalogue.titles import File, Title
+from boxfleet_wire.catalogue.files import File
+from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.errors import Denial
 from boxfleet_wire.protocol.lease import IF_IDLE, MOVABLE, PROBE
 from boxfleet_wire.viewing.audience import Audience

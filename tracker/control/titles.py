@@ -6,9 +6,13 @@ from typing import Any, Final, NamedTuple
 from msgspec.structs import replace
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.chunks import Chunk, Chunking, least_rate, viewing_rate
+from boxfleet_wire.catalogue.chunking import Chunking
+from boxfleet_wire.catalogue.chunks import Chunk
+from boxfleet_wire.catalogue.files import File, content_id
+from boxfleet_wire.catalogue.finding import Catalogue
 from boxfleet_wire.catalogue.layout import Layout
-from boxfleet_wire.catalogue.titles import Catalogue, File, Title, content_id
+from boxfleet_wire.catalogue.rates import least_rate, viewing_rate
+from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.protocol.messages import Located
 from tracker.control.records import ChunkRecord, TitleRecord
 from tracker.control.title_rates import TitleRates

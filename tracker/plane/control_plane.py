@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.titles import Catalogue, Title
+from boxfleet_wire.catalogue.finding import Catalogue
+from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.protocol.messages import Welcome
 from boxfleet_wire.util.logs import Log

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.titles import Catalogue
+from boxfleet_wire.catalogue.finding import Catalogue
 from boxfleet_wire.http.proxies import Network
 from tracker.control.titles import Pacing
 from tracker.core import Core

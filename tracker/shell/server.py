@@ -11,7 +11,7 @@ import aiohttp
 from aiohttp import web
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.titles import Catalogue
+from boxfleet_wire.catalogue.finding import Catalogue
 from boxfleet_wire.errors import PolicyError
 from boxfleet_wire.http import health
 from boxfleet_wire.http.cors import for_pages

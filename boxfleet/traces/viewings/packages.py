@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 from boxfleet.traces.urls import is_segment
-from boxfleet_wire.catalogue.titles import PLAYLISTS
+from boxfleet_wire.catalogue.files import PLAYLISTS
 
 
 class FileKind(enum.IntEnum):

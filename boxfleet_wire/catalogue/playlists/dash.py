@@ -17,6 +17,7 @@ from xml.dom.minidom import Element
 import isodate
 
 from boxfleet_wire import limits
+from boxfleet_wire.catalogue.files import Growth
 from boxfleet_wire.catalogue.playlists.dash_urls import URL_ATTRIBUTES
 from boxfleet_wire.catalogue.playlists.model import (
     MOST_CHARS,
@@ -31,7 +32,6 @@ from boxfleet_wire.catalogue.playlists.model import (
 )
 from boxfleet_wire.catalogue.playlists.mpd import ADDRESSING, base_of, bounded, children, parse, text_of
 from boxfleet_wire.catalogue.playlists.urls import join, split
-from boxfleet_wire.catalogue.titles import Growth
 
 PLACEHOLDER: Final = re.compile(r"\$(\w*)(?:%0?(\d{0,2})([diuxXo]))?\$")
 _URL: Final = re.compile(rf'(?:{"|".join(URL_ATTRIBUTES)})="([^"]+)"|<BaseURL>([^<]+)<')

@@ -4,11 +4,11 @@ import re
 from typing import Final
 
 from boxfleet_wire import limits
+from boxfleet_wire.catalogue.files import Growth, Variables
 from boxfleet_wire.catalogue.playlists import dash, dash_urls, hls
 from boxfleet_wire.catalogue.playlists.model import Excessive, Playlist, Unreadable, decode_text
 from boxfleet_wire.catalogue.playlists.roles import is_playlist
 from boxfleet_wire.catalogue.playlists.urls import Relocator
-from boxfleet_wire.catalogue.titles import Growth, Variables
 
 OPENING_BYTES: Final = 4 * limits.KIB  # that are enough to know a playlist by
 

@@ -8,12 +8,15 @@ from typing import Final
 
 from msgspec.structs import replace
 
+from boxfleet_wire.catalogue.compact import compacted
+from boxfleet_wire.catalogue.files import File, Role, Variables
 from boxfleet_wire.catalogue.playlists.formats import read_playlist
 from boxfleet_wire.catalogue.playlists.model import Entry, Playlist, Track
 from boxfleet_wire.catalogue.playlists.packages import Package, Warn, find_packages, resolve
 from boxfleet_wire.catalogue.playlists.roles import looks_like_segment, role_alone
 from boxfleet_wire.catalogue.playlists.urls import LeavesFolder, parameters_of, path_of
-from boxfleet_wire.catalogue.titles import ROOT, File, Rendition, Role, Segment, Title, Variables, mean_rate
+from boxfleet_wire.catalogue.rates import mean_rate
+from boxfleet_wire.catalogue.titles import ROOT, Rendition, Segment, Title
 
 ASSUMED_RATE: Final = 1e6  # bytes a second, for a video whose duration cannot be read
 
@@ -117,7 +120,7 @@ def _title(path: str, package: Package, own: list[File], files: Mapping[str, Fil
         duration = max(1e-3, sum(file.size for file in own) / ASSUMED_RATE)
     borrowed = frozenset(path for path, _ in package.named()).difference(file.path for file in own)
     renditions = _renditions(tracks, own, files) if package.understood else ()
-    return Title(path, tuple(own), duration if package.plays else None, renditions, borrowed)
+    return compacted(Title(path, tuple(own), duration if package.plays else None, renditions, borrowed))
 
 
 def _span(entry: Entry, file: File) -> tuple[int, int]:

@@ -7,6 +7,7 @@ from typing import Any, Final
 import m3u8
 
 from boxfleet_wire import limits
+from boxfleet_wire.catalogue.files import Growth, Variables
 from boxfleet_wire.catalogue.playlists.model import (
     MOST_SEGMENTS,
     MOST_TRACKS,
@@ -20,7 +21,6 @@ from boxfleet_wire.catalogue.playlists.model import (
 )
 from boxfleet_wire.catalogue.playlists.urls import Relocator
 from boxfleet_wire.catalogue.playlists.variables import substitute
-from boxfleet_wire.catalogue.titles import Growth, Variables
 
 _URL: Final = re.compile(r'^[ \t]*([^#\s](?:.*\S)?)|(?<=[:,\s-])URI="([^"\n]+)"', re.MULTILINE)
 _KEY_LINE: Final = re.compile(r"^[ \t]*#EXT-X-(?:SESSION-)?KEY\b.*", re.MULTILINE)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Final, Literal, NamedTuple
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.titles import Variables
+from boxfleet_wire.catalogue.files import Variables
 
 Kind = Literal["video", "audio", "extra"]  # extras are subtitles, thumbnails and trick play
 

@@ -6,10 +6,10 @@ from collections.abc import Callable, Container, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Final
 
+from boxfleet_wire.catalogue.files import Role
 from boxfleet_wire.catalogue.playlists.model import Entry, Kind, Playlist, Track, Variant, line_of
 from boxfleet_wire.catalogue.playlists.roles import role_by_name, unusualness
 from boxfleet_wire.catalogue.playlists.urls import LeavesFolder, is_absolute, path_of
-from boxfleet_wire.catalogue.titles import Role
 
 Warn = Callable[[str, str], None]  # hears of a path, and of what is wrong there
 

@@ -3,7 +3,7 @@
 import posixpath
 from typing import Final
 
-from boxfleet_wire.catalogue.titles import PLAYLISTS, Role
+from boxfleet_wire.catalogue.files import PLAYLISTS, Role
 from boxfleet_wire.http.media import content_type
 
 _KEY_BYTES: Final = 16  # of AES-128

@@ -6,8 +6,8 @@ from collections.abc import Container, Iterable
 from typing import Final
 from urllib.parse import quote, unquote
 
+from boxfleet_wire.catalogue.files import Variables
 from boxfleet_wire.catalogue.playlists.model import MOST_URL_CHARS
-from boxfleet_wire.catalogue.titles import Variables
 
 _SERVER: Final = re.compile(r"(?:(https?):)?//(?:[^/?#]*@)?([^/?#]*)", re.IGNORECASE)
 _SCHEME: Final = re.compile(r"[a-z][a-z0-9+.-]*:", re.IGNORECASE)

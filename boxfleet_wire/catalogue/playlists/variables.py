@@ -7,8 +7,8 @@ import re
 from typing import Final, NamedTuple
 
 from boxfleet_wire import limits
+from boxfleet_wire.catalogue.files import Variables
 from boxfleet_wire.catalogue.playlists.model import MOST_CHARS, Excessive
-from boxfleet_wire.catalogue.titles import Variables
 
 _DEFINITION: Final = re.compile(r"^[ \t]*#EXT-X-DEFINE:(.*)", re.MULTILINE)
 _ATTRIBUTE: Final = re.compile(r'\b(NAME|VALUE|IMPORT|QUERYPARAM)="([^"]*)"')

@@ -6,7 +6,9 @@ from random import Random
 
 from boxfleet import Admission, Scenario, Wait
 from boxfleet_wire import outcomes
-from boxfleet_wire.catalogue.titles import Catalogue, File, Rendition, Segment, Title
+from boxfleet_wire.catalogue.files import File
+from boxfleet_wire.catalogue.finding import Catalogue
+from boxfleet_wire.catalogue.titles import Rendition, Segment, Title
 from boxfleet_wire.protocol import messages
 from tests.faults.simulation.box import Box
 from tests.faults.simulation.election import ElectedTracker, Etcd
