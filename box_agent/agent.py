@@ -152,7 +152,7 @@ class Agent:
                 self._settings.slots,
                 *cache.offer(),
                 clock(),
-                cache.inventory(),
+                len(shelves := cache.inventory()),
                 self.uploads.streams.running(),
                 self._settings.uplink,
                 cache.version1_packages(),
@@ -160,6 +160,8 @@ class Agent:
                 rejoins=self.joined.is_set(),
             )
         )
+        for shelf in shelves:
+            link.send(shelf)
         self._link = link
         while self._unreported:
             link.send(self._unreported.popitem()[1])

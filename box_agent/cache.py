@@ -19,6 +19,7 @@ from boxfleet_wire.http.downloads import Gone
 from boxfleet_wire.http.media import Unavailable
 from boxfleet_wire.http.network import NETWORK_ERRORS, explain
 from boxfleet_wire.protocol import messages
+from boxfleet_wire.protocol.inventory import Held, shelves_of
 from boxfleet_wire.util.changes import Changes
 from boxfleet_wire.util.logs import Log
 
@@ -51,7 +52,7 @@ class Cache:
             return store.storage_titles, store.storage_bytes
         return (None, store.used_bytes) if store.storage_titles is None else (store.used_titles, None)
 
-    def inventory(self) -> list[messages.Held]:
+    def inventory(self) -> list[messages.Shelf]:
         """The copies to report on joining.
 
         A copy that was being filled from another box has lost its source, and is removed. If it were kept,
@@ -60,7 +61,12 @@ class Cache:
         for copy, fill in list(self.fills.running.items()):
             if "box" in fill.tasks:
                 self._remove(copy)
-        return [messages.Held.of(copy.layout, copy.is_whole) for copy in self.store.copies.values()]
+        layouts = ((copy.layout, copy.is_whole) for copy in self.store.copies.values())
+        return [
+            shelf
+            for it, whole in layouts
+            for shelf in shelves_of(it.chunk.path, [Held.of(it.chunk, it.stripe, it.stripes, it.size, whole)])
+        ]
 
     def version1_packages(self) -> list[tuple[bytes, str]]:
         return [(key, copy.version1.path) for key, copy in self.store.uncut.items() if copy.version1]

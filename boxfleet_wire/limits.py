@@ -24,15 +24,17 @@ CATALOGUE_BYTES: Final = 512 * MIB  # a thousand feature films or more
 # A playlist, key or init segment; for a larger one a player goes to the origin.
 DOCUMENT_BYTES: Final = 16 * MIB
 # Of those that a tracker or gateway keeps; the least recently used go first.
-DOCUMENTS_BYTES: Final = 256 * MIB
-# Of titles' details in a tracker's memory. A larger catalogue's are fetched when asked for, and the least
-# recently used go first.
-DETAILS_BYTES: Final = 256 * MIB
+DOCUMENTS_BYTES: Final = 128 * MIB
+# A tracker fetches this much of titles' details unasked: a whole catalogue, or the titles that boxes hold.
+DETAILS_AHEAD_BYTES: Final = 256 * MIB
+# Of details in a tracker's memory, about 1,400 films. Those that nobody has watched for longest go first.
+DETAILS_BYTES: Final = 640 * MIB
+WATCHED_S: Final = 60.0  # after a request, its title counts as being watched; so does one with a stream
 INLINE_DIGESTS_BYTES: Final = 16 * KIB  # of one rendition that stay in its details, which spares a request
 MEASURED_FILES: Final = 100_000  # of an upstream that a tracker remembers; it asks the origin role for others
 LARGEST_ESTIMATE: Final = 2**38  # of a chunk's size, whatever rate a playlist declares
-TITLES_TRIED: Final = 64  # that might hold a path, going by the listing; past them the answer is 404
-LOOKUPS: Final = 1024  # requests that may wait for the origin to describe a title; further ones get 503
+TITLES_TRIED: Final = 64  # that might hold a path, going by the listing; past them the answer is 503
+LOOKUPS: Final = 8192  # titles and files that the origin may be describing at once; further ones get 503
 PATH_CHARS: Final = 1024  # percent-encoded, it must still fit in a request line
 PIECE_BYTES: Final = 4 * MIB  # a reader holds one piece in memory
 PIECES_PER_TITLE: Final = 100_000  # so that a manifest fits in a frame
@@ -42,6 +44,14 @@ LADDER_RATE: Final = 500e6 / 8  # bytes a second, several times 8K video; a fast
 # By default a chunk is this share of its title, so that an ending nobody watches is stored apart...
 CHUNKS_PER_TITLE: Final = 20
 CHUNK_S: Final = 60.0  # ...and no longer than this, so that a miss fetches little that is not watched
+
+# --- Copies ---
+# While the core knows fewer copies than this, it is told of those that boxes have joined with. Each costs up
+# to a kilobyte there. The rest sleep, at 39 bytes each, until somebody asks for their chunks.
+AWAKE_COPIES: Final = 250_000
+WAKING_STEP: Final = 2000  # copies and files that are gone through while requests wait; or else one title's
+KNOWN_CHUNKS: Final = 1_000_000  # the core forgets none, at about a kilobyte each, so past this it warns
+FLEET_COPIES: Final = 20_000_000  # that sleep, in about a gigabyte; past this too the tracker warns
 
 # --- HTTP ---
 # A browser opens six connections; a large NAT may hide hundreds of browsers.

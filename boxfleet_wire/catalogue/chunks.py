@@ -8,6 +8,7 @@ from itertools import accumulate
 from typing import Annotated
 
 import msgspec
+from msgspec.structs import replace
 
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.files import (
@@ -97,6 +98,12 @@ class Chunk(msgspec.Struct, frozen=True, dict=True, weakref=True, omit_defaults=
         if self.is_file:
             return self.extents[0].file_id
         return content_id([(extent.file_id, extent.start, extent.stop) for extent in self.extents])
+
+    def bare(self) -> "Chunk":
+        """With its id and its times, and without its files."""
+        bare = replace(self, extents=())
+        vars(bare)["id"] = self.id
+        return bare
 
     @property
     def is_file(self) -> bool:

@@ -68,7 +68,7 @@ class Catalogue:
                 self._series[prefix] = others
 
     def note_measured(self, file: File) -> None:
-        """What an upstream has said of a file that its title only names. The oldest of these are forgotten."""
+        """What an upstream has said of a file that its title only names. The oldest are forgotten."""
         self._measured.pop(file.path, None)
         remember(self._measured, file.path, file, limits.MEASURED_FILES)
 

@@ -13,7 +13,7 @@ from typing import Annotated, Final
 import msgspec
 from msgspec import Meta
 
-from boxfleet_wire.catalogue.files import AnnexId, Duration, File, Size, annex_id
+from boxfleet_wire.catalogue.files import AnnexId, Duration, Size, annex_id
 from boxfleet_wire.catalogue.finding import Catalogue, spellings
 from boxfleet_wire.catalogue.titles import Title, WholeFiles
 
@@ -24,6 +24,7 @@ UPSTREAM_BYTES_HEADER: Final = "Boxfleet-Upstream-Bytes"
 UPSTREAM_TROUBLE_HEADER: Final = "Boxfleet-Upstream-Trouble"
 
 _PAGE_ENTRIES: Final = 256
+_EXACT_PREFIXES: Final = 40  # in one folder: the playlists, init segments and series of a large ladder
 _INLINE_WEIGHT: Final = 2048  # lighter details lie in their entry, which spares a request
 _FILE_WEIGHT: Final = 1000  # what a file costs a tracker in memory, without its digests
 _LOOKUP_WEIGHT: Final = 4  # for each file of a series: 12 bytes, but only in the renditions that are played
@@ -89,15 +90,18 @@ class Listed(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
 
 
 def _prefixes(title: Title) -> tuple[str, ...]:
-    home, folders = f"{title.path}/", defaultdict(list)
-    for _, each in title.files.in_order():
-        if isinstance(each, File):
-            paths = [each.path]
-        else:
-            paths = [each.prefix] if each.prefix.startswith(home) or "/" not in each.names else each.paths()
-        for path in paths:
-            folders[home if path.startswith(home) else posixpath.dirname(path)].append(path)
-    return tuple(commonprefix(paths) for paths in folders.values())  # noqa: RUF071
+    """Outside a folder of its own they must tell it from its neighbours, so there they are exact if few."""
+    home, starts = f"{title.path}/", [file.path for file in title.singles]
+    for series in title.series:
+        spans_folders = "/" in series.names and not series.prefix.startswith(home)
+        starts += series.paths() if spans_folders else [series.prefix]
+    folders = defaultdict(list)
+    for start in starts:
+        folders[home if start.startswith(home) else posixpath.dirname(start)].append(start)
+    prefixes = []
+    for folder, its in folders.items():
+        prefixes += its if folder != home and len(its) <= _EXACT_PREFIXES else [commonprefix(its)]  # noqa: RUF071
+    return tuple(prefixes)
 
 
 class LogPage(msgspec.Struct):

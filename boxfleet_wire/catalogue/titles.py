@@ -39,7 +39,7 @@ def start_times(durations: Iterable[float], first_s: float = 0.0) -> Iterator[fl
 
 
 class WholeFiles(msgspec.Struct, frozen=True):
-    """The segments of a rendition that plays the files of one series, each in turn, from the title's start."""
+    """The segments of a rendition that plays each file of one series in turn, from the title's start."""
 
     first: Size  # as in the series
     durations: bytes  # in seconds, each a little-endian double
@@ -84,6 +84,10 @@ class Files:
     def __iter__(self) -> Iterator[File]:
         """This makes every file, which takes tens of milliseconds for a film."""
         return map(self.__getitem__, range(len(self)))
+
+    def paths(self) -> Iterator[str]:
+        for _, each in self.in_order():
+            yield from [each.path] if isinstance(each, File) else each.paths()
 
     def series_at(self, place: int) -> Series | None:
         if number := bisect_right(self._firsts, place):
@@ -167,9 +171,9 @@ class Title(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
     def is_measured(self, rendition: int) -> bool:
         """Whether the sizes of its segments are known. Of an upstream's, they are not."""
         listed = self.renditions[rendition].segments
-        first = listed.first if isinstance(listed, WholeFiles) else None
-        places = [each.file for each in self.segments(rendition, 0, 1)] if first is None else [first]
-        return all(self.files[place].is_measured for place in places)
+        if isinstance(listed, WholeFiles) and (series := self.files.series_at(listed.first)):
+            return series.is_measured
+        return all(self.files[each.file].is_measured for each in self.segments(rendition, 0, 1))
 
     @cached_property
     def id(self) -> bytes:

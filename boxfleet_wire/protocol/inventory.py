@@ -11,6 +11,7 @@ from typing import Final, NamedTuple
 
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.chunks import Chunk
+from boxfleet_wire.errors import PeerError
 from boxfleet_wire.protocol.messages import Shelf
 
 ROW: Final = struct.Struct(">16sBBQdI?")
@@ -41,6 +42,14 @@ def shelves_of(path: str, copies: Iterable[Held]) -> Iterator[Shelf]:
     rows = starmap(ROW.pack, copies)
     while packed := b"".join(islice(rows, limits.COPIES_PER_SHELF)):
         yield Shelf(path, packed)
+
+
+def check_shelves(shelves: Iterable[Shelf]) -> None:
+    """Raises PeerError."""
+    for shelf in shelves:
+        is_rows = shelf.rows and not len(shelf.rows) % ROW.size
+        if not (is_rows and all(0 <= row[4] <= 1 for row in ROW.iter_unpack(shelf.rows))):
+            raise PeerError(f"malformed message: the shelf of {shelf.path!r} does not list copies")
 
 
 def copies_on(rows: bytes | bytearray) -> Iterator[Held]:

@@ -75,7 +75,7 @@ class Documents:
 
     async def fetch_all(self, title: Title, origin: str) -> None:
         """So that a title whose media is on the boxes plays while the origin is down."""
-        extents = [Extent.of(file) for file in title.files if file.is_document and file.is_measured]
+        extents = [Extent.of(file) for file in title.singles if file.is_document and file.is_measured]
         for init in (init for rendition in title.renditions for init in rendition.inits):
             if title.files[init.file].role == "media":
                 extents.append(Extent.of(title.files[init.file], init.start, init.stop))

@@ -55,13 +55,15 @@ class MediaRead(msgspec.Struct):
         chunk, (start, stop) = located.chunk, span
         if chunk is None or (extent := chunk.find(path, start, stop)) is None or located.is_init(path, span):
             return None
-        return cls(request, located, chunk, extent, (start, min(stop, chunk.extents[extent].file_size)))
+        size = located.file.size if chunk.grows else chunk.extents[extent].file_size
+        return cls(request, located, chunk, extent, (start, min(stop, size)))
 
     def box_url(self, grant: Grant) -> str:
-        return player_url(*grant, self.extent, self.request.path.rpartition("/")[2])
+        version = self.located.file.id if self.chunk.grows else b""
+        return player_url(*grant, self.extent, self.request.path.rpartition("/")[2], version)
 
     def origin_url(self, origin: str) -> str:
-        return self.chunk.extents[self.extent].origin_url(origin)
+        return (self.located.file if self.chunk.grows else self.chunk.extents[self.extent]).origin_url(origin)
 
 
 def classify(request: PlayerRequest, located: Located) -> MediaRead | Extent | None:

@@ -9,6 +9,7 @@ import functools
 import hmac
 import secrets
 from base64 import urlsafe_b64decode, urlsafe_b64encode
+from collections.abc import Iterable
 from typing import Final, NamedTuple
 from urllib.parse import quote
 
@@ -17,7 +18,7 @@ import msgspec
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.chunks import Chunk
 from boxfleet_wire.catalogue.files import File
-from boxfleet_wire.catalogue.finding import Catalogue
+from boxfleet_wire.catalogue.finding import Catalogue, Found
 from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.errors import Denial
 from boxfleet_wire.viewing.signing import Proof, is_signed
@@ -117,14 +118,12 @@ class Gate:
             raise Denial(403, UNSIGNED)
         return None
 
-    def admit(
-        self, catalogue: Catalogue, path: str, credentials: Credentials, unix_now: float
-    ) -> tuple[Title, int]:
+    def admit(self, catalogue: Catalogue, path: str, credentials: Credentials, unix_now: float) -> Found:
         """The title and file at a path. Raises Denial unless the credentials are good for it."""
         session = self.check(path, credentials, unix_now)
         found = catalogue.require(path)
         if session is not None:
-            self._check_file(catalogue, session, found[0], found[0].files[found[1]].path)
+            self._check_file(catalogue, session, found.title, found.file.path)
         return found
 
     def _check_file(self, catalogue: Catalogue, session: Session, title: Title, path: str) -> None:
@@ -145,14 +144,15 @@ class Gate:
             return False
         return True
 
-    def note_changes(self, before: Title, after: Title, unix_now: float) -> bool:
+    def note_changes(self, before: Iterable[File], after: Iterable[File], unix_now: float) -> bool:
         """Older sessions are refused the files that differ, or a player would mix two versions.
 
         Gives whether there are any.
         """
-        guarded = (file for file in before.files if file.role not in ("playlist", "extra"))
+        guarded = (file for file in before if file.role not in ("playlist", "extra"))
         versions = {file.path: file.id for file in guarded if file.is_measured}
-        replaced = [file.path for file in after.files if versions.get(file.path, file.id) != file.id]
+        measured = (file for file in after if file.is_measured)
+        replaced = [file.path for file in measured if versions.get(file.path, file.id) != file.id]
         if replaced:
             self._replaced = {
                 path: at for path, at in self._replaced.items() if unix_now - at < limits.RESUME_S
@@ -163,4 +163,4 @@ class Gate:
 
 def _names(catalogue: Catalogue, playlist: str, owner: Title, path: str) -> bool:
     found = catalogue.find(playlist)
-    return found is not None and (found[0] is owner or path in found[0].borrowed)
+    return found is not None and (found.title is owner or path in found.title.borrowed)

@@ -38,9 +38,11 @@ async def _locate(spare: OriginCatalogue, path: str, known: Located | None) -> L
         if denial.status == 404:
             raise
         trouble = denial
-    if (found := spare.titles.find(path)) and (file := found[0].files[found[1]]).is_measured:
+    if (found := spare.titles.find(path)) and (file := found.file).is_measured:
         is_unchanged = known is not None and known.file.id == file.id
-        return known if known and is_unchanged else Located(found[0].path, found[0].is_package, file, None)
+        return (
+            known if known and is_unchanged else Located(found.title.path, found.title.is_package, file, None)
+        )
     if known is None:
         raise trouble
     return known

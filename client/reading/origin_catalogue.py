@@ -42,16 +42,15 @@ class OriginCatalogue:
     async def _open_listed(self, path: str) -> None:
         for listed in list(islice(self._reader.listing.candidates(path), limits.TITLES_TRIED)):
             if listed.path not in self.titles.by_path and self.titles.find(path) is None:
-                self.titles.put(await self._reader.details(listed))
-                self._weight += listed.weight
+                self.titles.put(title := await self._reader.details(listed))
+                self._weight += weight_of(title)
 
     async def _discover(self, path: str) -> None:
         if self.titles.find(path) is None:
             self.titles.put(title := await self._reader.discover(path))
             self._weight += weight_of(title)
         now = await self._reader.measure(path)
-        if (found := self.titles.find(path)) and (known := found[0].files[found[1]]).id != now.id:
-            if known.is_measured:
+        if (found := self.titles.find(path)) and found.file.id != now.id:
+            if found.file.is_measured:
                 self.titles.put(await self._reader.discover(path))
-            else:
-                self.titles.put(found[0].with_files({known.path: replace(now, role=known.role)}))
+            self.titles.note_measured(replace(now, role=found.file.role))

@@ -101,7 +101,7 @@ async def test_a_box_cannot_speak_for_another(fleet, film):
 
 async def test_a_box_cannot_claim_anothers_address(fleet, film):
     await fleet.start(boxes=1)
-    join = messages.Join(bytes(32), "rogue", fleet.boxes[0].listener.url, 1, 1, None, 0.0, [], [])
+    join = messages.Join(bytes(32), "rogue", fleet.boxes[0].listener.url, 1, 1, None, 0.0, 0, [])
     headers = SPEAKS | {"Authorization": f"Bearer {JOIN_SECRET}"}
     async with fleet.session.ws_connect(fleet.url + BOX_ROUTE, headers=headers) as link:
         await link.send_bytes(messages.encode([join]))

@@ -85,7 +85,7 @@ async def test_the_quota_holds_and_other_files_are_left_alone(fleet):
     await fleet.start(boxes=0, slot_rate=FAST)
     copies, titles = (
         fleet.folder / "box-0" / "copies",
-        [entry.whole.chunk for entry in fleet.control.titles.entries],
+        [fleet.control.titles.chunk_of(entry.whole) for entry in fleet.control.titles.entries],
     )
     others = {path: write_noise(path, 100) for path in (copies / "notes.copy", copies.parent / "photo.jpg")}
     (copies / f"{'0' * 32}-0.copy").symlink_to(copies.parent / "photo.jpg")

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from boxfleet_wire.catalogue.chunking import Chunking
-from boxfleet_wire.catalogue.layout import Layout
 from boxfleet_wire.errors import PeerError
 from boxfleet_wire.protocol import messages
+from boxfleet_wire.protocol.inventory import Held, shelves_of
 from boxfleet_wire.protocol.lease import LEASE_BYTES, Lease, Signer, to_token
 from boxfleet_wire.viewing.signing import is_signed
 from tests.faults.simulation import World
@@ -67,9 +67,10 @@ def test_real_messages_with_a_few_bytes_changed(data):
             8,
             None,
             1.0,
-            [messages.Held.of(Layout(chunk), True)],
+            1,
             [running],
         ),
+        *shelves_of(chunk.path, [Held.of(chunk, 0, 1, chunk.size, True)]),
         messages.FillOrder(chunk, 0, 1, None),
         messages.Ask(1, "film", 2.0, True, "box", ("1", "2"), chunk.id),
         messages.Answer(1, 1, chunk.id, [("http://box", bytes(LEASE_BYTES))]),

@@ -186,7 +186,7 @@ async def test_a_copy_between_boxes_that_a_restart_cuts_costs_the_origin_nothing
     async with fleet.session.get(f"{fleet.url}/watch/film.mp4", allow_redirects=False):
         (ticket,) = control.tickets.by_id.values()
     leased = leased_url(*control.tickets.grant(ticket, fleet.control.now()))
-    target.cache.fill(messages.FillOrder(record.chunk, 0, 0, leased))
+    target.cache.fill(messages.FillOrder(control.titles.chunk_of(record), 0, 0, leased))
     (copy,) = target.cache.store.copies.values()
     await until(lambda: 1 in copy.have)
 

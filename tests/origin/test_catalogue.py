@@ -196,7 +196,7 @@ def test_a_catalogue_with_anything_spliced_in_is_refused_or_sound(good, insert, 
 @pytest.mark.parametrize(
     ("good", "old", "new", "words"),
     [
-        (GOOD, b'"version":2', b'"version":3', "format version 3"),
+        (GOOD, b'"version":3', b'"version":4', "format version 4"),
         (GOOD, b"show/0.ts", b"../0.ts", "leads out"),
         (GOOD, b'"size":10', b'"size":100', "one digest"),
         (GOOD, b"[1,0,8,", b"[2,0,8,", "outside its files"),

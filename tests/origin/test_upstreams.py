@@ -301,7 +301,7 @@ async def test_a_chunks_rate_and_share_are_measured_whatever_the_playlist_declar
     await start_fleet(fleet, url=odd.url)
     await (await Player(fleet).open(watch_url(fleet.url, "show/a.m3u8"))).get("1.ts")
     (record,) = fleet.control.titles.by_part
-    assert (record.rate, record.chunk.share) == (50_000, pytest.approx(1 / 3))
+    assert (record.rate, record.share) == (50_000, pytest.approx(1 / 3))
     assert not any(request.path.endswith(("0.ts", "2.ts")) for request in odd.requests)
     (title,) = (await api(fleet, "titles?title=show/a.m3u8"))["titles"]
     assert [(each["at_s"], each["copies"]) for each in title["renditions"][0]["chunks"]] == [

@@ -191,9 +191,8 @@ async def test_a_switch_or_a_new_chunk_gives_the_last_stream_back(fleet, show, t
     player, tickets = await open_show(fleet, through), fleet.control.tickets.by_id
     for name in "10000/0.ts", "40000/1.ts", "40000/4.ts":
         await player.get(name)
-        assert [name in [each.path[5:] for each in t.record.chunk.extents] for t in tickets.values()] == [
-            True
-        ]
+        chunks = [fleet.control.titles.chunk_of(ticket.record) for ticket in tickets.values()]
+        assert [name in [each.path[5:] for each in chunk.extents] for chunk in chunks] == [True]
     assert (fleet.control.statistics.viewings, sum(fleet.control.statistics.outcomes)) == (1, 3)
 
 

@@ -7,11 +7,15 @@ import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from boxfleet_wire.catalogue.file_format import encode_version1, encode_whole
+from boxfleet_wire import limits
+from boxfleet_wire.catalogue.file_format import encode_whole
 from boxfleet_wire.catalogue.files import CATALOGUE_FILE
+from boxfleet_wire.catalogue.listing import VERSION, weight_of
 from boxfleet_wire.catalogue.reader import VERSION_HEADER
-from boxfleet_wire.errors import Denial
+from boxfleet_wire.errors import Denial, InputError
 from boxfleet_wire.http.media import Document
+from boxfleet_wire.http.network import NETWORK_ERRORS, explain
+from boxfleet_wire.util.digits import count_in
 from boxfleet_wire.viewing.signing import has_bearer
 from tracker.api import shapes
 from tracker.api.dashboard import add_dashboard
@@ -91,14 +95,28 @@ class _Api:
 
     async def catalogue(self, request: web.Request) -> web.StreamResponse:
         """In version 1, unless the reader knows a later one. All who ask share one encoding of it."""
-        titles, encode = self._control.titles, encode_version1
-        if VERSION_HEADER in request.headers:
-            encode = encode_whole
-        if self._encoded is None or self._encoded[0] != (titles.revision, encode):
-            opened = list(titles.catalogue)
-            encoding = asyncio.to_thread(lambda: Document(CATALOGUE_FILE, encode(opened)))
-            self._encoded = (titles.revision, encode), asyncio.ensure_future(encoding)
-        return await (await asyncio.shield(self._encoded[1])).send(request, {"Vary": VERSION_HEADER})
+        titles, asked = self._control.titles, request.headers.get(VERSION_HEADER, "1")
+        version = min(max(count_in(asked, 9) or 1, 1), VERSION)
+        if self._encoded is None or self._encoded[0] != (titles.revision, version):
+            self._encoded = (titles.revision, version), asyncio.ensure_future(self._encode(version))
+        try:
+            document = await asyncio.shield(self._encoded[1])
+        except (InputError, *NETWORK_ERRORS) as error:
+            self._encoded = None
+            raise Denial(
+                503, f"version {version} of the catalogue cannot be made: {explain(error)}"
+            ) from None
+        return await document.send(request, {"Vary": VERSION_HEADER})
+
+    async def _encode(self, version: int) -> Document:
+        """The earlier versions have every digest in them, so those are fetched from the origin."""
+        titles, weight = list(self._control.titles.catalogue), 0
+        for place, title in enumerate(titles if version < VERSION else ()):
+            titles[place] = await self._details.origin.reader.with_digests(title)
+            weight += weight_of(titles[place]) if titles[place] is not title else 0
+            if weight > limits.DETAILS_AHEAD_BYTES:
+                raise InputError(f"its digests are too many; ask for `{VERSION_HEADER}: {VERSION}`")
+        return await asyncio.to_thread(lambda: Document(CATALOGUE_FILE, encode_whole(titles, version)))
 
     async def openapi(self, request: web.Request) -> web.Response:
         return _answer(openapi())

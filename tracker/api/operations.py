@@ -34,7 +34,7 @@ class Operations:
         if asked in titles.by_path or asked in self._origin.reader.listing.by_path:
             return asked
         if found := titles.catalogue.find(asked):
-            return found[0].path
+            return found.title.path
         raise Denial(404, f"the catalogue has no {asked!r}")
 
     def _box(self, asked: str) -> BoxRecord:
@@ -56,8 +56,13 @@ class Operations:
         """The boxes that have joined; with `title`, those that hold it."""
         core, boxes = self._core, self._control.roster.by_index
         if query.title is not None:
-            parts = self._control.titles.parts_of(self._path(query.title))
-            boxes = [box for box in boxes if any(map(core.holdings(box.index).__contains__, parts))]
+            parts = self._control.titles.parts_of(path := self._path(query.title))
+            asleep = {shelf.box for shelf in self._control.sleeping.of_title(path)}
+            boxes = [
+                box
+                for box in boxes
+                if box in asleep or any(map(core.holdings(box.index).__contains__, parts))
+            ]
         if query.state is not None:
             boxes = [box for box in boxes if self._rows.state_of(box) == query.state]
         if search := query.search.casefold():
@@ -76,8 +81,10 @@ class Operations:
             paths = list(dict.fromkeys([*listed, *entries]))
         if query.box is not None:
             by_part = self._control.titles.by_part
-            held = {by_part[part].entry for part in self._core.holdings(self._box(query.box).index)}
-            paths = [path for path in paths if entries.get(path) in held]
+            box = self._box(query.box)
+            held = {by_part[part].entry for part in self._core.holdings(box.index)}
+            asleep = {shelf.title for shelf in self._control.sleeping.on_box(box)}
+            paths = [path for path in paths if path in asleep or entries.get(path) in held]
         if search := query.search.casefold():
             paths = [path for path in paths if search in path.casefold()]
         if query.sort == "demand":

@@ -33,7 +33,7 @@ def _without_folder(mistake: str | None) -> str | None:
 
 
 def _with_gaps(chunks: list[shapes.StretchJson], duration: float) -> list[shapes.StretchJson]:
-    """What is no chunk of this title, such as an upstream's unmeasured segments, shows as not held."""
+    """What is no chunk of this title, such as segments that another one owns, shows as not held."""
     stretches, end = [], 0.0
     for chunk in [*chunks, shapes.StretchJson(duration, 0.0, 0)]:
         if chunk.at_s - end >= _LEAST_GAP_S:
@@ -109,7 +109,7 @@ class Presenter:
             counters=control.core.counters,
             waiting=len(control.core.waiters),
             waits=counted.waits,
-            copies=sum(len(control.core.holdings(box.index)) for box in control.roster.by_index),
+            copies=control.core.count_copies() + control.sleeping.count,
             boxes_joined=control.boxes.joins,
             boxes_lost=control.boxes.losses,
             loss=counted.losses / requests if requests else None,
@@ -129,6 +129,9 @@ class Presenter:
         core, by_part = self._control.core, self._control.titles.by_part
         holdings = core.holdings(box.index)
         first = dict.fromkeys(by_part[part].entry.title.path for part in islice(holdings, _COPIES_LOOKED_AT))
+        first |= dict.fromkeys(
+            each.title for each in islice(self._control.sleeping.on_box(box), shapes.NAMES_IN_A_ROW)
+        )
         return shapes.BoxJson(
             id=box.id,
             name=box.name,
@@ -138,7 +141,7 @@ class Presenter:
             slots_used=len(core.streams_on(box.index)) / core.stripes,
             storage_titles=box.capacity.storage_titles,
             storage_bytes=box.capacity.storage_bytes,
-            copies=len(holdings),
+            copies=len(holdings) + self._control.sleeping.count_on[box.index],
             fills=len(box.filling),
             titles=list(first)[: shapes.NAMES_IN_A_ROW],
             uplink=box.capacity.uplink,
@@ -183,8 +186,8 @@ class Presenter:
             for listed in stretches if chunking.is_whole else [stretches[chunk.rendition]]:
                 listed.append(stretch)
         rows = [
-            shapes.RenditionJson(round(each.rate), each.audio, _with_gaps(held, title.duration or 0.0))
-            for each, held in zip(title.renditions, stretches, strict=True)
+            shapes.RenditionJson(round(rate), each.audio, _with_gaps(held, title.duration or 0.0))
+            for each, rate, held in zip(title.renditions, chunking.rates, stretches, strict=True)
         ]
         return sorted(rows, key=lambda row: (row.audio, -row.rate))
 

@@ -1,10 +1,14 @@
 """Holding a request back until its title's details are at hand, once it has shown that it may ask."""
 
 import asyncio
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import partial
 
 from boxfleet_wire import limits
 from boxfleet_wire.errors import Denial
 from boxfleet_wire.protocol import messages
+from boxfleet_wire.util.tasks import each_of
 from boxfleet_wire.viewing.requests import PlayerRequest
 from boxfleet_wire.viewing.sessions import Credentials
 from tracker.catalogue.cache import CatalogueCache
@@ -40,6 +44,12 @@ class Lookups:
                 task.add_done_callback(waiting.discard)
             else:
                 await self._answer(viewer, message)
+
+    async def for_streams(self, paths: Iterable[str]) -> None:
+        """A box has viewers for these files from before it joined. Its link cannot wait long for them."""
+        with suppress(Denial, TimeoutError):
+            async with asyncio.timeout(limits.ANSWER_S / 2):
+                await each_of(paths, partial(self.details.prepare, recheck=False))
 
     async def _answer(self, viewer: ViewerRecord, question: Question) -> None:
         path, credentials, recheck = _asked(question)

@@ -3,8 +3,7 @@
 from collections import OrderedDict
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.finding import Catalogue
-from boxfleet_wire.catalogue.titles import Title
+from boxfleet_wire.catalogue.finding import Catalogue, Found
 from boxfleet_wire.errors import Denial
 from boxfleet_wire.util.bounded_table import remember
 from boxfleet_wire.viewing.sessions import Credentials, Gate
@@ -51,9 +50,7 @@ class AccessControl:
             self.refusals["signature"] += denial.status == 403
             raise
 
-    def admit(
-        self, catalogue: Catalogue, path: str, credentials: Credentials, now: float
-    ) -> tuple[Title, int]:
+    def admit(self, catalogue: Catalogue, path: str, credentials: Credentials, now: float) -> Found:
         try:
             return self.gate.admit(catalogue, path, credentials, self.unix(now))
         except Denial as denial:

@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from boxfleet_wire import outcomes
 from tracker.control.dispatcher import Dispatcher
+from tracker.control.inventory import Inventory
 from tracker.control.records import Booking
 from tracker.control.statistics import Statistics
 from tracker.control.tickets import Tickets
@@ -13,12 +14,22 @@ from tracker.core import ORIGIN, Core, Decision, Stream
 
 
 class Admissions:
-    def __init__(self, core: Core, dispatcher: Dispatcher, tickets: Tickets, statistics: Statistics) -> None:
+    def __init__(
+        self,
+        core: Core,
+        dispatcher: Dispatcher,
+        tickets: Tickets,
+        statistics: Statistics,
+        inventory: Inventory,
+    ) -> None:
         self._core, self._dispatcher, self._tickets, self._statistics = core, dispatcher, tickets, statistics
+        self._inventory, self._asleep = inventory, inventory.sleeping.by_title
         self.last_account = 0  # it pays for the copies that a placement pushes between requests
 
     def admit(self, booking: Booking, now: float) -> None:
         """Afterwards the booking has an outcome, or else a waiter. One that waits counts as a viewing."""
+        if self._asleep:
+            self._inventory.wake_chunk(booking.record, now)
         decision = self._core.request(booking.request, now)
         if decision.waiter is None:
             self.settle(booking, decision, now)
@@ -37,6 +48,7 @@ class Admissions:
     ) -> None:
         """Its viewer is back from a pause, which is no new request. It gets all its stripes or none."""
         core, streams = self._core, list[Stream]()
+        self._inventory.wake_chunk(booking.record, now)
         for part in booking.record.parts:
             decision = core.readmit(replace(booking.request, part=part), now, prefer)
             self._dispatcher.carry_out(decision.instructions, now)

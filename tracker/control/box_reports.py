@@ -9,6 +9,7 @@ from boxfleet_wire.protocol.lease import MOVABLE, REPORTED_FLAGS, SEGMENTED
 from tracker.control.admissions import Admissions
 from tracker.control.dispatcher import Dispatcher
 from tracker.control.failures import FailingTitles
+from tracker.control.inventory import Inventory
 from tracker.control.records import BoxRecord, Ticket
 from tracker.control.resumes import Resumes
 from tracker.control.roster import Roster
@@ -32,16 +33,18 @@ class BoxReports:
         resumes: Resumes,
         failing: FailingTitles,
         statistics: Statistics,
+        inventory: Inventory,
     ) -> None:
         self._core, self._titles, self._roster, self._tickets = core, titles, roster, tickets
         self._dispatcher, self._admissions, self._viewers = dispatcher, admissions, viewers
         self._resumes, self._failing, self._statistics = resumes, failing, statistics
+        self._inventory = inventory
         self.origin_up = True  # while it is not, no title is to blame for a fill that fails
 
     def receive(self, box: BoxRecord | None, batch: list[messages.FromBox], now: float) -> None:
         """`box` is None for one that has not been entered yet, or has been given up."""
         for message in batch:
-            if isinstance(message, messages.Join):
+            if isinstance(message, messages.Join | messages.Shelf):
                 raise PeerError("a box joins once on a link")
             if isinstance(message, messages.Charged):
                 self._statistics.origin_fill_bytes += message.origin_bytes
@@ -68,9 +71,12 @@ class BoxReports:
                 part = self._titles.part_of(message.chunk, message.stripe)
                 if part is not None and (part in box.filling or part in self._core.holdings(box.index)):
                     self._hear_of_copy(box, part, message, now)
+                elif isinstance(message, messages.Lost):
+                    self._inventory.forget_copy(box, message.chunk)
             case messages.Resized():
                 self._resize(box, message, now)
             case messages.Resume():
+                self._inventory.wake_copy(box, message.running.chunk, now)
                 box.send(self._resumes.answer(box, message, now))
             case messages.Leaving():
                 box.leaving = True
@@ -85,6 +91,7 @@ class BoxReports:
             raise PeerError("a box must keep to one unit of storage")
         box.capacity = new
         self._dispatcher.carry_out(self._core.resize_storage(box.index, new, now), now)
+        self._dispatcher.make_room(box)
 
     def _hear_of_copy(self, box: BoxRecord, part: int, message: messages.FromBox, now: float) -> None:
         record = self._titles.by_part[part]
@@ -100,6 +107,8 @@ class BoxReports:
     def adopt(self, box: BoxRecord, running: messages.Running, now: float) -> None:
         """A joining box is sending this. A segment is left to end, and its player asks again for the next."""
         tickets, stream = self._tickets, None
+        if not running.flags & SEGMENTED:
+            self._inventory.wake_copy(box, running.chunk, now)
         part = self._titles.part_of(running.chunk, running.stripe)
         is_ours = 0 < running.stream <= tickets.serial and running.stream not in tickets.by_id
         if part is not None and is_ours and not running.flags & SEGMENTED:

@@ -4,6 +4,7 @@ from boxfleet_wire.protocol import messages
 from boxfleet_wire.protocol.lease import OWNED, leased_url
 from tracker.control.records import BoxRecord, Ticket, TitleRecord
 from tracker.control.roster import Roster
+from tracker.control.sleeping import SleepingCopies
 from tracker.control.statistics import Statistics
 from tracker.control.tickets import Tickets
 from tracker.control.titles import TitleIndex
@@ -12,10 +13,19 @@ from tracker.core import ORIGIN, Core, Evict, Fill, Instructions, Move
 
 class Dispatcher:
     def __init__(
-        self, core: Core, titles: TitleIndex, roster: Roster, tickets: Tickets, statistics: Statistics
+        self,
+        core: Core,
+        titles: TitleIndex,
+        roster: Roster,
+        tickets: Tickets,
+        statistics: Statistics,
+        sleeping: SleepingCopies,
     ) -> None:
         self._core, self._titles, self._boxes = core, titles, roster.by_index
-        self._tickets, self._statistics = tickets, statistics
+        self._tickets, self._statistics, self._sleeping = tickets, statistics, sleeping
+        self._undescribed: list[
+            tuple[BoxRecord, int]
+        ] = []  # copies whose titles were closed when they were due
         self.pushed: set[TitleRecord] = set()  # filled before anyone asked; the shell fetches their playlists
 
     def carry_out(self, instructions: Instructions, now: float, account: int = 0) -> None:
@@ -27,6 +37,14 @@ class Dispatcher:
                 self._fill(instruction, now, account)
             else:
                 self._evict(instruction)
+        while self._undescribed:
+            self.lose_copy(*self._undescribed.pop(), now)
+
+    def make_room(self, box: BoxRecord) -> None:
+        """The core takes the room of sleeping copies to be free, so they give way to any that it knows."""
+        for held in self._sleeping.crowded_out(box):
+            if self._titles.part_of(held.chunk, held.stripe) not in self._core.holdings(box.index):
+                box.send(messages.EvictOrder(held.chunk, held.stripe))
 
     def release(self, ticket: Ticket, now: float) -> None:
         self._tickets.close(ticket)
@@ -40,9 +58,11 @@ class Dispatcher:
     def describe_anew(self, box: BoxRecord, part: int, carry_from: bytes | None = None) -> None:
         """Tell a box where the origin has one of its copies now, or which of its uncut packages does."""
         record = self._titles.by_part[part]
+        if (chunk := self._titles.chunk_of(record)) is None:
+            return
         if carry_from is not None:
             box.filling[part] = None
-        box.send(messages.FillOrder(record.chunk, record.parts.index(part), 0, None, True, carry_from))
+        box.send(messages.FillOrder(chunk, record.parts.index(part), 0, None, True, carry_from))
 
     def end_fill(self, box: BoxRecord, part: int) -> None:
         source = box.filling.pop(part, None)
@@ -73,8 +93,12 @@ class Dispatcher:
             box.filling[fill.part] = source
         if source is None and not fill.on_demand:
             self.pushed.add(record.entry)
+        if (chunk := self._titles.chunk_of(record)) is None:
+            self._undescribed.append((box, fill.part))
+            return
+        self.make_room(box)
         stripe = record.parts.index(fill.part)
-        box.send(messages.FillOrder(record.chunk, stripe, account, url, fill.on_demand, hurry=fill.hurry))
+        box.send(messages.FillOrder(chunk, stripe, account, url, fill.on_demand, hurry=fill.hurry))
 
     def _evict(self, evict: Evict) -> None:
         box, record = self._boxes[evict.box], self._titles.by_part[evict.part]

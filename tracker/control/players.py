@@ -78,11 +78,10 @@ class PlayerHandler:
         access, credentials = self._access, request.credentials
         if not request.is_admin:
             access.check_rate(access.allowance(request.address, now), now)
-        title, place = access.admit(self._titles.catalogue, request.path, credentials, now)
-        file = title.files[place]
+        title, _, file = found = access.admit(self._titles.catalogue, request.path, credentials, now)
         if session := access.gate.exchange(file, credentials, access.unix(now)):
             return session_path(session, file.path)
-        located = self._titles.locate(title, place, *request.span(file.size))
+        located = self._titles.locate(found, *request.span(file.size))
         read = classify(request, located)
         if read is None:
             return file.origin_url(self._origin)
@@ -136,12 +135,12 @@ class PlayerHandler:
         read, request, access = redirect.read, redirect.read.request, self._access
         allowance = None if request.is_admin else access.allowance(request.address, now)
         access.check_viewings(allowance)
-        record = self._titles.record_of(redirect.title, cursor.chunk)
-        flags = request.lease_flags(cursor.chunk)
+        record = self._titles.record_of(redirect.title, read.chunk)
+        flags = request.lease_flags(read.chunk)
         asked = StreamRequest(record.parts[0], now + share * record.duration, bool(flags & MOVABLE))
         asked.continues = cursor.continues or record.accompanies
         asked.viewer_class = access.gate.class_of(request.credentials) or request.viewer_class
-        size = 0 if read.located.in_package else record.chunk.size
+        size = 0 if read.located.in_package else record.size
         return Booking(record, asked, flags, allowance, size=size)
 
     def _admit(self, redirect: Redirect, cursor: PlayerCursor, now: float) -> None:
@@ -177,6 +176,8 @@ class PlayerHandler:
         """The stream of a long file is left alone, since only its box can tell when it has ended."""
         if (ticket := cursor.ticket) is not None and ticket.timed:
             self._dispatcher.release(ticket, now)
+        if len(cursor.chunk.extents) > 1:  # a viewing is remembered long after its end, so it must be small
+            cursor.chunk = cursor.chunk.bare()
 
     def hang_up(self, booking: Booking, listener: Callable[[float], None], now: float) -> None:
         """A waiting connection has ended. The request keeps its place while another waits for it."""

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from boxfleet_wire import limits
 from tracker.control.dispatcher import Dispatcher
+from tracker.control.inventory import Inventory
 from tracker.control.titles import TitleIndex
 from tracker.core import Core
 
@@ -11,8 +12,8 @@ PreheatRecord = tuple[str, int, float]  # a title's path, its copies, and a time
 
 
 class Preheats:
-    def __init__(self, core: Core, titles: TitleIndex, dispatcher: Dispatcher) -> None:
-        self._core, self._titles, self._dispatcher = core, titles, dispatcher
+    def __init__(self, core: Core, titles: TitleIndex, dispatcher: Dispatcher, inventory: Inventory) -> None:
+        self._core, self._titles, self._dispatcher, self._inventory = core, titles, dispatcher, inventory
         self.count = 0
         self._made: dict[str, tuple[int, float]] = {}
         self._inherited: list[PreheatRecord] = []
@@ -21,6 +22,7 @@ class Preheats:
         titles = self._titles
         self.count += 1
         self._made[path] = copies, until or now + limits.PREHEAT_PLAYS * titles.by_path[path].duration
+        self._inventory.wake_title(path, now)
         titles.records_of(titles.catalogue.by_path[path])  # which enters them all in the core
         self._dispatcher.carry_out(self._core.preheat(titles.parts_of(path), copies, now), now)
 
@@ -36,8 +38,14 @@ class Preheats:
     def inherit(self, preheats: Iterable[PreheatRecord], now: float) -> None:
         self._inherited = [(path, copies, now + left_s) for path, copies, left_s in preheats]
 
+    def titles_to_open(self) -> list[str]:
+        return [path for path, _, _ in self._inherited if path not in self._titles.catalogue.by_path]
+
     def start_inherited(self, now: float) -> None:
+        """One whose title is listed and not at hand waits for its details."""
         inherited, self._inherited = self._inherited, []
         for path, copies, until in inherited:
             if path in self._titles.catalogue.by_path:
                 self.start(path, copies, now, until)
+            elif path in self._inventory.listing.by_path and until > now:
+                self._inherited.append((path, copies, until))

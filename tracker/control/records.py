@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import msgspec
 
 from boxfleet_wire import limits, outcomes
+from boxfleet_wire.catalogue.chunking import Spot
 from boxfleet_wire.catalogue.chunks import Chunk
 from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.protocol.lease import Signer
@@ -33,7 +34,8 @@ class TitleRecord:
 
 @dataclass(slots=True, eq=False)
 class ChunkRecord:
-    chunk: Chunk
+    """There is one for every chunk that was ever needed, so it is small. See `TitleIndex.chunk_of`."""
+
     id: bytes
     entry: TitleRecord
     parts: range  # in the core: one, or one for each stripe
@@ -41,8 +43,16 @@ class ChunkRecord:
     rate: int  # bytes a second, of the stream of one part
     segment_s: float | None
     accompanies: bool  # it is sound that is played beside a picture, so it never starts a viewing
+    size: int
+    share: float
+    home: str = ""  # the title in whose files the origin has it
+    spot: Spot = (0, 0)  # in that title
+    path: str = ""  # of its first file there
     retired: bool = False
     titles: list[str] = field(default_factory=list)  # the paths of those that have it
+
+    def move_to(self, title: Title, chunk: Chunk) -> None:
+        self.home, self.spot, self.path = title.path, (chunk.rendition, chunk.number), chunk.path
 
 
 @dataclass(slots=True, eq=False)

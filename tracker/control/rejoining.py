@@ -23,10 +23,12 @@ class Rejoining:
         self._awaited.update(ids)
         self._since = now
 
-    def arrives(self, identity: str, join: Join, is_known: bool) -> None:
+    def arrives(self, identity: str, join: Join, is_known: bool, now: float) -> None:
         """A stranger with a past may be the first of a fleet that is on its way back."""
         if not is_known and identity not in self._awaited:
-            self._more_to_come |= bool(join.rejoins or join.copies or join.version1_packages)
+            self._more_to_come |= bool(join.rejoins or join.shelves or join.version1_packages)
+        elif identity in self._awaited and join.shelves:
+            self._since = now  # a fleet with large inventories takes a while to come in
         self._awaited.discard(identity)
 
     def goes_on(self, boxes_up: int, now: float) -> bool:

@@ -1,6 +1,7 @@
 """Answering a box at which a viewer has come with a lapsed lease: where is that stream now?"""
 
 from boxfleet_wire import outcomes
+from boxfleet_wire.catalogue.files import origin_url
 from boxfleet_wire.protocol import messages
 from boxfleet_wire.protocol.lease import MOVABLE, OWNED, REPORTED_FLAGS, SEGMENTED, player_url
 from tracker.control.access import AccessControl
@@ -35,7 +36,6 @@ class Resumes:
         if (
             record is None
             or running.stripe >= len(record.parts)
-            or resume.extent >= len(record.chunk.extents)
             or not 0 < running.stream <= tickets.serial
             or (ticket is not None and ticket.stripe != running.stripe)
         ):
@@ -61,17 +61,22 @@ class Resumes:
     ) -> messages.Resumed:
         """To the stream's box, or without a stream to the origin."""
         if ticket is None:
-            return messages.Resumed(b"", record.chunk.extents[resume.extent].origin_url(self._origin))
+            return messages.Resumed(b"", self._at_origin(record, resume.extent))
         return messages.Resumed(
             b"", player_url(*self._tickets.grant(ticket, now), resume.extent, resume.name)
         )
+
+    def _at_origin(self, record: ChunkRecord, extent: int) -> str | None:
+        if (chunk := self._titles.chunk_of(record)) is None:  # all that is known then is its first file
+            return None if extent else origin_url(self._origin, record.path)
+        return chunk.extents[extent].origin_url(self._origin) if extent < len(chunk.extents) else None
 
     def _admit_second(self, first: Ticket, resume: messages.Resume, now: float) -> messages.Resumed:
         record, request = first.record, StreamRequest.of(first.stream)
         if record.retired or first.flags & OWNED or len(record.parts) > 1:
             return _GONE
         request.ends, request.continues = now + record.duration, False
-        booking = Booking(record, request, first.flags, first.allowance, size=record.chunk.size)
+        booking = Booking(record, request, first.flags, first.allowance, size=record.size)
         if self._access.has_room(first.allowance):
             self._admissions.admit(booking, now)
             # A box's questions are answered in order, so this one cannot wait.

@@ -1,6 +1,7 @@
 """The catalogue as the core knows it. Chunks with the same content are one, whatever their paths."""
 
-from collections.abc import Iterable, Sequence
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Final, NamedTuple
 
 from msgspec.structs import replace
@@ -9,7 +10,7 @@ from boxfleet_wire import limits
 from boxfleet_wire.catalogue.chunking import Chunking
 from boxfleet_wire.catalogue.chunks import Chunk
 from boxfleet_wire.catalogue.files import File, content_id
-from boxfleet_wire.catalogue.finding import Catalogue
+from boxfleet_wire.catalogue.finding import Catalogue, Found
 from boxfleet_wire.catalogue.layout import Layout
 from boxfleet_wire.catalogue.rates import least_rate, viewing_rate
 from boxfleet_wire.catalogue.titles import Title
@@ -52,6 +53,7 @@ class TitleIndex:
         self.by_id: dict[bytes, ChunkRecord] = {}
         self.by_path: dict[str, TitleRecord] = {}
         self._chunkings: dict[str, Chunking] = {}
+        self._closed: dict[str, bytes] = {}  # the titles whose details were given up, with a hash of those
         self._claims: dict[str, list[ChunkRecord]] = {}  # by title; a chunk is retired when none claims it
         self._top_rates, self._least_rates = TitleRates(), TitleRates()  # that a viewing of each takes
         self._unrestored: dict[bytes, Any] = {}  # what was learnt of titles that have not entered yet
@@ -74,9 +76,11 @@ class TitleIndex:
     def update(self, titles: Sequence[Title], gone: Sequence[str], now: float) -> Aftermath:
         """Take new or changed titles, and the paths of those that have left."""
         self.revision += 1
+        titles = [title for title in titles if not self._reopen(title)]
         paths = [*gone, *(title.path for title in titles)]
         released = {each: None for path in paths for each in self._release(path)}
         for path in gone:
+            self._reopen_core(path)
             self.catalogue.remove(path)
             self._measure(path, None)
         for title in titles:
@@ -87,24 +91,25 @@ class TitleIndex:
             self.by_path.pop(path, None)
         for title in titles:
             self.by_path[title.path] = self._enter(title, before[title.path])
-            for chunk in self.chunking(title).by_id.values() if released else ():
-                if (record := self.by_id.get(chunk.id)) is not None and not record.retired:
-                    self._claim(title.path, record)
+        chunks_of = functools.cache(self.chunks_by_id)
+        for title in titles if released else ():
+            for record in filter(None, map(self.current, chunks_of(title.path))):
+                self._claim(title.path, record)
         for path, entry in before.items():
             if entry is not None and entry.whole is None and entry is not self.by_path.get(path):
                 entry.retired = True
         if self._unrestored:
             self._restore([self.by_path[title.path] for title in titles], now)
-        relocated = [record for record in released if record.titles and self._relocate(record)]
+        relocated = [record for record in released if record.titles and self._relocate(record, chunks_of)]
         return Aftermath(self._retire([record for record in released if not record.titles], now), relocated)
 
-    def _relocate(self, record: ChunkRecord) -> bool:
+    def _relocate(self, record: ChunkRecord, chunks_of: Callable[[str], Mapping[bytes, Chunk]]) -> bool:
         """Point a chunk at files that still have its bytes. Gives whether those are other files."""
+        was, record.home = record.path, ""
         title = next(filter(None, map(self.catalogue.by_path.get, record.titles)), None)
-        old = record.chunk
-        if title is not None and (chunk := self.chunking(title).by_id.get(record.id)):
-            record.chunk = replace(chunk, share=old.share)  # as the core counts it
-        return [each.path for each in record.chunk.extents] != [each.path for each in old.extents]
+        if title is not None and (chunk := chunks_of(title.path).get(record.id)):
+            record.move_to(title, chunk)
+        return record.path != was
 
     def _claim(self, path: str, record: ChunkRecord) -> None:
         if path not in record.titles:
@@ -128,15 +133,43 @@ class TitleIndex:
         return instructions
 
     def close(self, path: str) -> None:
-        """Give up a title's details for want of memory. It stays in the core, and its copies on the boxes."""
+        """Give up a title's details for want of memory.
+
+        It stays in the core, and its copies on the boxes. No more can be ordered until it is open again.
+        """
         title, entry = self.catalogue.by_path[path], self.by_path[path]
         self.catalogue.remove(path)
         self._chunkings.pop(path, None)
+        self._closed[path] = content_id(title)
         if entry.title is title:
             entry.title = Title(path, (File(title.front_path, 0, 1, role="extra"),), title.duration)
-        for record in self._claims.get(path, ()):
-            if record.titles == [path] and not any(map(self._core.holders, record.parts)):
-                record.chunk = record.chunk.without_digests()
+        if entry.whole is None or entry.whole.titles == [path]:
+            self._core.bar_fills(entry.index, True)
+
+    def _reopen(self, title: Title) -> bool:
+        """Gives whether it was closed and has not changed, so that there is nothing more to do."""
+        was = self._reopen_core(title.path)
+        if was is None or was != content_id(title):
+            return False
+        self.catalogue.put(title)
+        self.by_path[title.path].title = title
+        return True
+
+    def _reopen_core(self, path: str) -> bytes | None:
+        if path in self._closed:
+            self._core.bar_fills(self.by_path[path].index, False)
+        return self._closed.pop(path, None)
+
+    def note_measured(self, found: Found, file: File) -> bool:
+        """An upstream has said what a file is that its title only names. Gives whether a rate has changed."""
+        self.catalogue.note_measured(file)
+        chunking, title = self.chunking(found.title), found.title
+        if is_news := file.role == "media" and chunking.note_measured(found.place, file.size):
+            rated = (
+                replace(each, rate=rate) for each, rate in zip(title.renditions, chunking.rates, strict=True)
+            )
+            self._measure(title.path, replace(title, renditions=tuple(rated)))
+        return is_news
 
     def _duration(self, title: Title) -> float | None:
         return self.pacing.play_s or (title.duration and title.duration / self.pacing.speedup)
@@ -165,6 +198,10 @@ class TitleIndex:
             self._chunkings[title.path] = Chunking(title, self._core.model.cuts_ladders, self.pacing.chunk_s)
         return self._chunkings[title.path]
 
+    def chunks_by_id(self, path: str) -> Mapping[bytes, Chunk]:
+        """Of a title that is at hand. They are made anew at each call."""
+        return self.chunking(self.catalogue.by_path[path]).by_id()
+
     def _enter(self, title: Title, listed: TitleRecord | None) -> TitleRecord:
         core, duration = self._core, self._duration(title) or title.size / self.slot_rate
         if core.model.cuts_ladders and title.renditions and title.has_media:
@@ -173,19 +210,17 @@ class TitleIndex:
                 self._add(listed, content_id(title.path))
             listed.title, listed.duration = title, duration
             return listed
-        if not self.chunking(title).chunks:
+        if (chunk := Chunking(title, by_rendition=False).whole) is None:
             return TitleRecord(title, -1, duration)
-        (chunk,) = self.chunking(title).chunks
-        record = self.by_id.get(chunk.id)
-        if record is None or record.retired or record.entry.whole is not record:
+        record = self.current(chunk.id)
+        if record is None or record.entry.whole is not record:
             rate = self._rate(title, duration)
             entry = TitleRecord(title, core.add_title(self._stored_size(chunk), duration, rate), duration)
             self._add(entry, title.id)
             first = core.parts_of(entry.index)[0]
             record = entry.whole = self._record(chunk, entry, first, duration, rate / core.stripes)
         record.entry.title = title
-        self._claim(title.path, record)
-        return record.entry
+        return self.record_of(title, chunk).entry
 
     def _add(self, entry: TitleRecord, key: bytes) -> None:
         self.entries.append(entry)
@@ -199,26 +234,40 @@ class TitleIndex:
             entry.title.duration or entry.duration
         )
         accompanies = chunk.audio and not all(rendition.audio for rendition in entry.title.renditions)
+        rate = min(int(rate), 2**32 - 1)
         record = ChunkRecord(
-            chunk, chunk.id, entry, parts, duration, min(int(rate), 2**32 - 1), segment_s, accompanies
+            chunk.id, entry, parts, duration, rate, segment_s, accompanies, chunk.size, chunk.share
         )
         self.by_id[chunk.id] = record
         self.by_part += [record] * len(parts)
         return record
 
+    def current(self, chunk_id: bytes) -> ChunkRecord | None:
+        record = self.by_id.get(chunk_id)
+        return None if record is None or record.retired else record
+
     def record_of(self, title: Title, chunk: Chunk) -> ChunkRecord:
-        record = self.by_id.get(chunk.id)
-        if record is None or record.retired:
-            record = self._add_chunk(title, chunk)
+        record = self.current(chunk.id) or self._add_chunk(title, chunk)
+        if record.home not in self.catalogue.by_path:
+            record.move_to(title, chunk)
         self._claim(title.path, record)
         return record
+
+    def chunk_of(self, record: ChunkRecord) -> Chunk | None:
+        """As the core counts it. None if it is retired, or its title's details are not at hand."""
+        title = self.catalogue.by_path.get(record.home)
+        if title is None or record.retired:
+            return None
+        chunk = self.chunking(title).chunk(*record.spot)
+        if (chunk.size, chunk.share) == (record.size, record.share):
+            return chunk
+        return replace(chunk, share=record.share, estimate=record.size if chunk.grows else 0)
 
     def _add_chunk(self, title: Title, chunk: Chunk) -> ChunkRecord:
         entry, rendition = self.by_path[title.path], title.renditions[chunk.rendition]
         scale = entry.duration / (title.duration or entry.duration)
-        duration = scale * max(
-            chunk.duration or 0.0, chunk.size / (_MOST_PEAK * (rendition.rate or self.slot_rate))
-        )
+        usual_rate = chunk.size / chunk.duration if chunk.grows and chunk.duration else rendition.rate
+        duration = scale * max(chunk.duration or 0.0, chunk.size / (_MOST_PEAK * usual_rate))
         ladder = sorted(title.renditions, key=lambda each: (each.audio, each.rate))
         rank = next(rank for rank, each in enumerate(ladder) if each is rendition)
         part = self._core.add_chunk(entry.index, rank, scale * chunk.at_s, duration, chunk.size, chunk.share)
@@ -231,11 +280,11 @@ class TitleIndex:
         """Those that the core knows so far."""
         return [part for record in self._claims.get(path, ()) for part in record.parts]
 
-    def locate(self, title: Title, place: int, start: int, stop: int) -> Located:
-        """One of the title's files, with the chunk for a request for these bytes of it."""
-        chunking = self.chunking(title)
-        chunk = chunking.chunk_for(place, start, stop)
-        return Located(title.path, title.is_package, title.files[place], chunk, chunking.inits)
+    def locate(self, found: Found, start: int, stop: int) -> Located:
+        """A file, with the chunk for a request for these bytes of it."""
+        title, chunking = found.title, self.chunking(found.title)
+        chunk = chunking.chunk_for(found.place, start, stop)
+        return Located(title.path, title.is_package, found.file, chunk, chunking.inits)
 
     def at(self, path: str, offset: int, stop: int = 0) -> ChunkRecord | None:
         """The chunk for a request for a file; or by its title's path, one that is stored whole."""
@@ -243,22 +292,8 @@ class TitleIndex:
         if entry is not None and entry.whole is not None:
             return entry.whole
         found = self.catalogue.find(path)
-        chunk = found and self.chunking(found[0]).chunk_for(found[1], offset, stop)
-        return self.record_of(found[0], chunk) if found and chunk else None
-
-    def held(self, chunk_id: bytes, path: str) -> ChunkRecord | None:
-        """The chunk that a joining box has a copy of, unless it has left the catalogue."""
-        record = self.by_id.get(chunk_id)
-        if record is not None and not record.retired:
-            return record
-        found = self.catalogue.find(path)
-        chunk = self.chunking(found[0]).by_id.get(chunk_id) if found else None
-        return self.record_of(found[0], chunk) if found and chunk else None
-
-    def stored_whole_as(self, chunk_id: bytes, path: str) -> Title | None:
-        """The ladder that a joining box has in one copy, from policies that did not cut it into chunks."""
-        found = self.catalogue.find(path)
-        return found[0] if found and chunk_id in Chunking(found[0], False).by_id else None
+        chunk = found and self.chunking(found.title).chunk_for(found.place, offset, stop)
+        return self.record_of(found.title, chunk) if found and chunk else None
 
     def part_of(self, chunk_id: bytes, stripe: int) -> int | None:
         """The core's number for a part that a peer names."""

@@ -39,6 +39,6 @@ class Version1Packages:
         found = self._titles.catalogue.find(path)
         if found is None or ".." in resume.name.split("/") or resume.name.startswith("/"):
             return None
-        key = resume.running.stream, found[0].front_path
+        key = resume.running.stream, found.title.front_path
         token = self._sessions.get(key) or self._access.gate.open_session(key[1], self._access.unix(now))
         return session_path(remember(self._sessions, key, token, limits.REMEMBERED_VIEWERS), path)

@@ -173,8 +173,8 @@ class ViewerHandler:
     def _describe(self, describe: messages.Describe, now: float) -> messages.Described:
         """Anyone may read the catalogue. Whether the credentials are good is for a gateway to act on."""
         catalogue, gate, unix_now = self._titles.catalogue, self._access.gate, self._access.unix(now)
-        title, place = catalogue.require(describe.path)
-        located = self._titles.locate(title, place, describe.offset, describe.stop)
+        found = catalogue.require(describe.path)
+        located = self._titles.locate(found, describe.offset, describe.stop)
         answer = messages.Described(describe.ref, None if located.tag == describe.known else located)
         credentials = Credentials(describe.proof, describe.session)
         try:
@@ -183,8 +183,11 @@ class ViewerHandler:
             answer.refusal = denial.status, str(denial)
             return answer
         answer.session = gate.exchange(located.file, credentials, unix_now)
-        if describe.session and describe.stop and located.chunk is not None:
-            answer.admits_chunk = gate.admits_all(catalogue, title, located.chunk, describe.session, unix_now)
+        # Each file of a chunk that grows has to be measured, so a gateway must ask about each.
+        if describe.session and describe.stop and located.chunk is not None and not located.chunk.grows:
+            answer.admits_chunk = gate.admits_all(
+                catalogue, found.title, located.chunk, describe.session, unix_now
+            )
         return answer
 
     def _rehome(self, viewer: ViewerRecord, rehome: messages.Rehome, now: float) -> None:

@@ -73,6 +73,7 @@ class Core:
         self.retire_part = membership.retire_part
         self.add_box = membership.add_box
         self.box_up = membership.box_up
+        self.find_copies = membership.find_copies
         self.box_down = membership.box_down
         self.resize_storage = membership.resize_storage
         self.set_title_rates = membership.set_title_rates
@@ -81,7 +82,8 @@ class Core:
         self.preload = membership.preload
         self.preheat = preheating.preheat
         self.copy_lost = membership.copy_lost
-        self.rate_of, self.is_whole = view.rate, view.is_whole
+        self.rate_of, self.is_whole, self.room = view.rate, view.is_whole, view.room
+        self.units_of = table.units_of
 
     # Streams that are under way
 
@@ -201,6 +203,9 @@ class Core:
         """How many times over the fleet holds all of them."""
         current = [part for part in parts if part not in self._table.retired]
         return min((len(self.state.holders[part]) for part in current), default=0)
+
+    def count_copies(self) -> int:
+        return sum(map(len, self.state.holdings))
 
     def holdings(self, box: int) -> Collection[int]:
         return self.state.holdings[box].keys()

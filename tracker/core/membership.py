@@ -1,6 +1,6 @@
 """Titles, boxes and copies coming and going."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Container, Iterable, Sequence
 
 from tracker.core.checks import known_part
 from tracker.core.copies import Copies
@@ -79,7 +79,7 @@ class Membership:
         holdings: Iterable[int],
         partial: Collection[int] = (),
     ) -> Instructions:
-        """A box returns with these parts, some of them `partial`. What is retired or too much is evicted."""
+        """A box returns with these parts, some of them `partial`."""
         fleet = self._fleet
         capacity = fleet.model.take_box(box, capacity)
         self._take_down(box, now)
@@ -87,7 +87,14 @@ class Membership:
         fleet.set_upload(box, capacity)
         fleet.set_storage(box, capacity)
         fleet.enter_service(box)
-        for part in dict.fromkeys(holdings):
+        return self.find_copies(box, holdings, partial, now)
+
+    def find_copies(
+        self, box: int, parts: Iterable[int], partial: Collection[int], now: float
+    ) -> Instructions:
+        """A box that is up turns out to have these too. What is retired or too much is evicted."""
+        fleet = self._fleet
+        for part in [part for part in dict.fromkeys(parts) if part not in fleet.holdings[box]]:
             if not fleet.can_store(box, part) or fleet.footprint(box, part) > fleet.room[box]:
                 self._journal.steps.append(Evict(box, part))
             else:
@@ -146,8 +153,8 @@ class Membership:
         if self._fleet.up[box] and not self._fleet.in_service[box]:
             self._fleet.enter_service(box)
 
-    def preload(self, now: float) -> Instructions:
-        """Give each new, empty box the placement's initial copies."""
+    def preload(self, now: float, stocked: Container[int] = ()) -> Instructions:
+        """Give each new, empty box the placement's initial copies. The `stocked` ones only seem empty."""
         fleet = self._fleet
         if not fleet.table.current():
             return ()
@@ -155,7 +162,7 @@ class Membership:
         for box in waiting:
             if not fleet.in_service[box]:
                 self._awaiting_preload.append(box)
-            elif not fleet.holdings[box]:
+            elif not fleet.holdings[box] and box not in stocked:
                 try:
                     self._preload_box(box, now)
                 except Exception as error:

@@ -55,8 +55,12 @@ class PartTable:
         if not isinstance(chunks, list):
             raise ValueError(f"title {title} was added whole, so it cannot have chunks")
         chunks.append(len(self.sizes))
-        self._add(title, rendition, position, duration, size, int(share * self.units_per_title) or 1)
+        self._add(title, rendition, position, duration, size, self.units_of(share))
         return len(self.sizes) - 1
+
+    def units_of(self, share: float) -> int:
+        """The room that this share of a title takes on a box that counts titles."""
+        return int(share * self.units_per_title) or 1
 
     def _add(
         self, title: int, rendition: int, position: float, duration: float, size: int, units: int

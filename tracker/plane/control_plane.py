@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.finding import Catalogue
+from boxfleet_wire.catalogue.files import File
+from boxfleet_wire.catalogue.finding import Catalogue, Found
 from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.protocol.messages import Welcome
@@ -16,11 +17,13 @@ from tracker.control.box_reports import BoxReports
 from tracker.control.boxes import BoxHandler
 from tracker.control.dispatcher import Dispatcher
 from tracker.control.failures import FailingTitles
+from tracker.control.inventory import Inventory
 from tracker.control.players import PlayerHandler
 from tracker.control.preheats import Preheats
 from tracker.control.records import BoxRecord
 from tracker.control.resumes import Resumes
 from tracker.control.roster import Greeter, Roster
+from tracker.control.sleeping import SleepingCopies
 from tracker.control.statistics import Statistics
 from tracker.control.tickets import Tickets
 from tracker.control.titles import TitleIndex
@@ -57,7 +60,7 @@ class ControlPlane:
         if core.stripes > limits.STRIPES:
             raise InputError(f"a live fleet can have at most {limits.STRIPES} --segments, not {core.stripes}")
         self._wire(settings.origin)
-        self._policy_errors = 0
+        self._policy_errors, self._warned_of = 0, set[str]()
         self._zero, self.access.unix_offset = self._clocks.monotonic(), self._clocks.unix()
         self.update(list(catalogue), ())
         self._zero = self._clocks.monotonic()  # a large catalogue takes a while
@@ -73,9 +76,11 @@ class ControlPlane:
             settings.viewer_rate, settings.viewer_streams, settings.viewer_secret
         )
         self.version1 = version1 = Version1Packages(titles, access)
-        self.dispatcher = dispatcher = Dispatcher(core, titles, roster, tickets, statistics)
-        self.admissions = admissions = Admissions(core, dispatcher, tickets, statistics)
-        self.preheats = Preheats(core, titles, dispatcher)
+        self.sleeping = sleeping = SleepingCopies(core)
+        self.dispatcher = dispatcher = Dispatcher(core, titles, roster, tickets, statistics, sleeping)
+        self.inventory = inventory = Inventory(core, titles, dispatcher, sleeping)
+        self.admissions = admissions = Admissions(core, dispatcher, tickets, statistics, inventory)
+        self.preheats = Preheats(core, titles, dispatcher, inventory)
 
         welcome = Welcome(origin, titles.slot_rate, core.stripes, limits.BEAT_S, core.model.cuts_ladders)
         welcome.chunk_s, welcome.signed_urls = settings.pacing.chunk_s, settings.viewer_secret is not None
@@ -88,9 +93,21 @@ class ControlPlane:
         )
         resumes = Resumes(titles, tickets, admissions, access, version1, origin)
         self.reports = BoxReports(
-            core, titles, roster, tickets, dispatcher, admissions, viewers, resumes, failing, statistics
+            core,
+            titles,
+            roster,
+            tickets,
+            dispatcher,
+            admissions,
+            viewers,
+            resumes,
+            failing,
+            statistics,
+            inventory,
         )
-        self.boxes = BoxHandler(core, titles, roster, greeter, dispatcher, self.reports, version1, log.info)
+        self.boxes = BoxHandler(
+            core, titles, roster, greeter, dispatcher, self.reports, inventory, version1, log.info
+        )
         self.boxes.expected, self.boxes.empties_boxes = settings.expected_boxes, settings.empties_boxes
 
     def take_over(self, term: Term, snapshot: Snapshot | None) -> None:
@@ -119,24 +136,36 @@ class ControlPlane:
         titles, now, withdrawals = self.titles, self.now(), self._greeter.welcome.withdrawals + len(gone)
         for title in changed:
             old = titles.catalogue.by_path.get(title.path)
-            if old is not None and self.access.gate.note_changes(old, title, self._clocks.unix()):
+            if old is not None and self.access.gate.note_changes(old.files, title.files, self._clocks.unix()):
                 self.failing.forget(titles.by_path[title.path])
                 withdrawals += 1
         evictions, relocated = titles.update(changed, gone, now)
-        self._greeter.change(
-            slot_rate=titles.slot_rate, least_rate=titles.least_rate, withdrawals=withdrawals
-        )
+        self._greeter.change(withdrawals=withdrawals)
         self.dispatcher.carry_out(evictions, now)
-        self.dispatcher.carry_out(self.core.set_title_rates(titles.slot_rates, now), now)
+        self._follow_rates(now)
+        for path in gone:
+            self.inventory.reshelve(path, now)
         for part in (part for record in relocated for part in record.parts):
             for box in self.core.holders(part):
                 self.dispatcher.describe_anew(self.roster.by_index[box], part)
+
+    def note_measured(self, found: Found, file: File) -> None:
+        """An upstream has said what a file is now that its title only names."""
+        if self.access.gate.note_changes([found.file], [file], self._clocks.unix()):
+            self.failing.forget(self.titles.by_path[found.title.path])
+        if self.titles.note_measured(found, file):
+            self._follow_rates(self.now())
+
+    def _follow_rates(self, now: float) -> None:
+        self._greeter.change(slot_rate=self.titles.slot_rate, least_rate=self.titles.least_rate)
+        self.dispatcher.carry_out(self.core.set_title_rates(self.titles.slot_rates, now), now)
 
     def tick(self, origin_up: bool) -> None:
         now, core = self.now(), self.core
         self.access.unix_offset, self.reports.origin_up = self._clocks.unix() - now, origin_up
         self.players.tick(now)
         self.failing.tick(now)
+        self.inventory.tick(now)
         self.boxes.tick(now)
         if core.fills_allowed and self.boxes.boxes_up:
             self.preheats.start_inherited(now)
@@ -146,6 +175,19 @@ class ControlPlane:
         if core.mistakes.count != self._policy_errors:
             self._policy_errors = core.mistakes.count
             log.warning("policy error", count=core.mistakes.count, last=core.mistakes.last)
+        self._warn_of_size()
+
+    def _warn_of_size(self) -> None:
+        """Nothing is refused past these limits, but the tracker's memory goes on growing."""
+        sizes = {
+            "chunks have been asked for": (len(self.titles.by_part), limits.KNOWN_CHUNKS, "restart it"),
+            "copies are on its boxes": (self.sleeping.count, limits.FLEET_COPIES, "split the fleet"),
+        }
+        for what, (size, most, remedy) in sizes.items():
+            if size > most and what not in self._warned_of:
+                self._warned_of.add(what)
+                cause = f"more than {most:,} {what}; give it more memory, or {remedy}"
+                log.warning("this tracker is outgrowing its limits", cause=cause)
 
     def slots_of(self, box: BoxRecord) -> int:
         """Of a box with an uplink, the streams that it carries of the fastest title that it can send."""

@@ -14,7 +14,7 @@ from boxfleet_wire.http.media import refusal
 from boxfleet_wire.http.network import NETWORK_ERRORS, check_url, explain
 from boxfleet_wire.http.proxies import Proxies
 from boxfleet_wire.protocol import messages
-from boxfleet_wire.protocol.lease import box_id
+from boxfleet_wire.protocol.lease import SEGMENTED, box_id
 from boxfleet_wire.protocol.link import PROTOCOL_HEADER, REFUSAL_HEADER, Link
 from boxfleet_wire.util.logs import Log
 from boxfleet_wire.viewing.documents import Documents
@@ -23,6 +23,7 @@ from tracker.catalogue.lookups import Lookups
 from tracker.control.boxes import Caller
 from tracker.control.records import BoxRecord, Send
 from tracker.plane.control_plane import ControlPlane
+from tracker.shell.joins import receive_join
 
 log = Log("tracker")
 
@@ -49,6 +50,7 @@ class Links:
         self._documents, self._proxies, self._lookups = documents, proxies, lookups
         self._pongs: dict[Send, asyncio.Future[None]] = {}  # by the box's link
         self._checks = asyncio.Semaphore(_CHECKS_AT_ONCE)
+        self._joining = asyncio.Lock()
         self._open: set[Link] = set()
 
     def cut_all(self) -> None:
@@ -122,21 +124,26 @@ class Links:
 
     async def _talk_to_box(self, request: web.BaseRequest, link: Link) -> None:
         control, caller = self._control, Caller(self._fenced(link), link.cut, self._proxies.address(request))
-        async with asyncio.timeout(limits.REQUEST_HEAD_S):
-            batch = await link.receive(messages.read_from_box)
-        join = batch.pop(0) if batch else None
-        if not isinstance(join, messages.Join):
-            raise PeerError("a box must join first")
+        join, shelves, batch = await receive_join(link)
         assert control.term is not None
         control.term.meet(join.term)
         await self._check_address(join)
         if self._lookups.details.is_lazy:
-            await self._lookups.details.prepare_join(join)
-        if not control.is_active():
-            return
+            await self._lookups.details.prepare_version1(join)
+            long_reads = {each.chunk for each in join.running if not each.flags & SEGMENTED}
+            await self._lookups.for_streams(
+                each.path for each in shelves if any(chunk in each.rows for chunk in long_reads)
+            )
         try:
-            control.boxes.join(caller, join, control.now())
+            async with self._joining:
+                await asyncio.sleep(0)  # a large inventory takes a while, so requests get a turn before each
+                if not control.is_active():
+                    return
+                control.boxes.join(caller, join, shelves, control.now())
+            shelves.clear()
             while True:
+                if control.sleeping.by_box and (paths := control.boxes.asleep_in(caller, batch)):
+                    await self._lookups.for_streams(paths)
                 control.boxes.receive(caller, batch, control.now())
                 await self._hear_what_the_shell_asked(caller.send, batch)
                 await asyncio.sleep(0)  # frames that are already here would keep everyone else waiting
@@ -167,7 +174,7 @@ class Links:
             elif isinstance(message, messages.Leftover) and (
                 found := self._control.titles.catalogue.find(message.path)
             ):
-                await self._documents.offer(found[0].files[found[1]], message.data)
+                await self._documents.offer(found.file, message.data)
 
     async def _check_address(self, join: messages.Join) -> None:
         """Viewers will be sent to this URL, so see that it leads to this box."""

@@ -114,7 +114,13 @@ class Tracker:
         try:
             await self.listener.start(settings.host, settings.port, settings.tls, settings.inherited_socket)
             await self._open()
-            works = [self._tick(), self._watch_origin(), self._keep_state(), self._fetch_documents()]
+            works = [
+                self._tick(),
+                self._watch_origin(),
+                self._keep_state(),
+                self._fetch_documents(),
+                self._open_ahead(),
+            ]
             works += [self._candidate.run()] if self._candidate else []
             tasks = list(map(asyncio.create_task, works))
             done, _ = await asyncio.wait([*tasks, self._failure], return_when=asyncio.FIRST_COMPLETED)
@@ -186,6 +192,11 @@ class Tracker:
         while True:
             while pushed := self.control.dispatcher.pushed:
                 await self._documents.fetch_all(pushed.pop().title, self._settings.origin)
+            await asyncio.sleep(_TICK_S)
+
+    async def _open_ahead(self) -> None:
+        while True:
+            await self._details.open_ahead()
             await asyncio.sleep(_TICK_S)
 
     async def _keep_state(self) -> None:

@@ -1,11 +1,12 @@
 """A model of a box around its real table of streams and lease checks. Its copies are only layouts."""
 
-from collections import deque
+from collections import defaultdict, deque
 
 from box_agent.streams import ActiveStreams, NoRoom, describe
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.layout import Layout
 from boxfleet_wire.protocol import messages
+from boxfleet_wire.protocol.inventory import Held, shelves_of
 from boxfleet_wire.protocol.lease import MOVABLE, OWNED, PROBE, SEGMENTED, SLOTLESS, Signer, to_token
 from tests.faults.simulation.network import Dialer
 
@@ -92,7 +93,12 @@ class Box(Reader):
         for key, source in list(self.fills.items()):
             if isinstance(source, Read) and key not in self.partial:
                 self._remove(key)
-        copies = [messages.Held.of(layout, key not in self.partial) for key, layout in self.copies.items()]
+        by_title, paths = defaultdict(list), {}
+        for key, layout in self.copies.items():
+            chunk, is_whole = layout.chunk, key not in self.partial
+            by_title[chunk.title].append(Held.of(chunk, layout.stripe, layout.stripes, layout.size, is_whole))
+            paths[chunk.title] = chunk.path
+        shelves = [shelf for title, copies in by_title.items() for shelf in shelves_of(paths[title], copies)]
         self.tell(
             messages.Join(
                 self.key,
@@ -101,13 +107,15 @@ class Box(Reader):
                 self.upload[0],
                 *self.offer,
                 self.time(),
-                copies,
+                len(shelves),
                 self.streams.running(),
                 self.upload[1],
                 term=self.streams.term,
                 rejoins=self.rejoins,
             )
         )
+        for shelf in shelves:
+            self.tell(shelf)
 
     def hang_up(self):
         super().hang_up()

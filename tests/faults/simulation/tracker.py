@@ -95,13 +95,16 @@ class Tracker(Host):
             self.tell(end, message)
 
         def join(batch):
-            self.meet(batch[0].term)
+            first.extend(batch)
+            if len(first) <= first[0].shelves:
+                return
+            self.meet(first[0].term)
             end.hear = lambda batch: self.plane.boxes.receive(caller, batch, self.now())
             self.joining = True  # when a box is told anew what its copies are
-            self.plane.boxes.join(caller, batch[0], self.now())
+            self.plane.boxes.join(caller, first[0], first[1:], self.now())
             self.joining = False
 
-        caller = Caller(send, end.close, end.peer.host.name)
+        caller, first = Caller(send, end.close, end.peer.host.name), []
         end.hear, end.lost = join, lambda: self.plane.boxes.hang_up(caller, self.now())
         self.ends.append(end)
 

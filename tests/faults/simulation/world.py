@@ -6,6 +6,7 @@ from random import Random
 
 from boxfleet import Admission, Scenario, Wait
 from boxfleet_wire import outcomes
+from boxfleet_wire.catalogue.compact import compacted
 from boxfleet_wire.catalogue.files import File
 from boxfleet_wire.catalogue.finding import Catalogue
 from boxfleet_wire.catalogue.titles import Rendition, Segment, Title
@@ -66,7 +67,7 @@ def _title(number, version):
             segments.append(Segment(len(files), 0, pieces * _PIECE_BYTES, segment * SEGMENT_S, SEGMENT_S))
             files.append(_file(f"{path}/{rendition}/{segment}.ts", pieces, version * (rendition == 1)))
         renditions.append(Rendition(pieces * _PIECE_BYTES / SEGMENT_S, tuple(segments), audio=rendition == 2))
-    return Title(path, tuple(files), SEGMENTS * SEGMENT_S, tuple(renditions))
+    return compacted(Title(path, tuple(files), SEGMENTS * SEGMENT_S, tuple(renditions)))
 
 
 @cache

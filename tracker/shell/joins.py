@@ -1,0 +1,35 @@
+"""Reading a box's first messages: its Join, and the shelves of its inventory."""
+
+import asyncio
+
+from boxfleet_wire import limits
+from boxfleet_wire.errors import PeerError
+from boxfleet_wire.protocol import messages
+from boxfleet_wire.protocol.inventory import ROW
+from boxfleet_wire.protocol.link import Link
+
+
+async def receive_join(link: Link) -> tuple[messages.Join, list[messages.Shelf], list[messages.FromBox]]:
+    """Also gives the messages that came after those in the same frame."""
+    batch = await _next_frame(link)
+    join = batch.pop(0) if batch else None
+    if not isinstance(join, messages.Join):
+        raise PeerError("a box must join first")
+    shelves, copies = list[messages.Shelf](), 0
+    while lacking := join.shelves - len(shelves):
+        batch = batch or await _next_frame(link)
+        for shelf in batch[:lacking]:
+            if not isinstance(shelf, messages.Shelf):
+                raise PeerError("a box must send all of its shelves right after it joins")
+            shelves.append(shelf)
+            copies += max(1, len(shelf.rows) // ROW.size)
+        if copies > limits.COPIES_PER_BOX:
+            raise PeerError(f"it has more than {limits.COPIES_PER_BOX:,} copies; lower its --storage")
+        batch = batch[lacking:]
+    return join, shelves, batch
+
+
+async def _next_frame(link: Link) -> list[messages.FromBox]:
+    await asyncio.sleep(0)  # frames that are already here would keep everyone else waiting
+    async with asyncio.timeout(limits.REQUEST_HEAD_S):
+        return await link.receive(messages.read_from_box)
