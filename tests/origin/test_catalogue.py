@@ -3,7 +3,6 @@
 import json
 import os
 import random
-import shutil
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,7 +10,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from boxfleet import Viewer
 from boxfleet.cli import invoke
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.chunking import Chunking
@@ -23,11 +21,11 @@ from boxfleet_wire.catalogue.titles import Rendition, Segment, Title
 from boxfleet_wire.errors import InputError
 from origin_server.index import Indexer
 from tests.origin.servers import web_server
-from tests.origin.support import api, lay_out, watch
+from tests.origin.support import lay_out, watch
 from tests.origin.test_folders import SHOW
-from tests.players.support import get, watch_url
+from tests.players.support import get
 from tests.support.fleet import until, write_noise
-from tests.support.ladders import ADAPTIVE, Player, write_ladder
+from tests.support.ladders import ADAPTIVE, write_ladder
 
 VERSION_1 = Path(__file__).with_name("boxfleet-0.1.json")
 GOOD = encode_whole(
@@ -86,45 +84,6 @@ def test_index_writes_only_what_has_changed(tmp_path):
     hashed = []
     Indexer(tmp_path, print, hashed.append).refresh()
     assert hashed == []
-
-
-async def test_of_a_catalogue_too_large_for_memory_only_what_is_asked_for_is_fetched(
-    fleet, quick, monkeypatch
-):
-    monkeypatch.setattr(limits, "DETAILS_BYTES", 50_000)  # two of these titles
-    shows = {name: write_ladder(fleet.media / name) for name in "abcdef"}
-    assert invoke(["index", str(fleet.media)]) == 0
-    with web_server("nginx", fleet.media, fleet.folder) as nginx:
-        await fleet.start(boxes=1, origin=nginx.settings["url"].rstrip("/"), uplink=10**8, scenario=ADAPTIVE)
-        assert nginx.sent("boxfleet.d") == 0
-        assert [title["watch"] for title in (await api(fleet, "titles"))["titles"]][::5] == [
-            "watch/a/master.m3u8",
-            "watch/f/master.m3u8",
-        ]
-
-        async def play(name):
-            player = await Player(fleet).open(watch_url(fleet.url, f"{name}/master.m3u8"))
-            answer = await player.get("10000/0.ts")
-            assert answer.body == shows[name]["10000/0.ts"] and answer.box is not None
-
-        for name in "abcda":
-            await play(name)
-        assert set(fleet.control.titles.catalogue.by_path) == {"d", "a"}
-        assert (await watch(fleet, "e/nothing.ts")).status == 404
-
-        await fleet.stop(fleet.tracker)
-        await fleet.start_tracker(ADAPTIVE, port=fleet.tracker.listener.port)
-        await until(lambda: fleet.control.boxes.boxes_up)
-        await play("b")
-        async with Viewer(fleet.url) as viewer:
-            assert (
-                b"".join([block async for block in viewer.stream("c/10000/0.ts")]) == shows["c"]["10000/0.ts"]
-            )
-        assert nginx.sent(".ts") == 40_000
-
-        shutil.rmtree(fleet.media / "a")
-        assert invoke(["index", str(fleet.media)]) == 0
-        await until(lambda: len(fleet.boxes[0].cache.store.copies) == 3)
 
 
 async def test_a_version_1_catalogue_on_a_static_server(fleet, odd, quick):

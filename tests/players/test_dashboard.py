@@ -101,7 +101,7 @@ async def test_a_large_signed_fleet_behind_a_gateway(fleet, videos, page, monkey
     object.__setattr__(control.settings, "player_url", await fleet.start_gateway())  # known only now
     for number in range(1, 4000):
         join = messages.Join(number.to_bytes(32), f"far-{number}", "http://127.0.0.1:1", 4, 8, None, 0, 0, [])
-        control.boxes.join(Caller(lambda message: None, lambda: None, ""), join, control.now())
+        control.boxes.join(Caller(lambda message: None, lambda: None, ""), join, [], control.now())
 
     await page.set_viewport_size({"width": 375, "height": 700})
     await page.goto(fleet.url)

@@ -72,7 +72,8 @@ class BoxReports:
                 if part is not None and (part in box.filling or part in self._core.holdings(box.index)):
                     self._hear_of_copy(box, part, message, now)
                 elif isinstance(message, messages.Lost):
-                    self._inventory.forget_copy(box, message.chunk)
+                    sleeping = self._inventory.sleeping
+                    sleeping.forget_copy(sleeping.on_box(box), message.chunk, message.stripe)
             case messages.Resized():
                 self._resize(box, message, now)
             case messages.Resume():

@@ -30,6 +30,8 @@ class Dispatcher:
 
     def carry_out(self, instructions: Instructions, now: float, account: int = 0) -> None:
         """Send the orders that follow from what the core has decided. The `account` pays for the fills."""
+        if self._sleeping.by_box and instructions:
+            self._clear_the_way(instructions)
         for instruction in instructions:
             if isinstance(instruction, Move):
                 self._move(instruction, now)
@@ -40,9 +42,27 @@ class Dispatcher:
         while self._undescribed:
             self.lose_copy(*self._undescribed.pop(), now)
 
-    def make_room(self, box: BoxRecord) -> None:
-        """The core takes the room of sleeping copies to be free, so they give way to any that it knows."""
-        for held in self._sleeping.crowded_out(box):
+    def _clear_the_way(self, instructions: Instructions) -> None:
+        """A placement may order a copy that its box has asleep. The core knows of that one from then on."""
+        fills, sleeping = [each for each in instructions if isinstance(each, Fill)], self._sleeping
+        for fill in fills:
+            box, record = self._boxes[fill.box], self._titles.by_part[fill.part]
+            shelves = (
+                shelf for title in record.titles for shelf in sleeping.of_title(title) if shelf.box is box
+            )
+            sleeping.forget_copy(shelves, record.id, record.parts.index(fill.part))
+        for index in dict.fromkeys(fill.box for fill in fills):
+            self.make_room(self._boxes[index], instructions)
+
+    def make_room(self, box: BoxRecord, unsent: Instructions = ()) -> None:
+        """The core takes the room of sleeping copies to be free, so they give way to any that it knows.
+
+        What an `unsent` instruction evicts is still on the box.
+        """
+        core = self._core
+        evicted = (each.part for each in unsent if isinstance(each, Evict) and each.box == box.index)
+        room = core.room(box.index) - sum(core.footprint(box.index, part) for part in evicted)
+        for held in self._sleeping.crowded_out(box, room):
             if self._titles.part_of(held.chunk, held.stripe) not in self._core.holdings(box.index):
                 box.send(messages.EvictOrder(held.chunk, held.stripe))
 
@@ -96,7 +116,6 @@ class Dispatcher:
         if (chunk := self._titles.chunk_of(record)) is None:
             self._undescribed.append((box, fill.part))
             return
-        self.make_room(box)
         stripe = record.parts.index(fill.part)
         box.send(messages.FillOrder(chunk, stripe, account, url, fill.on_demand, hurry=fill.hurry))
 

@@ -114,10 +114,6 @@ class Inventory:
         if (shelf := self.shelf_with(box, chunk)) and shelf.title in self._titles.catalogue.by_path:
             self._wake([shelf], now)
 
-    def forget_copy(self, box: BoxRecord, chunk: bytes) -> None:
-        if shelf := self.shelf_with(box, chunk):
-            self.sleeping.take(shelf, shelf.offsets_of(chunk))
-
     def _take_shelves(self, shelves: Iterable[SleepingShelf]) -> list[SleepingShelf]:
         for shelf in (taken := list(shelves)):
             self.sleeping.remove(shelf)

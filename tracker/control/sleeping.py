@@ -5,7 +5,7 @@ in which they came, so a box can join without any title's details. inventory.py 
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 
 from boxfleet_wire.protocol.inventory import ROW, Held, copies_on
@@ -25,13 +25,13 @@ class SleepingShelf:
     def __len__(self) -> int:
         return len(self.rows) // ROW.size
 
-    def offsets_of(self, chunk: bytes) -> list[int]:
-        """Of the rows of this chunk, one for each stripe that the box has."""
-        offsets, at = [], self.rows.find(chunk)
+    def offsets_of(self, start: bytes) -> list[int]:
+        """Of the rows that begin like this: with a chunk's id, and perhaps with a stripe after it."""
+        offsets, at = [], self.rows.find(start)
         while at >= 0:
             if not at % ROW.size:
                 offsets.append(at)
-            at = self.rows.find(chunk, at + 1)
+            at = self.rows.find(start, at + 1)
         return offsets
 
 
@@ -75,14 +75,19 @@ class SleepingCopies:
             self._unlist(shelf)
         return list(copies_on(taken))
 
+    def forget_copy(self, shelves: Iterable[SleepingShelf], chunk: bytes, stripe: int) -> None:
+        for shelf in list(shelves):
+            if offsets := shelf.offsets_of(chunk + bytes([stripe])):
+                self.take(shelf, offsets)
+
     def spare(self, shelf: SleepingShelf) -> None:
         """Its title is being watched, so it is the last to give way."""
         shelves = self.by_box[shelf.box.index]
         shelves[shelf] = shelves.pop(shelf)
 
-    def crowded_out(self, box: BoxRecord) -> Iterator[Held]:
-        """Remove the copies for which the box has no room beside those that the core knows of."""
-        while box.index in self.by_box and self._taken[box.index] > self._core.room(box.index):
+    def crowded_out(self, box: BoxRecord, room: int) -> Iterator[Held]:
+        """Remove copies of a box until the rest fit in this much room."""
+        while box.index in self.by_box and self._taken[box.index] > room:
             shelf = next(iter(self.by_box[box.index]))
             yield from self.take(shelf, [len(shelf.rows) - ROW.size])
 

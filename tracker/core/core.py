@@ -82,8 +82,8 @@ class Core:
         self.preload = membership.preload
         self.preheat = preheating.preheat
         self.copy_lost = membership.copy_lost
-        self.rate_of, self.is_whole, self.room = view.rate, view.is_whole, view.room
-        self.units_of = table.units_of
+        self.rate_of, self.is_whole = view.rate, view.is_whole
+        self.room, self.footprint, self.units_of = view.room, view.footprint, table.units_of
 
     # Streams that are under way
 

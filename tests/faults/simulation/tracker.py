@@ -80,9 +80,9 @@ class Tracker(Host):
         if not self.is_active():
             return
         known, listed = self.plane.titles.catalogue.by_path, self.world.catalogue.by_path
-        if self.world.origin_up and known != listed:
+        if self.world.origin_up and (known != listed or self.plane.titles.by_path.keys() != listed.keys()):
             changed = [title for path, title in listed.items() if known.get(path) != title]
-            self.plane.update(changed, [path for path in known if path not in listed])
+            self.plane.update(changed, [path for path in self.plane.titles.by_path if path not in listed])
         self.plane.tick(self.world.origin_up)
         assert all(each.deadline > self.now() for each in self.plane.core.waiters), (
             "a wait outlasts its deadline"
@@ -156,8 +156,15 @@ class Tracker(Host):
         if self.is_active() and index < len(self.plane.roster.by_index):
             self.plane.boxes.set_drained(self.plane.roster.by_index[index], drained, self.now())
 
+    def close_titles(self):
+        """As if memory were short. The next tick opens them again, if the origin is up."""
+        watched = {path for ticket in self.plane.tickets.by_id.values() for path in ticket.record.titles}
+        for path in list(self.plane.titles.catalogue.by_path) if self.is_active() else ():
+            if path not in watched:
+                self.plane.titles.close(path)
+
     def preheat(self, path, copies):
-        if self.is_active() and path in self.plane.titles.by_path:
+        if self.is_active() and path in self.plane.titles.catalogue.by_path:
             self.plane.preheats.start(path, copies, self.now())
 
     def check(self):

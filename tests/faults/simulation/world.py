@@ -1,11 +1,13 @@
 """One seed's fleet, workload and faults; then calm, after which nothing may be left over."""
 
 from collections import Counter
+from contextlib import nullcontext
 from functools import cache
 from random import Random
+from unittest.mock import patch
 
 from boxfleet import Admission, Scenario, Wait
-from boxfleet_wire import outcomes
+from boxfleet_wire import limits, outcomes
 from boxfleet_wire.catalogue.compact import compacted
 from boxfleet_wire.catalogue.files import File
 from boxfleet_wire.catalogue.finding import Catalogue
@@ -79,7 +81,7 @@ def _scenario(placement, admission, segments, p2p):
 class World(Host):
     """`World(seed).run()` raises at the first broken invariant, and otherwise counts what happened.
 
-    An odd seed has two trackers.
+    An odd seed has two trackers. In every third, a joining box's copies sleep until they are asked for.
     """
 
     def __init__(self, seed, story=None):
@@ -130,8 +132,10 @@ class World(Host):
             self.after(rng.uniform(0, STORM_S - 1), self._strike, rng.choice(self.FAULTS))
         for _ in range(rng.randint(1, 4) if self.etcd else 0):
             self.after(rng.uniform(0, STORM_S - 1), self._strike, rng.choice(self.ELECTION_FAULTS))
-        clock.run(STORM_S)
+        with nullcontext() if self.seed % 3 else patch.multiple(limits, WAKING_STEP=0, AWAKE_COPIES=0):
+            clock.run(STORM_S)
         clock.stormy = False
+        self.counts["asleep"] += self.tracker.plane.sleeping.count if self.tracker.is_active() else 0
         while left_over := self._left_over():
             assert clock.now < STORM_S + CALM_S, left_over
             clock.run(clock.now + 1)
@@ -175,6 +179,8 @@ class World(Host):
             return "a box has not come back to the active tracker"
         if not tracker.is_active() or tracker.plane.boxes.boxes_up != len(self.boxes):
             return "the tracker has not got its boxes back"
+        if tracker.plane.sleeping.count:
+            return "copies never wake"
         if tracker.plane.tickets.by_id:
             return f"slots have leaked at the tracker: {list(tracker.plane.tickets.by_id.values())}"
         if len(tracker.plane.viewers.connected) != len(self.viewers):
@@ -267,6 +273,9 @@ class World(Host):
     def preheat(self, _):
         self.tracker.after(0, self.tracker.preheat, f"title-{self.rng.randrange(_TITLES)}", 2)
 
+    def close_titles(self, _):
+        self.tracker.after(0, self.tracker.close_titles)
+
     def stop_origin(self, _):
         self.origin_up = False
         self.after(self._a_while(), setattr, self, "origin_up", True)
@@ -311,6 +320,7 @@ class World(Host):
         rebuild_etcd,
     )
     FAULTS = (
+        close_titles,
         *(crash_box, wipe_box, stop_box, freeze_box, cut_link, cut_link, lose_copy, fill_disk, crash_tracker),
         *(freeze_tracker, crash_viewer, complain, drain_box, preheat, stop_origin, change_catalogue),
     )
