@@ -165,10 +165,15 @@ class Chunk(msgspec.Struct, frozen=True, dict=True, weakref=True, omit_defaults=
         return hashlib.sha256(data).digest() == self.digest(piece)
 
     def trust(self, piece: int, data: bytes) -> None:
-        """Take a piece that has come from the origin as right, unless its digest is known."""
-        if self.is_unhashed and self.digest(piece) is None:
+        """Take a piece that has come from the origin as right, unless its digest is known or listed."""
+        if self.digest(piece) is None and self.extents[self.locate(piece)[0]].listed_in is None:
             self.learnt[piece] = hashlib.sha256(data).digest()
 
     @cached_property
     def is_unhashed(self) -> bool:
-        return any(extent.unhashed for extent in self.extents)
+        """Whether it has pieces whose digests nobody knows until the origin has sent those pieces."""
+        return any(extent.unhashed and extent.listed_in is None for extent in self.extents)
+
+    def learn_with(self, other: "Chunk") -> None:
+        """From now on, share what is learnt with another description of the same pieces."""
+        vars(self)["learnt"] = other.learnt

@@ -1,7 +1,10 @@
 """Where each piece lies in a copy."""
 
 from bisect import bisect_right
-from itertools import accumulate
+from collections.abc import Iterable
+from itertools import accumulate, chain
+
+from msgspec.structs import replace
 
 from boxfleet_wire.catalogue.chunks import Chunk, Extent
 
@@ -17,8 +20,17 @@ class Layout:
 
     def __init__(self, chunk: Chunk, stripe: int = 0, stripes: int = 1) -> None:
         self.chunk, self.stripe, self.stripes = chunk, stripe, stripes
-        lengths = (chunk.locate(piece)[2] for piece in range(stripe, chunk.pieces, stripes))
-        self.offsets = [0, *accumulate(lengths)]
+        self.offsets = _offsets(chunk.extents, stripe, stripes)
+
+    def describe(self, chunk: Chunk) -> None:
+        """Take another description of the same pieces. What has been learnt of them is kept."""
+        chunk.learn_with(self.chunk)
+        self.chunk = chunk
+
+    def append(self, extent: Extent) -> None:
+        """Add an extent at the end, so that no piece moves."""
+        self.describe(replace(self.chunk, extents=(*self.chunk.extents, extent)))
+        self.offsets = _offsets(self.chunk.extents, self.stripe, self.stripes)
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -45,11 +57,28 @@ class Layout:
         place, offset, _ = self.chunk.locate(self.piece(index))
         return self.chunk.extents[place], offset
 
+    def extent_start(self, index: int) -> int:
+        """The index of the first piece of this piece's extent."""
+        return self._index_from(self.chunk.locate(self.piece(index))[0])
+
     def extent_end(self, index: int) -> int:
         """The index after the last piece of this piece's extent."""
-        end = self.chunk.first_pieces[self.chunk.locate(self.piece(index))[0] + 1]
-        return -(-(end - self.stripe) // self.stripes)
+        return self._index_from(self.chunk.locate(self.piece(index))[0] + 1)
+
+    def _index_from(self, place: int) -> int:
+        """The first index that lies in the extent at this place, or after it."""
+        return -(-(self.chunk.first_pieces[place] - self.stripe) // self.stripes)
 
     def run_end(self, first: int, stop: int) -> int:
         """How far the pieces from `first` go on unbroken in one file of the origin, up to `stop`."""
         return first + 1 if self.stripes > 1 else min(stop, self.extent_end(first))
+
+
+def _offsets(extents: Iterable[Extent], stripe: int, stripes: int) -> list[int]:
+    lengths = list(chain.from_iterable(map(_piece_lengths, extents)))
+    return [0, *accumulate(lengths[stripe::stripes])]
+
+
+def _piece_lengths(extent: Extent) -> list[int]:
+    whole, rest = divmod(extent.stop - extent.start, extent.piece_size)
+    return [extent.piece_size] * whole + ([rest] if rest else [])

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncGenerator, Iterator
 
 from boxfleet_wire import limits, outcomes
-from boxfleet_wire.catalogue.chunks import Chunk
+from boxfleet_wire.catalogue.chunks import Chunk, Extent
 from boxfleet_wire.catalogue.layout import Layout
 from boxfleet_wire.protocol import messages
 from boxfleet_wire.util.tasks import cancel_all
@@ -29,6 +29,7 @@ class Reservation:
         self.releases = 0  # so that a reader who paused can tell that its leases are gone
         self._ref = self._account = 0
         self._routes: list[Route] = []
+        self._layouts: list[Layout] = []  # by stripe; they keep the digests that have been fetched
 
     async def ask(self, ask: messages.Ask) -> None:
         """Ask for streams. Without them, it reads from the origin."""
@@ -87,22 +88,36 @@ class Reservation:
     def pieces(self, first: int, stop: int) -> AsyncGenerator[bytes, None]:
         """The chunk's pieces from `first` up to `stop`."""
         routes = self._routes or [Route(None)]
-        stripes, welcome = len(routes), self.link.welcome
+        stripes = len(routes)
+        if len(self._layouts) != stripes:
+            self._layouts = [Layout(self.chunk, stripe, stripes) for stripe in range(stripes)]
         readers = [
-            StripeReader(
-                self.link.session,
-                self._origin,
-                self._account,
-                Layout(self.chunk, stripe, stripes),
-                route,
-                welcome.slot_rate if welcome else float("inf"),
-                self.watcher,
-                self._rehome,
-                self._shared,
-            ).pieces(-(-(first - stripe) // stripes), -(-(stop - stripe) // stripes))
+            self._reader(self._layouts[stripe], route).pieces(
+                -(-(first - stripe) // stripes), -(-(stop - stripe) // stripes)
+            )
             for stripe, route in enumerate(routes)
         ]
         return readers[0] if stripes == 1 else _interleave(readers, first, stop)
+
+    def pieces_of_file(self, place: int, file: Extent, first: int, stop: int) -> AsyncGenerator[bytes, None]:
+        """Pieces of the measured `file` that a growing chunk names at `place`."""
+        route = self._routes[0] if self._routes else Route(None)
+        return self._reader(Layout(Chunk((file,))), route, place).pieces(first, stop)
+
+    def _reader(self, layout: Layout, route: Route, place: int | None = None) -> StripeReader:
+        welcome = self.link.welcome
+        return StripeReader(
+            self.link.session,
+            self._origin,
+            self._account,
+            layout,
+            route,
+            welcome.slot_rate if welcome else float("inf"),
+            self.watcher,
+            self._rehome,
+            self._shared,
+            place,
+        )
 
 
 async def _interleave(

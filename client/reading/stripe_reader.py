@@ -1,6 +1,7 @@
 """Reading one stripe of a chunk across moves and faults, without losing or trusting a byte."""
 
 import asyncio
+import posixpath
 import time
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import AsyncExitStack, aclosing, suppress
@@ -10,13 +11,13 @@ from typing import NamedTuple, TypeVar
 import aiohttp
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.digests import learn_digest
+from boxfleet_wire.catalogue.digests import WrongDigests, learn_digest, learn_listed
 from boxfleet_wire.catalogue.layout import Layout
 from boxfleet_wire.errors import BoxfleetError
 from boxfleet_wire.http.downloads import Gone, fetch_range
 from boxfleet_wire.http.media import ACCOUNT_HEADER, PACE_HEADER
 from boxfleet_wire.http.network import NETWORK_ERRORS, explain
-from boxfleet_wire.protocol.lease import leased_url, rate_of
+from boxfleet_wire.protocol.lease import file_url, leased_url, rate_of
 from boxfleet_wire.protocol.messages import Grant
 from boxfleet_wire.util.backoff import Backoff
 from client.reading.origin_reads import OriginReads
@@ -40,6 +41,7 @@ class _Body(NamedTuple):
     """A response that is being read."""
 
     content: aiohttp.StreamReader
+    leased: str | None  # the URL of the copy that it is from; None for the origin
     hops: int  # of the route, when it was asked for
     silence_s: float
     s_per_byte: float  # the most that it may take, beyond that silence
@@ -116,10 +118,12 @@ class StripeReader:
         watcher: Watcher,
         rehome: Callable[[int, Route, bool], Awaitable[None]],
         shared: OriginReads | None = None,
+        place: int | None = None,
     ) -> None:
+        """With a `place`, the layout is of the one file that a growing chunk has there."""
         self._session, self._origin, self._layout, self._route = session, origin, layout, route
         self._slot_rate, self._watcher, self._rehome = slot_rate, watcher, rehome
-        self._account, self._shared = account, shared
+        self._account, self._shared, self._place = account, shared, place
         self._partial: list[bytes] = []  # of the piece being read; it survives a move
         self._partial_bytes = 0
         self._cut_at: float | None = None
@@ -175,7 +179,7 @@ class StripeReader:
         path, now = self._layout.chunk.path, time.monotonic()
         trouble.origin_since = trouble.origin_since or now
         trouble.bad_at_origin += isinstance(error, _BadPiece)
-        if trouble.bad_at_origin >= limits.FILL_MISMATCHES:
+        if trouble.bad_at_origin >= limits.FILL_MISMATCHES or isinstance(error, WrongDigests):
             raise Corrupt(f"the origin's {path!r} does not match the catalogue") from None
         if isinstance(error, Gone):
             raise Undelivered(f"the origin no longer has this version of {path!r} ({error})") from None
@@ -188,10 +192,13 @@ class StripeReader:
         length = layout.offsets[end] - layout.offsets[index]
         extent, start = layout.in_file(index)
         if grant is None:
-            url = extent.origin_url(self._origin)
+            url, leased = extent.origin_url(self._origin), None
             silence_s, s_per_byte = limits.ORIGIN_SILENCE_S, inf
         else:
-            url, start, rate = leased_url(*grant), layout.offsets[index], self._slot_rate / layout.stripes
+            url = leased = leased_url(*grant)
+            if self._place is not None:
+                url = file_url(leased, self._place, posixpath.basename(extent.path), extent.file_id)
+            start, rate = layout.offsets[index], self._slot_rate / layout.stripes
             if self._account:
                 headers[ACCOUNT_HEADER] = str(self._account)
             if pace := self._watcher.pace():
@@ -205,7 +212,7 @@ class StripeReader:
             self._session, url, first, start + length, None, headers, from_box=grant is not None
         )
         response = await self._route.unless_moved(stack.enter_async_context(request), silence_s)
-        body = _Body(response.content, hops, silence_s, s_per_byte)
+        body = _Body(response.content, leased, hops, silence_s, s_per_byte)
         skip = first if response.status == 200 else 0  # the server ignores Range
         if skip and grant is not None:
             raise ConnectionError("the box ignores Range")
@@ -237,7 +244,9 @@ class StripeReader:
             self._partial_bytes += len(self._partial[-1])
         data = b"".join(self._partial)
         self._partial, self._partial_bytes = [], 0
-        if self._layout.chunk.is_unhashed:
+        if self._layout.chunk.digest(self._layout.piece(index)) is None:
+            # A box that has sent a piece has its listed digests, so they are not asked for any sooner.
+            await learn_listed(self._session, self._origin, self._layout, body.leased)
             await learn_digest(self._session, self._origin, self._layout, index)
         if not self._layout.matches(index, data):
             self._watcher.refused_piece()

@@ -101,11 +101,12 @@ class Viewings:
             else:
                 cursor, left = viewing.move_to(chunk, time.monotonic())
                 release(left)
-            end = min(stop, cursor.chunk.extents[place].stop)
+            extent = Extent.of(file) if cursor.chunk.grows else cursor.chunk.extents[place]
+            end = min(stop, extent.stop)
             while start < end:
                 if chunk is not None:
                     await self._get_stream(viewing, cursor, request, start)
-                async with aclosing(_until_released(cursor, place, start, end)) as blocks:
+                async with aclosing(_until_released(cursor, place, extent, start, end)) as blocks:
                     async for block in blocks:
                         start += len(block)
                         yield block
@@ -123,13 +124,17 @@ class Viewings:
 
 
 async def _until_released(
-    cursor: LinkedCursor, place: int, start: int, stop: int
+    cursor: LinkedCursor, place: int, extent: Extent, start: int, stop: int
 ) -> AsyncGenerator[bytes, None]:
-    """Bytes of the file of one of the chunk's extents. While the reader pauses, the cursor is not in use."""
-    reservation, extent = cursor.reservation, cursor.chunk.extents[place]
-    size, releases = extent.piece_size, reservation.releases
-    first = cursor.chunk.first_pieces[place] - extent.start // size
-    async with aclosing(reservation.pieces(first + start // size, first + -(-stop // size))) as pieces:
+    """Bytes of the file of the chunk's extent at `place`. While the reader pauses, the cursor is idle."""
+    reservation, size = cursor.reservation, extent.piece_size
+    first, end, releases = start // size, -(-stop // size), reservation.releases
+    if cursor.chunk.grows:
+        pieces = reservation.pieces_of_file(place, extent, first, end)
+    else:
+        base = cursor.chunk.first_pieces[place] - extent.start // size
+        pieces = reservation.pieces(base + first, base + end)
+    async with aclosing(pieces):
         while start < stop and reservation.releases == releases:
             cursor.users += 1
             try:
