@@ -8,6 +8,7 @@ from collections import deque
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Final
 
 import aiohttp
 from aiohttp import web
@@ -34,6 +35,7 @@ from boxfleet_wire.util.tasks import cancel_all
 
 log = Log("box")
 
+_SHELVES_PER_TURN: Final = 64  # of the event loop
 _EPOCH = time.time() - time.monotonic()
 
 
@@ -79,6 +81,7 @@ class Agent:
         self.joined = asyncio.Event()  # set once the tracker has first welcomed the box
         self._health = Health(self._not_ready, self._metrics)
         self._link: Link | None = None
+        self._held_back: list[messages.Message] | None = None  # while the inventory is being sent
         self._welcomed = False
         self._beat_s = limits.BEAT_S
         self._questions: deque[asyncio.Future[messages.Resumed | None]] = deque()
@@ -93,14 +96,14 @@ class Agent:
         try:
             await self.listener.start(settings.host, settings.port, settings.tls)
             self.name = self.name or f"{socket.gethostname()}:{self.listener.port}"
-            works = self._stay_linked(), self._beat(), self._keep_up(), self.cache.carry_over()
+            works = self._stay_linked(), self._beat(), self._keep_up()
             tasks = list(map(asyncio.create_task, works))
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             done.pop().result()
         finally:
             await cancel_all(tasks)
             await self.listener.stop()
-            await self.cache.fills.stop()
+            await self.cache.stop()
             self.cache.store.close()
 
     async def drain(self) -> None:
@@ -143,26 +146,14 @@ class Agent:
         return http_url(host.strip("[]"), self.listener.port, settings.tls is not None)
 
     async def _converse(self, link: Link, address: str) -> None:
-        cache, url = self.cache, self._url(address)
-        link.send(
-            messages.Join(
-                cache.store.key,
-                self.name,
-                url,
-                self._settings.slots,
-                *cache.offer(),
-                clock(),
-                len(shelves := cache.inventory()),
-                self.uploads.streams.running(),
-                self._settings.uplink,
-                cache.version1_packages(),
-                self.uploads.streams.term,
-                rejoins=self.joined.is_set(),
-            )
-        )
-        for shelf in shelves:
-            link.send(shelf)
-        self._link = link
+        url = self._url(address)
+        self._link, self._held_back = link, []
+        try:
+            await self._join(link, url)
+        finally:
+            held_back, self._held_back = self._held_back, None
+            for news in held_back:
+                self._tell(news)
         while self._unreported:
             link.send(self._unreported.popitem()[1])
         if self._leaving:
@@ -170,6 +161,31 @@ class Agent:
         while True:
             for message in await link.receive(messages.read_to_box):
                 self._obey(message, url)
+            await asyncio.sleep(0)  # the frames of a burst of orders are there without a wait
+
+    async def _join(self, link: Link, url: str) -> None:
+        cache = self.cache
+        shelves = await cache.inventory()
+        link.send(
+            messages.Join(
+                cache.store.key,
+                self.name,
+                url,
+                self._settings.slots,
+                *cache.offer.for_join(),
+                clock(),
+                len(shelves),
+                self.uploads.streams.running(),
+                self._settings.uplink,
+                cache.version1_packages(),
+                self.uploads.streams.term,
+                rejoins=self.joined.is_set(),
+            )
+        )
+        for count, shelf in enumerate(shelves, 1):
+            link.send(shelf)
+            if count % _SHELVES_PER_TURN == 0:
+                await asyncio.sleep(0)
 
     def _obey(self, message: messages.ToBox, url: str) -> None:
         match message:
@@ -207,7 +223,9 @@ class Agent:
 
     def _tell(self, message: messages.Message) -> None:
         """Send to the tracker. Without a link only charges are kept, since the next Join says the rest."""
-        if self._link is not None:
+        if self._held_back is not None:
+            self._held_back.append(message)
+        elif self._link is not None:
             self._link.send(message)
         elif isinstance(message, messages.Charged):
             total = self._unreported.setdefault(message.account, messages.Charged(message.account, 0, 0))

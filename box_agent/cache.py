@@ -1,15 +1,20 @@
 """What a box does with its store: take orders to fill and evict, read verified bytes, and repair."""
 
 import asyncio
-import time
 from collections.abc import Callable
 from contextlib import aclosing, suppress
 
 import aiohttp
 
-from box_agent.carry_over import carry_over, leftovers
-from box_agent.disk import DiskTrouble
+from box_agent.carry_over import CarryOver
+from box_agent.chores import Chores
+from box_agent.copy_header import CopyHeader
+from box_agent.disk import Disk, DiskTrouble
 from box_agent.fills import Fills
+from box_agent.growth import GrowingCopies
+from box_agent.held_copy import HeldCopy
+from box_agent.inventory import shelve
+from box_agent.offer import StorageOffer
 from box_agent.sources import Sources
 from box_agent.store import Store
 from box_agent.stored_copy import StoredCopy
@@ -19,8 +24,6 @@ from boxfleet_wire.http.downloads import Gone
 from boxfleet_wire.http.media import Unavailable
 from boxfleet_wire.http.network import NETWORK_ERRORS, explain
 from boxfleet_wire.protocol import messages
-from boxfleet_wire.protocol.inventory import Held, shelves_of
-from boxfleet_wire.util.changes import Changes
 from boxfleet_wire.util.logs import Log
 
 log = Log("box")
@@ -31,143 +34,128 @@ class Cache:
         self, store: Store, session: aiohttp.ClientSession, tell: Callable[[messages.Message], None]
     ) -> None:
         self.store = store
+        self.offer = StorageOffer(store, tell)
         self.sources = Sources(session, self._took)
-        self.fills = Fills(self.sources, self)
+        self.growing = GrowingCopies(store, self.sources, self.offer, self)
+        self.fills = Fills(self.sources, self.growing, self)
         self.stripes = 1
         self.origin_bytes = self.box_bytes = self.damaged = 0
         self._tell = tell
-        self._changes = Changes()
-        self._short_since: float | None = None  # when a write to the disk last failed
-        self._warned_of_disk = False
+        self._carry_over = CarryOver(store, self.sources, self.growing, self, tell)
+        self._starts = Chores(self._start_fill, limits.DISK_CHORES)
+        self._repairs = Chores(self._repair_in_turn, limits.FILLS_PER_BOX)
         self._unwritable: list[StoredCopy] = []  # these stay until their readers have ended
-        self._to_carry: dict[StoredCopy, asyncio.Future[None]] = {}
-        self._carry_orders: asyncio.Queue[tuple[bytes, StoredCopy | None]] = asyncio.Queue()
-        self._scrub_queue: list[StoredCopy] = []
+        self._scrub_queue: list[HeldCopy] = []
         self._scrub_round = 0
 
-    def offer(self) -> tuple[int | None, int | None]:
-        """The storage to offer the tracker: the quota, or after a disk error no more than is in use."""
-        store = self.store
-        if self._short_since is None:
-            return store.storage_titles, store.storage_bytes
-        return (None, store.used_bytes) if store.storage_titles is None else (store.used_titles, None)
+    async def stop(self) -> None:
+        for part in self._starts, self._repairs, self._carry_over, self.fills, self.growing, self.store:
+            await part.stop()
 
-    def inventory(self) -> list[messages.Shelf]:
+    async def inventory(self) -> list[messages.Shelf]:
         """The copies to report on joining.
 
         A copy that was being filled from another box has lost its source, and is removed. If it were kept,
         its readers would take from the origin what the fleet already holds.
         """
-        for copy, fill in list(self.fills.running.items()):
+        for held, fill in list(self.fills.running.items()):
             if "box" in fill.tasks:
-                self._remove(copy)
-        layouts = ((copy.layout, copy.is_whole) for copy in self.store.copies.values())
-        return [
-            shelf
-            for it, whole in layouts
-            for shelf in shelves_of(it.chunk.path, [Held.of(it.chunk, it.stripe, it.stripes, it.size, whole)])
-        ]
+                self._remove(held)
+        return await Disk.run(shelve, list(self.store.copies.values()))
 
     def version1_packages(self) -> list[tuple[bytes, str]]:
-        return [(key, copy.version1.path) for key, copy in self.store.uncut.items() if copy.version1]
+        folders = ((key, held.summary.version1_folder) for key, held in self.store.uncut.items())
+        return [(key, folder) for key, folder in folders if folder is not None]
 
     def adjust(self, origin: str, stripes: int) -> None:
         self.sources.origin, self.stripes = origin, stripes
-        for copy in list(self.store.copies.values()):
-            if copy.layout.stripes != stripes:
-                self._remove(copy)
-            elif copy not in self.fills.running:
-                self._repair(copy)
+        for held in list(self.store.copies.values()):
+            if held.summary.stripes != stripes:
+                self._remove(held)
+            elif not (held.is_whole or held.summary.on_demand or held in self.fills.running):
+                self._repairs.add(held)
+
+    async def _repair_in_turn(self, held: HeldCopy) -> None:
+        copy = await self.open(held)
+        if copy is not None and held not in self.fills.running:
+            self._repair(copy)
+            await self.fills.until_ended(held)
 
     def _repair(self, copy: StoredCopy) -> None:
         if not (copy.is_whole or copy.on_demand) and copy.is_kept:
             self.fills.of(copy).finish()
 
     def fill(self, order: messages.FillOrder) -> None:
-        store, copy = self.store, self.store.copies.get((order.chunk.id, order.stripe))
+        store, layout = self.store, Layout(order.chunk, order.stripe, self.stripes)
         if package := store.copies.get((order.carry_from or b"", 0)):
             self.fills.abandon(package)
             store.set_aside(package)
-        if copy is not None:
-            store.describe_anew(copy, order.chunk)
-            copy.on_demand &= order.on_demand
-        elif store.fits(layout := Layout(order.chunk, order.stripe, self.stripes)):
-            copy = store.add(layout, order.on_demand)
-        else:
+        if held := store.copies.get((order.chunk.id, order.stripe)):
+            store.describe_anew(held, CopyHeader(layout, order.on_demand and held.summary.on_demand))
+        elif (held := store.add(CopyHeader(layout, order.on_demand))) is None:
             self._tell(messages.Lost(order.chunk.id, order.stripe))
             return
         if order.carry_from is not None:
-            self._to_carry.setdefault(copy, asyncio.get_running_loop().create_future())
-            self._carry_orders.put_nowait((order.carry_from, copy))
-        else:
-            if order.source is not None and (copy.on_demand or order.hurry):
-                self.fills.relays[copy] = order.source
-            if not copy.on_demand:
-                self.fills.of(copy, order.account).finish(None if order.hurry else order.source)
-        self._changes.fire()
+            self._carry_over.order(order.carry_from, held)
+            return
+        if order.source is not None and (held.summary.on_demand or order.hurry):
+            self.fills.relays[held] = order.source
+        is_only_described = order.on_demand and order.source is None
+        if not (held.summary.on_demand or is_only_described):
+            self._starts.add((held, order.account, None if order.hurry else order.source))
+
+    async def _start_fill(self, start: tuple[HeldCopy, int, str | None]) -> None:
+        held, account, source = start
+        if (copy := await self.open(held)) is not None:
+            self.fills.of(copy, account).finish(source)
 
     def evict(self, chunk: bytes, stripe: int) -> None:
         if (chunk, stripe) in self.store.copies:
             self._remove(self.store.copies[chunk, stripe])
         elif chunk in self.store.uncut:
-            self._carry_orders.put_nowait((chunk, None))
+            self._carry_over.evict(chunk)
 
-    async def carry_over(self) -> None:
-        """Obey the orders about uncut packages in turn, so that only one at a time is on the disk twice."""
-        carried: set[str] = set()
-        while True:
-            key, copy = await self._carry_orders.get()
-            package = self.store.uncut.get(key)
-            if copy is not None:
-                await self._carry(package, copy)
-                carried.update(extent.path for extent in copy.layout.chunk.extents)
-            elif package is not None:
-                async for path, data in leftovers(package, carried):
-                    self._tell(messages.Leftover(path, data))
-                carried.clear()
-                self.store.uncut.pop(key).delete()
+    def _remove(self, held: HeldCopy) -> None:
+        self.store.remove(held)
+        self.fills.abandon(held)
 
-    async def _carry(self, package: StoredCopy | None, copy: StoredCopy) -> None:
-        with suppress(DiskTrouble):
-            if package is not None:
-                await carry_over(package, copy)
-        if waiting := self._to_carry.pop(copy, None):
-            waiting.set_result(None)
-        if copy.is_whole:
-            self.fill_done(copy)
-        elif 1 in copy.have:
-            self._tell(messages.Filled(*copy.key))
-        else:
-            self._drop(copy)
-
-    def _remove(self, copy: StoredCopy) -> None:
-        self.store.remove(copy)
-        self.fills.abandon(copy)
-
-    def _drop(self, copy: StoredCopy) -> None:
-        if not copy.gone:
-            self._remove(copy)
-            self._tell(messages.Lost(*copy.key))
+    def _drop(self, held: HeldCopy, cause: str | None = None) -> None:
+        if not held.gone:
+            if cause is not None:
+                log.info("copy dropped", title=held.summary.path, cause=cause)
+            self._remove(held)
+            self._tell(messages.Lost(*held.key))
 
     def _took(self, account: int, origin_bytes: int, box_bytes: int) -> None:
         self.origin_bytes += origin_bytes
         self.box_bytes += box_bytes
         self._tell(messages.Charged(account, origin_bytes, box_bytes))
 
+    def carried(self, copy: StoredCopy) -> None:
+        if copy.is_whole:
+            self.fill_done(copy)
+        elif 1 in copy.have:
+            self._tell(messages.Filled(*copy.held.key))
+        else:
+            self._drop(copy.held)
+
     def fill_done(self, copy: StoredCopy) -> None:
-        copy.seal().add_done_callback(lambda _: copy.gone or self._tell(messages.Filled(*copy.key)))
+        copy.seal().add_done_callback(lambda _: copy.gone or self._tell(messages.Filled(*copy.held.key)))
 
     def origin_fails(self, copy: StoredCopy, cause: Exception) -> None:
-        self._tell(messages.Failing(*copy.key, explain(cause)[: limits.NAME_CHARS]))
+        self._tell(messages.Failing(*copy.held.key, explain(cause)[: limits.NAME_CHARS]))
 
     def fill_failed(self, copy: StoredCopy, cause: Exception) -> None:
-        if not isinstance(cause, DiskTrouble):
-            log.info("copy dropped", title=copy.layout.chunk.path, cause=explain(cause))
-            self._drop(copy)
-            return
-        if not self._warned_of_disk:
-            log.warning("cannot write to the cache; offering less storage", cause=str(cause))
-        self._warned_of_disk, self._short_since = True, time.monotonic()
+        if isinstance(cause, DiskTrouble):
+            self.offer.disk_failed(cause)
+            self.no_room(copy)
+        else:
+            self._drop(copy.held, explain(cause))
+
+    def outdated(self, copy: StoredCopy) -> None:
+        self._drop(copy.held, "the origin no longer has this version of one of its files")
+
+    def no_room(self, copy: StoredCopy) -> None:
         copy.unwritable = True
         self._unwritable.append(copy)
         self._drop_unwritable()
@@ -175,24 +163,37 @@ class Cache:
     def _drop_unwritable(self) -> None:
         """Drop the unwritable copies that nobody reads. The tracker would cut a reader it cannot move."""
         for copy in self._unwritable:
-            if not copy.users:
-                self._drop(copy)
+            if not copy.file.users:
+                self._drop(copy.held)
         self._unwritable = [copy for copy in self._unwritable if not copy.gone]
-        self._tell(messages.Resized(*self.offer()))
+        self.offer.announce()
+
+    async def open(self, held: HeldCopy) -> StoredCopy | None:
+        """Load a copy so that it can be read and written. One whose file is lost is dropped."""
+        try:
+            copy = None if held.gone else await self.store.loaded.load(held)
+        except OSError:
+            return None
+        if copy is None:
+            self._drop(held, "its file is missing or damaged")
+        elif not copy.is_surveyed:
+            await copy.survey()
+            if copy.is_whole and not held.is_whole:  # the box stopped before it could mark the file
+                self.fill_done(copy)
+        return None if held.gone else copy
 
     async def find(self, chunk: bytes, stripe: int) -> StoredCopy | None:
         """Give the copy, after a short wait if the viewer has arrived before the order to fill it."""
         try:
             async with asyncio.timeout(limits.SLOT_WAIT_S):
                 while (chunk, stripe) not in self.store.copies:
-                    await self._changes.wait()
+                    await self.store.changes.wait()
         except TimeoutError:
             self._tell(messages.Lost(chunk, stripe))
             return None
-        copy = self.store.copies[chunk, stripe]
-        if copy in self._to_carry:
-            await asyncio.shield(self._to_carry[copy])
-        return copy
+        held = self.store.copies[chunk, stripe]
+        await self._carry_over.finish(held)
+        return await self.open(held)
 
     async def read(
         self, copy: StoredCopy, start: int, stop: int, scratch: bytearray, ahead: int = 0, account: int = 0
@@ -215,7 +216,7 @@ class Cache:
                     return data[start - layout.offsets[first] : stop - layout.offsets[first]]
             else:
                 self.fill_failed(copy, DiskTrouble("the disk does not keep what is written to it"))
-            data = await self._pass_through(layout, first, end, account)
+            data = await self._pass_through(copy, first, end, account)
         except TimeoutError:
             raise Unavailable(503, "the origin does not deliver this title") from None
         return data[start - layout.offsets[first] : stop - layout.offsets[first]]
@@ -231,11 +232,12 @@ class Cache:
             while copy.is_kept and not copy.have[first]:
                 await self.fills.of(copy, account).want(first, horizon, account)
 
-    async def _pass_through(self, layout: Layout, first: int, stop: int, account: int) -> memoryview:
+    async def _pass_through(self, copy: StoredCopy, first: int, stop: int, account: int) -> memoryview:
         """Fetch pieces from the origin without storing them, for the reader of a copy that is not kept."""
+        layout = copy.layout
         stop, data = layout.run_end(first, stop), bytearray()
         with suppress(Gone, *NETWORK_ERRORS):
-            async with aclosing(self.sources.from_origin(layout, first, stop, account)) as run:
+            async with aclosing(self.sources.from_origin(copy, first, stop, account)) as run:
                 async for at, pieces in run:
                     for index, piece in enumerate(pieces, at):
                         if index >= first:
@@ -253,23 +255,31 @@ class Cache:
         data = await copy.read(first, end, scratch)
         if len(data) < copy.layout.offsets[end] - copy.layout.offsets[first] and not copy.gone:
             self.damaged += 1
-            log.warning("damaged piece; fetching it again", title=copy.layout.chunk.path)
+            log.warning("damaged piece; fetching it again", title=copy.chunk.path)
             self._repair(copy)
         return data
 
     async def upkeep(self) -> None:
-        """Look at one piece of one copy, so that damage is found even where nobody reads."""
         if self._unwritable:
             self._drop_unwritable()
-        elif self._short_since is not None and time.monotonic() - self._short_since > limits.DISK_RETRY_S:
-            self._short_since, self._warned_of_disk = None, False
-            self._tell(messages.Resized(*self.offer()))
+        else:
+            self.offer.recover()
+        await self.store.update_index()
+        await self._scrub()
+
+    async def _scrub(self) -> None:
+        """Look at one piece of one copy, so that damage is found even where nobody reads."""
         if not self._scrub_queue:
             self._scrub_queue = list(self.store.copies.values())
             self._scrub_round += 1
             return
-        copy = self._scrub_queue.pop()
-        if 1 in copy.have and not copy.gone and copy not in self.fills.running and self.sources.origin:
-            index = self._scrub_round % len(copy.have)
-            if copy.have[index]:
-                await self._verified(copy, index, index + 1, bytearray())
+        held = self._scrub_queue.pop()
+        loaded = self.store.loaded.get(held)
+        # An unfinished copy is checked in full before it is next read, unless that has been done already.
+        is_due = held.is_whole or (loaded is not None and loaded.is_surveyed)
+        if is_due and held not in self.fills.running and self.sources.origin:
+            copy = await self.open(held)
+            if copy is not None and 1 in copy.have:
+                index = self._scrub_round % len(copy.have)
+                if copy.have[index]:
+                    await self._verified(copy, index, index + 1, bytearray())

@@ -1,6 +1,7 @@
 """File operations in threads, so that a slow disk stalls neither a box's streams nor its heartbeat."""
 
 import asyncio
+import os
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, Final, TypeVar
@@ -39,8 +40,15 @@ class Disk:
         mine = self._last[file] = _THREADS.submit(take_turn)
         done = asyncio.wrap_future(mine)
         done.add_done_callback(forget)
-        return done
+        return asyncio.shield(done)  # the next in turn must wait for it, even if its caller does not
 
     def flush(self) -> None:
         """Wait until every operation that was given to `in_turn` has ended."""
         wait(self._last.values())
+
+
+def write_at(fd: int, data: bytes, at: int) -> None:
+    rest = memoryview(data)
+    while rest:
+        written = os.pwrite(fd, rest, at)
+        at, rest = at + written, rest[written:]

@@ -1,144 +1,82 @@
-"""One copy on disk: its header, then its pieces. Nothing is read out unverified."""
+"""A copy whose header is loaded: reading and writing its pieces. Nothing is read out unverified."""
 
 import asyncio
 import os
 from array import array
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, suppress
-from typing import Any, Final, TypeVar
+from contextlib import suppress
+from typing import Final
 
 from xxhash import xxh3_64_intdigest
 
-from box_agent.copy_header import CopyHeader
-from box_agent.disk import Disk, DiskTrouble
+from box_agent.copy_files import CopyFile, CopyFolder
+from box_agent.copy_map import CopyMap
+from box_agent.disk import DiskTrouble, write_at
+from box_agent.held_copy import HeldCopy
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.files import DIGEST_BYTES
+from boxfleet_wire.catalogue.chunks import Chunk, Extent
 from boxfleet_wire.http.network import explain
-
-COMPLETE: Final = ".copy"
-PARTIAL: Final = ".partial"
 
 _INLINE_BYTES: Final = 256 * limits.KIB  # up to this, hashing costs less than a thread
 _NO_WAIT: Final[int] = getattr(os, "RWF_NOWAIT", 0)
 
-T = TypeVar("T")
-
 
 class StoredCopy:
-    """A copy's file is made when it is first used, and is open only while somebody uses it."""
-
-    def __init__(self, disk: Disk, folder: str, header: CopyHeader) -> None:
-        self.layout, self.on_demand, self.version1 = header
-        self.key = header.key
-        self.have = bytearray(len(self.layout))
-        self.gone = False
+    def __init__(self, folder: CopyFolder, held: HeldCopy, found: CopyMap) -> None:
+        self.held, self.map, self.layout = held, found, found.layout
+        self.file = CopyFile(folder, held)
+        self.have = bytearray([held.is_whole]) * len(self.layout)
+        # The paths that a chunk that grows has yet to ask the origin about. A whole one lacks absent files.
+        named = self.chunk.extents if self.chunk.grows and not held.is_whole else ()
+        self.unmeasured = dict.fromkeys(each.path for each in named if each.path not in found.places)
         self.unwritable = False
-        self.users = 0
-        self._disk = disk
-        self._stem = os.path.join(folder, f"{self.key[0].hex()}-{self.key[1]}")
-        self._suffix = PARTIAL
-        self._data_at = 0
-        self._fd: asyncio.Future[int] | None = None  # -1 if the file cannot be opened
+        self.describing = asyncio.Lock()  # held while its digests are fetched, or a file is added
+        self.is_surveyed = not held.has_file or (held.is_whole and not self.layout.chunk.is_unhashed)
         # SHA-256 is slower than the network. Once it has passed a piece, a fast hash guards later reads.
         self._quick = array("Q", bytes(8 * len(self.layout)))
 
-    @classmethod
-    def load(cls, disk: Disk, folder: str, name: str) -> "StoredCopy | None":
-        """A copy found on disk, or None if its header is damaged. A partial one is hashed at once."""
-        named, suffix = os.path.splitext(path := os.path.join(folder, name))
-        with suppress(OSError), open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW), "rb") as file:
-            header = CopyHeader.read(file)
-            if header is not None and (copy := cls(disk, folder, header))._stem == named:
-                copy._suffix, copy._data_at = suffix, file.tell()
-                if copy.layout.chunk.is_unhashed:
-                    copy._read_digests(file.fileno())
-                if suffix == COMPLETE:
-                    copy.have[:] = b"\1" * len(copy.have)
-                else:
-                    copy._find_pieces(file.fileno())
-                return copy
-        return None
+    @property
+    def chunk(self) -> Chunk:
+        return self.map.chunk
 
-    def _digest_at(self, index: int) -> int:
-        """Give the offset of a piece's digest. If a chunk came without digests, they follow its pieces."""
-        return self._data_at + self.layout.size + index * DIGEST_BYTES
+    @property
+    def on_demand(self) -> bool:
+        return self.map.on_demand
 
-    def _read_digests(self, fd: int) -> None:
-        layout = self.layout
-        kept = os.pread(fd, len(layout) * DIGEST_BYTES, self._digest_at(0))
-        for index, at in enumerate(range(0, len(kept), DIGEST_BYTES)):
-            if any(digest := kept[at : at + DIGEST_BYTES]):
-                layout.chunk.learnt[layout.piece(index)] = digest
-
-    def _find_pieces(self, fd: int) -> None:
-        """Check which pieces the file has. Holes are skipped: a copy filled on demand may have many."""
-        layout, index = self.layout, 0
-        with suppress(OSError):  # lseek raises it when no data is left
-            while index < len(layout):
-                data_at = os.lseek(fd, self._data_at + layout.offsets[index], os.SEEK_DATA)
-                index = layout.index_at(data_at - self._data_at)
-                if index < len(layout):
-                    data = os.pread(fd, layout.length(index), self._data_at + layout.offsets[index])
-                    self.have[index] = self._check(index, data)
-                index += 1
+    @property
+    def gone(self) -> bool:
+        return self.held.gone
 
     @property
     def is_whole(self) -> bool:
-        return 0 not in self.have
+        return not self.unmeasured and 0 not in self.have
 
     @property
     def is_kept(self) -> bool:
         return not (self.gone or self.unwritable)
 
-    @asynccontextmanager
-    async def in_use(self) -> AsyncIterator[int]:
-        """Keep the file open, and readable even if it is evicted meanwhile."""
-        try:
-            yield await asyncio.shield(self._acquire())
-        finally:
-            self._release()
+    def add_file(self, extent: Extent) -> None:
+        """Append a file that has been measured to a chunk that grows."""
+        self.have.extend(bytes(extent.pieces))
+        self._quick.extend([0] * extent.pieces)
+        self.map.add_file(extent)
+        self.unmeasured.pop(extent.path, None)
+        self.held.is_whole = False
 
-    def _acquire(self) -> asyncio.Future[int]:
-        self.users += 1
-        if self._fd is None:
-            self._fd = self._disk.in_turn(self._stem, self._open)
-        return self._fd
+    async def survey(self) -> None:
+        """Find out what the file has. This comes before any read or write, and hashes an unfinished copy."""
+        async with self.file.in_use():
+            await self.file.in_turn(self._survey)
 
-    def _release(self, _: object = None) -> None:
-        self.users -= 1
-        if not self.users and self._fd is not None:
-            opening, self._fd = self._fd, None
-            opening.add_done_callback(lambda _: (fd := opening.result()) >= 0 and Disk.run(os.close, fd))
-
-    def _open(self) -> int:
-        if not self.gone:
-            with suppress(OSError):
-                if self._data_at:
-                    with suppress(FileNotFoundError):
-                        return os.open(self._stem + self._suffix, os.O_RDWR | os.O_NOFOLLOW)
-                return self._create()
-        return -1
-
-    def _create(self) -> int:
-        header = CopyHeader(self.layout, self.on_demand).encode()
-        self.have[:] = bytes(len(self.have))
-        self._suffix = PARTIAL
-        os.makedirs(os.path.dirname(self._stem), exist_ok=True)
-        fd = os.open(self._stem + PARTIAL, os.O_RDWR | os.O_CREAT | os.O_TRUNC | os.O_NOFOLLOW, 0o644)
-        try:
-            _write_at(fd, header, 0)
-        except OSError:
-            os.close(fd)
-            raise
-        self._data_at = len(header)
-        return fd
-
-    async def _in_thread(self, work: Callable[..., T], *args: Any) -> T:
-        # The thread outlives a cancelled caller, and its descriptor must not be reused under it.
-        self._acquire()
-        running = Disk.run(work, *args)
-        running.add_done_callback(self._release)
-        return await asyncio.shield(running)
+    def _survey(self) -> None:
+        if self.is_surveyed:
+            return
+        fd = self.file.fd
+        with suppress(OSError):  # what cannot be read is fetched again
+            self.map.read_digests(fd)
+            for index in () if self.held.is_whole else self.map.pieces_with_data(fd):
+                data = os.pread(fd, self.layout.length(index), self.map.piece_at(index))
+                self.have[index] = self._check(index, data)
+        self.is_surveyed = True
 
     def _check(self, index: int, data: bytes | memoryview) -> bool:
         quick = xxh3_64_intdigest(data)
@@ -148,42 +86,64 @@ class StoredCopy:
             self._quick[index] = quick
         return True
 
-    def _read(self, fd: int, first: int, stop: int, scratch: bytearray, flags: int) -> memoryview | None:
+    def _read(self, first: int, stop: int, scratch: bytearray, flags: int) -> memoryview | None:
         offsets = self.layout.offsets
         base = offsets[first]
         length = offsets[stop] - base
         data = memoryview(scratch if len(scratch) >= length else bytearray(length))[:length]
         try:
-            whole = os.preadv(fd, [data], self._data_at + base, flags) == len(data)
-        except OSError:
+            whole = os.preadv(self.file.fd, [data], self.map.piece_at(first), flags) == len(data)
+        except (OSError, IndexError):  # the latter if the file has yet to be made
             whole = False
         if flags and not whole:
             return None
         for index in range(first, stop):
             if not self._check(index, data[offsets[index] - base : offsets[index + 1] - base]):
-                self.have[index] = 0
+                self.have[index], self.held.is_whole = 0, False
                 return data[: offsets[index] - base]
         return data
 
     async def read(self, first: int, stop: int, scratch: bytearray) -> memoryview:
         """Read pieces `first` to `stop`, up to the first damaged one, which the copy then no longer has.
 
-        They are read into `scratch` if they fit, which saves clearing fresh memory for every read.
+        They are read into `scratch` if they fit, which saves clearing fresh memory for every read. In a
+        chunk that grows, they must be of one file.
         """
         offsets = self.layout.offsets
-        async with self.in_use() as fd:
+        async with self.file.in_use():
             data = None
             if _NO_WAIT and (self._quick[first] or offsets[stop] - offsets[first] <= _INLINE_BYTES):
-                data = self._read(fd, first, stop, scratch, _NO_WAIT)
+                data = self._read(first, stop, scratch, _NO_WAIT)
             if data is None:  # it would wait for the disk, or for SHA-256
-                data = await self._in_thread(self._read, fd, first, stop, scratch, 0)
+                data = await self.file.in_thread(self._read, first, stop, scratch, 0)
         assert data is not None
         return data
 
-    def _write(self, fd: int, first: int, pieces: list[bytes], from_origin: bool) -> bool:
-        if fd < 0:
-            raise DiskTrouble("a file cannot be made there")
-        chunk = self.layout.chunk
+    def _save(self) -> None:
+        if self.gone:
+            return
+        try:
+            if not self.file.is_there():
+                self.map.forget_file()
+                pieces = len(self.have)
+                self.have[:pieces], self.held.is_whole = bytes(pieces), False
+                self.file.create()
+            self.map.write_heads(self.file.fd)
+        except OSError as error:
+            raise DiskTrouble(explain(error)) from None
+
+    async def save(self) -> None:
+        """Make the file if there is none, and write the heads that it lacks. Raises DiskTrouble."""
+        unsaved = self.held.unsaved
+        async with self.file.in_use():
+            if self.file.fd < 0 or not self.map.is_written:
+                await self.file.in_turn(self._save)
+                self.file.note_change()
+        if self.held.unsaved is unsaved:
+            self.held.unsaved = None
+
+    def _write(self, first: int, pieces: list[bytes], from_origin: bool) -> bool:
+        chunk, fd = self.layout.chunk, self.file.fd
         for index, data in enumerate(pieces, first):
             piece = self.layout.piece(index)
             if from_origin:
@@ -192,9 +152,9 @@ class StoredCopy:
             if not self._check(index, data):
                 return False
             try:
-                if piece in chunk.learnt:
-                    _write_at(fd, chunk.learnt[piece], self._digest_at(index))
-                _write_at(fd, data, self._data_at + self.layout.offsets[index])
+                if piece in chunk.learnt and (digest_at := self.map.digest_at(index)):
+                    write_at(fd, chunk.learnt[piece], digest_at)
+                write_at(fd, data, self.map.piece_at(index))
             except OSError as error:
                 raise DiskTrouble(explain(error)) from None
             self.have[index] = 1
@@ -202,31 +162,12 @@ class StoredCopy:
 
     async def write(self, first: int, pieces: list[bytes], from_origin: bool = False) -> bool:
         """Store pieces from `first` on. False if one is not the piece that the catalogue names."""
-        async with self.in_use() as fd:
-            return await self._in_thread(self._write, fd, first, pieces, from_origin)
+        async with self.file.in_use():
+            await self.save()
+            is_right = self.gone or await self.file.in_thread(self._write, first, pieces, from_origin)
+        self.file.note_change()
+        return is_right
 
     def seal(self) -> asyncio.Future[None]:
-        """Mark the copy complete, so that a restart need not hash it before joining."""
-
-        def rename() -> None:
-            if self._suffix == PARTIAL and not self.gone:
-                with suppress(OSError):  # the scrub finds a file that has been deleted
-                    os.rename(self._stem + PARTIAL, self._stem + COMPLETE)
-                    self._suffix = COMPLETE
-
-        return self._disk.in_turn(self._stem, rename)
-
-    def delete(self) -> None:
-        def unlink() -> None:
-            with suppress(OSError):
-                os.unlink(self._stem + self._suffix)
-
-        self.gone = True
-        self._disk.in_turn(self._stem, unlink)
-
-
-def _write_at(fd: int, data: bytes, at: int) -> None:
-    rest = memoryview(data)
-    while rest:
-        written = os.pwrite(fd, rest, at)
-        at, rest = at + written, rest[written:]
+        self.held.is_whole = True
+        return self.file.seal()

@@ -1,4 +1,4 @@
-"""Serving `/v/{lease}/{file}` to players, and `/v/{lease}`, a copy's own bytes, to viewers and boxes."""
+"""Serving leases: a chunk's files to players, and a copy's own bytes and digests to viewers and boxes."""
 
 import asyncio
 import socket
@@ -14,12 +14,15 @@ from box_agent.stored_copy import StoredCopy
 from box_agent.streams import ActiveStream, ActiveStreams, NoRoom, describe
 from box_agent.uplink import Pace, Uplink
 from boxfleet_wire import limits
+from boxfleet_wire.catalogue.digests import DIGESTS_SELECTOR
+from boxfleet_wire.catalogue.files import VERSION_PARAMETER, origin_url
 from boxfleet_wire.http.media import (
     ACCOUNT_HEADER,
     PACE_HEADER,
     Block,
     Unavailable,
     other_method,
+    query_of,
     refusal,
     send_media,
 )
@@ -73,12 +76,20 @@ class Uploads:
             return refusal(403, "this lease is not valid at this box")
         if self.clock() > lease.expires + limits.RESUME_S and lease.stream not in self.streams.held:
             return refusal(410, "this lease has expired; open the watch URL again")
+        if selector == DIGESTS_SELECTOR and not named:
+            return await self._send_digests(lease)
         extent, _, check = selector.partition(".")
         if selector and not (check == name_check(name) and extent.isdecimal() and len(extent) < 9):
             return refusal(404, _NO_SUCH_FILE)
+        try:
+            version = bytes.fromhex(query_of(request).get(VERSION_PARAMETER, ""))
+        except ValueError:
+            return refusal(404, _NO_SUCH_FILE)
         if not lease.flags & OWNED:
             self.last_player_at = self.clock()
-        upload = Upload(self, request, lease, name if named else None, int(extent) if selector else None)
+        upload = Upload(
+            self, request, lease, name if named else None, int(extent) if selector else None, version
+        )
         try:
             return await upload.answer()
         except Unavailable as trouble:
@@ -86,14 +97,29 @@ class Uploads:
         finally:
             upload.leave()
 
+    async def _send_digests(self, lease: Lease) -> web.StreamResponse:
+        """They are about a thousandth of the chunk's size or less, so they take no slot."""
+        held = self.cache.store.copies.get((lease.chunk, lease.stripe))
+        copy = await self.cache.open(held) if held else None
+        if copy is None or copy.chunk.grows or any(extent.unhashed for extent in copy.chunk.extents):
+            return refusal(404, "this box does not have the chunk's digests")
+        return web.Response(body=b"".join(extent.digests for extent in copy.chunk.extents))
+
 
 class Upload:
     """One response."""
 
     def __init__(
-        self, box: Uploads, request: web.BaseRequest, lease: Lease, name: str | None, extent: int | None
+        self,
+        box: Uploads,
+        request: web.BaseRequest,
+        lease: Lease,
+        name: str | None,
+        extent: int | None,
+        version: bytes,
     ) -> None:
         self._extent = extent  # None in a URL of version 0.1
+        self._version = version  # of the file, if the reader names one
         self._box, self._request, self._lease, self._name = box, request, lease, name
         self._active: ActiveStream | None = None
         self._waiting = False  # true while it waits for the viewer to take what was sent
@@ -116,6 +142,8 @@ class Upload:
                 copy = await cache.find(lease.chunk, lease.stripe)
         if copy is None:
             raise Unavailable(503, "this box does not hold the title")
+        if self._name is None and copy.chunk.grows:
+            raise Unavailable(404, "this chunk is read file by file")
         if self._name is None:
             etag = f'"{lease.chunk.hex()}-part{lease.stripe}"'
             return await send_media(self._request, "", copy.layout.size, etag, partial(self._send, copy))
@@ -123,16 +151,19 @@ class Upload:
 
     async def _answer_player(self, copy: StoredCopy, name: str) -> web.StreamResponse:
         layout, place = copy.layout, self._extent or 0
-        if layout.stripes > 1 or place >= len(layout.chunk.extents):
+        if layout.stripes > 1 or place >= len(copy.chunk.extents):
             raise Unavailable(404, _NO_SUCH_FILE)
+        path = copy.chunk.extents[place].path
+        if self._extent is None and splitext(name)[1] != splitext(path)[1]:
+            raise Unavailable(404, _NO_SUCH_FILE)
+        if copy.chunk.grows:
+            place = await self._box.cache.growing.place_for_reader(copy, path, self._version)
         extent = layout.chunk.extents[place]
-        if self._extent is None and splitext(name)[1] != splitext(extent.path)[1]:
-            raise Unavailable(404, _NO_SUCH_FILE)
         base = layout.offsets[layout.chunk.first_pieces[place]] - extent.start
 
         def source(start: int, stop: int) -> AsyncGenerator[Block, None]:
             if start < extent.start or stop > extent.stop:
-                raise Unavailable(416, "this box has only a stretch of the file", self._at_origin())
+                raise Unavailable(416, "this box has only a stretch of the file", self._at_origin(copy))
             return self._send(copy, base + start, base + stop)
 
         return await send_media(self._request, name, extent.file_size, extent.etag, source)
@@ -152,20 +183,21 @@ class Upload:
                         alone = not await self._renew(pinned)
         except TimeoutError:
             box.refusals["no_slot"] += 1
-            raise Unavailable(503, "every slot of this box is taken", self._at_origin()) from None
+            held = box.cache.store.copies.get((self._lease.chunk, self._lease.stripe))
+            at_origin = self._at_origin(await box.cache.open(held) if held else None)
+            raise Unavailable(503, "every slot of this box is taken", at_origin) from None
         if active.connections >= limits.CONNECTIONS_PER_STREAM:
             raise Unavailable(429, "too many connections on one lease")
         self._active = active
         active.connections += 1
         active.sending += 1
 
-    def _at_origin(self) -> str | None:
+    def _at_origin(self, copy: StoredCopy | None) -> str | None:
         """Give the file's URL at the origin, since not every player asks again after a refusal."""
-        cache = self._box.cache
-        copy = cache.store.copies.get((self._lease.chunk, self._lease.stripe))
-        if copy is None or self._extent is None or self._extent >= len(copy.layout.chunk.extents):
+        if copy is None or self._extent is None or self._extent >= len(copy.chunk.extents):
             return None
-        return copy.layout.chunk.extents[self._extent].origin_url(cache.sources.origin)
+        extent = copy.chunk.extents[self._extent]
+        return origin_url(self._box.cache.sources.origin, extent.path, extent.file_id or self._version)
 
     async def _renew(self, pinned: bool, second_player: bool = False) -> bool:
         """Ask the tracker where the stream is now. False if it cannot be reached."""
@@ -181,7 +213,10 @@ class Upload:
         elif self._name is None or answer.location is None:
             raise Unavailable(410, "this stream has ended or moved")
         else:
-            raise Unavailable(307, "moved", answer.location)
+            # The tracker does not know which version of the file the reader has named.
+            is_kept = not self._version or "?" in answer.location
+            query = "" if is_kept else f"?{VERSION_PARAMETER}={self._version.hex()}"
+            raise Unavailable(307, "moved", answer.location + query)
         return True
 
     def leave(self) -> None:
@@ -229,7 +264,7 @@ class Upload:
         payer = int(account) % 2**63 if account.isdecimal() and len(account) < 20 else 0
         self._notice_stalls(transport, pace.write_bytes)
         scratch = bytearray(min(layout.size, max(pace.write_bytes, piece_size)))
-        async with copy.in_use():
+        async with copy.file.in_use():
             while start < stop:
                 if transport.get_write_buffer_size():
                     # drain() may leave a byte queued, and the transport reads it from the old buffer.

@@ -148,6 +148,12 @@ DISK_RETRY_S: Final = 60.0  # a box that ran out of disk offers its whole quota 
 FILL_ATTEMPTS: Final = 7  # in a row that bring nothing; then the box tells the tracker that the title fails
 FAILING_FIRST_S: Final = 30.0  # no box fills a failing title for this long, and twice as long each time...
 FAILING_MOST_S: Final = 900.0  # ...up to this; meanwhile its viewers go to the origin
+# Of the copies whose headers a box keeps in memory while nobody uses them, at up to 200 bytes a piece.
+LOADED_PIECES: Final = 100_000
+INDEXED_COPIES: Final = 200  # a box with fewer reads all their headers at once, and needs no index
+INDEX_S: Final = 10.0  # between updates of a box's index; after a kill, it reads the headers that are newer
+INDEX_BATCH: Final = 2000  # copies in one such update, so that a box that stops need not wait long for it
+DISK_CHORES: Final = 4  # deletions, or loads for orders, at once, so that a burst leaves the disk to streams
 SHARED_READ_BYTES: Final = 64 * MIB  # from the origin that a gateway keeps; a viewer further behind asks anew
 
 # --- Upstreams ---

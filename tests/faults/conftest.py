@@ -1,3 +1,4 @@
+import logging
 import os
 import subprocess
 import sys
@@ -6,6 +7,7 @@ import pytest
 
 from boxfleet_wire import limits
 from client.reading.link import TrackerLink
+from tests.faults.bench import Bench
 from tests.faults.support import Watching
 from tests.support.fleet import JOIN_SECRET, until
 
@@ -67,3 +69,10 @@ async def spawn_box(fleet):
     for process in processes:
         process.kill()
         process.wait()
+
+
+@pytest.fixture
+async def bench(tmp_path, caplog):
+    async with Bench(tmp_path) as bench:
+        yield bench
+    assert not [record for record in caplog.get_records("call") if record.levelno >= logging.ERROR]

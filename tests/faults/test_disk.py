@@ -10,6 +10,7 @@ from contextlib import suppress
 
 import pytest
 
+from box_agent.index import INDEX_FILE
 from box_agent.store import Store
 from boxfleet_wire import limits
 from boxfleet_wire.errors import InputError
@@ -97,7 +98,7 @@ async def test_the_quota_holds_and_other_files_are_left_alone(fleet):
     for path, film in films.items():
         assert await play(fleet, path) == (film, False)
         release_all(fleet)
-        box.cache.store._disk.flush()
+        await until(lambda: box.cache.store.is_settled)
         assert sum(path.stat().st_size for path in stored()) <= 2.5 * SIZE
     unheld = next(title for title in titles if (title.id, 0) not in box.cache.store.copies)
     box.cache.fill(messages.FillOrder(unheld, 0, 0, None))  # as a tracker that miscounts would order
@@ -158,6 +159,28 @@ async def test_a_disk_that_is_really_full_costs_no_viewer_a_byte(small_disk, fle
     assert box.uploads.sent_bytes > 512 * limits.KIB
     warnings = [record.getMessage() for record in caplog.records if record.levelno >= logging.WARNING]
     assert warnings == ["cannot write to the cache; offering less storage"]
+
+
+async def test_a_box_on_a_full_disk_starts_without_its_index_and_writes_it_later(
+    small_disk, bench, monkeypatch
+):
+    monkeypatch.setattr(limits, "INDEXED_COPIES", 1)
+    monkeypatch.setattr(limits, "INDEX_S", 0.0)
+    bench.folder, index = small_disk, small_disk / "box" / INDEX_FILE
+    bench.origin.put("show/0.ts", 5000)
+    box, chunk = await bench.box(), bench.origin.listed()
+    await box.fill(chunk)
+    await box.hears(messages.Filled)
+    await box.stop()
+    index.unlink(missing_ok=True)
+    with suppress(OSError):
+        (small_disk / "photos").write_bytes(bytes(limits.MIB))
+    box = await bench.box()
+    await box.store.update_index()
+    assert await box.get(chunk, 0) == (200, bench.origin.files["show/0.ts"])
+    (small_disk / "photos").unlink()
+    await box.store.update_index()
+    await until(lambda: chunk.id.hex().encode() in index.read_bytes())
 
 
 @pytest.mark.parametrize("call", ["open", "pwrite", "rename", "unlink", "preadv", "close"])

@@ -15,7 +15,7 @@ from box_agent.store import Store
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.protocol import messages
 from tests.faults.support import FAST, play, status
-from tests.support.fleet import until
+from tests.support.fleet import loaded_copies, until
 from tracker.state_folder import StateFolder
 
 STORED = Path(__file__).with_name("stored-0.1")
@@ -51,9 +51,8 @@ async def test_a_fleet_starts_from_them_while_the_origin_is_down(fleet, stored):
 
     box = await fleet.add_box(cache_dir=stored / "box", slots=4)
     assert box.id == BOX_ID
-    copies = box.cache.store.copies
     await until(lambda: not box.cache.store.uncut)
-    pieces = {copy.layout.chunk.path: list(copy.have) for copy in copies.values()}
+    pieces = {copy.chunk.path: list(copy.have) for copy in await loaded_copies(box)}
     assert pieces == {"whole.mp4": [1, 1], "half.mp4": [1, 0], "show/0.ts": [1]}
     fleet.drain(box, False)
     await box._ask(

@@ -13,7 +13,7 @@ from boxfleet_wire.util.backoff import Backoff
 from client.reading.link import TrackerLink
 from client.reading.viewer import Viewer
 from tests.faults.support import FAST, LONG, play
-from tests.support.fleet import until, write_noise
+from tests.support.fleet import loaded_copies, until, write_noise
 
 
 async def restart(fleet, scenario=None, **settings):
@@ -187,7 +187,7 @@ async def test_a_copy_between_boxes_that_a_restart_cuts_costs_the_origin_nothing
         (ticket,) = control.tickets.by_id.values()
     leased = leased_url(*control.tickets.grant(ticket, fleet.control.now()))
     target.cache.fill(messages.FillOrder(control.titles.chunk_of(record), 0, 0, leased))
-    (copy,) = target.cache.store.copies.values()
+    (copy,) = await loaded_copies(target)
     await until(lambda: 1 in copy.have)
 
     await restart(fleet)

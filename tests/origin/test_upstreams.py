@@ -20,7 +20,7 @@ from origin_server.upstream.spool import Spool
 from tests.origin.servers import OddServer
 from tests.origin.support import api, front_upstream, media_playlist, noise, play, show, start_fleet, watch
 from tests.players.support import get, watch_url
-from tests.support.fleet import until
+from tests.support.fleet import loaded_copies, until
 from tests.support.ladders import FRONTS, WHOLE_TITLES, Player, front
 
 HEADER = "Authorization: Bearer a-secret-token"
@@ -80,7 +80,7 @@ async def test_a_box_that_alters_bytes_is_found_out(fleet, odd):
     odd.files["film.bin"] = film = noise(300_000)
     await start_fleet(fleet, boxes=1, url=odd.url)
     assert (await watch(fleet, "film.bin")).body == film
-    (copy,) = fleet.boxes[0].cache.store.copies.values()
+    (copy,) = await loaded_copies(fleet.boxes[0])
     assert await copy.write(3, [bytes(copy.layout.length(3))], from_origin=True)
     assert (await watch(fleet, "film.bin")).body != film
     async with Viewer(fleet.url) as viewer:

@@ -8,7 +8,7 @@ import pytest
 from boxfleet import Viewer
 from boxfleet_wire import limits
 from tests.players.support import get, watch_url
-from tests.support.fleet import until, write_noise
+from tests.support.fleet import loaded_copies, until, write_noise
 from tests.support.ladders import ADAPTIVE, FRONTS, WHOLE_TITLES, Player, front, write_ladder, write_playlist
 
 ROOMY = 10**8  # an uplink on which nothing waits
@@ -56,7 +56,7 @@ async def test_a_long_file_that_is_left_early_is_not_fetched_to_its_end(fleet):
 
     await fleet.stop(box)
     box = await fleet.add_box(name=box.name, slots=None, uplink=ROOMY)
-    (copy,) = box.cache.store.copies.values()
+    (copy,) = await loaded_copies(box)
     assert copy.have[0] and not copy.have[-1] and not box.cache.fills.running
 
 

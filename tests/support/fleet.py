@@ -37,6 +37,10 @@ def write_noise(path, size, seed=0):
     return data
 
 
+async def loaded_copies(box):
+    return [await box.cache.open(held) for held in list(box.cache.store.copies.values())]
+
+
 class Fleet:
     """Put files in `media`, then `await start()`. The `fleet` fixture stops everything afterwards."""
 
