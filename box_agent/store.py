@@ -30,7 +30,7 @@ from boxfleet_wire.util.logs import Log
 
 VERSION: Final = 1
 IDENTITY_FILE: Final = "boxfleet-box.json"
-_ROUNDING: Final = 1e-6  # the error that is allowed in a sum of shares
+_ROUNDING: Final = 1e-6  # of a title; the tracker rounds each copy's share down by up to this much
 
 log = Log("box")
 
@@ -104,7 +104,8 @@ class Store:
             return False
         if self.storage_titles is None:
             return self.used_bytes + summary.size + summary.overrun <= (self.storage_bytes or 0)
-        return self._used_titles + summary.share / summary.stripes <= self.storage_titles + _ROUNDING
+        most = self.storage_titles + _ROUNDING * (len(self.copies) + 1)
+        return self._used_titles + summary.share / summary.stripes <= most
 
     def _count(self, summary: CopySummary, sign: int) -> None:
         self.used_bytes += sign * (summary.size + summary.overrun)

@@ -19,7 +19,7 @@ class Point(msgspec.Struct, omit_defaults=True):
     settings: dict[str, Any] = {}  # of the scenario, over those that all points share
 
 
-class Series(msgspec.Struct):
+class Line(msgspec.Struct):
     label: str
     kind: Literal["simulated", "bound", "titles"]  # titles: a point a title, pooled over the runs
     points: list[Point]
@@ -27,7 +27,7 @@ class Series(msgspec.Struct):
 
 class Panel(msgspec.Struct):
     title: str
-    series: list[Series]
+    series: list[Line]
 
 
 class Axis(msgspec.Struct, frozen=True):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from boxfleet.paper.data import SCHEMA, Data, Figure, Panel, Point, Series
+from boxfleet.paper.data import SCHEMA, Data, Figure, Line, Panel, Point
 from boxfleet.paper.experiments import Curve, Experiment, Settings
 from boxfleet.results.admissions import loss_of, origin_load_of
 from boxfleet.results.intervals import half_width
@@ -63,32 +63,32 @@ def _figure(experiment: Experiment, tallies_of: Callable[[Settings], list[Tally]
     for chart in experiment.charts:
         series = [each for curve in chart.curves for each in _series(curve, tallies_of, titles)]
         for label, bound in chart.bounds.items():
-            series.append(Series(label, "bound", [Point(x, y) for x, y in bound.items()]))
+            series.append(Line(label, "bound", [Point(x, y) for x, y in bound.items()]))
         panels.append(Panel(chart.title, series))
     return Figure(experiment.name, experiment.title, experiment.x, experiment.y, experiment.caption, panels)
 
 
-def _series(curve: Curve, tallies_of: Callable[[Settings], list[Tally]], titles: int) -> Iterator[Series]:
+def _series(curve: Curve, tallies_of: Callable[[Settings], list[Tally]], titles: int) -> Iterator[Line]:
     if curve.measure != "title_loss":
         read = loss_of if curve.measure == "loss" else origin_load_of
         points = [
             _point(x, [read(tally) or 0.0 for tally in tallies_of(settings)], settings)
             for x, settings in curve.points.items()
         ]
-        yield Series(curve.label, "simulated", points)
+        yield Line(curve.label, "simulated", points)
         return
     (settings,) = curve.points.values()
     requests = np.array([_by_rank(tally.title_requests, titles) for tally in tallies_of(settings)])
     losses = np.array([_by_rank(tally.title_losses, titles) for tally in tallies_of(settings)])
     each = losses.sum(axis=0) / np.maximum(requests.sum(axis=0), 1)
-    yield Series(
+    yield Line(
         curve.label, "titles", [Point(rank, round(loss, 6)) for rank, loss in enumerate(each.tolist(), 1)]
     )
     points = []
     for group in np.array_split(np.arange(len(each)), _TITLE_GROUPS):
         pooled = losses[:, group].sum(axis=1) / np.maximum(requests[:, group].sum(axis=1), 1)
         points.append(_point(float(group.mean()) + 1, pooled.tolist(), settings))
-    yield Series(curve.label, "simulated", points)
+    yield Line(curve.label, "simulated", points)
 
 
 def _by_rank(counts: dict[int, int], titles: int) -> list[int]:

@@ -10,9 +10,12 @@ from contextlib import suppress
 
 import pytest
 
+from box_agent.copy_header import CopyHeader
 from box_agent.index import INDEX_FILE
 from box_agent.store import Store
 from boxfleet_wire import limits
+from boxfleet_wire.catalogue.chunks import Chunk, Extent
+from boxfleet_wire.catalogue.layout import Layout
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.protocol import messages
 from tests.faults.support import FAST, copy_file, flip, play
@@ -20,6 +23,7 @@ from tests.players.support import get, watch_url
 from tests.support.fleet import until, write_noise
 from tests.support.ladders import ADAPTIVE, FRONTS, Player, front, write_ladder
 from tests.support.tools import lacking, need
+from tracker.core.parts import PartTable
 
 SIZE = 300_000
 DAMAGE = {
@@ -215,3 +219,16 @@ async def test_a_slow_disk_stalls_neither_other_streams_nor_the_heartbeat(fleet,
     finally:
         freed.set()
     assert await watching == (films["slow.mp4"], False)
+
+
+async def test_a_box_takes_every_chunk_that_the_tracker_has_room_for(tmp_path):
+    """A film's chunks are so many that the tracker's rounding adds up to one more."""
+    share, table = 1048.99 / 2**20, PartTable(1)
+    store = Store(tmp_path, 2, None)
+    for number in range(2 * table.units_per_title // table.units_of(share)):
+        chunk = Chunk((Extent.named(f"{number}.ts"),), share, estimate=1)
+        assert store.add(CopyHeader(Layout(chunk), True)) is not None
+    assert (
+        store.add(CopyHeader(Layout(Chunk((Extent.named("more.ts"),), 2 * share, estimate=1)), True)) is None
+    )
+    store.close()

@@ -41,11 +41,10 @@ class Findings:
         if record is not None or title is None:
             self.add_copy(held, record)
         elif (grown := self._chunk_that_grows(held, title, path)) and grown.id != held.chunk:
-            # It was measured before it was stored, so it is known by its content.
-            self.add_package(
-                held.chunk,
-                titles.records_of(title) if held.share == 1 else [self._record(held, title, grown)],
-            )
+            # Its files were measured before it was stored: by release 0.2, or as a whole ladder.
+            may_be_ladder = held.share == 1 and grown.number == 0
+            records = titles.records_of(title) if may_be_ladder else [self._record(held, title, grown)]
+            self.add_package(held.chunk, records)
         elif chunk := grown or chunks_of(title.path).get(held.chunk):
             self.add_copy(held, self._record(held, title, chunk))
         elif held.stripes == held.share == 1 and held.chunk in Chunking(title, by_rendition=False).by_id():
