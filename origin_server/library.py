@@ -2,9 +2,8 @@
 
 import asyncio
 import os
-import time
 from abc import ABC, abstractmethod
-from collections.abc import AsyncGenerator, Callable, Mapping
+from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Final
 
@@ -12,17 +11,18 @@ from aiohttp import web
 
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.files import File
-from boxfleet_wire.catalogue.finding import Catalogue
-from boxfleet_wire.catalogue.listing import Listed, ListingLog
+from boxfleet_wire.catalogue.listing import Listed, ListingLog, digests_path
 from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.http.health import Metric
 from boxfleet_wire.http.media import Unavailable
 from boxfleet_wire.util.logs import Log
 from origin_server.index import Indexer
+from origin_server.outlines import Outlines
+from origin_server.scan import state_of
+from origin_server.title_roll import StoredTitle, TitleRoll
 
 BLOCK_BYTES: Final = 256 * limits.KIB
-_RESTS_PER_SCAN: Final = 10  # so that watching a large folder takes a small share of a core
 
 log = Log("origin")
 
@@ -31,11 +31,14 @@ def file_replaced() -> Unavailable:
     return Unavailable(410, "the file has been replaced")
 
 
+def _no_digests() -> Unavailable:
+    return Unavailable(404, "the catalogue has no such digests")
+
+
 class Library(ABC):
     """Whatever cannot be given raises Unavailable."""
 
     listed: ListingLog
-    catalogue: Catalogue  # the titles whose details are at hand
 
     @abstractmethod
     async def run(self, ready: Callable[[], None]) -> None:
@@ -50,6 +53,18 @@ class Library(ABC):
 
     @abstractmethod
     def read(self, file: File, start: int, stop: int) -> AsyncGenerator[bytes, None]: ...
+
+    def digests_size(self, annex: str) -> int:
+        """Of an annex of digests that some title's details name."""
+        raise _no_digests()
+
+    async def digests(self, annex: str, start: int, stop: int) -> bytes:
+        """Some bytes of such an annex."""
+        raise _no_digests()
+
+    def stored_titles(self) -> Sequence[StoredTitle]:
+        """Those that boxes store, if that is known before they are asked for."""
+        return ()
 
     async def answer(self, question: str, path: str, query: Mapping[str, str]) -> bytes:
         """What is asked at boxfleet.d/QUESTION/PATH."""
@@ -72,66 +87,68 @@ class Library(ABC):
 class WholeLibrary(Library):
     """One that knows all of its titles."""
 
-    def __init__(self) -> None:
-        self.listed, self.catalogue = ListingLog(), Catalogue()
-
-    @abstractmethod
-    def refresh(self) -> Catalogue | None:
-        """The catalogue, if it has changed. It runs in a thread."""
-
-    async def run(self, ready: Callable[[], None]) -> None:
-        await self._follow()
-        ready()
-        rest_s, said = limits.CATALOGUE_POLL_S, ""
-        while True:
-            await asyncio.sleep(rest_s)
-            began = time.monotonic()
-            try:
-                if not await self._follow():
-                    rest_s = max(limits.CATALOGUE_POLL_S, _RESTS_PER_SCAN * (time.monotonic() - began))
-            except InputError as error:
-                if said != (said := str(error)):
-                    log.warning("keeping the last catalogue", cause=said)
-
-    async def _follow(self) -> bool:
-        catalogue = await asyncio.to_thread(self.refresh)
-        if catalogue is not None:
-            self.listed.add(await asyncio.to_thread(self.listed.changes, self.catalogue, catalogue))
-            self.catalogue = catalogue
-        return catalogue is not None
+    def __init__(self, titles: TitleRoll) -> None:
+        self.listed, self._titles = ListingLog(), titles
+        self._outlines = Outlines(self.listed.listing, titles.annexes)
 
     async def details(self, listed: Listed) -> Title:
-        return self.catalogue.by_path[listed.path]
+        return await self._outlines.title(listed)
 
     async def file(self, path: str, version: str | None) -> File:
-        found = self.catalogue.find(path)
-        if found is None:
+        if (file := await self._outlines.file(path)) is None:
             raise Unavailable(404, f"the catalogue has no {path!r}")
-        return found.file
+        return file
+
+    def digests_size(self, annex: str) -> int:
+        if (size := self._titles.annexes.sizes.get(digests_path(annex))) is None:
+            raise _no_digests()
+        return size
+
+    async def digests(self, annex: str, start: int, stop: int) -> bytes:
+        try:
+            return await asyncio.to_thread(self._titles.annexes.read, digests_path(annex), start, stop)
+        except KeyError:
+            raise _no_digests() from None
+
+    def stored_titles(self) -> Sequence[StoredTitle]:
+        return self._titles.stored
 
 
 class Folder(WholeLibrary):
     def __init__(self, root: Path) -> None:
-        super().__init__()
+        self._root = root
         self._indexer = Indexer(
             root, lambda path, cause: log.warning("trouble in the media folder", path=path, cause=cause)
         )
+        super().__init__(self._indexer.titles)
 
-    def refresh(self) -> Catalogue | None:
-        return self._indexer.catalogue if self._indexer.refresh() else None
+    async def run(self, ready: Callable[[], None]) -> None:
+        self.listed.add(await asyncio.to_thread(self._indexer.refresh))
+        ready()
+        said = ""
+        while True:
+            await asyncio.sleep(self._indexer.rest_s)
+            try:
+                self.listed.add(await asyncio.to_thread(self._indexer.refresh))
+            except InputError as error:
+                if said != (said := str(error)):
+                    log.warning("keeping the last catalogue", cause=said)
 
     async def read(self, file: File, start: int, stop: int) -> AsyncGenerator[bytes, None]:
         """Only from the very file that was hashed: not a newer one, nor a link put in its place."""
-        stale = Unavailable(503, "the file has changed, and is about to be indexed again")
-        found, current = self._indexer.indexed.get(file.path, (None, None))
-        if found is None or current is None or current.id != file.id:
-            raise stale
+        version = await asyncio.to_thread(self._indexer.files.version_of, file.path)
+        if version is None or version[1] != file.id:
+            raise self._stale(file)
         try:
-            with open(os.open(found.location, os.O_RDONLY | os.O_NONBLOCK), "rb", buffering=0) as opened:
+            with open(os.open(self._root / file.path, os.O_RDONLY | os.O_NONBLOCK), "rb", 0) as opened:
                 for at in range(start, stop, BLOCK_BYTES):
                     data = await asyncio.to_thread(os.pread, opened.fileno(), min(BLOCK_BYTES, stop - at), at)
-                    if not found.matches(os.fstat(opened.fileno())):
-                        raise stale
+                    if state_of(os.fstat(opened.fileno())) != version[0]:
+                        raise self._stale(file)
                     yield data
         except OSError:
-            raise stale from None
+            raise self._stale(file) from None
+
+    def _stale(self, file: File) -> Unavailable:
+        self._indexer.watcher.suspect(file.path)
+        return Unavailable(503, "the file has changed, and is about to be indexed again")

@@ -2,13 +2,15 @@
 
 import hashlib
 import os
-import posixpath
 import stat
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
-from boxfleet_wire.catalogue.files import CATALOGUE_FILE, is_safe_path
+from boxfleet_wire import limits
+from boxfleet_wire.catalogue.files import CATALOGUE_FILE
 from boxfleet_wire.catalogue.listing import ANNEX_FOLDER
 from boxfleet_wire.catalogue.playlists.packages import Warn, no_warnings
 from boxfleet_wire.errors import InputError
@@ -16,20 +18,21 @@ from boxfleet_wire.http.network import explain
 
 
 class DiskFile(NamedTuple):
-    """A file as it was when scanned."""
+    """A file as it was when it was looked at."""
 
     path: str  # from the media folder
-    location: str
     size: int
     modified_ns: int
-    inode: int
+    state: str  # as `state_of` gives it
 
     @property
     def stamp(self) -> str:
         return stamp_of([("", self)])
 
-    def matches(self, status: os.stat_result) -> bool:
-        return (status.st_size, status.st_mtime_ns, status.st_ino) == self[2:]
+
+def state_of(status: os.stat_result) -> str:
+    """It differs once the file has been written to, or another has been put in its place."""
+    return f"{status.st_size} {status.st_mtime_ns} {status.st_ino}"
 
 
 def stamp_of(named: Iterable[tuple[str, DiskFile]]) -> str:
@@ -38,37 +41,69 @@ def stamp_of(named: Iterable[tuple[str, DiskFile]]) -> str:
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
 
-def _walk(root: str, folder: str, skip: Warn, fail: Warn) -> Iterator[DiskFile]:
-    """Every usable file below a folder, named by its path from the root."""
-    try:
-        entries = sorted(os.scandir(os.path.join(root, folder)), key=lambda entry: entry.name)
-    except OSError as error:
-        if not folder:
-            raise InputError(f"cannot read the media folder {root}: {explain(error)}") from None
-        fail(folder, f"it cannot be read ({explain(error)})")
-        return
-    for entry in entries:
-        path = posixpath.join(folder, entry.name)
-        if entry.name.startswith(".") or path in (CATALOGUE_FILE, ANNEX_FOLDER):
-            continue
-        try:
-            if path != path.encode(errors="replace").decode():
+def is_utf8(path: str) -> bool:
+    return path.isascii() or path == path.encode(errors="replace").decode()
+
+
+def unreadable(error: Exception) -> str:
+    return f"it cannot be read ({explain(error)})"
+
+
+def unreadable_root(root: Path, error: OSError) -> InputError:
+    return InputError(f"cannot read the media folder {root}: {explain(error)}")
+
+
+def entries_of(root: Path, folder: str, skip: Warn) -> Iterator[os.DirEntry[str]]:
+    """Those with usable names. `folder` is empty, or a path with a slash at its end. Raises OSError."""
+    with os.scandir(root / folder) as entries:
+        for entry in entries:
+            path = folder + entry.name
+            if entry.name.startswith(".") or path in (CATALOGUE_FILE, ANNEX_FOLDER):
+                continue
+            if not is_utf8(path):
                 skip(ascii(path), "its name is not UTF-8")
-            elif not is_safe_path(path):
+            elif len(path) > limits.PATH_CHARS:
                 skip(path, "its path is too long")
-            elif entry.is_dir(follow_symlinks=False):
-                yield from _walk(root, path, skip, fail)
-            elif entry.is_symlink() and not Path(entry.path).resolve().is_relative_to(Path(root).resolve()):
-                skip(path, "it links to somewhere outside the media folder")
-            elif stat.S_ISREG((status := entry.stat()).st_mode):
-                yield DiskFile(path, entry.path, status.st_size, status.st_mtime_ns, status.st_ino)
             else:
-                skip(path, "it is not a plain file")
-        except (OSError, RuntimeError) as error:
-            is_gone = isinstance(error, FileNotFoundError | RuntimeError)  # the latter: links in a circle
-            (skip if is_gone else fail)(path, f"it cannot be read ({explain(error)})")
+                yield entry
 
 
-def scan(root: Path, skip: Warn = no_warnings, fail: Warn = no_warnings) -> dict[str, DiskFile]:
-    """By path. `skip` hears of each path that is left out, and why; `fail` of each that cannot be read."""
-    return {file.path: file for file in _walk(str(root), "", skip, fail)}
+def look_at(root: Path, path: str, skip: Warn = no_warnings) -> DiskFile | None:
+    """None if it is gone or left out. Raises OSError if that cannot be told just now."""
+    location = f"{root}/{path}"
+    try:
+        status = os.lstat(location)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    if stat.S_ISLNK(status.st_mode):
+        try:
+            if not Path(location).resolve().is_relative_to(root.resolve()):
+                skip(path, "it links to somewhere outside the media folder")
+                return None
+            status = os.stat(location)
+        except (FileNotFoundError, RuntimeError) as error:  # the latter: links in a circle
+            skip(path, unreadable(error))
+            return None
+    if not stat.S_ISREG(status.st_mode):
+        skip(path, "it is not a plain file")
+        return None
+    return DiskFile(path, status.st_size, status.st_mtime_ns, state_of(status))
+
+
+def _walk(root: Path, folder: str) -> Iterator[DiskFile]:
+    for entry in entries_of(root, folder, no_warnings):
+        with suppress(OSError):
+            if entry.is_dir(follow_symlinks=False):
+                yield from _walk(root, f"{folder}{entry.name}/")
+            elif found := look_at(root, folder + entry.name):
+                yield found
+
+
+def scan(root: Path) -> Iterable[DiskFile]:
+    """The files that can be read, as they are found. With none, the result is false."""
+    files = _walk(root, "")
+    try:
+        first = next(files, None)
+    except OSError as error:
+        raise unreadable_root(root, error) from None
+    return chain([first], files) if first else ()

@@ -1,6 +1,7 @@
 """The embedded origin: it serves the catalogue and the titles in it, and counts what it sends."""
 
 import asyncio
+import re
 import ssl
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
@@ -12,17 +13,17 @@ from aiohttp import web
 
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.files import CATALOGUE_FILE, VERSION_PARAMETER, File
-from boxfleet_wire.catalogue.finding import Catalogue
-from boxfleet_wire.catalogue.listing import ANNEX_FOLDER, encode
+from boxfleet_wire.catalogue.listing import ANNEX_FOLDER, digests_path, encode
 from boxfleet_wire.http import health
 from boxfleet_wire.http.cors import is_marked, with_credentials
 from boxfleet_wire.http.health import Health, Metric
 from boxfleet_wire.http.listener import Listener
 from boxfleet_wire.http.media import Document, Unavailable, other_method, redirect, refusal, send_media
 from boxfleet_wire.util.logs import Log
-from origin_server.library import Library, file_replaced
+from origin_server.library import BLOCK_BYTES, Library, file_replaced
 
 _LIVE: Final = f"{ANNEX_FOLDER}/live/"  # a live playlist is sent on to here, and its relative URLs follow
+_DIGESTS: Final = re.compile(rf"{re.escape(ANNEX_FOLDER)}/([0-9a-f]{{32}})\.bin")
 
 log = Log("origin")
 
@@ -44,10 +45,6 @@ class Origin:
             with_credentials(self._handle, _is_for_page), per_address=limits.REMEMBERED_VIEWERS
         )
         self.ready = asyncio.Event()
-
-    @property
-    def catalogue(self) -> Catalogue:
-        return self._library.catalogue
 
     async def run(self, host: str, port: int, tls: ssl.SSLContext | None = None) -> None:
         try:
@@ -74,6 +71,8 @@ class Origin:
                 return await self._send_head(request)
             if path.startswith(_LIVE):
                 return await self._library.pass_through(request, path.removeprefix(_LIVE), self._count)
+            if digests := _DIGESTS.fullmatch(path):
+                return await self._send_digests(request, digests[1])
             if path.startswith(f"{ANNEX_FOLDER}/"):
                 return await Document(path, await self._annex(path.partition("/")[2], request)).send(request)
             response = await self._send_file(request, path, version)
@@ -97,6 +96,14 @@ class Origin:
             return encode(await library.details(listed))
         question, _, path = name.partition("/")
         return await library.answer(question, path, request.query)
+
+    async def _send_digests(self, request: web.BaseRequest, annex: str) -> web.StreamResponse:
+        async def blocks(start: int, stop: int) -> AsyncGenerator[bytes, None]:
+            for at in range(start, stop, BLOCK_BYTES):
+                yield await self._library.digests(annex, at, min(stop, at + BLOCK_BYTES))
+
+        size = self._library.digests_size(annex)
+        return await send_media(request, digests_path(annex), size, f'"{annex}"', blocks)
 
     async def _send_file(
         self, request: web.BaseRequest, path: str, version: str | None

@@ -3,16 +3,18 @@
 import asyncio
 import hashlib
 import math
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Callable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.files import File
-from boxfleet_wire.catalogue.finding import Catalogue
+from boxfleet_wire.catalogue.listing import Listed
 from boxfleet_wire.catalogue.playlists import group, read_playlist
 from boxfleet_wire.catalogue.playlists.packages import no_warnings
 from boxfleet_wire.catalogue.titles import Title
 from origin_server.library import BLOCK_BYTES, WholeLibrary
+from origin_server.title_roll import TitleRoll
 
 
 class HlsShape(NamedTuple):
@@ -34,27 +36,33 @@ class Synthetic(WholeLibrary):
         stripes: int = 1,
         ladders: Sequence[HlsShape] = (),
     ) -> None:
-        super().__init__()
+        super().__init__(TitleRoll())
         self._shapes = list(zip(sizes, durations, ladders or [HlsShape()] * len(sizes), strict=True))
         self._seed, self._stripes = seed, stripes
         self._playlists: dict[str, bytes] = {}
 
-    def refresh(self) -> Catalogue | None:
-        shapes, self._shapes = self._shapes, []
-        titles = [
-            self._ladder(f"title-{rank}", duration, ladder)
-            if ladder.video or ladder.audio
-            else Title(f"title-{rank}", (self._file(f"title-{rank}", size),), duration)
-            for rank, (size, duration, ladder) in enumerate(shapes, 1)
-        ]
-        return Catalogue(titles) if titles else None
+    async def run(self, ready: Callable[[], None]) -> None:
+        self.listed.add(await asyncio.to_thread(self._make_titles))
+        ready()
+        await asyncio.Future()
+
+    def _make_titles(self) -> list[Listed]:
+        """In the order of their ranks."""
+        paths = [f"title-{rank}" for rank in range(1, len(self._shapes) + 1)]
+        for path, (size, duration, ladder) in zip(paths, self._shapes, strict=True):
+            if ladder.video or ladder.audio:
+                self._titles.put(self._ladder(path, duration, ladder))
+            else:
+                self._titles.put(Title(path, (self._file(path, size),), duration))
+        self._titles.publish()
+        return [self._titles.entries[path] for path in paths]
 
     def _ladder(self, folder: str, duration: float, ladder: HlsShape) -> Title:
         step = ladder.segment_s or duration
         lengths = [min(step, duration - index * step) for index in range(math.ceil(duration / step - 1e-6))]
         texts, sizes = {f"{folder}/master.m3u8": _master(ladder)}, {}
         for number, rate in enumerate((*ladder.video, *ladder.audio)):
-            texts[f"{folder}/{number}/index.m3u8"] = _media_playlist(lengths)
+            texts[f"{folder}/{number}/index.m3u8"] = _media_playlist(tuple(lengths))
             for index, length in enumerate(lengths):
                 sizes[f"{folder}/{number}/{index}.ts"] = max(1, round(rate * length))
         self._playlists |= texts
@@ -98,7 +106,9 @@ def _master(ladder: HlsShape) -> bytes:
     return "\n".join([*lines, ""]).encode()
 
 
-def _media_playlist(lengths: Sequence[float]) -> bytes:
+@lru_cache
+def _media_playlist(lengths: tuple[float, ...]) -> bytes:
+    """Renditions and titles of one length share their copy of it."""
     head = f"#EXTM3U\n#EXT-X-VERSION:3\n#EXT-X-TARGETDURATION:{math.ceil(lengths[0])}\n"
     body = "".join(f"#EXTINF:{length:.6f},\n{index}.ts\n" for index, length in enumerate(lengths))
     return f"{head}#EXT-X-PLAYLIST-TYPE:VOD\n{body}#EXT-X-ENDLIST\n".encode()

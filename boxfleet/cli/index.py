@@ -9,7 +9,6 @@ import typer
 
 from boxfleet.results import summary
 from boxfleet.units import show_bytes
-from boxfleet_wire import limits
 from boxfleet_wire.catalogue.files import CATALOGUE_FILE
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.http.network import explain
@@ -25,7 +24,7 @@ def index(
     """Write the catalogue into a media folder. With it, any static HTTP server can be the origin."""
     file = media / CATALOGUE_FILE
     total = 0
-    if not (watch or file.exists()) and not (total := sum(each.size for each in scan(media).values())):
+    if not (watch or file.exists()) and not (total := sum(each.size for each in scan(media))):
         raise InputError(f"the media folder {media} holds no files")
     done = 0
 
@@ -38,17 +37,20 @@ def index(
         print(summary.printable(f"{path}: {cause}"), file=sys.stderr)
 
     indexer, written = Indexer(media, warn, hashed), CatalogueFolder(media)
+
+    def write() -> None:
+        entries = indexer.titles.entries
+        try:
+            written.write(entries, indexer.titles.annexes)
+        except OSError as error:
+            raise InputError(f"cannot write {file}: {explain(error)}") from None
+        size = show_bytes(sum(listed.size for listed in entries.values()))
+        print(f"{file}: {len(entries):,} titles, {size}", flush=True)
+
     with summary.progress("Hashing", total) as update:
-        changed = indexer.refresh()
-    while True:
-        if changed:
-            try:
-                written.write(indexer.catalogue)
-            except OSError as error:
-                raise InputError(f"cannot write {file}: {explain(error)}") from None
-            size = show_bytes(sum(title.size for title in indexer.catalogue))
-            print(f"{file}: {len(indexer.catalogue):,} titles, {size}", flush=True)
-        if not watch:
-            return
-        time.sleep(limits.CATALOGUE_POLL_S)
-        changed = indexer.refresh()
+        indexer.refresh()
+    write()
+    while watch:
+        time.sleep(indexer.rest_s)
+        if indexer.refresh():
+            write()

@@ -2,7 +2,6 @@
 
 from boxfleet.live.jobs import HOST, OriginJob, OriginStatus
 from boxfleet.live.worker import Parent
-from boxfleet_wire.catalogue.rates import least_rate
 from origin_server.library import Folder, Library
 from origin_server.server import Origin
 from origin_server.synthetic import HlsShape, Synthetic
@@ -19,16 +18,16 @@ def _library(job: OriginJob) -> Library:
 
 
 async def work(job: OriginJob, parent: Parent) -> None:
-    origin = Origin(_library(job))
+    library = _library(job)
+    origin = Origin(library)
 
     def status() -> OriginStatus:
-        stored = [title for title in origin.catalogue if title.has_media]
-        fronts = [title.front_path for title in stored if title.duration]
+        stored = library.stored_titles()
+        fronts = [listed.front or listed.path for listed, _ in stored if listed.duration]
         example = min(fronts, key=lambda path: not path.lower().endswith((".mp4", ".webm")), default=None)
-        titles = [(title.path, title.size) for title in stored]
+        titles = [(listed.path, listed.size) for listed, _ in stored]
+        least_rate = min((rate for _, rate in stored if rate), default=0.0)
         listener = origin.listener
-        return OriginStatus(
-            listener.url, listener.port, origin.sent_bytes, titles, least_rate(stored), example
-        )
+        return OriginStatus(listener.url, listener.port, origin.sent_bytes, titles, least_rate, example)
 
     await parent.serve(origin.run(HOST, job.port), origin.ready.wait, status)

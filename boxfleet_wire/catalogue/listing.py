@@ -14,7 +14,7 @@ import msgspec
 from msgspec import Meta
 
 from boxfleet_wire.catalogue.files import AnnexId, Duration, Size, annex_id
-from boxfleet_wire.catalogue.finding import Catalogue, spellings
+from boxfleet_wire.catalogue.finding import spellings
 from boxfleet_wire.catalogue.titles import Title, WholeFiles
 
 VERSION: Final = 3
@@ -189,11 +189,6 @@ class ListingLog:
         """Go on with a log that readers may have followed so far."""
         self.listing.apply([*entries, *tail])
         self.pages, self._tail = pages, tail
-
-    def changes(self, before: Catalogue, after: Catalogue) -> list[Listed]:
-        """The entries that lead to `after`. The titles of `before` are known to be listed as they are."""
-        gone = [Listed(path) for path in self.listing.by_path if path not in after.by_path]
-        return gone + [Listed.of(title) for title in after if before.by_path.get(title.path) != title]
 
     def _turn_pages(self) -> None:
         full = len(self._tail) - len(self._tail) % _PAGE_ENTRIES

@@ -129,7 +129,7 @@ async def test_what_was_learnt_of_popularity_survives_a_restart(fleet, watch, mo
 
     await until(lambda: "b.mp4" in learnt())
     (fleet.media / "a.mp4").unlink()  # the titles' numbers change
-    await until(lambda: len(fleet.origin.catalogue) == 2)
+    await until(lambda: len(fleet.origin._library.listed.listing) == 2)
     await restart(fleet, adaptive, state_dir=state)
     assert learnt() == {"b.mp4"}
     await restart(fleet, adaptive)

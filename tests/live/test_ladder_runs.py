@@ -15,7 +15,7 @@ from boxfleet_wire.http.network import open_session
 from client.load.generator import Generator
 from client.load.schedule import Scheduled, Scoreboard, Stretch
 from client.load.stock_player import Site
-from origin_server.index import Indexer
+from tests.origin.support import index
 from tests.players.test_commands import up
 from tests.support.ladders import write_ladder
 
@@ -97,8 +97,7 @@ def test_load_plays_a_log_through_a_running_fleet_just_as_it_happened(tmp_path, 
 def play(tmp_path):
     """Plays two segments from a server that answers the first request for each with `first`."""
     write_ladder(tmp_path / "show", segments=4)
-    indexer = Indexer(tmp_path, lambda *warning: None)
-    indexer.refresh()
+    catalogue, _ = index(tmp_path)
 
     async def play(first, began_s_ago=0.0):
         asked = []
@@ -113,11 +112,9 @@ def play(tmp_path):
         async with TestServer(app) as server, open_session() as session, asyncio.timeout(60):
             zero = time.monotonic() - began_s_ago
             board = Scoreboard(zero, zero, zero + 100, buffer_s=5)
-            site = Site(
-                session, lambda: str(server.make_url("/")), "http://origin.invalid", indexer.catalogue
-            )
+            site = Site(session, lambda: str(server.make_url("/")), "http://origin.invalid", catalogue)
             viewing = Scheduled(0, 0, 2, 0, "", [Stretch(1, 1, False, 0.25, 0.75, 0, 2)])
-            await Generator(site, None, list(indexer.catalogue), board).play([viewing])
+            await Generator(site, None, list(catalogue), board).play([viewing])
         return board.tally, asked
 
     return play

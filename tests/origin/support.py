@@ -3,6 +3,7 @@ import logging
 import random
 import sys
 
+from boxfleet_wire.catalogue.finding import Catalogue
 from origin_server.index import Indexer
 from origin_server.upstream.library import Upstream
 from origin_server.upstream.settings import UpstreamSettings
@@ -39,7 +40,7 @@ def index(folder, files=None):
     warnings = []
     indexer = Indexer(folder, lambda path, cause: warnings.append(f"{path}: {cause}"))
     indexer.refresh()
-    return indexer.catalogue, warnings
+    return Catalogue(indexer.titles), warnings
 
 
 def roles(title):

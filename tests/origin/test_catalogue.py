@@ -112,7 +112,7 @@ async def test_the_api_gives_version_1_to_those_who_know_no_other(fleet):
         title.pop("duration")
     assert (answer["version"], answer["titles"][0]) == (1, released["titles"][0])
     assert answer["titles"][1]["files"] == released["titles"][1]["files"][:3]
-    assert list(await read_catalogue(fleet.session, url)) == list(fleet.origin.catalogue)
+    assert list(await read_catalogue(fleet.session, url)) == list(await fleet.origin_catalogue())
 
 
 async def test_a_server_without_etags_is_asked_by_date(fleet, quick):

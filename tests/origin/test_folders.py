@@ -186,7 +186,7 @@ def test_a_folder_indexed_by_the_first_release_keeps_its_ids_and_is_not_hashed_a
     hashed = []
     indexer = Indexer(tmp_path, print, hashed.append)
     indexer.refresh()
-    assert (list(indexer.catalogue.by_path), hashed) == (["film.mp4", "show", "show/poster.jpg"], [])
+    assert (list(indexer.titles.entries), hashed) == (["film.mp4", "show", "show/poster.jpg"], [])
     assert json.loads(old)["version"] == 1
 
 
@@ -205,7 +205,7 @@ def test_only_what_changed_is_hashed_again(tmp_path):
     indexer.refresh()
     hashed.clear()
     lay_out(tmp_path, {"show/1.ts": 77})
-    assert [indexer.refresh() for _ in range(3)] == [False, True, False]
+    assert [len(indexer.refresh()) for _ in range(3)] == [0, 1, 0]
     assert hashed == [77]
 
 
@@ -217,9 +217,10 @@ def test_the_demo_has_a_ladder(tmp_path):
     assert [each.audio for each in catalogue.by_path["hls"].renditions] == [False, False, False, True]
 
 
-async def test_a_made_up_ladder_has_real_playlists_and_the_bytes_that_it_lists():
+async def test_a_made_up_ladder_has_real_playlists_and_the_bytes_that_it_lists(fleet):
     library = Synthetic([100, 0], [2, 5], 0, ladders=[HlsShape(), HlsShape((1000, 4000), (200,), 2)])
-    film, ladder = library.refresh()
+    await fleet.start_origin(library=library)
+    film, ladder = await fleet.origin_catalogue()
     assert (film.size, ladder.front_path, ladder.duration) == (100, "title-2/master.m3u8", 5)
     assert [(each.rate, len(each.segments)) for each in ladder.renditions] == [(1000, 3), (4000, 3), (200, 3)]
     for file in ladder.files:
@@ -240,4 +241,4 @@ def test_a_folder_that_cannot_be_read_just_now_keeps_its_titles(tmp_path, monkey
     monkeypatch.setattr(os, "scandir", fail_for_a)
     (tmp_path / "b/film.mp4").unlink()
     indexer.refresh()
-    assert (list(indexer.catalogue.by_path), warnings) == (["a/film.mp4"], ["a"])
+    assert (list(indexer.titles.entries), warnings) == (["a/film.mp4"], ["a"])

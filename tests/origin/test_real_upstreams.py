@@ -75,7 +75,8 @@ async def test_ffmpeg_follows_absolute_urls_through_the_fleet(fleet, encoded, or
         if origin == "upstream":
             await start_fleet(fleet, url=url)
         else:
-            await until(lambda: all(map(fleet.origin.catalogue.find, written)))
+            listing = fleet.origin._library.listed.listing
+            await until(lambda: all(any(listing.candidates(path)) for path in written))
             await fleet.start(origin=url[:-1], uplink=10**9, scenario=ADAPTIVE)
         for path, plain in zip(written, ("ts/master.m3u8", "timeline/film.mpd"), strict=True):
             before = requests(fleet)

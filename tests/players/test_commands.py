@@ -134,9 +134,9 @@ def test_a_file_is_listed_only_once_it_has_stopped_growing(tmp_path):
     for size in (0, 100, 200):
         write_noise(tmp_path / "upload.bin", size)
         indexer.refresh()
-        assert not list(indexer.catalogue)
+        assert not list(indexer.titles)
     assert indexer.refresh()
-    assert [title.size for title in indexer.catalogue] == [200]
+    assert [title.size for title in indexer.titles] == [200]
 
 
 @pytest.mark.parametrize(

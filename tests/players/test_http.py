@@ -61,7 +61,7 @@ async def hop(request, fleet):
 
 async def test_ranges_conditions_and_methods(fleet, hop):
     film, ask = hop
-    etag = f'"{fleet.origin.catalogue.by_path["film.mp4"].id.hex()}"'
+    etag = (await fleet.origin_catalogue()).find("film.mp4").file.etag
 
     head = await ask("HEAD", Range="bytes=0-9")
     assert (requests(fleet), fleet.control.tickets.by_id) == (0, {})

@@ -7,6 +7,7 @@ import time
 from box_agent.agent import Agent, BoxSettings
 from boxfleet.scenario import Scenario
 from boxfleet.serving.tracker import tracker_settings
+from boxfleet_wire.catalogue.reader import read_catalogue
 from boxfleet_wire.http.network import open_session
 from client.gateway.server import Gateway, GatewaySettings
 from origin_server.library import Folder
@@ -74,6 +75,9 @@ class Fleet:
         self.origin = Origin(library or Folder(self.media))
         await self._launch(self.origin, self.origin.run("127.0.0.1", port), self.origin.ready)
         return self.origin.listener.url
+
+    async def origin_catalogue(self):
+        return await read_catalogue(self.session, f"{self.origin.listener.url}/boxfleet.json")
 
     async def start_tracker(self, scenario=None, **settings):
         settings = {
