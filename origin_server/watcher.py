@@ -54,7 +54,7 @@ class Watcher:
         self._folders = {"": _Directory()}  # each comes before those in it
         self._suspects: set[str] = set()
         self._unswept: deque[tuple[str, str]] = deque()  # folders, each with the last name that was swept
-        self.routine_s = 0.0  # what the last look took, without the work that changes caused
+        self.routine_s = 0.0  # of CPU that the last look took, without the work that changes caused
 
     def suspect(self, path: str) -> None:
         """Have a file looked at, and reported, next time. Any thread may call this."""
@@ -65,9 +65,9 @@ class Watcher:
 
         Unless `at_once`, a file is given only when two looks in a row have found it the same.
         """
-        began = time.monotonic()
+        began = time.thread_time()
         changed = [folder for folder in self._folders if self._has_changed(folder)]
-        self.routine_s = time.monotonic() - began
+        self.routine_s = time.thread_time() - began
         for folder in changed:
             if self._list(folder):
                 self._check_files(folder, "")  # a playlist is often rewritten as files are added beside it
@@ -154,14 +154,13 @@ class Watcher:
         left = _SWEPT_FILES
         while self._unswept and left > 0:
             folder, after = self._unswept.popleft()
-            if after or self._list(folder):
-                began = time.monotonic()
-                names = self._check_files(folder, after)
-                self.routine_s += time.monotonic() - began
-                left -= len(names)
-                if len(names) == _BATCH:
-                    self._unswept.appendleft((folder, names[-1]))
-            left -= 1
+            began = time.thread_time()
+            names = self._check_files(folder, after) if after or self._list(folder) else []
+            left -= len(names) + 1
+            if len(names) == _BATCH:
+                self._unswept.appendleft((folder, names[-1]))
+            if after or len(names) < _BATCH:  # to list a huge folder is rare, and no cause for a long rest
+                self.routine_s += time.thread_time() - began
 
     def _check_files(self, folder: str, after: str) -> list[str]:
         """Look at a batch of a folder's files, from a name on. Gives their names."""
