@@ -72,6 +72,9 @@ class CatalogueFolder:
 
     def write(self, entries: Mapping[str, Listed], annexes: AnnexStore) -> None:
         """The head comes after what it names, and before the deletion of what it no longer does."""
+        by_annex = self._log.listing.by_annex
+        if any(by_annex.get(each.annex or "", each) != each for each in entries.values()):
+            self._log = ListingLog()  # an entry has been edited, and a log tells entries apart by their ids
         log, folder = self._log, self._root / ANNEX_FOLDER
         log.add([*(Listed(path) for path in log.listing.by_path if path not in entries), *entries.values()])
         pages = {annex_path(annex): page for annex, page in log.pages.items()}

@@ -190,3 +190,12 @@ async def test_a_title_whose_details_are_missing_holds_up_no_other(fleet, odd, q
     odd.files[missing] = details
     await until(lambda: "a" in fleet.control.titles.by_path)
     assert caplog.messages.count("a title's details cannot be had") == 1
+
+
+def test_index_puts_right_an_entry_that_was_edited(tmp_path):
+    write_ladder(tmp_path / "show")
+    assert invoke(["index", str(tmp_path)]) == 0
+    written = (head := tmp_path / "boxfleet.json").read_text()
+    head.write_text(written.replace('"size":', '"size":1'))
+    assert invoke(["index", str(tmp_path)]) == 0
+    assert head.read_text() == written
