@@ -4,6 +4,7 @@ import resource
 import shutil
 import sys
 import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 from statistics import median
@@ -52,6 +53,21 @@ def _available_memory_gb() -> float:
         if line.startswith("MemAvailable:"):
             return int(line.split()[1]) * 1024 / 1e9
     return float("inf")
+
+
+def peak_memory_mb(pid: int) -> float:
+    return int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+
+
+def cpu_ms(pid: int) -> float:
+    """What a process has taken so far, in all the threads that it has had."""
+    process_clock = (~pid << 3) | 2  # as clock_getcpuclockid makes it on Linux
+    return 1000 * time.clock_gettime(process_clock)
+
+
+def read_kb(pid: int) -> float:
+    """What a process has read so far, from files and sockets."""
+    return int(Path(f"/proc/{pid}/io").read_text().split()[1]) / 1e3
 
 
 def alternate(rounds: int, *measures: Callable[[], float]) -> list[float]:

@@ -2,15 +2,14 @@
 
 import os
 import re
-import socket
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
-from benchmarks.ports import free_port
+from benchmarks.ports import free_port, is_listening
 from benchmarks.roles import program
 
 SERVER_CORE, *CLIENT_CORES = sorted(os.sched_getaffinity(0))
@@ -37,10 +36,7 @@ def server(command: list[str], port: int) -> Iterator[subprocess.Popen[bytes]]:
     """A process on the server's core, from when it listens."""
     with subprocess.Popen(command, stdin=subprocess.DEVNULL) as process:
         try:
-            while True:
-                with socket.socket() as probe:
-                    if probe.connect_ex(("127.0.0.1", port)) == 0:
-                        break
+            while not is_listening(port):
                 if process.poll() is not None:
                     sys.exit(f"{command[0]} did not start")
                 time.sleep(0.05)
@@ -51,8 +47,8 @@ def server(command: list[str], port: int) -> Iterator[subprocess.Popen[bytes]]:
 
 
 @contextmanager
-def nginx(folder: Path) -> Iterator[str]:
-    """One worker. /watch/ is a fixed redirect, and other paths are the folder's files."""
+def _nginx(folder: Path, settings: str, site: str) -> Iterator[str]:
+    """One worker, with these directives for `http` and for its one `server`."""
     port = free_port()
     temp = "".join(
         f"{kind}_temp_path {folder}/.temp;" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
@@ -61,14 +57,28 @@ def nginx(folder: Path) -> Iterator[str]:
         daemon off; master_process off; pid {folder}/.nginx.pid; error_log stderr;
         events {{ worker_connections 1024; }}
         http {{
-            access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000; {temp}
-            server {{
-                listen 127.0.0.1:{port}; root {folder};
-                location /watch/ {{ return 307 http://127.0.0.1/elsewhere; }}
-            }}
+            access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000; {temp} {settings}
+            server {{ listen 127.0.0.1:{port}; {site} }}
         }}""")
     with server([program("nginx", "nginx-light"), "-e", "stderr", "-c", str(folder / ".nginx.conf")], port):
         yield f"http://127.0.0.1:{port}"
+
+
+def nginx(folder: Path) -> AbstractContextManager[str]:
+    """/watch/ is a fixed redirect, and other paths are the folder's files."""
+    return _nginx(folder, "", f"root {folder}; location /watch/ {{ return 307 http://127.0.0.1/elsewhere; }}")
+
+
+def caching_nginx(folder: Path, upstream: str) -> AbstractContextManager[str]:
+    """A proxy_cache in the folder, which keeps its connections to the upstream open."""
+    settings = f"""
+        proxy_cache_path {folder}/.cache keys_zone=media:1m;
+        upstream behind {{ server {upstream.removeprefix("http://")}; keepalive 32; }}"""
+    site = """location / {
+        proxy_pass http://behind; proxy_http_version 1.1; proxy_set_header Connection "";
+        proxy_cache media; proxy_cache_valid 200 1d; proxy_cache_lock on;
+    }"""
+    return _nginx(folder, settings, site)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """A fleet made of the public role commands, and other programs beside it, for a benchmark's duration."""
 
+import itertools
 import json
 import os
 import signal
@@ -39,6 +40,7 @@ class Processes:
         self._scratch = tempfile.TemporaryDirectory(prefix="boxfleet-bench-")
         self.folder = Path(self._scratch.name)
         self._logs: dict[subprocess.Popen[bytes], Path] = {}
+        self._numbers = itertools.count()
         self._on_term = signal.signal(signal.SIGTERM, signal.default_int_handler)
         return self
 
@@ -52,7 +54,7 @@ class Processes:
 
     def start(self, *command: object, secrets: Mapping[str, str] = {}) -> subprocess.Popen[bytes]:
         kept = {name: value for name, value in os.environ.items() if not name.startswith("BOXFLEET_")}
-        log = self.folder / f"{len(self._logs)}.log"
+        log = self.folder / f"{next(self._numbers)}.log"
         with log.open("wb") as errors:
             process = subprocess.Popen(
                 list(map(str, command)),
@@ -64,6 +66,13 @@ class Processes:
             )
         self._logs[process] = log
         return process
+
+    def stop(self, process: subprocess.Popen[bytes], how: signal.Signals) -> None:
+        """End a program on purpose, so that it does not count as failed."""
+        self.check()
+        process.send_signal(how)
+        process.communicate()
+        del self._logs[process]
 
     def check(self) -> None:
         for process, log in self._logs.items():

@@ -1,0 +1,137 @@
+"""Many different films at once, each with two players, from a catalogue and from an upstream."""
+
+import math
+import sys
+import time
+from pathlib import Path
+from statistics import median
+from typing import Final, NamedTuple
+
+from benchmarks.films import outlines
+from benchmarks.films.chunks import SEGMENTS_PER_CHUNK
+from benchmarks.films.figures import Figure, report
+from benchmarks.films.film import SEGMENT_S, Film
+from benchmarks.films.fleet import Fleet, Server
+from benchmarks.films.players import BUFFERED, Tally, Viewing, watch_all
+from benchmarks.harness import Needs, peak_memory_mb, state_needs
+from boxfleet.serving.process import run_loop
+
+_PLAYERS_PER_FILM: Final = 2
+_FEW_FILMS: Final = 10
+_BOXES: Final = 4
+# The ramp has this long for each, which makes a minute for 2,000 players on 1,000 films.
+_RAMP_S_PER_PLAYER: Final = 0.008
+_RAMP_S_PER_FILM: Final = 0.044
+# Players resume shortly before a chunk's end, so that even the last to arrive soon crosses it.
+_FIRST_SEGMENT: Final = SEGMENTS_PER_CHUNK - 4
+_LONE_VIEWERS: Final = 10
+_LONE_SEGMENTS: Final = 20
+
+
+class Roles(NamedTuple):
+    web_server: Server | None  # None for a catalogue
+    origin: Server
+    tracker: Server
+    boxes: list[Server]
+
+    @classmethod
+    def start(cls, fleet: Fleet, prepared: Path | None, films: int, boxes: int) -> "Roles":
+        """With a folder of outlines they serve a catalogue, and without one an upstream."""
+        if prepared is None:
+            origin = fleet.upstream_origin(web_server := fleet.web_server())
+        else:
+            origin, web_server = fleet.catalogue_origin(prepared, films), None
+        tracker = fleet.tracker(origin)
+        return cls(web_server, origin, tracker, fleet.boxes(tracker, boxes))
+
+    def watch(self, viewings: list[Viewing], ramp_s: float = 0.0) -> Tally:
+        return run_loop(watch_all(f"{self.tracker.url}/watch", viewings, ramp_s))
+
+    def upstream_requests(self) -> int:
+        return 0 if self.web_server is None else int(self.web_server.json("counts")["requests"])
+
+    def box_share(self, tally: Tally) -> float:
+        return sum(tally.served_by[box.url] for box in self.boxes) / max(1, tally.segments)
+
+
+class _Run(NamedTuple):
+    tally: Tally
+    redirect_ms: float  # the median, once all have arrived
+    box_share: float
+    tracker_mb: float
+    origin_mb: float
+    upstream_requests: int
+
+
+def _run(prepared: Path | None, films: int, players: int, together_s: float) -> _Run:
+    ramp_s = players * _RAMP_S_PER_PLAYER + films * _RAMP_S_PER_FILM
+    viewings = []
+    for player in range(players):
+        stays_s = ramp_s * (1 - player / players) + together_s
+        segments = range(_FIRST_SEGMENT, _FIRST_SEGMENT + BUFFERED + math.ceil(stays_s / SEGMENT_S))
+        viewings.append(Viewing.by_chance(player, Film(player // _PLAYERS_PER_FILM % films), segments))
+    with Fleet() as fleet:
+        roles = Roles.start(fleet, prepared, films, _BOXES)
+        all_in_at = time.monotonic() + ramp_s
+        tally = roles.watch(viewings, ramp_s)
+        fleet.check()
+        redirects_s = [took_s for at, took_s in tally.redirects if at >= all_in_at]
+        if tally.failures:
+            print(f"{players:,} players on {films:,} films met {dict(tally.failures)}", file=sys.stderr)
+        return _Run(
+            tally,
+            1000 * median(redirects_s or [math.nan]),
+            roles.box_share(tally),
+            peak_memory_mb(roles.tracker.pid),
+            peak_memory_mb(roles.origin.pid),
+            roles.upstream_requests(),
+        )
+
+
+def _lone_requests(viewers: int) -> float:
+    """Upstream requests a segment, when nobody shares a film. These viewers do not wait between segments."""
+    viewings = [Viewing.by_chance(each, Film(each), range(_LONE_SEGMENTS), 0) for each in range(viewers)]
+    with Fleet() as fleet:
+        roles = Roles.start(fleet, None, viewers, 1)
+        tally = roles.watch(viewings)
+        tally.require_faultless()
+        return roles.upstream_requests() / tally.segments
+
+
+def _figures(prepared: Path | None, films: int, together_s: float) -> list[Figure]:
+    players = films * _PLAYERS_PER_FILM
+    few = _run(prepared, min(films, _FEW_FILMS), players, together_s)
+    many = _run(prepared, films, players, together_s)
+    segments = max(1, many.tally.segments)
+    figures = [
+        Figure("segments watched", many.tally.segments),
+        Figure("failures, in both runs", (many.tally.failures + few.tally.failures).total(), most=0),
+        Figure("files with a wrong byte, in both runs", many.tally.wrong + few.tally.wrong, most=0),
+        Figure("segments that came too late to play", 100 * many.tally.late / segments, "%"),
+        Figure("segments served by boxes", 100 * many.box_share, "%"),
+        Figure("tracker's peak memory", many.tracker_mb, "MB", most=1000),
+        Figure("origin role's peak memory", many.origin_mb, "MB", most=500),
+        Figure("median redirect", many.redirect_ms, "ms"),
+        Figure(f"the same with as many players on {_FEW_FILMS} films", few.redirect_ms, "ms"),
+        Figure("the one over the other", many.redirect_ms / few.redirect_ms, most=2),
+    ]
+    if prepared is None:
+        lone = _lone_requests(min(films, _LONE_VIEWERS))
+        figures += [
+            Figure("upstream requests a segment", many.upstream_requests / segments, most=2),
+            Figure(f"the same for lone viewers of {_LONE_SEGMENTS} segments", lone, most=2),
+        ]
+    return figures
+
+
+def measure(prepared: Path, films: int, together_s: float) -> bool:
+    players = films * _PLAYERS_PER_FILM
+    state_needs("watching", Needs(memory_gb=4, disk_gb=2, descriptors=1024 + 6 * players))
+    outlines.prepare(prepared, [Film(number) for number in range(films)])
+    counts = max(1, films // 10), films
+    tenth, full = (f"{count:,} films, {count * _PLAYERS_PER_FILM:,} players" for count in counts)
+    met = [
+        report(title, (tenth, full), *(_figures(source, count, together_s) for count in counts))
+        for title, source in (("watching a catalogue", prepared), ("watching an upstream", None))
+    ]
+    return all(met)
