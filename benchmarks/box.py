@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from benchmarks import rivals
-from benchmarks.harness import Row, alternate
+from benchmarks.harness import Row, alternate, peak_memory_mb
 from benchmarks.ports import free_port
 
 _UPLOAD_BYTES = 64 << 20
@@ -80,11 +80,6 @@ def upload(rounds: int) -> list[Row]:
     return [Row("one box's unpaced upload", ours, theirs, "MB/s", "one nginx worker with sendfile", "1x")]
 
 
-def _peak_mb(pid: int) -> float:
-    status = Path(f"/proc/{pid}/status").read_text()
-    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
-
-
 def _read_slowly(url: str, seconds: float) -> None:
     with _open(url) as response:
         for _ in range(int(seconds * 10)):
@@ -101,9 +96,9 @@ def memory(rounds: int) -> list[Row]:
             file.truncate(_LARGE_BYTES)
         with _one_box(media, "1GB/s") as (tracker, box):
             _read_slowly(f"{tracker}/watch/small.mp4", 2)
-            small = _peak_mb(box)
+            small = peak_memory_mb(box)
             _read_slowly(f"{tracker}/watch/large.mp4", _SLOW_READ_S)
-            large = _peak_mb(box)
+            large = peak_memory_mb(box)
     return [
         Row(
             "a box's peak memory, 10 GB title, slow reader",
