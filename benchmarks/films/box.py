@@ -1,6 +1,6 @@
 """How soon a box with terabytes of films serves again after a start, and in how much memory.
 
-Its copies are real files with all their digests, as a release with no index left them. Their zeros are holes,
+Its copies are real files with all their digests, with no index, as after an upgrade. Their zeros are holes,
 so they take little disk. They have just been written, so the kernel has them in its cache.
 """
 
@@ -106,7 +106,7 @@ def _figures(prepared: Path, copies: int) -> list[Figure]:
 
 
 def measure(prepared: Path, copies: int) -> bool:
-    state_needs("box", Needs(memory_gb=2, disk_gb=1 + copies * _DISK_GB_PER_COPY))
+    state_needs("box", Needs(memory_gb=2, disk_gb=round(1 + copies * _DISK_GB_PER_COPY, 1)))
     counts = copies // 10, copies
     tenth, full = (f"{count:,} chunks" for count in counts)
     return report("a box starting", (tenth, full), *(_figures(prepared, count) for count in counts))

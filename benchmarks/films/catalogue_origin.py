@@ -4,16 +4,16 @@ import argparse
 import asyncio
 from collections import Counter
 from collections.abc import AsyncGenerator, Callable, Mapping
+from functools import cache
 from pathlib import Path
 
 import msgspec
 from msgspec.structs import replace
 
 from benchmarks.films import outlines
-from benchmarks.films.film import SEGMENTS, Film, contents
+from benchmarks.films.film import PLAYED_SEGMENTS, SEGMENTS, Film, contents
 from boxfleet.serving.process import run_loop
-from boxfleet_wire.catalogue.files import File, annex_id
-from boxfleet_wire.catalogue.finding import Catalogue
+from boxfleet_wire.catalogue.files import DIGEST_BYTES, File, annex_id
 from boxfleet_wire.catalogue.listing import Listed, ListingLog, encode
 from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.http.media import Unavailable
@@ -21,11 +21,18 @@ from origin_server.library import Library
 from origin_server.server import Origin
 
 
+@cache
+def _size_and_start(annex: str) -> tuple[int, bytes]:
+    """The size of an annex of digests, and the part of it that is of the played segments."""
+    digests = outlines.digests_in(annex)
+    return len(digests), digests[: PLAYED_SEGMENTS * DIGEST_BYTES]
+
+
 class Films(Library):
     """It reads the outlines that are `prepared` in a folder, and makes up others when they are wanted."""
 
     def __init__(self, count: int, segments: int = SEGMENTS, prepared: Path | None = None) -> None:
-        self.listed, self.catalogue = ListingLog(), Catalogue()
+        self.listed = ListingLog()
         self._segments, self._prepared = segments, prepared
         self._model = Listed.of(outlines.outline(Film(0, segments)))
         self._details_given = Counter[str]()
@@ -49,8 +56,12 @@ class Films(Library):
             return msgspec.json.decode(file.read_bytes(), type=Title)
         return outlines.outline(film)
 
-    async def digests(self, annex: str) -> bytes:
-        return outlines.digests_in(annex)
+    def digests_size(self, annex: str) -> int:
+        return _size_and_start(annex)[0]
+
+    async def digests(self, annex: str, start: int, stop: int) -> bytes:
+        played = _size_and_start(annex)[1]
+        return (played if stop <= len(played) else outlines.digests_in(annex))[start:stop]
 
     async def file(self, path: str, version: str | None) -> File:
         return outlines.described(path, self._contents(path))
