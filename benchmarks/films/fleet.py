@@ -16,7 +16,7 @@ from benchmarks.roles import BOXFLEET, Processes, flags
 # Four such boxes can carry 2,000 viewers at the films' real rates.
 BOX_UPLINK_BYTES: Final = 4_000_000_000 // 8
 BOX_STORAGE_BYTES: Final = 4 * 10**12
-_PATIENCE_S: Final = 300.0
+_PATIENCE_S: Final = 600.0
 _POLL_S: Final = 0.05
 
 

@@ -43,37 +43,47 @@ def _open(base_url: str, film: Film) -> tuple[Tally, float]:
     return tally, took_ms
 
 
-def _cpu_to_open(fleet: Fleet, origin: Server, films: list[Film]) -> tuple[float, float]:
-    """The median in all roles together, and the share of segments that the box served. Idling is left in."""
+def _cpu_to_open(fleet: Fleet, source: str, origin: Server, films: list[Film]) -> list[Figure]:
+    """The medians. What the roles take when they are idle is left in."""
     tracker = fleet.tracker(origin)
     (box,) = fleet.boxes(tracker, 1)
-    spent, served = [], []
-    for film in films:
-        before = sum(cpu_ms(role.pid) for role in (origin, tracker, box))
+    roles = {"tracker": tracker, "origin role": origin, "box": box}
+
+    def spent_on(film: Film) -> dict[str, float]:
+        before = {name: cpu_ms(role.pid) for name, role in roles.items()}
         tally, _ = _open(f"{tracker.url}/watch", film)
+        if tally.served_by.keys() != {box.url}:
+            sys.exit("the box did not serve the first segments, so its share of the cost would be left out")
         time.sleep(_AFTERMATH_S)
-        spent.append(sum(cpu_ms(role.pid) for role in (origin, tracker, box)) - before)
-        served.append(tally.served_by[box.url] / tally.segments)
-    return median(spent[1:]), sum(served[1:]) / len(served[1:])
+        return {name: cpu_ms(role.pid) - before[name] for name, role in roles.items()}
+
+    _, *spent = map(spent_on, films)
+    return [
+        Figure(
+            f"CPU of all roles, from {source}", median(sum(each.values()) for each in spent), "ms", most=100
+        ),
+        *(Figure(f"- of the {name}", median(each[name] for each in spent), "ms") for name in roles),
+    ]
 
 
-def _from_catalogue(prepared: Path, films: list[Film]) -> tuple[float, float]:
+def _from_catalogue(prepared: Path, films: list[Film]) -> list[Figure]:
     outlines.prepare(prepared, films)
     with Fleet() as fleet:
         origin = fleet.catalogue_origin(prepared, _LISTED, films[0].segments)
-        found = _cpu_to_open(fleet, origin, films)
+        figures = _cpu_to_open(fleet, "a catalogue", origin, films)
         if origin.json("boxfleet.d/counts").keys() != {film.path for film in films}:
             sys.exit("the tracker fetched details that nobody asked for, so the films may not have been cold")
-        return found
+        return figures
 
 
-def _from_upstream(films: list[Film]) -> tuple[float, float]:
+def _from_upstream(films: list[Film]) -> list[Figure]:
     with Fleet() as fleet:
-        return _cpu_to_open(fleet, fleet.upstream_origin(fleet.web_server(films[0].segments)), films)
+        origin = fleet.upstream_origin(fleet.web_server(films[0].segments))
+        return _cpu_to_open(fleet, "an upstream", origin, films)
 
 
-def _against_nginx(films: list[Film]) -> list[float]:
-    """Milliseconds to the first segments through the fleet, and through nginx, from one slow web server."""
+def _against_nginx(films: list[Film]) -> list[Figure]:
+    """The time to the first segments through the fleet, and through nginx, from one slow web server."""
 
     def opener(base_url: str) -> Callable[[], float]:
         cold = iter(films)
@@ -85,23 +95,16 @@ def _against_nginx(films: list[Film]) -> list[float]:
         tracker = fleet.tracker(fleet.upstream_origin(web_server))
         fleet.boxes(tracker, 1)
         with rivals.caching_nginx(fleet.folder, web_server.url) as nginx:
-            return alternate(len(films) - 1, opener(f"{tracker.url}/watch"), opener(nginx))
-
-
-def _figures(prepared: Path, films: list[Film]) -> list[Figure]:
-    (catalogue_ms, catalogue_share), (upstream_ms, upstream_share) = (
-        _from_catalogue(prepared, films),
-        _from_upstream(films),
-    )
-    ours_ms, nginx_ms = _against_nginx(films)
+            ours_ms, nginx_ms = alternate(len(films) - 1, opener(f"{tracker.url}/watch"), opener(nginx))
     return [
-        Figure("CPU of all roles, from a catalogue", catalogue_ms, "ms", most=100),
-        Figure("CPU of all roles, from an upstream", upstream_ms, "ms", most=100),
-        Figure("first segments served by the box", 100 * (catalogue_share + upstream_share) / 2, "%"),
         Figure(f"first segments, with {1000 * _DELAY_S:.0f} ms on each upstream request", ours_ms, "ms"),
         Figure("the same through nginx's proxy_cache", nginx_ms, "ms"),
         Figure("the one over the other", ours_ms / nginx_ms, most=2),
     ]
+
+
+def _figures(prepared: Path, films: list[Film]) -> list[Figure]:
+    return [*_from_catalogue(prepared, films), *_from_upstream(films), *_against_nginx(films)]
 
 
 def measure(prepared: Path, openings: int) -> bool:

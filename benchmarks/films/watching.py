@@ -7,14 +7,15 @@ from pathlib import Path
 from statistics import median
 from typing import Final, NamedTuple
 
+import uvloop
+
 from benchmarks.films import outlines
 from benchmarks.films.chunks import SEGMENTS_PER_CHUNK
 from benchmarks.films.figures import Figure, report
 from benchmarks.films.film import SEGMENT_S, Film
 from benchmarks.films.fleet import Fleet, Server
 from benchmarks.films.players import BUFFERED, Tally, Viewing, watch_all
-from benchmarks.harness import Needs, peak_memory_mb, state_needs
-from boxfleet.serving.process import run_loop
+from benchmarks.harness import Needs, cpu_ms, peak_memory_mb, state_needs
 
 _PLAYERS_PER_FILM: Final = 2
 _FEW_FILMS: Final = 10
@@ -45,7 +46,10 @@ class Roles(NamedTuple):
         return cls(web_server, origin, tracker, fleet.boxes(tracker, boxes))
 
     def watch(self, viewings: list[Viewing], ramp_s: float = 0.0) -> Tally:
-        return run_loop(watch_all(f"{self.tracker.url}/watch", viewings, ramp_s))
+        return uvloop.run(watch_all(f"{self.tracker.url}/watch", viewings, ramp_s))
+
+    def cpu_ms(self) -> float:
+        return sum(cpu_ms(role.pid) for role in (self.origin, self.tracker, *self.boxes))
 
     def upstream_requests(self) -> int:
         return 0 if self.web_server is None else int(self.web_server.json("counts")["requests"])
@@ -56,11 +60,13 @@ class Roles(NamedTuple):
 
 class _Run(NamedTuple):
     tally: Tally
-    redirect_ms: float  # the median, once all have arrived
+    redirect_ms: float  # the median, while all watch together
     box_share: float
     tracker_mb: float
     origin_mb: float
     upstream_requests: int
+    roles_cpu_ms: float
+    players_cpu_ms: float
 
 
 def _run(prepared: Path | None, films: int, players: int, together_s: float) -> _Run:
@@ -72,10 +78,10 @@ def _run(prepared: Path | None, films: int, players: int, together_s: float) -> 
         viewings.append(Viewing.by_chance(player, Film(player // _PLAYERS_PER_FILM % films), segments))
     with Fleet() as fleet:
         roles = Roles.start(fleet, prepared, films, _BOXES)
-        all_in_at = time.monotonic() + ramp_s
+        all_in_at, roles_ms, players_s = time.monotonic() + ramp_s, roles.cpu_ms(), time.process_time()
         tally = roles.watch(viewings, ramp_s)
         fleet.check()
-        redirects_s = [took_s for at, took_s in tally.redirects if at >= all_in_at]
+        redirects_s = [took_s for at, took_s in tally.redirects if 0 <= at - all_in_at <= together_s]
         if tally.failures:
             print(f"{players:,} players on {films:,} films met {dict(tally.failures)}", file=sys.stderr)
         return _Run(
@@ -85,6 +91,8 @@ def _run(prepared: Path | None, films: int, players: int, together_s: float) -> 
             peak_memory_mb(roles.tracker.pid),
             peak_memory_mb(roles.origin.pid),
             roles.upstream_requests(),
+            roles.cpu_ms() - roles_ms,
+            1000 * (time.process_time() - players_s),
         )
 
 
@@ -109,6 +117,8 @@ def _figures(prepared: Path | None, films: int, together_s: float) -> list[Figur
         Figure("files with a wrong byte, in both runs", many.tally.wrong + few.tally.wrong, most=0),
         Figure("segments that came too late to play", 100 * many.tally.late / segments, "%"),
         Figure("segments served by boxes", 100 * many.box_share, "%"),
+        Figure("CPU a segment in all roles", many.roles_cpu_ms / segments, "ms"),
+        Figure("CPU a segment in the players", many.players_cpu_ms / segments, "ms"),
         Figure("tracker's peak memory", many.tracker_mb, "MB", most=1000),
         Figure("origin role's peak memory", many.origin_mb, "MB", most=500),
         Figure("median redirect", many.redirect_ms, "ms"),
