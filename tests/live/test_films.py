@@ -10,7 +10,7 @@ from benchmarks.films import outlines
 from benchmarks.films.chunks import CHUNKS_PER_FILM, SEGMENTS_PER_CHUNK, Chunks
 from benchmarks.films.film import PLAYED_SEGMENTS, Film, contents
 from benchmarks.films.fleet import Fleet, fleet_state
-from benchmarks.films.players import Viewing
+from benchmarks.films.players import Viewing, watch_all
 from benchmarks.films.watching import Roles
 from benchmarks.harness import read_kb
 from boxfleet_wire.catalogue.chunking import Chunking
@@ -38,6 +38,15 @@ def test_a_made_up_film_is_described_truly_and_has_the_counts_of_a_real_one():
         (annex, start), real = file.listed_in, outlines.described(file.path, contents(file.path))
         assert file.id == real.id
         assert outlines.digests_in(annex)[start : start + file.pieces * DIGEST_BYTES] == real.digests
+
+
+async def test_the_players_notice_wrong_bytes_and_missing_files():
+    with Fleet() as fleet:
+        of_shorter_films = fleet.web_server(segments=100)
+        wrong = await watch_all(of_shorter_films.url, VIEWINGS[:1])
+        missing = await watch_all(f"{of_shorter_films.url}/elsewhere", VIEWINGS[:1])
+    assert (wrong.wrong, wrong.segments) == (2, 0)
+    assert missing.failures == {"HTTP 404": 1}
 
 
 def watch_faultlessly(roles):
