@@ -9,8 +9,9 @@ import json
 import math
 import random
 import signal
+import sys
 import time
-from contextlib import suppress
+from collections import Counter
 from pathlib import Path
 from typing import Final
 
@@ -55,7 +56,7 @@ class _Onlooker:
         self._tracker, self._held, self._boxes = tracker, held, boxes
         self.redirects_s: list[float] = []
         self.polls_s: list[float] = []
-        self.failures = 0
+        self.failures = Counter[str]()
         self.all_back_at = math.inf
 
     async def watch(self, linger_s: float) -> None:
@@ -64,27 +65,28 @@ class _Onlooker:
         async with asyncio.TaskGroup() as tasks:
             polling = tasks.create_task(self._poll())
             while time.monotonic() < min(deadline, self.all_back_at + linger_s):
-                tasks.create_task(self._probe())
+                tasks.create_task(self._ask(f"watch/{self._held.sample()[0]}", 307, self.redirects_s))
                 await asyncio.sleep(_PROBE_S)
             polling.cancel()
 
-    async def _probe(self) -> None:
-        url = f"{self._tracker.url}/watch/{self._held.sample()[0]}"
-        began, is_redirected = time.monotonic(), False
-        with suppress(Failure):
-            is_redirected = bool((await ask_once(url)).location)
-        self.redirects_s.append(time.monotonic() - began)
-        self.failures += not is_redirected
+    async def _ask(self, path: str, status: int, times_s: list[float]) -> bytes | None:
+        """The body, if the answer has this status. A failure's time is recorded like any other."""
+        began = time.monotonic()
+        try:
+            answer = await ask_once(f"{self._tracker.url}/{path}")
+            if answer.status != status:
+                raise Failure(f"HTTP {answer.status}: {answer.body[:100].decode().strip()}")
+            return answer.body
+        except Failure as failure:
+            self.failures[f"/{path.partition('/')[0]}: {failure}"] += 1
+            return None
+        finally:
+            times_s.append(time.monotonic() - began)
 
     async def _poll(self) -> None:
         while True:
-            began, state = time.monotonic(), None
-            with suppress(Failure):
-                answer = await ask_once(f"{self._tracker.url}/api/v1/fleet")
-                state = json.loads(answer.body) if answer.status == 200 else None
-            self.polls_s.append(time.monotonic() - began)
-            self.failures += state is None
-            if state is not None and state["boxes_up"] == self._boxes:
+            state = await self._ask("api/v1/fleet", 200, self.polls_s)
+            if state is not None and json.loads(state)["boxes_up"] == self._boxes:
                 self.all_back_at = min(self.all_back_at, time.monotonic())
             await asyncio.sleep(_POLL_S)
 
@@ -114,6 +116,8 @@ def _figures(prepared: Path, count: int, copies: int, linger_s: float) -> list[F
         fleet.wait_until("the tracker to listen", lambda: is_listening(tracker.port))
         run_loop((onlooker := _Onlooker(tracker, held, count)).watch(linger_s))
         fleet.check()
+        if onlooker.failures:
+            print(f"while {count:,} boxes rejoined, requests met {dict(onlooker.failures)}", file=sys.stderr)
         state, meanwhile = fleet_state(tracker), boxes.json("counts")
         missed = run_loop(_count_missed(tracker, boxes, held))
         time.sleep(_POLL_S)  # for the orders that are on their way
@@ -125,7 +129,7 @@ def _figures(prepared: Path, count: int, copies: int, linger_s: float) -> list[F
             Figure("tracker's CPU until then", cpu_ms(tracker.pid) / 1000, "s"),
             Figure("longest redirect", max(onlooker.redirects_s), "s", most=1),
             Figure("longest answer of /api/v1/fleet", max(onlooker.polls_s), "s"),
-            Figure("requests that failed", onlooker.failures, most=0),
+            Figure("requests that failed", onlooker.failures.total(), most=0),
             Figure("boxes lost again", state["boxes_lost"], most=0),
             Figure("copies ordered evicted", orders["evictions"], most=0),
             Figure("copies ordered again from their holder", orders["refills"], most=0),
