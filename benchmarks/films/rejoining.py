@@ -50,7 +50,7 @@ class _Held:
 
 
 class _Onlooker:
-    """It keeps asking a tracker for redirects and for its state, from when that listens."""
+    """It asks a tracker for redirects from when that listens, and for its state from when it is ready."""
 
     def __init__(self, tracker: Server, held: _Held, boxes: int) -> None:
         self._tracker, self._held, self._boxes = tracker, held, boxes
@@ -84,6 +84,8 @@ class _Onlooker:
             times_s.append(time.monotonic() - began)
 
     async def _poll(self) -> None:
+        while not await asyncio.to_thread(self._tracker.has, "readyz"):
+            await asyncio.sleep(_PROBE_S)
         while True:
             state = await self._ask("api/v1/fleet", 200, self.polls_s)
             if state is not None and json.loads(state)["boxes_up"] == self._boxes:

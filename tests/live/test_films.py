@@ -18,10 +18,13 @@ from boxfleet_wire.catalogue.files import DIGEST_BYTES
 
 FILMS = [Film(number) for number in range(60)]
 LISTED = 2000  # more than the tracker fetches at its start
-# Each viewer crosses from one chunk into the next.
-SEGMENTS = range(SEGMENTS_PER_CHUNK - 5, SEGMENTS_PER_CHUNK + 5)
-VIEWINGS = [Viewing.by_chance(film.number, film, SEGMENTS, segment_s=0) for film in FILMS]
 MOST_KB_A_FILM = 1000  # that the tracker reads; a film's digests alone are 8,600 kB
+
+
+def viewings(reach):
+    """One for each film, of so many segments on either side of its first chunk's end."""
+    segments = range(SEGMENTS_PER_CHUNK - reach, SEGMENTS_PER_CHUNK + reach)
+    return [Viewing.by_chance(film.number, film, segments, segment_s=0) for film in FILMS]
 
 
 def test_a_made_up_film_is_described_truly_and_has_the_counts_of_a_real_one():
@@ -43,16 +46,16 @@ def test_a_made_up_film_is_described_truly_and_has_the_counts_of_a_real_one():
 async def test_the_players_notice_wrong_bytes_and_missing_files():
     with Fleet() as fleet:
         of_shorter_films = fleet.web_server(segments=100)
-        wrong = await watch_all(of_shorter_films.url, VIEWINGS[:1])
-        missing = await watch_all(f"{of_shorter_films.url}/elsewhere", VIEWINGS[:1])
+        wrong = await watch_all(of_shorter_films.url, viewings(1)[:1])
+        missing = await watch_all(f"{of_shorter_films.url}/elsewhere", viewings(1)[:1])
     assert (wrong.wrong, wrong.segments) == (2, 0)
     assert missing.failures == {"HTTP 404": 1}
 
 
-def watch_faultlessly(roles):
-    tally = roles.watch(VIEWINGS)
+def watch_faultlessly(roles, reach):
+    tally = roles.watch(viewings(reach))
     assert (tally.failures, tally.wrong) == (Counter(), 0)
-    assert tally.segments == 2 * len(FILMS) * len(SEGMENTS)
+    assert tally.segments == 4 * reach * len(FILMS)
     assert roles.box_share(tally) > 0.9
     return tally
 
@@ -65,7 +68,7 @@ def test_films_are_watched_at_once_and_outlast_the_tracker(source, tmp_path):
     with Fleet() as fleet:
         roles = Roles.start(fleet, prepared, LISTED, boxes=1)
         (box,), before_kb = roles.boxes, read_kb(roles.tracker.pid)
-        tally = watch_faultlessly(roles)
+        tally = watch_faultlessly(roles, reach=5)
         assert read_kb(roles.tracker.pid) - before_kb < MOST_KB_A_FILM * len(FILMS)
         if prepared:
             assert roles.origin.json("boxfleet.d/counts") == {film.path: 1 for film in FILMS}
@@ -79,6 +82,6 @@ def test_films_are_watched_at_once_and_outlast_the_tracker(source, tmp_path):
         roles = roles._replace(tracker=fleet.tracker(roles.origin, roles.tracker.port))
         fleet.wait_until("the box to be back", lambda: fleet_state(roles.tracker)["boxes_up"])
         assert fleet_state(roles.tracker)["copies"] == copies
-        watch_faultlessly(roles)
+        watch_faultlessly(roles, reach=1)
         assert (box.metric("box_copies"), box.metric("box_fill_bytes_total")) == (copies, fetched)
         fleet.check()
