@@ -51,6 +51,7 @@ spec:
             - { name: BOXFLEET_PUBLIC, value: "true" }
           volumeMounts:
             - { name: media, mountPath: /media, readOnly: true }
+            - { name: scratch, mountPath: /tmp } # for the folder's index
           ports:
             - { name: http, containerPort: 8081 }
           startupProbe:
@@ -72,4 +73,6 @@ spec:
             capabilities: { drop: [ALL] }
       volumes:
         - name: media
+          emptyDir: {}
+        - name: scratch
           emptyDir: {}
