@@ -1,62 +1,119 @@
 """Between a title with every file spelt out, and the compact form that the catalogue and the tracker keep."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import groupby
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import count, groupby, repeat
 from typing import Final
 
 from msgspec.structs import replace
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.files import File
+from boxfleet_wire.catalogue.files import File, Role
 from boxfleet_wire.catalogue.rates import mean_rate
-from boxfleet_wire.catalogue.series import LARGEST_FILE, Series
+from boxfleet_wire.catalogue.series import LARGEST_FILE, Series, SeriesRole
 from boxfleet_wire.catalogue.titles import Rendition, Segment, Title, WholeFiles, packed, start_times
 
 _LEAST_EXTRAS: Final = 8  # in a row, such as a subtitle's segments, that are worth a series
+_UNMEASURED_SIZE: Final = File.unmeasured("-").size
+
+
+class TitleFiles:
+    """The files of a title that is being made. Those that are not `measured` are known only by name."""
+
+    def __init__(self, roles: dict[str, Role], measured: Mapping[str, File]) -> None:
+        """`roles` has them in order. `measured` may hold other titles' files too."""
+        self.roles, self.measured, self.paths = roles, measured, list(roles)
+
+    def measured_among(self, paths: Iterable[str]) -> Iterator[File]:
+        return filter(None, map(self.measured.get, paths))
+
+    def size_of(self, path: str) -> int:
+        return self.measured[path].size if path in self.measured else _UNMEASURED_SIZE
+
+    def file(self, path: str) -> File:
+        file, role = self.measured.get(path), self.roles[path]
+        if file is None:
+            return File.unmeasured(path, role)
+        return file if file.role == role else replace(file, role=role)
 
 
 def compacted(title: Title) -> Title:
     """With its segment files in series. It has the same files at the same places, and so the same chunks."""
     is_spelt_out = not title.series and all(isinstance(each.segments, tuple) for each in title.renditions)
-    if not (title.is_package and is_spelt_out):
+    roles = {file.path: file.role for file in title.singles}
+    if not (title.is_package and is_spelt_out and len(roles) == len(title.singles)):
         return title
-    singles, series = list[File](), dict[int, Series]()
-    for first, files, may_be_series in _runs(title):
-        if may_be_series and (files[0].role == "media" or len(files) >= _LEAST_EXTRAS):
-            series[first] = Series.of(first, files)
+    files = TitleFiles(roles, {file.path: file for file in title.singles if file.is_measured})
+    return compact_title(title.path, files, title.duration, title.renditions, title.borrowed)
+
+
+def compact_title(
+    path: str,
+    files: TitleFiles,
+    duration: float | None,
+    renditions: Sequence[Rendition],
+    borrowed: frozenset[str],
+) -> Title:
+    """The renditions' segments are spelt out, or are any whole files in a row."""
+    singles, series, first = list[File](), dict[int, Series](), 0
+    for kind, run in groupby(_kinds(files, renditions)):
+        paths = files.paths[first : first + len(list(run))]
+        role = files.roles[paths[0]]
+        if kind is not None and (role == "media" or (role == "extra" and len(paths) >= _LEAST_EXTRAS)):
+            series[first] = _series(first, paths, role, files)
         else:
-            singles += files
-    renditions = tuple(
-        replace(each, segments=_compact_segments(title.segments(number), series))
-        for number, each in enumerate(title.renditions)
-    )
-    return replace(title, singles=tuple(singles), renditions=renditions, series=tuple(series.values()))
+            singles += map(files.file, paths)
+        first += len(paths)
+    compact = tuple(replace(each, segments=_compact_segments(each, files, series)) for each in renditions)
+    return Title(path, tuple(singles), duration, compact, borrowed, tuple(series.values()))
 
 
-def _runs(title: Title) -> Iterator[tuple[int, list[File], bool]]:
-    """Its files in runs of one kind, each with its first place and whether it may be a series."""
-    files, played_in, in_ranges = title.singles, dict[int, int](), set[int]()
-    for number, rendition in enumerate(title.renditions):
-        in_ranges.update(init.file for init in rendition.inits)
-        for segment in title.segments(number):
-            played_in.setdefault(segment.file, number)
-            if (segment.start, segment.stop) != (0, files[segment.file].size):
+def _series(first: int, paths: Sequence[str], role: SeriesRole, files: TitleFiles) -> Series:
+    if paths[0] in files.measured:
+        return Series.of(first, list(map(files.file, paths)))
+    return Series.unmeasured(first, paths, role)
+
+
+def _kinds(files: TitleFiles, renditions: Sequence[Rendition]) -> list[object]:
+    """For each file, something that all in one series must share; None for a file that can be in none."""
+    kinds: list[object] = list(files.roles.values())
+    in_ranges = {init.file for rendition in renditions for init in rendition.inits}
+    for number, rendition in reversed(list(enumerate(renditions))):
+        if isinstance(listed := rendition.segments, WholeFiles):
+            kinds[listed.first : listed.first + len(listed)] = [number] * len(listed)
+            continue
+        for segment in _spelt_out(rendition, files):
+            kinds[segment.file] = number
+            if (segment.start, segment.stop) != (0, files.size_of(files.paths[segment.file])):
                 in_ranges.add(segment.file)
-
-    def kind(place: int) -> tuple[str, int | None, bool] | None:
-        file = files[place]
-        is_plain = not (file.version and file.is_measured) and file.growth == "none" and not file.variables
-        fits = file.size <= LARGEST_FILE and "\n" not in file.path and "," not in file.stamp
-        if file.role not in ("media", "extra") or place in in_ranges or not (is_plain and fits):
-            return None
-        return file.role, played_in.get(place), file.is_measured
-
-    for its_kind, run in groupby(range(len(files)), kind):
-        places = list(run)
-        yield places[0], [files[place] for place in places], its_kind is not None
+    for place, path in enumerate(files.paths):
+        if path in files.measured:
+            kinds[place] = (kinds[place], "measured") if _fits_series(files.measured[path]) else None
+    for place in in_ranges:
+        kinds[place] = None
+    return kinds
 
 
-def _compact_segments(segments: Sequence[Segment], series: Mapping[int, Series]) -> WholeFiles | bytes:
+def _fits_series(file: File) -> bool:
+    is_plain = not file.version and file.growth == "none" and not file.variables
+    return is_plain and file.size <= LARGEST_FILE and "\n" not in file.path and "," not in file.stamp
+
+
+def _spelt_out(rendition: Rendition, files: TitleFiles) -> Sequence[Segment]:
+    listed = rendition.segments
+    assert not isinstance(listed, bytes)
+    if isinstance(listed, tuple):
+        return listed
+    durations, sizes = listed.seconds(), map(files.size_of, files.paths[listed.first :])
+    return list(map(Segment, count(listed.first), repeat(0), sizes, start_times(durations), durations))
+
+
+def _compact_segments(
+    rendition: Rendition, files: TitleFiles, series: Mapping[int, Series]
+) -> WholeFiles | bytes:
+    listed = rendition.segments
+    if isinstance(listed, WholeFiles) and len(series.get(listed.first, ())) == len(listed):
+        return listed
+    segments = _spelt_out(rendition, files)
     its = series.get(segments[0].file) if segments else None
     if its is not None and its.role == "media" and len(its) == len(segments):
         durations = [each.duration for each in segments]

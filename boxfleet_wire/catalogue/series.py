@@ -37,6 +37,10 @@ def _unpacked(column: bytes) -> tuple[int, ...]:
     return struct.unpack(f"<{len(column) // _NUMBER.size}I", column)
 
 
+def _common_start(texts: Sequence[str]) -> str:
+    return commonprefix([min(texts), max(texts)])  # noqa: RUF071
+
+
 class Series(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
     """Files that follow each other in a title, and are only ever read whole.
 
@@ -59,10 +63,10 @@ class Series(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
     @classmethod
     def unmeasured(cls, first: int, paths: Sequence[str], role: SeriesRole = "media") -> "Series":
         """No path may hold a line break."""
-        prefix = commonprefix(paths)  # noqa: RUF071
-        suffix = commonprefix([path[len(prefix) :][::-1] for path in paths])[::-1]  # noqa: RUF071
-        names = [path[len(prefix) : -len(suffix) or None] for path in paths]
-        return cls(first, prefix, "\n".join(["", *names, ""]), suffix, role)
+        prefix = _common_start(paths)
+        ends = "\n".join(["", *paths, ""]).replace(f"\n{prefix}", "\n")
+        suffix = _common_start(ends[-2:0:-1].split("\n"))[::-1]
+        return cls(first, prefix, ends.replace(f"{suffix}\n", "\n"), suffix, role)
 
     @classmethod
     def of(cls, first: int, files: Sequence[File]) -> "Series":

@@ -7,17 +7,17 @@ templates and timelines, so the XML is read directly.
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from datetime import datetime
-from itertools import islice
-from typing import Final
+from typing import Final, NamedTuple
 from xml.dom.minidom import Element
 
 import isodate
 
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.files import Growth
+from boxfleet_wire.catalogue.playlists.dash_templates import Values, fill, segment_urls
 from boxfleet_wire.catalogue.playlists.dash_urls import URL_ATTRIBUTES
 from boxfleet_wire.catalogue.playlists.model import (
     MOST_CHARS,
@@ -33,11 +33,18 @@ from boxfleet_wire.catalogue.playlists.model import (
 from boxfleet_wire.catalogue.playlists.mpd import ADDRESSING, base_of, bounded, children, parse, text_of
 from boxfleet_wire.catalogue.playlists.urls import join, split
 
-PLACEHOLDER: Final = re.compile(r"\$(\w*)(?:%0?(\d{0,2})([diuxXo]))?\$")
 _URL: Final = re.compile(rf'(?:{"|".join(URL_ATTRIBUTES)})="([^"]+)"|<BaseURL>([^<]+)<')
+_WHOLE_NUMBER: Final = re.compile(r"-?\d{1,20}(\.0*)?")
 _MOST_LOOKS: Final = 600_000  # at elements; each representation looks through all that it may inherit
 
-Times = list[tuple[int, int, float]]  # each segment's number, its start in ticks, and its duration in seconds
+
+class _Step(NamedTuple):
+    """Segments of one length in a row."""
+
+    segments: int
+    start: int  # in ticks
+    ticks: int  # from one to the next
+    seconds: float  # of each
 
 
 class _Budget:
@@ -56,12 +63,19 @@ class _Budget:
         if self._looks > _MOST_LOOKS:
             raise Excessive(f"its representations inherit more than {_MOST_LOOKS:,} elements in all")
 
-    def segments(self, times: Iterator[tuple[int, int, float]]) -> Times:
-        taken = list(islice(times, MOST_SEGMENTS - self._segments + 1))
-        self._segments += len(taken)
-        if self._segments > MOST_SEGMENTS:
-            raise Excessive(f"it names more than {MOST_SEGMENTS:,} segments")
-        return taken
+    def segments(self, steps: Iterator[_Step], listed: int | None = None) -> tuple[list[int], list[float]]:
+        """Each one's start in ticks and its duration in seconds, for no more than are `listed`."""
+        starts, durations = list[int](), list[float]()
+        for count, start, ticks, seconds in steps:
+            count = max(0, count if listed is None else min(count, listed - len(starts)))
+            self._segments += count
+            if self._segments > MOST_SEGMENTS:
+                raise Excessive(f"it names more than {MOST_SEGMENTS:,} segments")
+            starts += range(start, start + count * ticks, ticks) if ticks else [start] * count
+            durations += [seconds] * count
+            if len(starts) == listed:
+                break
+        return starts, durations
 
     def urls(self, chars: int) -> None:
         self._chars += chars
@@ -86,6 +100,16 @@ def _seconds(element: Element, name: str) -> float | None:
     return _duration(text) if (text := element.getAttribute(name).strip()) else None
 
 
+def _number(element: Element, name: str, default: int) -> int:
+    return _whole_number(name, element.getAttribute(name).strip(), default)
+
+
+def _whole_number(name: str, text: str, default: int) -> int:
+    if text and not _WHOLE_NUMBER.fullmatch(text):
+        raise Unreadable(f"{name}={text[:50]!r} is not a whole number")
+    return int(text.partition(".")[0]) if text else default
+
+
 class _Inherited:
     """An element, which takes what it lacks from its like at the levels above."""
 
@@ -96,10 +120,7 @@ class _Inherited:
         return next(filter(None, (element.getAttribute(name).strip() for element in self._elements)), "")
 
     def number(self, name: str, default: int) -> int:
-        text = self.text(name)
-        if text and not re.fullmatch(r"-?\d{1,20}(\.0*)?", text):
-            raise Unreadable(f"{name}={text[:50]!r} is not a whole number")
-        return int(text.partition(".")[0]) if text else default
+        return _whole_number(name, self.text(name), default)
 
     def children(self, *names: str) -> list[Element]:
         return next(filter(None, (children(element, *names) for element in self._elements)), [])
@@ -109,7 +130,7 @@ def read(text: str) -> Playlist:
     (root,) = children(parse(text), "MPD")
     tracks: dict[tuple[Kind, str, str, int], Track] = {}  # a track goes on from one period to the next
     budget, top_base = _Budget(), base_of(root, "")
-    unmade: list[tuple[Track, Iterable[Entry]]] = []  # no URL is made until all have fitted the budget
+    unmade: list[tuple[Track, Track, Callable[[], list[str]]]] = []
     for period, length in _periods(root):
         seen = Counter[tuple[Kind, str, str]]()
         for group in children(period, "AdaptationSet"):
@@ -117,16 +138,18 @@ def read(text: str) -> Playlist:
                 budget.track()
                 budget.look_through(levels := [representation, group, period])
                 base = base_of(representation, base_of(group, base_of(period, top_base)))
-                in_period, entries = _track(levels, base, length, budget)
+                in_period, make_urls = _track(levels, base, length, budget)
                 key = in_period.kind, group.getAttribute("lang"), representation.getAttribute("id")
                 seen[key] += 1
                 track = tracks.setdefault((*key, seen[key]), Track(in_period.kind, in_period.rate))
-                unmade.append((track, entries))
-                track.inits += in_period.inits
-                track.spare = in_period.spare
-    for track, entries in unmade:
-        track.entries += entries
-    if not any(track.entries for track in tracks.values()):
+                unmade.append((track, in_period, make_urls))
+    for track, in_period, make_urls in unmade:  # no URL is made until all have fitted the budget
+        track.ranges |= {len(track.urls) + index: span for index, span in in_period.ranges.items()}
+        track.urls += make_urls()
+        track.durations += in_period.durations
+        track.inits += in_period.inits
+        track.spare = in_period.spare
+    if not any(track.urls for track in tracks.values()):
         raise Unreadable("it lists no segments")
     return Playlist(list(tracks.values()), others=list(map(text_of, children(root, "ContentSteering"))))
 
@@ -155,8 +178,8 @@ def _kind(levels: list[Element]) -> Kind:
 
 def _track(
     levels: list[Element], base: str, length: float | None, budget: _Budget
-) -> tuple[Track, Iterable[Entry]]:
-    """A track without its entries, and those, which are made as they are taken."""
+) -> tuple[Track, Callable[[], list[str]]]:
+    """A track without its segments' URLs, and what makes those."""
     facts = _Inherited(levels)
     bits = facts.number("bandwidth", 0)
     track = Track(_kind(levels), bits / 8 if bits > 0 else None)
@@ -165,29 +188,30 @@ def _track(
     addressing = _Inherited(inherited)
     budget.look_through(timeline := addressing.children("SegmentTimeline")[:1])
     name = bounded(levels[0].getAttribute("id"))
-    values: dict[str, str | int] = {"RepresentationID": name, "Bandwidth": bits, "": "$"}
+    values: Values = {"RepresentationID": name, "Bandwidth": bits, "": "$"}
     for init in _inits(addressing, base, values):
         budget.urls(len(init.url))
         track.inits.append(init)
     if form == "SegmentTemplate" and (media := addressing.text("media")):
-
-        def url_of(number: int, time: int) -> str:
-            return join(base, _fill(media, values | {"Number": number, "Time": time}))
-
-        if times := budget.segments(_times(addressing, length)):
-            budget.urls(len(times) * max(len(media), len(url_of(*times[-1][:2]))))
+        starts, track.durations = budget.segments(_steps(addressing, length))
+        first = addressing.number("startNumber", 1)
+        numbers = range(first, first + len(starts))
+        if starts:
+            (last,) = segment_urls(base, media, values, numbers[-1:], starts[-1:])
+            budget.urls(len(starts) * max(len(media), len(last)))
         if not timeline and "$Number" in media:
-            track.spare = url_of(addressing.number("startNumber", 1) + len(times), 0)
-        return track, (Entry(url_of(number, time), duration) for number, time, duration in times)
-    if form == "SegmentList" and (urls := addressing.children("SegmentURL")):
-        times = budget.segments(islice(_times(addressing, length, len(urls)), len(urls)))
-        budget.urls(sum(len(base) + len(url.getAttribute("media")) for url in urls))
-        return track, (
-            _ranged(join(base, url.getAttribute("media")), url.getAttribute("mediaRange"), duration)
-            for url, (_, _, duration) in zip(urls, times, strict=False)
-        )
+            (track.spare,) = segment_urls(base, media, values, [numbers.stop], [0])
+        return track, lambda: segment_urls(base, media, values, numbers, starts)
+    if form == "SegmentList" and (listed := addressing.children("SegmentURL")):
+        _, track.durations = budget.segments(_steps(addressing, length, len(listed)), len(listed))
+        budget.urls(sum(len(base) + len(each.getAttribute("media")) for each in listed))
+        listed = listed[: len(track.durations)]
+        spans = enumerate(each.getAttribute("mediaRange") for each in listed)
+        track.ranges = {index: _byte_range(span) for index, span in spans if span}
+        return track, lambda: [join(base, each.getAttribute("media")) for each in listed]
     if base and not split(base)[1].endswith("/"):
-        return track, [Entry(base, _known(length))]
+        track.durations = [_known(length)]
+        return track, lambda: [base]
     raise Unreadable(f"representation {name[:100]!r} names no media")
 
 
@@ -197,68 +221,58 @@ def _known(length: float | None) -> float:
     return length
 
 
-def _fill(template: str, values: dict[str, str | int]) -> str:
-    def replace(match: re.Match[str]) -> str:
-        name, width, style = match.groups()
-        if name not in values:
-            raise Unreadable(f"the template {template[:200]!r} has an unknown ${name[:50]}$")
-        value = values[name]
-        if style is None or isinstance(value, str):
-            return str(value)
-        return format(value, f"0{width or 1}{'d' if style in 'iu' else style}")
-
-    return bounded(PLACEHOLDER.sub(replace, bounded(template)))
-
-
-def _ranged(url: str, span: str, duration: float = 0.0) -> Entry:
-    if not span:
-        return Entry(url, duration)
+def _byte_range(span: str) -> tuple[int, int | None]:
     if not (match := re.fullmatch(r"\s*(\d{1,18})-(\d{0,18})\s*", span)):
         raise Unreadable(f"{span[:50]!r} is not a range of bytes")
-    return Entry(url, duration, int(match[1]), int(match[2]) + 1 if match[2] else None)
+    return int(match[1]), int(match[2]) + 1 if match[2] else None
 
 
-def _inits(addressing: _Inherited, base: str, values: dict[str, str | int]) -> Iterator[Entry]:
+def _ranged(url: str, span: str) -> Entry:
+    return Entry(url, 0.0, *_byte_range(span)) if span else Entry(url)
+
+
+def _inits(addressing: _Inherited, base: str, values: Values) -> Iterator[Entry]:
     """What a player reads before any segment."""
     if template := addressing.text("initialization"):
-        yield Entry(join(base, _fill(template, values)))
+        yield Entry(join(base, fill(template, values)))
     for init in addressing.children("Initialization", "RepresentationIndex"):
         yield _ranged(join(base, init.getAttribute("sourceURL")), init.getAttribute("range"))
     if span := addressing.text("indexRange"):
         yield _ranged(base, span)
 
 
-def _times(addressing: _Inherited, length: float | None, listed: int = 0) -> Iterator[tuple[int, int, float]]:
+def _steps(addressing: _Inherited, length: float | None, listed: int = 0) -> Iterator[_Step]:
     scale, first = addressing.number("timescale", 1), addressing.number("startNumber", 1)
     time, ticks = addressing.number("presentationTimeOffset", 0), addressing.number("duration", 0)
     if scale <= 0:
         raise Unreadable("a timescale is not positive")
     if timeline := addressing.children("SegmentTimeline"):
-        end = time + length * scale if length else None
-        for number, (start, step) in enumerate(_timeline(children(timeline[0], "S"), end), first):
-            yield number, start, step / scale
+        yield from _timeline(children(timeline[0], "S"), scale, time + length * scale if length else None)
     elif ticks <= 0:
-        count = listed or 1
-        yield from ((first + index, time, _known(length) / count) for index in range(count))
+        yield _Step(listed or 1, time, 0, _known(length) / (listed or 1))
     else:
         each = ticks / scale
         count = listed or addressing.number("endNumber", first - 1) + 1 - first
-        for index in range(count or math.ceil(_known(length) / each - 1e-6)):
+        count = count or math.ceil(_known(length) / each - 1e-6)
+        # The period's end cuts a segment short. Rounding leaves some doubt about which.
+        sure = max(0, min(count, int(length / each) - 2)) if length else count
+        yield _Step(sure, time, ticks, each)
+        for index in range(sure, count):
             left = (length or math.inf) - index * each
-            yield first + index, time + index * ticks, left if 0 < left < each else each
+            yield _Step(1, time + index * ticks, ticks, left if 0 < left < each else each)
 
 
-def _timeline(steps: list[Element], end: float | None) -> Iterator[tuple[int, int]]:
+def _timeline(steps: list[Element], scale: int, end: float | None) -> Iterator[_Step]:
     time = 0
     for index, element in enumerate(steps):
-        step = _Inherited([element])
-        time, ticks, count = step.number("t", time), step.number("d", 0), step.number("r", 0) + 1
+        time, ticks = _number(element, "t", time), _number(element, "d", 0)
+        count = _number(element, "r", 0) + 1
         if ticks <= 0:
             raise Unreadable("a step of a timeline has no duration")
         if count <= 0:  # it repeats until the next step, or the period's end
             until = _Inherited(steps[index + 1 : index + 2]).number("t", 0) or _known(end)
             count = math.ceil((until - time) / ticks - 1e-6)
-        yield from ((time + repeat * ticks, ticks) for repeat in range(count))
+        yield _Step(count, time, ticks, ticks / scale)
         time += count * ticks
 
 

@@ -1,26 +1,26 @@
 """Making titles of a flat set of files. A title is one file, or what its playlists name."""
 
 import posixpath
-from collections import Counter, defaultdict
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Final
 
 from msgspec.structs import replace
 
-from boxfleet_wire.catalogue.compact import compacted
+from boxfleet_wire.catalogue.compact import TitleFiles, compact_title
 from boxfleet_wire.catalogue.files import File, Role, Variables
 from boxfleet_wire.catalogue.playlists.formats import read_playlist
-from boxfleet_wire.catalogue.playlists.model import Entry, Playlist, Track
-from boxfleet_wire.catalogue.playlists.packages import Package, Warn, find_packages, resolve
+from boxfleet_wire.catalogue.playlists.model import Kind, Playlist
+from boxfleet_wire.catalogue.playlists.packages import ROLES, Package, Warn, find_packages, resolve
+from boxfleet_wire.catalogue.playlists.renditions import Cutter
 from boxfleet_wire.catalogue.playlists.roles import looks_like_segment, role_alone
 from boxfleet_wire.catalogue.playlists.urls import LeavesFolder, parameters_of, path_of
-from boxfleet_wire.catalogue.rates import mean_rate
-from boxfleet_wire.catalogue.titles import ROOT, Rendition, Segment, Title
+from boxfleet_wire.catalogue.titles import ROOT, Title
 
 ASSUMED_RATE: Final = 1e6  # bytes a second, for a video whose duration cannot be read
-
-_ROLES: Final[tuple[Role, ...]] = ("extra", "init", "media", "key", "playlist")  # the later use holds
+# HLS declares no rate for separate sound, so until that is measured it is taken to have 192 kbit/s.
+_ASSUMED_RATES: Final[Mapping[Kind, float]] = {"video": ASSUMED_RATE, "audio": 24e3}
 
 
 def group(
@@ -28,12 +28,10 @@ def group(
     playlists: Mapping[str, Playlist],
     duration_of: Callable[[File], float | None],
     warn: Warn,
-    taken: Container[str] = (),
 ) -> list[Title]:
     """Titles in the order of their paths. Each file is in one, except empty ones that no playlist names.
 
     `playlists` are those of the files that are playlists, read. `duration_of` is asked about single files.
-    Files that are `taken` belong to titles that are not made here.
     """
     by_path = {file.path: replace(file, variables=()) if file.variables else file for file in files}
     playlists = dict(playlists)
@@ -47,26 +45,37 @@ def group(
             warn(path, f"{playlist.fault}; its title is served whole")
     packages = find_packages({path: resolve(each, path, by_path, warn) for path, each in playlists.items()})
     _adopt_strays(packages, by_path)
-    roles, owners = _share_out(packages)
-    for path, file in by_path.items():
-        role = roles.get(path) or role_alone(path, file.size)
-        by_path[path] = file if file.role == role else replace(file, role=role)
+    measured = {path: file for path, file in by_path.items() if file.is_measured}
     crowds = Counter(package.folder for package in packages if package.plays)
-    titles = []
-    for package in packages:
+    titles, owned = [], set[str]()
+    for package, (own, borrowed) in zip(packages, _share_out(packages), strict=True):
         alone = package.plays and crowds[package.folder] == 1
-        named = dict.fromkeys(path for path, _ in package.named())
-        own = [by_path[path] for path in named if owners[path] is package and path not in taken]
         path = (package.folder or ROOT) if alone else package.front
-        titles.append(_title(path, package, own, by_path))
+        titles.append(title_of(path, package, own, borrowed, measured))
+        owned.update(own)
     for path, file in by_path.items():
-        if path in owners:
+        if path in owned:
             continue
+        file = replace(file, role=role_alone(path, file.size))
         if file.size or file.role == "extra":
             titles.append(Title(path, (file,), duration_of(file) if file.role == "media" else None))
         else:
             warn(path, "left out: it is empty")
     return sorted(titles, key=lambda title: title.path)
+
+
+def title_of(
+    path: str, package: Package, own: dict[str, Role], borrowed: Iterable[str], measured: Mapping[str, File]
+) -> Title:
+    """`own` has its files in order. Any file that is not among the `measured` is known only by name."""
+    files = TitleFiles(own, measured)
+    tracks = [track for track in package.tracks if track.kind != "extra"]
+    lengths = [sum(track.durations) for track in tracks]
+    duration = max([*lengths, *(playlist.seconds for playlist in package.playlists.values())])
+    if not 1e-3 < duration < 1e9:
+        duration = max(1e-3, sum(map(files.size_of, own)) / ASSUMED_RATE)
+    renditions = Cutter(files, _ASSUMED_RATES).renditions(tracks) if package.understood else []
+    return compact_title(path, files, duration if package.plays else None, renditions, frozenset(borrowed))
 
 
 def _handed_down(playlists: Mapping[str, Playlist]) -> dict[str, Variables]:
@@ -89,85 +98,36 @@ def _folders_above(path: str) -> Iterator[str]:
 def _adopt_strays(packages: list[Package], files: Iterable[str]) -> None:
     """A package that was not understood takes the segments below its folder that no playlist names."""
     if unsure := {package.folder: package for package in reversed(packages) if not package.understood}:
-        named = {path for package in packages for path, _ in package.named()}
+        named = {path for package in packages for paths, _ in package.named() for path in paths}
         for path in sorted(filter(looks_like_segment, set(files) - named)):
             if package := next(filter(None, map(unsure.get, _folders_above(path))), None):
                 package.strays.append(path)
 
 
-def _share_out(packages: list[Package]) -> tuple[dict[str, Role], dict[str, Package]]:
+def _share_out(packages: list[Package]) -> list[tuple[dict[str, Role], list[str]]]:
+    """For each package, the files that it owns with their roles, and those that it borrows."""
+    owned = [package.roles() for package in packages]
+    borrowed: list[list[str]] = [[] for _ in packages]
+    claims = list(map(_claim_of, packages))
+    owners: dict[str, int] = {}  # by path, the number of the package
+    for number, own in enumerate(owned):
+        for path in own.keys() & owners.keys():
+            earlier = owners[path]
+            is_better = claims[number](path) > claims[earlier](path)
+            winner, loser = (number, earlier) if is_better else (earlier, number)
+            owned[winner][path] = max(owned[winner][path], owned[loser].pop(path), key=ROLES.index)
+            borrowed[loser].append(path)
+        owners.update(dict.fromkeys(own, number))
+    return list(zip(owned, borrowed, strict=True))
+
+
+def _claim_of(package: Package) -> Callable[[str], tuple[int, ...]]:
     """A file that several packages name goes to the nearest one above it, and else to the largest."""
-    roles: dict[str, Role] = {}
-    owners: dict[str, Package] = {}
-    claims: dict[str, tuple[bool, bool, bool, int, int]] = {}
-    for package in packages:
-        named, folder = list(package.named()), package.folder
-        front, understood, plays = package.front, package.understood, package.plays
-        for path, role in named:
-            roles[path] = max(role, roles.get(path, role), key=_ROLES.index)
-            depth = len(folder) if not folder or path.startswith(f"{folder}/") else -1
-            claim = (path == front, understood, plays, depth, len(named))
-            if path not in claims or claim > claims[path]:
-                claims[path], owners[path] = claim, package
-    return roles, owners
+    front, folder, understood, plays = package.front, package.folder, package.understood, package.plays
+    size = sum(len(paths) for paths, _ in package.named())
 
+    def claim(path: str) -> tuple[int, ...]:
+        depth = len(folder) if not folder or path.startswith(f"{folder}/") else -1
+        return path == front, understood, plays, depth, size
 
-def _title(path: str, package: Package, own: list[File], files: Mapping[str, File]) -> Title:
-    tracks = [track for track in package.tracks if track.kind != "extra"]
-    lengths = [sum(entry.duration for entry in track.entries) for track in tracks]
-    duration = max([*lengths, *(playlist.seconds for playlist in package.playlists.values())])
-    if not 1e-3 < duration < 1e9:
-        duration = max(1e-3, sum(file.size for file in own) / ASSUMED_RATE)
-    borrowed = frozenset(path for path, _ in package.named()).difference(file.path for file in own)
-    renditions = _renditions(tracks, own, files) if package.understood else ()
-    return compacted(Title(path, tuple(own), duration if package.plays else None, renditions, borrowed))
-
-
-def _span(entry: Entry, file: File) -> tuple[int, int]:
-    return min(entry.start, file.size), file.size if entry.stop is None else min(entry.stop, file.size)
-
-
-def _renditions(tracks: list[Track], own: list[File], files: Mapping[str, File]) -> tuple[Rendition, ...]:
-    """No byte is in two of them. The track that cuts a file most finely gets it."""
-    places = {file.path: place for place, file in enumerate(own)}
-    taken: dict[int, list[tuple[int, int]]] = defaultdict(list)  # by file: what earlier tracks cover
-    renditions = []
-    for track in sorted(tracks, key=lambda track: -len(track.entries)):
-        segments = [
-            segment
-            for segment in _segments(track.entries, own, places)
-            if own[segment.file].role == "media"
-            and not any(start < segment.stop and segment.start < stop for start, stop in taken[segment.file])
-        ]
-        covered: dict[int, tuple[int, int]] = {}
-        for segment in segments:
-            start, stop = covered.get(segment.file, (segment.start, segment.stop))
-            covered[segment.file] = min(start, segment.start), max(stop, segment.stop)
-        for place, span in covered.items():
-            taken[place].append(span)
-        if segments:
-            inits = tuple(_segments(track.inits, own, places))
-            renditions.append(Rendition(_rate(track, files), tuple(segments), track.kind == "audio", inits))
-    return tuple(sorted(renditions, key=lambda rendition: (rendition.audio, rendition.rate)))
-
-
-def _segments(entries: list[Entry], own: list[File], places: Mapping[str, int]) -> Iterable[Segment]:
-    """Those that the title owns, each once."""
-    segments: dict[tuple[int, int], Segment] = {}
-    at_s = 0.0
-    for entry in entries:
-        if (place := places.get(entry.url)) is not None:
-            start, stop = _span(entry, own[place])
-            if start < stop:
-                segments.setdefault((place, start), Segment(place, start, stop, at_s, entry.duration))
-        at_s = round(at_s + entry.duration, 6)
-    return segments.values()
-
-
-def _rate(track: Track, files: Mapping[str, File]) -> float:
-    """Measured, since what playlists declare is a peak, and may include other tracks."""
-    entries = [entry for entry in track.entries if entry.url and files[entry.url].is_measured]
-    size = sum(stop - start for start, stop in (_span(entry, files[entry.url]) for entry in entries))
-    seconds = sum(entry.duration for entry in entries)
-    is_all = len(entries) == sum(bool(entry.url) for entry in track.entries)
-    return mean_rate(size, seconds, is_all) or track.rate or ASSUMED_RATE
+    return claim

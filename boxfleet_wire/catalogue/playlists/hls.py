@@ -1,6 +1,5 @@
-"""HLS playlists (RFC 8216), parsed by the m3u8 library."""
+"""HLS playlists (RFC 8216), whose tags are parsed by the m3u8 library."""
 
-import math
 import re
 from typing import Any, Final
 
@@ -8,6 +7,7 @@ import m3u8
 
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.files import Growth, Variables
+from boxfleet_wire.catalogue.playlists.hls_segments import SegmentLines, byte_range
 from boxfleet_wire.catalogue.playlists.model import (
     MOST_SEGMENTS,
     MOST_TRACKS,
@@ -22,7 +22,9 @@ from boxfleet_wire.catalogue.playlists.model import (
 from boxfleet_wire.catalogue.playlists.urls import Relocator
 from boxfleet_wire.catalogue.playlists.variables import substitute
 
-_URL: Final = re.compile(r'^[ \t]*([^#\s](?:.*\S)?)|(?<=[:,\s-])URI="([^"\n]+)"', re.MULTILINE)
+_URL_LINE: Final = re.compile(r"\n[ \t]*([^#\s](?:.*\S)?)")
+_URL_ATTRIBUTE: Final = re.compile(r'(?<=[:,\s-])URI="([^"\n]+)"')
+_URL: Final = re.compile(f"{_URL_LINE.pattern}|{_URL_ATTRIBUTE.pattern}")
 _KEY_LINE: Final = re.compile(r"^[ \t]*#EXT-X-(?:SESSION-)?KEY\b.*", re.MULTILINE)
 _KEY_URL: Final = re.compile(r"""URI=(?:"([^"]+)"|["']?([^"',]+))""")
 _STEERING: Final = re.compile(r'^[ \t]*#EXT-X-CONTENT-STEERING:.*?SERVER-URI="([^"\n]+)"', re.MULTILINE)
@@ -35,18 +37,20 @@ _AUDIO_CODECS: Final = ("mp4a", "ac-3", "ec-3", "ac-4", "opus", "flac", "alac", 
 
 def is_list_of_files(text: str) -> bool:
     """Whether it is the kind of list that a music player saves, with none of the tags of HLS."""
-    urls = [line for line, _ in _URL.findall(text)]
-    return "#EXT-X-" not in text and bool(urls) and all(re.search(r"\.\w{2,4}$|://", url) for url in urls)
+    if "#EXT-X-" in text:
+        return False
+    urls = [line for line, _ in _URL.findall(f"\n{text}")]
+    return bool(urls) and all(re.search(r"\.\w{2,4}$|://", url) for url in urls)
 
 
 def check_size(text: str) -> None:
     """Raises Excessive."""
-    lines = sum(map(text.count, _LINE_ENDS))
+    lines = sum(text.count(end) for end in _LINE_ENDS if end in text)
     if text.count("#EXTINF") > MOST_SEGMENTS or lines > _LINES_PER_SEGMENT * MOST_SEGMENTS:
         raise Excessive(f"it names more than {MOST_SEGMENTS:,} segments, or has as many other lines")
     if text.count("STREAM-INF") + text.count("#EXT-X-MEDIA:") > MOST_TRACKS:
         raise Excessive(f"it offers more than {MOST_TRACKS:,} playlists")
-    if max(map(len, text.split("\n"))) > _LONGEST_LINE:
+    if len(text) > _LONGEST_LINE and max(map(len, text.split("\n"))) > _LONGEST_LINE:
         raise Excessive(f"it has a line of more than {_LONGEST_LINE:,} characters")
 
 
@@ -64,28 +68,33 @@ def read(text: str, given: Variables) -> Playlist:
     filled = substitute(text, given)
     if filled.text != text:
         check_size(filled.text)
-    text = filled.text
-    last_tag, blank_lines = 0, text.count("\n", 0, len(text) - len(text.lstrip()))
-
-    def note_line(line: str, number: int, data: object, state: object) -> bool:
-        nonlocal last_tag
-        last_tag = number + blank_lines
-        return False
-
-    try:
-        # The library compares each key with all before it.
-        parsed = m3u8.parse(_KEY_LINE.sub("#", text), custom_tags_parser=note_line)
-    except (ValueError, LookupError, TypeError, OverflowError, AttributeError):
-        raise Unreadable(f"line {last_tag} is malformed") from None
-    playlist = Playlist(variants=_variants(parsed), keys=_keys(text))
+    segments = SegmentLines(filled.text)
+    parsed, tags = _parse(segments.others), "\n".join(segments.others.values())
+    playlist = Playlist(variants=_variants(parsed), keys=_keys(tags))
     playlist.variables, playlist.takes_variables = filled.variables, filled.takes_variables
     playlist.others = [data["uri"] for data in parsed["session_data"] if "uri" in data]
-    playlist.others += _STEERING.findall(text)
-    if parsed["segments"]:
-        playlist.tracks.append(_track(parsed))
+    playlist.others += _STEERING.findall(tags)
+    if segments:
+        playlist.tracks.append(_track(parsed, segments))
     elif not playlist.variants:
         raise Unreadable("it lists no segments and no other playlists")
     return playlist
+
+
+def _parse(lines: dict[int, str]) -> dict[str, Any]:
+    """The lines are given by their numbers in the playlist."""
+    last_tag = 0
+
+    def note_tag(line: str, number: int, data: object, state: object) -> bool:
+        nonlocal last_tag
+        last_tag = number
+        return bool(_KEY_LINE.match(line))  # it is skipped, or the library compares it with all keys before
+
+    try:
+        parsed: dict[str, Any] = m3u8.parse("\n".join(lines.values()), custom_tags_parser=note_tag)
+    except (ValueError, LookupError, TypeError, OverflowError, AttributeError):
+        raise Unreadable(f"line {list(lines)[last_tag - 1]} is malformed") from None
+    return parsed
 
 
 def _keys(text: str) -> list[str]:
@@ -108,43 +117,37 @@ def _variants(parsed: dict[str, Any]) -> list[Variant]:
     return variants
 
 
-def _track(parsed: dict[str, Any]) -> Track:
-    track = Track("extra" if parsed["is_i_frames_only"] or parsed["is_images_only"] else "video")
-    track.inits = [_entry(init, 0.0, 0) for init in parsed["segment_map"] if "uri" in init]
-    stop = 0
-    for number, segment in enumerate(parsed["segments"], 1):
-        duration = segment.get("duration", math.nan)
-        if "uri" not in segment:
-            raise Unreadable(f"segment {number} has no URL; the file may be cut short")
-        if not 0 <= duration < 1e9:
-            raise Unreadable(f"segment {number} has no usable duration")
-        entry = _entry(segment, duration, stop)
-        stop = entry.stop or 0
-        track.entries.append(entry._replace(url="") if segment.get("gap_tag") else entry)
+def _track(parsed: dict[str, Any], segments: SegmentLines) -> Track:
+    inits = [_init(tag) for tag in parsed["segment_map"] if "uri" in tag]
+    track = segments.track()
+    track.kind = "extra" if parsed["is_i_frames_only"] or parsed["is_images_only"] else "video"
+    track.inits = inits
     return track
 
 
-def _entry(item: dict[str, Any], duration: float, previous_stop: int) -> Entry:
-    if "byterange" not in item:
-        return Entry(item["uri"], duration)
-    match = re.fullmatch(r'\s*"?(\d{1,18})(?:@(\d{1,18}))?"?', item["byterange"])
-    if match is None:
-        raise Unreadable(f"{item['byterange'][:50]!r} is not a range of bytes")
-    start = int(match[2] or previous_stop)
-    return Entry(item["uri"], duration, start, start + int(match[1]))
+def _init(tag: dict[str, Any]) -> Entry:
+    return Entry(tag["uri"], 0.0, *byte_range(tag["byterange"])) if "byterange" in tag else Entry(tag["uri"])
 
 
 def salvage(text: str) -> Playlist:
-    urls = [line or uri for line, uri in _URL.findall(text)]
+    urls = [line or uri for line, uri in _URL.findall(f"\n{text}")]
     seconds = sum(map(float, re.findall(r"#EXTINF:\s*(\d+(?:\.\d+)?)", text)))
     return Playlist(keys=_keys(text), others=urls, seconds=seconds)
 
 
 def relocate(text: str, relocator: Relocator) -> str:
-    def replace(match: re.Match[str]) -> str:
-        return relocator.relative(match[1]) if match[1] else f'URI="{relocator.relative(match[2])}"'
+    def relocate_attribute(match: re.Match[str]) -> str:
+        return f'URI="{relocator.relative(match[1])}"'
 
     filled = substitute(text, relocator.variables, relocator.keeps_definitions).text
     check_size(filled)
     relocator.changed |= filled != text
-    return _URL.sub(replace, filled)
+    parts = _URL_LINE.split(f"\n{filled}")  # in turn, the tags up to a URL's line, and that URL
+    parts[::2] = [
+        _URL_ATTRIBUTE.sub(relocate_attribute, tags) if 'URI="' in tags else tags for tags in parts[::2]
+    ]
+    parts[1::2] = relocator.all_relative(parts[1::2])
+    if not relocator.changed:
+        return text
+    parts[1::2] = [f"\n{url}" for url in parts[1::2]]
+    return "".join(parts)[1:]

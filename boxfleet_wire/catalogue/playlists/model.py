@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Final, Literal, NamedTuple
 
 from boxfleet_wire import limits
@@ -39,11 +40,21 @@ class Entry(NamedTuple):
 
 @dataclass
 class Track:
+    """Its segments are kept as columns, since a film has thousands."""
+
     kind: Kind = "video"
     rate: float | None = None  # bytes a second, as declared
-    entries: list[Entry] = field(default_factory=list)
+    urls: list[str] = field(default_factory=list)  # a gap has an empty one
+    durations: list[float] = field(default_factory=list)
+    ranges: dict[int, tuple[int, int | None]] = field(default_factory=dict)  # by index, of parts of files
     inits: list[Entry] = field(default_factory=list)
     spare: str = ""  # a template's next URL: sound often runs a little past the length that is declared
+
+    @cached_property
+    def entries(self) -> list[Entry]:
+        """Its segments one by one, once it is complete."""
+        rows = enumerate(zip(self.urls, self.durations, strict=True))
+        return [Entry(url, duration, *self.ranges.get(index, ())) for index, (url, duration) in rows]
 
 
 class Variant(NamedTuple):
@@ -74,7 +85,7 @@ class Playlist:
         if self.is_excessive:
             return self.fault
         for track in self.tracks:
-            seconds, count = sum(entry.duration for entry in track.entries), len(track.entries)
+            seconds, count = sum(track.durations), len(track.urls)
             if track.kind != "extra" and 0 < seconds < LEAST_SEGMENT_S * count:
                 return f"its segments last {seconds / count:.6f} s on average, too short to be true"
         return None
@@ -82,7 +93,8 @@ class Playlist:
     def urls(self) -> Iterator[str]:
         """All that it names, in an order that does not depend on how they are spelt."""
         for track in self.tracks:
-            yield from (entry.url for entry in track.entries + track.inits)
+            yield from track.urls
+            yield from (init.url for init in track.inits)
             yield track.spare
         yield from (variant.url for variant in self.variants)
         yield from self.keys + self.others
@@ -92,7 +104,7 @@ def decode_text(data: bytes) -> str:
     """With any byte order mark gone, and plain line ends. Bytes that are not UTF-8 survive encoding."""
     encoding = json.detect_encoding(data)
     text = data.decode(encoding, errors="surrogateescape" if encoding.startswith("utf-8") else "replace")
-    return re.sub(r"\r+\n?", "\n", text)
+    return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
 
 
 def line_of(text: str, url: str) -> int:

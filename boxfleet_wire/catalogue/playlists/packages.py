@@ -2,61 +2,38 @@
 
 import posixpath
 from collections import defaultdict
-from collections.abc import Callable, Container, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain, repeat
 from typing import Final
 
 from boxfleet_wire.catalogue.files import Role
-from boxfleet_wire.catalogue.playlists.model import Entry, Kind, Playlist, Track, Variant, line_of
+from boxfleet_wire.catalogue.playlists.model import Kind, Playlist, Track, Variant, line_of
+from boxfleet_wire.catalogue.playlists.resolving import PathFinder
 from boxfleet_wire.catalogue.playlists.roles import role_by_name, unusualness
-from boxfleet_wire.catalogue.playlists.urls import LeavesFolder, is_absolute, path_of
 
 Warn = Callable[[str, str], None]  # hears of a path, and of what is wrong there
 
-_KINDS: Final[tuple[Kind, ...]] = ("video", "audio", "extra")  # of two claims, the later one holds
+ROLES: Final[tuple[Role, ...]] = ("extra", "init", "media", "key", "playlist")  # of two, the later one holds
+_KINDS: Final[tuple[Kind, ...]] = ("video", "audio", "extra")  # likewise
 
 
 def no_warnings(path: str, cause: str) -> None:
     pass
 
 
-def resolve(
-    playlist: Playlist, path: str, files: Container[str], warn: Warn, absolute: bool = True
-) -> Playlist:
-    """With paths in place of URLs. A segment that is no file keeps its place in time, with an empty path.
-
-    Unless `absolute`, a URL with a host names no file.
-    """
-    faults: dict[str, list[str]] = defaultdict(list)
-
-    def find(url: str) -> str:
-        if not url:
-            return ""
-        try:
-            if (absolute or not is_absolute(url)) and (found := path_of(url, path, files)):
-                return found
-            if not is_absolute(url):
-                faults["is not in the media folder"].append(url)
-            elif url.lower().startswith(("http", "//")):
-                faults["is on another server, and is left alone"].append(url)
-        except LeavesFolder:
-            faults["leads out of the media folder, and is refused"].append(url)
-        return ""
-
-    def find_entries(entries: list[Entry]) -> list[Entry]:
-        return [entry._replace(url=find(entry.url)) for entry in entries]
-
+def resolve(playlist: Playlist, path: str, files: Container[str], warn: Warn) -> Playlist:
+    """With paths in place of URLs. A segment that is no file keeps its place in time, with an empty path."""
+    finder = PathFinder(path, files)
+    find = finder.find
     resolved = replace(
         playlist,
-        tracks=[
-            replace(track, entries=find_entries(track.entries), inits=find_entries(track.inits))
-            for track in playlist.tracks
-        ],
+        tracks=list(map(finder.find_track, playlist.tracks)),
         variants=[each._replace(url=found) for each in playlist.variants if (found := find(each.url))],
         keys=list(filter(None, map(find, playlist.keys))),
         others=list(filter(None, map(find, playlist.others))),
     )
-    for fault, urls in faults.items() if playlist.fault is None else ():
+    for fault, urls in finder.faults.items() if playlist.fault is None else ():
         more = f" (and {len(urls) - 1:,} more like it)" * (len(urls) > 1)
         warn(path, f"line {line_of(playlist.text, urls[0])}: {urls[0][:200]!r} {fault}{more}")
     resolved.others += filter(None, (find(track.spare) for track in playlist.tracks))  # which may be missing
@@ -91,23 +68,32 @@ class Package:
     def plays(self) -> bool:
         return not self.understood or any(track.kind != "extra" for track in self.tracks)
 
-    def named(self) -> Iterator[tuple[str, Role]]:
-        """Each file with what it is used for. One file may come several times."""
+    def named(self) -> Iterator[tuple[Sequence[str], Role]]:
+        """Its files in runs, each with what it is used for. One file may come several times."""
         for path, playlist in self.playlists.items():
-            yield path, "playlist"
-            yield from ((key, "key") for key in playlist.keys)
+            yield [path], "playlist"
+            yield playlist.keys, "key"
             for other in playlist.others:
-                yield other, "extra" if playlist.fault is None else role_by_name(other)
+                yield [other], "extra" if playlist.fault is None else role_by_name(other)
         for track in self.tracks:
             extra = track.kind == "extra"
-            yield from ((init.url, "extra" if extra else "init") for init in track.inits if init.url)
-            yield from ((entry.url, "extra" if extra else "media") for entry in track.entries if entry.url)
-        yield from ((stray, "media") for stray in self.strays)
+            yield [init.url for init in track.inits if init.url], "extra" if extra else "init"
+            yield list(filter(None, track.urls)), "extra" if extra else "media"
+        yield self.strays, "media"
+
+    def roles(self) -> dict[str, Role]:
+        """Its files, each once, in the order in which they are named."""
+        runs = list(self.named())
+        roles = dict(chain.from_iterable(zip(paths, repeat(role)) for paths, role in runs))
+        if len(roles) < sum(len(paths) for paths, _ in runs):
+            for paths, role in sorted(runs, key=lambda run: ROLES.index(run[1])):
+                roles.update(zip(paths, repeat(role)))
+        return roles
 
     def pictures(self) -> list[frozenset[str]]:
         """The files of each video track, or of each sound track if there is no video."""
         tracks = [track for track in self.tracks if track.kind == "video"] or self.tracks
-        files = (frozenset(entry.url for entry in track.entries) - {""} for track in tracks)
+        files = (frozenset(track.urls) - {""} for track in tracks)
         return list(filter(None, files))
 
 
@@ -127,7 +113,7 @@ def follow(top: str, playlists: Mapping[str, Playlist]) -> Package:
     package = Package({path: playlists[path] for path in offers})
     for path, offer in offers.items():
         for track in playlists[path].tracks:
-            first = next((entry.url for entry in track.entries if entry.url), "")
+            first = next(filter(None, track.urls), "")
             by_name: Kind = "extra" if _is_text(first) else "video"
             kind = max(track.kind, offer.kind, by_name, key=_KINDS.index)
             package.tracks.append(replace(track, kind=kind, rate=track.rate or offer.rate))

@@ -2,12 +2,13 @@
 
 import posixpath
 import re
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Sequence
 from typing import Final
 from urllib.parse import quote, unquote
 
 from boxfleet_wire.catalogue.files import Variables
 from boxfleet_wire.catalogue.playlists.model import MOST_URL_CHARS
+from boxfleet_wire.catalogue.playlists.siblings import moved, siblings_in
 
 _SERVER: Final = re.compile(r"(?:(https?):)?//(?:[^/?#]*@)?([^/?#]*)", re.IGNORECASE)
 _SCHEME: Final = re.compile(r"[a-z][a-z0-9+.-]*:", re.IGNORECASE)
@@ -119,6 +120,15 @@ class Relocator:
         name = inside.rpartition("/")[2]
         relative = name if steps == "." else f"{steps}/{name}"
         return ("./" if not relative or _SCHEME.match(relative) else "") + relative + query
+
+    def all_relative(self, urls: Sequence[str]) -> list[str]:
+        relative: list[str] = []
+        for siblings in siblings_in(urls):
+            relative += self.relative_siblings(siblings)
+        return relative
+
+    def relative_siblings(self, siblings: Sequence[str]) -> Sequence[str]:
+        return moved(siblings, self.relative)
 
     def here(self) -> str:
         """The playlist's own folder, spelt at least as long as a session's token, which holds its path.

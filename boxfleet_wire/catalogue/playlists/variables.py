@@ -28,7 +28,9 @@ def substitute(text: str, given: Variables, keep_definitions: bool = True) -> Su
     An import that is not given is left to the player. A parameter that is not given is empty, because the
     query of a viewer's URL does not come along into the session.
     """
-    if text.count("#EXT-X-DEFINE") > _MOST_VARIABLES:
+    if not (definitions := text.count("#EXT-X-DEFINE")):
+        return Substituted(text, (), False)
+    if definitions > _MOST_VARIABLES:
         raise Excessive(f"it defines more than {_MOST_VARIABLES} variables")
     outside, values, takes = dict(given), dict[str, str](), False
 
