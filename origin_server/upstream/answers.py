@@ -40,7 +40,7 @@ class UpstreamAnswer:
         self.status, self.headers, self.url = response.status, response.headers, response.url
         self.facts = Facts.of(response)
         self.error_page = ""  # its beginning; it may hold a secret
-        self._has_begun, self._packed = False, b""
+        self._has_begun, self._packed, self._peeked = False, b"", b""
         # aiohttp unpacks only what has its compression alone in the header, not "gzip, aws-chunked".
         is_left_packed = compressions_of(response) == ["gzip"] and "," in self.headers["Content-Encoding"]
         self._unpacker = zlib.decompressobj(16 + zlib.MAX_WBITS) if is_left_packed else None
@@ -55,11 +55,17 @@ class UpstreamAnswer:
 
     async def read(self, length: int) -> bytes:
         """Fewer bytes only at the body's end. One that is cut off or stalls raises a network error."""
-        blocks = []
+        blocks, self._peeked = [self._peeked[:length]], self._peeked[length:]
+        length -= len(blocks[0])
         while length > 0 and (block := await self._read_some(min(length, BLOCK_BYTES))):
             blocks.append(block)
             length -= len(block)
         return b"".join(blocks)
+
+    async def peek(self, length: int) -> bytes:
+        """The body's first bytes, which `read` then gives again."""
+        self._peeked = await self.read(length)
+        return self._peeked
 
     async def _read_some(self, most: int) -> bytes:
         if (unpacker := self._unpacker) is None:

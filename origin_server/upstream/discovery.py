@@ -1,59 +1,45 @@
 """Making a title of what a path turns out to be, with no more than its playlists and a few questions."""
 
-import asyncio
-import posixpath
-from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
-from typing import Final
-
-from msgspec.structs import replace
+from collections import OrderedDict
+from collections.abc import Awaitable, Callable, Iterable
+from functools import partial
+from typing import Final, NamedTuple
 
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.files import File
-from boxfleet_wire.catalogue.playlists import Playlist, group, is_playlist, read_playlist
+from boxfleet_wire.catalogue.listing import Listed
+from boxfleet_wire.catalogue.playlists import Playlist, is_playlist, read_playlist
 from boxfleet_wire.catalogue.playlists.formats import OPENING_BYTES, begins_as_playlist, holds_playlist
-from boxfleet_wire.catalogue.playlists.grouping import ASSUMED_RATE
+from boxfleet_wire.catalogue.playlists.grouping import title_of
 from boxfleet_wire.catalogue.playlists.model import MOST_SEGMENTS
-from boxfleet_wire.catalogue.playlists.packages import Package, Warn, follow, no_warnings, resolve
-from boxfleet_wire.catalogue.playlists.roles import may_be_playlist, plays, role_alone
+from boxfleet_wire.catalogue.playlists.packages import Package, follow, resolve
+from boxfleet_wire.catalogue.playlists.resolving import AnyPath
+from boxfleet_wire.catalogue.playlists.roles import may_be_playlist
 from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.http.media import Unavailable
+from boxfleet_wire.util.bounded_table import remember
 from boxfleet_wire.util.logs import Log
 from boxfleet_wire.util.tasks import each_of
-from origin_server.duration import of_opening, or_assumed
-from origin_server.mp4 import mp4_duration
 from origin_server.upstream.files import UpstreamFiles
-from origin_server.upstream.naming import is_servable
+from origin_server.upstream.known_titles import KnownTitles
+from origin_server.upstream.parsing import in_parsing_thread
 from origin_server.upstream.records import FileRecord, Records
+from origin_server.upstream.servable import are_servable
+from origin_server.upstream.single_files import SingleFiles
 
 _MOST_PLAYLISTS: Final = 1000  # in one title
-_LARGEST_GUESS: Final = 2**38
-_MOST_READS: Final = 10_000  # for the length of one file
-_HORIZON_BYTES: Final = 512 * limits.KIB  # of a fragmented MP4, from which its length is estimated
+_REFUSALS: Final = 1000  # that are remembered, since a playlist that is refused may take long to read
 
 log = Log("origin")
 
 
-@lru_cache(64)
-def _read(content: bytes, path: str) -> tuple[Playlist | None, str | None]:
-    """The playlist, if it is one, and why it is refused, if so."""
-    if not holds_playlist(content, path):
-        return None, None
-    playlist = read_playlist(content, path)
-    return playlist, playlist.refusal if playlist else None
+class Discovered(NamedTuple):
+    title: Title
+    parts: frozenset[str] = frozenset()  # titles that were asked for earlier, but begin inside this one
 
 
-async def _playlist_in(record: FileRecord | None) -> Playlist | None:
-    """A live one names nothing that the fleet knows of. Raises Unavailable for one that is refused."""
-    if record is None or record.content is None:
-        return None
-    if record.file.is_live:
-        return Playlist()
-    playlist, refusal = await asyncio.to_thread(_read, record.content, record.file.path)
-    if refusal is not None:
-        raise _refused(record.file.path, refusal)
-    return playlist
+def _warn(path: str, cause: str) -> None:
+    log.warning("trouble upstream", path=path, cause=cause)
 
 
 def _refused(path: str, cause: str) -> Unavailable:
@@ -61,56 +47,39 @@ def _refused(path: str, cause: str) -> Unavailable:
     return Unavailable(502, f"{path!r} is refused: {cause}")
 
 
-class _AnyPath:
-    """Without a listing, whatever a playlist names is taken to be there."""
-
-    def __contains__(self, path: object) -> bool:
-        return isinstance(path, str) and is_servable(path)
-
-
-def _resolved(playlist: Playlist, path: str) -> Playlist:
-    return resolve(playlist, path, _AnyPath(), no_warnings, absolute=False)
-
-
 def _in_ranges(package: Package) -> set[str]:
     """The files whose segments are ranges of them. Only a whole segment's size can be left for later."""
-    tracks = (track for track in package.tracks if track.kind != "extra")
-    entries = (each for track in tracks for each in track.entries + track.inits)
-    return {each.url for each in entries if each.url and (each.start or each.stop)}
-
-
-def _guesses(package: Package) -> dict[str, int]:
-    return {
-        entry.url: max(1, min(round((track.rate or ASSUMED_RATE) * entry.duration), _LARGEST_GUESS))
-        for track in package.tracks
-        for entry in (track.entries if track.kind != "extra" else ())
-    }
+    paths = set[str]()
+    for track in package.tracks:
+        if track.kind != "extra":
+            paths.update(track.urls[index] for index, span in track.ranges.items() if any(span))
+            paths.update(init.url for init in track.inits if init.start or init.stop)
+    return paths - {""}
 
 
 class Discovery:
-    def __init__(self, files: UpstreamFiles, records: Records) -> None:
-        self._files, self._records = files, records
-        # These threads wait for the spool, so they cannot come from the default pool that it uses.
-        self._threads = ThreadPoolExecutor(limits.UPSTREAM_PROBES)
+    def __init__(self, files: UpstreamFiles, records: Records, titles: KnownTitles) -> None:
+        self._files, self._records, self._titles = files, records, titles
+        self._single_files = SingleFiles(files)
+        self._refusals: OrderedDict[bytes, str] = OrderedDict()  # by file id
 
-    async def learn(self, front: str) -> Title:
+    async def learn(self, front: str) -> Discovered:
         """Ask the upstream what is needed to make the title that begins at this path."""
         record = await self._files.look(front, is_playlist(front))
         if record.content is None and await self._seems_a_playlist(record):
             record = await self._files.look(front, True)
-        if await _playlist_in(record) is None:
-            return await self._single(record.file)
-        asked = {front}
-        while True:
-            _, package = await self._package(front)
-            named = {each.url for playlist in package.playlists.values() for each in playlist.variants}
-            if not (more := named - asked) or len(asked := asked | named) > _MOST_PLAYLISTS:
-                break
-            await self.look_at(more, are_documents=True)
+        package = await self._package(front, partial(self.look_at, are_documents=True))
+        if package is None:
+            return Discovered(await self._single_files.title_of(record.file))
         await self.look_at(_in_ranges(package), are_documents=False)
-        return await self.assemble(
-            front, lambda path, cause: log.warning("trouble upstream", path=path, cause=cause)
-        )
+        return await self._assemble(package)
+
+    async def recall(self, listed: Listed) -> Discovered:
+        """A title whose details were not kept. The upstream may be down, so what is known does if it can."""
+        if listed.details is not None and not listed.details.is_package:
+            return Discovered(listed.details)
+        package = await self._package(listed.path)
+        return await (self.learn(listed.path) if package is None else self._assemble(package))
 
     async def _seems_a_playlist(self, record: FileRecord) -> bool:
         """One that is made anew for each request cannot be read in pieces, so its type must do if it can."""
@@ -119,7 +88,7 @@ class Discovery:
             return False
         if by_type == may_be_playlist(file.path):
             return by_type
-        return begins_as_playlist(await self._bytes(file, 0, OPENING_BYTES))
+        return begins_as_playlist(await self._files.read_some(file, 0, OPENING_BYTES))
 
     async def look_at(self, paths: Iterable[str], are_documents: bool, since: float | None = None) -> None:
         """One that is missing is no obstacle; an upstream that does not answer is."""
@@ -131,57 +100,70 @@ class Discovery:
                 if trouble.status != 404:
                     raise
 
-        await each_of(paths, look)
+        if paths:
+            await each_of(paths, look)
 
-    async def _package(self, front: str) -> tuple[dict[str, Playlist], Package]:
-        """From the playlists that have been fetched."""
-        playlists, resolved, waiting, segments = {}, {}, [front], 0
-        for path in waiting:
-            if path not in playlists and (playlist := await _playlist_in(self._records.file(path))):
-                segments += sum(len(track.entries) for track in playlist.tracks)
+    async def _package(
+        self, front: str, fetch: Callable[[list[str]], Awaitable[None]] | None = None
+    ) -> Package | None:
+        """None if the front is no playlist. Those that it leads to are fetched a level at a time."""
+        playlists: dict[str, Playlist] = {}
+        level, named, segments = [front], {front}, 0
+        while level:
+            offered = []
+            for path in level:
+                if playlist := await self._playlist_at(path):
+                    playlists[path] = playlist
+                    offered += [variant.url for variant in playlist.variants]
+                    segments += sum(len(track.urls) for track in playlist.tracks)
                 if segments > MOST_SEGMENTS:
                     raise _refused(front, f"its playlists name more than {MOST_SEGMENTS:,} segments")
-                playlists[path], resolved[path] = playlist, await asyncio.to_thread(_resolved, playlist, path)
-                waiting += [variant.url for variant in resolved[path].variants]
-        if not playlists:
-            raise Unavailable(404, f"the upstream no longer has {front!r}")
-        return playlists, follow(front, resolved)
+            level = [path for path in dict.fromkeys(offered) if path not in named]
+            named.update(level)
+            if fetch is not None and len(named) <= _MOST_PLAYLISTS:
+                await fetch(level)
+        return follow(front, playlists) if playlists else None
 
-    async def assemble(self, front: str, warn: Warn = no_warnings) -> Title:
-        """A package, from what is known. A file that has not been looked at gets a guess for its size."""
-        playlists, package = await self._package(front)
-        guesses = _guesses(package).keys() - _in_ranges(package)
-        named, files, taken = dict.fromkeys(path for path, _ in package.named()), [], set()
-        for path in named:
-            record, owner = self._records.file(path), self._records.owner(path)
-            files.append(record.file if record and path not in guesses else File.unmeasured(path))
-            # A title that begins inside this one was asked for first, but is only a part of it.
-            if owner is not None and owner[0] not in named and path != front:
-                taken.add(path)
-        titles = await asyncio.to_thread(group, files, playlists, lambda file: None, warn, taken)
-        return replace(max(titles, key=lambda title: title.front_path == front), path=front)
+    async def _playlist_at(self, path: str) -> Playlist | None:
+        """A live one names nothing that the fleet knows of. Raises Unavailable for one that is refused."""
+        record = self._records.file(path)
+        if record is None or record.content is None or not holds_playlist(record.content, path):
+            return None
+        if record.file.is_live:
+            return Playlist()
+        if (refusal := self._refusals.get(record.file.id)) is None:
+            playlist, refusal = await in_parsing_thread(_read, record.content, path)
+            if refusal is None:
+                return playlist
+        raise _refused(path, remember(self._refusals, record.file.id, refusal, _REFUSALS))
 
-    async def _single(self, file: File) -> Title:
-        file = replace(file, role=role_alone(file.path, file.size))
-        if not file.size and file.role != "extra":
-            raise Unavailable(404, "the upstream's file is empty")
-        if file.role != "media" or not plays(file.path):
-            return Title(file.path, (file,))
-        return Title(file.path, (file,), or_assumed(await self._duration(file), file.size))
+    async def _assemble(self, package: Package) -> Discovered:
+        """Only playlists and files in ranges are measured, so watching a title never changes its details."""
+        front, owners = package.front, dict[str, str]()
+        for paths, _ in package.named():
+            owners |= await self._titles.other_owners(paths, front)
+        records = filter(None, map(self._records.file, {*package.playlists, *_in_ranges(package)}))
+        measured = {record.file.path: record.file for record in records}
+        return await in_parsing_thread(_discovered, package, owners, measured)
 
-    async def _duration(self, file: File) -> float:
-        """It reads only what a player reads first, and that stays in the spool for it."""
-        if posixpath.splitext(file.path)[1].lower() in (".mkv", ".webm"):
-            return await asyncio.to_thread(of_opening, await self._bytes(file, 0, file.piece_size))
-        loop, reads = asyncio.get_running_loop(), iter(range(_MOST_READS))
 
-        def read(at: int, length: int) -> bytes:
-            if next(reads, None) is None:
-                return b""
-            return asyncio.run_coroutine_threadsafe(self._bytes(file, at, length), loop).result()
+def _read(content: bytes, path: str) -> tuple[Playlist | None, str | None]:
+    """The playlist with paths in place of URLs, or else why it is refused, if it is."""
+    playlist = read_playlist(content, path)
+    if playlist is None:
+        return None, None
+    if refusal := playlist.refusal:
+        return None, refusal
+    if playlist.fault is not None:
+        _warn(path, f"{playlist.fault}; its title is served whole")
+    return resolve(playlist, path, AnyPath(are_servable), _warn), None
 
-        return await loop.run_in_executor(self._threads, mp4_duration, read, file.size, _HORIZON_BYTES)
 
-    async def _bytes(self, file: File, at: int, length: int) -> bytes:
-        stop = min(file.size, at + length)
-        return b"".join([block async for block in self._files.read(file, at, stop)]) if at < stop else b""
+def _discovered(package: Package, owners: dict[str, str], measured: dict[str, File]) -> Discovered:
+    """`owners` are the other titles that have some of its files, by those files' paths."""
+    own = package.roles()
+    parts = frozenset(title for title in owners.values() if title in own)
+    borrowed = [path for path, title in owners.items() if title not in parts and path != package.front]
+    for path in borrowed:
+        del own[path]
+    return Discovered(title_of(package.front, package, own, borrowed, measured), parts)

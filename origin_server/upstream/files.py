@@ -19,9 +19,10 @@ from boxfleet_wire.util.tasks import SharedWork
 from origin_server.library import file_replaced
 from origin_server.upstream.answers import Interrupted, Missing, TurnedAway
 from origin_server.upstream.client import UpstreamClient
-from origin_server.upstream.naming import is_servable
+from origin_server.upstream.known_titles import KnownTitles
 from origin_server.upstream.probes import Prober
 from origin_server.upstream.records import FileRecord, Records
+from origin_server.upstream.servable import require_servable
 from origin_server.upstream.spool import Spool
 from origin_server.upstream.transfers import Transfers
 from origin_server.upstream.twins import Twins
@@ -30,16 +31,12 @@ from origin_server.upstream.vanishing import Vanishing
 T = TypeVar("T")
 
 
-def require_servable(path: str) -> None:
-    if not is_servable(path):
-        raise Unavailable(404, "no file has such a path")
-
-
 class UpstreamFiles:
     def __init__(
         self,
         client: UpstreamClient,
         records: Records,
+        titles: KnownTitles,
         spool: Spool,
         fresh_s: float,
         changed: Callable[[str], None],
@@ -47,9 +44,9 @@ class UpstreamFiles:
         """`changed` hears of each path whose file is found replaced, removed or put back."""
         self._client, self._records, self._fresh_s, self._changed = client, records, fresh_s, changed
         self._twins = Twins(client, records)
-        self._prober = Prober(client, records, spool, self._twins)
         self._transfers = Transfers(client, records, spool, self._twins, self._doubt)
-        self._vanishing = Vanishing(client, records, self._is_there)
+        self._prober = Prober(client, records, spool, self._twins, self._transfers)
+        self._vanishing = Vanishing(client, records, titles, self._is_there)
         self._probes, self._renewals = SharedWork[FileRecord](), SharedWork[None]()
         self._turns = asyncio.Semaphore(limits.UPSTREAM_PROBES)
         self._missing: OrderedDict[str, tuple[float, int, str]] = OrderedDict()  # until when, and the answer
@@ -58,17 +55,22 @@ class UpstreamFiles:
         for work in (self._transfers, self._probes, self._vanishing, self._renewals, self._twins):
             await work.stop()
 
-    async def look(self, path: str, is_document: bool, since: float | None = None) -> FileRecord:
-        """As it was at some time `since`, by default a short while ago; or as last known, if that must do."""
+    async def look(
+        self, path: str, is_document: bool, since: float | None = None, is_segment: bool = False
+    ) -> FileRecord:
+        """As it was at some time `since`, by default a short while ago; or as last known, if that must do.
+
+        A segment is about to be read, so one that has never been seen is fetched at once.
+        """
         require_servable(path)
         known = self._records.file(path)
         if known is None:
             until, status, cause = self._missing.get(path, (0.0, 0, ""))
             if time.monotonic() < until:
                 raise Unavailable(status, cause)
-            if len(self._probes) >= limits.LOOKUPS:
+            if len(self._probes) >= limits.UPSTREAM_QUEUE:
                 raise Unavailable(503, "too many files are being looked up")
-            return await self._probe_once(path, is_document)
+            return await self._probe_once(path, is_document, is_segment)
         if is_document and known.content is None and known.file.size <= limits.DOCUMENT_BYTES:
             return await self._probe_once(path, True)
         since = since or time.time() - (0 if known.file.growth == "possible" else self._fresh_s)
@@ -83,12 +85,12 @@ class UpstreamFiles:
                     raise
         return known
 
-    async def _probe_once(self, path: str, is_document: bool) -> FileRecord:
-        return await self._probes.do((path, is_document), partial(self._probe, path, is_document))
+    async def _probe_once(self, path: str, is_document: bool, is_segment: bool = False) -> FileRecord:
+        return await self._probes.do((path, is_document), partial(self._probe, path, is_document, is_segment))
 
-    async def _probe(self, path: str, is_document: bool) -> FileRecord:
+    async def _probe(self, path: str, is_document: bool, is_segment: bool) -> FileRecord:
         try:
-            record = await self._ask(path, is_document)
+            record = await self._ask(path, is_document, is_segment)
         except Unavailable as trouble:
             if trouble.status == 404:
                 await self._vanishing.confirm(path)
@@ -103,9 +105,10 @@ class UpstreamFiles:
         self._store(record)
         return record
 
-    async def _ask(self, path: str, is_document: bool) -> FileRecord:
+    async def _ask(self, path: str, is_document: bool, is_segment: bool = False) -> FileRecord:
         """What the upstream says now. Nothing is concluded from it here."""
-        probe = self._prober.document if is_document else self._prober.media
+        prober = self._prober
+        probe = prober.document if is_document else prober.segment if is_segment else prober.media
 
         async def in_turn() -> FileRecord:
             async with self._turns:
@@ -118,13 +121,13 @@ class UpstreamFiles:
 
     async def renewing(self, path: str, work: Callable[[], Awaitable[T]]) -> T:
         """If the upstream refuses a URL, its token may have expired, and its playlist have a new one."""
-        tried = self._records.reference(path)
+        tried = self._records.references.get(path)
         try:
             return await work()
         except (Missing, TurnedAway):
-            if tried is not None and self._records.reference(path) == tried:
+            if tried is not None and self._records.references.get(path) == tried:
                 await self._renewals.do(tried.playlist, partial(self._renew, tried.playlist))
-            if self._records.reference(path) == tried:
+            if self._records.references.get(path) == tried:
                 raise
         return await work()
 
@@ -179,6 +182,11 @@ class UpstreamFiles:
         for index in range(start // step, end):
             piece = await self._transfers.piece(record, index, end)
             yield piece[max(0, start - index * step) : stop - index * step]
+
+    async def read_some(self, file: File, at: int, length: int) -> bytes:
+        """Fewer bytes at the file's end."""
+        stop = min(file.size, at + length)
+        return b"".join([block async for block in self.read(file, at, stop)]) if at < stop else b""
 
     async def digests(self, file: File, first: int) -> bytes:
         """Of this piece, which is fetched if it has never passed through, and of the known ones after it."""

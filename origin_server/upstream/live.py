@@ -1,6 +1,5 @@
 """Passing a live stream through. Nothing of it is recorded, and each viewer's request goes upstream."""
 
-import asyncio
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Final
@@ -14,9 +13,10 @@ from boxfleet_wire.http.network import NETWORK_ERRORS
 from origin_server.library import BLOCK_BYTES
 from origin_server.upstream.answers import UpstreamAnswer
 from origin_server.upstream.client import UpstreamClient
-from origin_server.upstream.naming import resolved
+from origin_server.upstream.parsing import in_parsing_thread
 from origin_server.upstream.probes import read_document
 from origin_server.upstream.records import Records
+from origin_server.upstream.resolving import resolved
 
 _NEVER_KEPT: Final = {"Cache-Control": "no-store"}
 
@@ -29,7 +29,7 @@ async def send_live(
     count: Callable[[int], None],
 ) -> web.StreamResponse:
     """A live playlist, or a file that it names. `count` hears of the bytes of media that are sent."""
-    target, wanted = records.target(path), request.headers.get("Range", "bytes=0-")
+    target, wanted = records.references.target(path), request.headers.get("Range", "bytes=0-")
     if query := request.rel_url.raw_query_string:
         target += f"&{query}" if "?" in target else f"?{query}"
     headers = {} if wanted == "bytes=0-" else {"Range": wanted}
@@ -39,8 +39,8 @@ async def send_live(
         if answer.status != 200 or not begins_as_playlist(opening):
             return await _relay(request, path, answer, opening, count)
         data = await read_document(answer, opening)
-    reference = records.reference(path)
-    data, _, _ = await asyncio.to_thread(resolved, data, path, answer, client.address, reference)
+    reference = records.references.get(path)
+    data, _, _ = await in_parsing_thread(resolved, data, path, answer, client.address, reference)
     return await Document(path + suffix_of(data, path), data).send(request, _NEVER_KEPT)
 
 

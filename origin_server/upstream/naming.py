@@ -8,29 +8,31 @@ path. A token does not, so it can change without making a new file. The whole UR
 import hashlib
 import posixpath
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from functools import cached_property, partial
 from typing import Final, NamedTuple
-from urllib.parse import quote, unquote, urljoin
+from urllib.parse import quote, unquote
 
-from boxfleet_wire.catalogue.files import Growth, Variables, is_safe_path
+from boxfleet_wire.catalogue.files import Growth, Variables
 from boxfleet_wire.catalogue.playlists import is_playlist
-from boxfleet_wire.catalogue.playlists.dash import PLACEHOLDER
-from boxfleet_wire.catalogue.playlists.formats import growth_of, read_playlist, relocate
-from boxfleet_wire.catalogue.playlists.model import MOST_URL_CHARS, Playlist
+from boxfleet_wire.catalogue.playlists.dash_templates import PLACEHOLDER
+from boxfleet_wire.catalogue.playlists.formats import growth_of, read_playlist, relocate, suffix_of
+from boxfleet_wire.catalogue.playlists.hls import is_list_of_files
+from boxfleet_wire.catalogue.playlists.model import MOST_URL_CHARS, decode_text
+from boxfleet_wire.catalogue.playlists.siblings import all_moved, moved
 from boxfleet_wire.catalogue.playlists.urls import (
     Relocator,
-    folder_of,
     is_absolute,
     join,
-    parameters_of,
     query_in,
     split,
 )
 from origin_server.upstream.addresses import Address
 from origin_server.upstream.answers import UpstreamAnswer
-from origin_server.upstream.records import Reference
+from origin_server.upstream.references import MARK_CHARS, URL_MARKS, Reference
+from origin_server.upstream.resolving import from_top, resolved
+from origin_server.upstream.servable import are_servable, is_servable
 
-_URL_MARKS: Final = "%/:?@!$&'()*+,;=[]"
 _XML_DECLARATION: Final = b'<?xml version="1.0" ?>'  # as a manifest is written back
 _TELLING_PARAMETERS: Final = 32  # of a query that are considered; with more, all of it names the file
 
@@ -39,82 +41,97 @@ class Rewritten(NamedTuple):
     data: bytes
     notes: list[str]
     growth: Growth
-    references: dict[str, Reference]  # by the paths that `data` names
     is_static: bool  # it follows from the upstream's bytes alone, so an unchanged ETag vouches for it
-
-
-def is_servable(path: str) -> bool:
-    """Hidden files are not, as in a folder. Some servers take a backslash for a slash."""
-    plain = path.isprintable() and "\\" not in path
-    return plain and is_safe_path(path) and not any(step.startswith(".") for step in path.split("/"))
-
-
-class _Resolver(Relocator):
-    """Resolves URLs as a player would at the upstream itself, and makes those below it relative again."""
-
-    keeps_definitions = False  # a variable may be a token
-
-    def __init__(
-        self, path: str, target: str, address: Address, found_at: str | None, variables: Variables
-    ) -> None:
-        """`found_at` is where `target` was redirected to, if that changes what its URLs mean."""
-        super().__init__(path, address.bases, variables)
-        self._found_at, self._own_urls = found_at, [base + target for base in address.bases]
-
-    def relative(self, url: str, base: str = "") -> str:
-        if not (is_absolute(url) or is_absolute(base) or self._stays_right(url, base)):
-            self.changed, url = True, self._absolute(url, base)
-        return super().relative(url, base)
-
-    def _stays_right(self, url: str, base: str) -> bool:
-        path = split(url)[1]
-        if not path or path.startswith("/") or (self._found_at and not base):
-            return False
-        return not _from_top(self.playlist, join(base, path)).startswith("../")
-
-    def _absolute(self, url: str, base: str) -> str:
-        """A bucket has several URLs, and a path from the server's root may be meant for any of them."""
-        places = [self._found_at] if self._found_at and not base else self._own_urls
-        try:
-            urls = [urljoin(urljoin(place, base), url) for place in places]
-        except ValueError:
-            return url
-        return next((each for each in urls if self.inside(each) is not None), urls[0])
+    targets: dict[str, str]  # as in a `Reference`, by the paths that were made up for `data`
+    variables: Variables = ()  # that it hands down
 
 
 class _Namer(Relocator):
-    """The first pass over a resolved playlist collects its queries, and the second gives the names."""
+    """Gives the names in one pass over a resolved playlist."""
 
-    def __init__(self, path: str, address: Address, playlist: Playlist, marks_all: bool) -> None:
+    def __init__(self, path: str, data: bytes, address: Address, marks_all: bool) -> None:
         super().__init__(path, ())
-        self._address, self._is_dash, self._marks_all = address, playlist.is_dash, marks_all
-        self._playlists = {*(variant.url for variant in playlist.variants), *playlist.others}
-        self._queries: dict[str, dict[str, None]] = defaultdict(dict)  # by path
-        self._telling: dict[str, dict[str, str]] | None = None  # by path and query
+        self._data, self._address, self._marks_all = data, address, marks_all
+        self._is_dash = suffix_of(data, path) == ".mpd"
+        self._places, self._queries = list[str](), list[str]()  # of each URL that has been named
+        self._telling: dict[tuple[str, str], str] = {}  # by place and query, where a place has several
+        self.urls, self.names = list[str](), list[str]()
 
-    def end_collecting(self) -> None:
-        self._telling = {path: _telling_parameters(queries) for path, queries in self._queries.items()}
+    def named(self) -> bytes:
+        """It takes a second pass if some URLs turn out to differ only in their queries."""
+        named, _ = relocate(self._data, self)
+        if len(set(self._places)) < len(self._places):
+            self._telling = _telling_by_place(self._places, self._queries)
+        if self._telling:
+            self.urls, self.names = [], []
+            named, _ = relocate(self._data, self)
+        return named
 
     def here(self) -> str:
         return "./"  # the resolver has spelt it out
 
     def relative(self, url: str, base: str = "") -> str:
-        path, query = split(url)[1], self._address.query_that_counts(query_in(url))
-        if is_absolute(url) or is_absolute(base) or not (query or self._marks_all):
-            return url
-        place = _from_top(self.playlist, join(base, path))
-        if self._telling is None:
-            self._queries[place][query] = None
-            return url
-        seed = f"{self.playlist}?{self._telling[place][query]}"
-        mark = hashlib.sha256(seed.encode(errors="replace")).hexdigest()[:12]
-        if self._is_dash:
-            mark += "".join(f"-{each[0]}" for each in PLACEHOLDER.finditer(query) if each[1])
-        stem, extension = posixpath.splitext(path)
-        if is_playlist(path) and url not in self._playlists:
-            extension = ".bin"  # a segment, such as film.m3u8?part=3
+        return self.relative_siblings([url], base)[0]
+
+    def relative_siblings(self, siblings: Sequence[str], base: str = "") -> Sequence[str]:
+        if is_absolute(siblings[0]) or is_absolute(base):
+            return siblings
+        paths, _, written = zip(*(url.partition("#")[0].partition("?") for url in siblings), strict=True)
+        queries = list(map(self._address.query_that_counts, written))
+        if not (self._marks_all or all(queries)):
+            are_mixed = any(queries)
+            return [self.relative(url, base) for url in siblings] if are_mixed else siblings
+        marks = self._marks(moved(paths, lambda path: from_top(self.playlist, join(base, path))), queries)
+        extension = posixpath.splitext(paths[0])[1]
+        names = [
+            f"{path.removesuffix(extension)}~{mark}{extension}"
+            for path, mark in zip(paths, marks, strict=True)
+        ]
+        if is_playlist(paths[0]):  # or else a segment, such as film.m3u8?part=3
+            pairs = zip(siblings, names, strict=True)
+            names = [
+                name if url in self._playlists else name.removesuffix(extension) + ".bin"
+                for url, name in pairs
+            ]
         self.changed = True
-        return f"{stem}~{mark}{extension}"
+        self.urls += siblings
+        self.names += names
+        return names
+
+    def _marks(self, places: Sequence[str], queries: list[str]) -> list[str]:
+        self._places += places
+        self._queries += queries
+        marks = [self._mark("")] * len(places)
+        if self._telling:
+            marks = [self._mark(self._telling.get(pair, "")) for pair in zip(places, queries, strict=True)]
+        if self._is_dash:
+            marks = [mark + _placeholders_in(query) for mark, query in zip(marks, queries, strict=True)]
+        return marks
+
+    def _mark(self, telling: str) -> str:
+        return hashlib.sha256(f"{self.playlist}?{telling}".encode(errors="replace")).hexdigest()[:MARK_CHARS]
+
+    @cached_property
+    def _playlists(self) -> set[str]:
+        """The URLs that are not those of segments."""
+        playlist = read_playlist(self._data, self.playlist)
+        return {*(variant.url for variant in playlist.variants), *playlist.others} if playlist else set()
+
+
+def _placeholders_in(query: str) -> str:
+    return "".join(f"-{each[0]}" for each in PLACEHOLDER.finditer(query) if each[1])
+
+
+def _telling_by_place(places: list[str], queries: list[str]) -> dict[tuple[str, str], str]:
+    by_place: dict[str, dict[str, None]] = defaultdict(dict)
+    for place, query in zip(places, queries, strict=True):
+        by_place[place][query] = None
+    return {
+        (place, query): telling
+        for place, its in by_place.items()
+        if len(its) > 1
+        for query, telling in _telling_parameters(its).items()
+    }
 
 
 def _telling_parameters(queries: Collection[str]) -> dict[str, str]:
@@ -134,30 +151,6 @@ def _telling_parameters(queries: Collection[str]) -> dict[str, str]:
     return telling if len({*telling.values()}) == len(telling) else {query: query for query in queries}
 
 
-def _from_top(playlist: str, url_path: str) -> str:
-    """The path below the upstream's URL that a relative one leads to, still percent-encoded."""
-    path = posixpath.normpath(quote(folder_of(playlist)) + url_path)
-    return f"{path}/" if url_path.endswith("/") or path == ".." else path
-
-
-def _found_at(answer: UpstreamAnswer, target: str, address: Address) -> str | None:
-    """Another server that has the file under the same path is a mirror, where we go on by redirects."""
-    url, path = str(answer.url), unquote(split(target)[1])
-    is_mirror = not url.startswith(address.bases[0]) and answer.url.path.endswith(f"/{path}")
-    return url if answer.is_redirected and not is_mirror else None
-
-
-def resolved(
-    data: bytes, path: str, answer: UpstreamAnswer, address: Address, reference: Reference | None
-) -> tuple[bytes, list[str], Variables]:
-    """With its variables filled in, and relative URLs for all that is below the upstream's URL."""
-    variables = reference.variables + parameters_of(reference.target) if reference else ()
-    variables += parameters_of(str(answer.url)) if answer.is_redirected else ()
-    target = reference.target if reference else quote(path)
-    resolver = _Resolver(path, target, address, _found_at(answer, target, address), variables)
-    return *relocate(data, resolver), variables
-
-
 def rewritten(
     data: bytes, path: str, answer: UpstreamAnswer, address: Address, reference: Reference | None
 ) -> Rewritten:
@@ -169,23 +162,45 @@ def rewritten(
     original = read_playlist(data, path, given) if has_variables else None
     variables = original.variables if original and original.variants else ()
     needs_names = growth != "live" and (variables or b"?" in plain.removeprefix(_XML_DECLARATION))
-    if not (needs_names and (before := read_playlist(plain, path))):
-        return Rewritten(plain, notes, growth, {}, is_static)
-    namer = _Namer(path, address, before, marks_all=bool(variables))
-    relocate(plain, namer)
-    namer.end_collecting()
-    named, _ = relocate(plain, namer)
-    after = read_playlist(named, path)
-    references = _references(path, before, after, variables) if after else {}
-    return Rewritten(named, notes, growth, references, is_static and not references)
+    if not needs_names or (suffix_of(plain, path) != ".mpd" and is_list_of_files(decode_text(plain))):
+        return Rewritten(plain, notes, growth, is_static, {})
+    namer = _Namer(path, plain, address, marks_all=bool(variables))
+    named = namer.named()
+    urls, names = (
+        _filled_in(path, plain, named) if suffix_of(plain, path) == ".mpd" else (namer.urls, namer.names)
+    )
+    targets = _targets(path, urls, names)
+    return Rewritten(named, notes, growth, is_static and not targets, targets, variables)
 
 
-def _references(path: str, before: Playlist, after: Playlist, variables: Variables) -> dict[str, Reference]:
-    references = {}
-    for url, name in zip(before.urls(), after.urls(), strict=True) if before.fault == after.fault else ():
-        if url != name and len(url) <= MOST_URL_CHARS:
-            place, query = _from_top(path, split(url)[1]).removeprefix("./"), query_in(url)
-            if not place or is_servable(unquote(place).removesuffix("/")):
-                target = quote(f"{place}?{query}" if query else place, _URL_MARKS, errors="surrogateescape")
-                references[unquote(_from_top(path, name))] = Reference(target, path, variables)
-    return references
+def _filled_in(path: str, plain: bytes, named: bytes) -> tuple[list[str], list[str]]:
+    """All the URLs that a manifest's templates make, before and after they were named."""
+    before, after = read_playlist(plain, path), read_playlist(named, path)
+    return (
+        (list(before.urls()), list(after.urls()))
+        if before and after and before.fault == after.fault
+        else ([], [])
+    )
+
+
+def _targets(playlist: str, urls: list[str], names: list[str]) -> dict[str, str]:
+    """What to ask the upstream for in place of the URLs that were given names, by those names' paths."""
+    paths = map(unquote, all_moved(names, partial(from_top, playlist)))
+    rows = zip(paths, all_moved(urls, partial(_target, playlist)), urls, names, strict=True)
+    targets = {
+        path: target
+        for path, target, url, name in rows
+        if target and url != name and len(url) <= MOST_URL_CHARS
+    }
+    if are_servable(list(targets)) and all(map(str.isascii, targets.values())):
+        return targets
+    encode = partial(quote, safe=URL_MARKS, errors="surrogateescape")
+    return {path: encode(target) for path, target in targets.items() if is_servable(path)}
+
+
+def _target(playlist: str, url: str) -> str:
+    """Empty if the URL leads to where the upstream must not be asked."""
+    place, query = from_top(playlist, split(url)[1]).removeprefix("./"), query_in(url)
+    if place and not is_servable(unquote(place).removesuffix("/")):
+        return ""
+    return f"{place}?{query}" if query else place

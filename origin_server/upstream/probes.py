@@ -1,11 +1,9 @@
-"""Finding out a file's size and version, with as few of its bytes as the upstream allows."""
+"""Finding out a file's size and version, at the least cost to the upstream."""
 
-import asyncio
 import hashlib
 import secrets
 import time
-from collections.abc import AsyncIterator
-from contextlib import suppress
+from contextlib import AsyncExitStack, suppress
 from typing import Final
 
 from msgspec.structs import replace
@@ -19,8 +17,10 @@ from origin_server.upstream.answers import UpstreamAnswer
 from origin_server.upstream.client import UpstreamClient
 from origin_server.upstream.facts import Facts
 from origin_server.upstream.naming import rewritten
+from origin_server.upstream.parsing import in_parsing_thread
 from origin_server.upstream.records import FileRecord, Records
 from origin_server.upstream.spool import Spool
+from origin_server.upstream.transfers import Transfers
 from origin_server.upstream.twins import Twins
 
 _OPENING_BYTES: Final = 16 * limits.KIB
@@ -45,8 +45,11 @@ def _whole(path: str, data: bytes) -> File:
 class Prober:
     """Each method gives the file's record as it is now. `known` is the last one, if any."""
 
-    def __init__(self, client: UpstreamClient, records: Records, spool: Spool, twins: Twins) -> None:
-        self._client, self._records, self._spool, self._twins = client, records, spool, twins
+    def __init__(
+        self, client: UpstreamClient, records: Records, spool: Spool, twins: Twins, transfers: Transfers
+    ) -> None:
+        self._client, self._records, self._spool = client, records, spool
+        self._twins, self._transfers = twins, transfers
 
     def _confirmed(self, known: FileRecord) -> FileRecord:
         """Twins may have been added meanwhile."""
@@ -58,7 +61,7 @@ class Prober:
         # A date cannot show a change within its own second.
         is_settled = known and known.content is not None and known.file.growth == "none"
         conditions = known.facts.conditions if known and is_settled else {}
-        async with self._client.request("GET", self._records.target(path), conditions) as answer:
+        async with self._client.request("GET", self._records.references.target(path), conditions) as answer:
             if known and answer.status == 304:
                 return self._confirmed(known)
             self._client.require_success(answer, path)
@@ -78,9 +81,9 @@ class Prober:
     async def _playlist(
         self, path: str, data: bytes, answer: UpstreamAnswer, known: FileRecord | None
     ) -> FileRecord:
-        place = path, answer, self._client.address, self._records.reference(path)
-        made = await asyncio.to_thread(rewritten, data, *place)
-        self._records.set_references(path, made.references)
+        place = path, answer, self._client.address, self._records.references.get(path)
+        made = await in_parsing_thread(rewritten, data, *place)
+        self._records.references.put(path, made.targets, made.variables)
         was, is_news = known.file.growth if known else "none", not known or known.content != made.data
         has_grown = made.growth == "possible" and (was == "live" or (was == "possible" and is_news))
         file = replace(_whole(path, made.data), growth="live" if has_grown else made.growth)
@@ -96,16 +99,17 @@ class Prober:
                 return self._confirmed(known)
             if facts.size:
                 return self._record(path, facts)
-        with suppress(_NoRanges):
-            if not (known and known.facts.whole_only):
-                return await self._by_get(path, known, {"Range": f"bytes=0-{_OPENING_BYTES - 1}"})
-        return await self._by_get(path, known, {})
+        return await self._by_get(path, known, _OPENING_BYTES)
+
+    async def segment(self, path: str, known: FileRecord | None) -> FileRecord:
+        """One that has never been seen is measured by the answer that brings it."""
+        return await (self.media(path, known) if known else self._by_get(path, None, limits.SEGMENT_BYTES))
 
     async def _by_head(self, path: str, known: FileRecord | None) -> Facts | None:
         """None unless HEAD tells the file's version."""
         for _ in range(_HEADS):
             try:
-                async with self._client.request("HEAD", self._records.target(path)) as answer:
+                async with self._client.request("HEAD", self._records.references.target(path)) as answer:
                     facts = answer.facts
             except Unavailable as trouble:
                 if trouble.status != 502:
@@ -117,33 +121,41 @@ class Prober:
                 break
         return facts
 
-    async def _by_get(self, path: str, known: FileRecord | None, headers: dict[str, str]) -> FileRecord:
-        conditions = known.facts.conditions if known else {}
-        async with self._client.request("GET", self._records.target(path), headers | conditions) as answer:
+    async def _by_get(self, path: str, known: FileRecord | None, most_bytes: int) -> FileRecord:
+        with suppress(_NoRanges):
+            if not (known and known.facts.whole_only):
+                return await self._by_one_get(path, known, most_bytes)
+        return await self._by_one_get(path, known, None)
+
+    async def _by_one_get(self, path: str, known: FileRecord | None, most_bytes: int | None) -> FileRecord:
+        headers = {} if most_bytes is None else {"Range": f"bytes=0-{most_bytes - 1}"}
+        headers |= known.facts.conditions if known else {}
+        async with AsyncExitStack() as open_answer:
+            request = self._client.request("GET", self._records.references.target(path), headers)
+            answer = await open_answer.enter_async_context(request)
             if known and answer.status == 304:
                 return self._confirmed(known)
-            facts = answer.facts
-            if headers and (answer.status == 416 or (answer.status == 206 and facts.size is None)):
+            if most_bytes and (answer.status == 416 or (answer.status == 206 and answer.facts.size is None)):
                 raise _NoRanges
             self._client.require_success(answer, path)
-            opening = await answer.read(_OPENING_BYTES)
-            if not facts.has_validator:
-                if len(opening) < min(facts.size or 0, _OPENING_BYTES):
-                    raise EOFError
-                facts = replace(facts, opening=hashlib.sha256(opening).digest())
+            facts = await _facts_of(answer)
             if known and await self._twins.is_same(known.file, facts):
                 return self._confirmed(known)
+            if facts.size and most_bytes == limits.SEGMENT_BYTES:
+                record = self._record(path, facts)
+                self._transfers.take_over(record.file, answer, open_answer.pop_all())
+                return record
             if answer.status == 206:
                 return self._record(path, facts)
-            return await self._swallow(path, facts, opening, answer)
+            return await self._swallow(path, facts, answer)
 
-    async def _swallow(self, path: str, facts: Facts, opening: bytes, answer: UpstreamAnswer) -> FileRecord:
+    async def _swallow(self, path: str, facts: Facts, answer: UpstreamAnswer) -> FileRecord:
         """The whole file is on its way, so it is kept. Only its end may tell its size."""
         step = piece_size_for(facts.size) if facts.size else _UNSIZED_PIECE_BYTES
         salt = "" if facts.size or facts.has_validator else secrets.token_hex(8)
         version = self._version(path, facts, salt)
         digests, size = list[bytes](), 0
-        async for piece in _pieces(answer, opening, step):
+        while piece := await answer.read(step):
             if len(digests) == limits.PIECES_PER_TITLE:
                 raise Unavailable(502, "the file is too large")
             await self._spool.put((version, len(digests)), piece)
@@ -168,8 +180,12 @@ class _NoRanges(Exception):
     """The server's answer to a range does not tell the file's size."""
 
 
-async def _pieces(answer: UpstreamAnswer, opening: bytes, step: int) -> AsyncIterator[bytes]:
-    piece = opening + await answer.read(step - len(opening))
-    while piece:
-        yield piece
-        piece = await answer.read(step)
+async def _facts_of(answer: UpstreamAnswer) -> Facts:
+    """Where the server gives no validator, the file's first bytes stand in for one."""
+    facts = answer.facts
+    if facts.has_validator:
+        return facts
+    opening = await answer.peek(_OPENING_BYTES)
+    if len(opening) < min(facts.size or 0, _OPENING_BYTES):
+        raise EOFError
+    return replace(facts, opening=hashlib.sha256(opening).digest())

@@ -2,8 +2,13 @@
 
 import asyncio
 import hashlib
+import time
 from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack
+from functools import partial
 from typing import Final
+
+from msgspec.structs import replace
 
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.files import File
@@ -21,6 +26,10 @@ _SPOOL_SHARE: Final = 4  # an answer with the whole file runs ahead of its reade
 
 class _OtherBytes(Exception):
     """The upstream says that a file is as it was, but its bytes are not."""
+
+
+class _OtherFacts(Exception):
+    """An answer seems to be of another version of the file."""
 
 
 class _Transfer:
@@ -65,6 +74,12 @@ class Transfers:
                 attempts += 1
         return data
 
+    def take_over(self, file: File, answer: UpstreamAnswer, closing: AsyncExitStack) -> None:
+        """Bring the body of an answer that has told of a file, and then leave `closing`."""
+        most = file.pieces if answer.status == 200 else limits.SEGMENT_BYTES // file.piece_size
+        transfer = _Transfer(0, min(file.pieces, most))
+        self._launch(transfer, file, partial(self._go_on, transfer, file, answer, closing))
+
     async def stop(self) -> None:
         await cancel_all(task for running in self._running.values() for task in running.values())
 
@@ -82,14 +97,16 @@ class Transfers:
         # Only one unbroken answer is surely of one version, if the server does not say which it sends.
         in_ranges = record.facts.has_validator and not record.facts.whole_only
         transfer = _Transfer(first, stop) if in_ranges else _Transfer(0, record.file.pieces)
-        task = asyncio.create_task(self._run(transfer, record, in_ranges))
-        self._running.setdefault(version, {})[transfer] = task
+        self._launch(transfer, record.file, partial(self._fetch, transfer, record, in_ranges))
         return transfer
 
-    async def _run(self, transfer: _Transfer, record: FileRecord, in_ranges: bool) -> None:
-        file = record.file
+    def _launch(self, transfer: _Transfer, file: File, work: Callable[[], Awaitable[None]]) -> None:
+        task = asyncio.create_task(self._run(transfer, file, work))
+        self._running.setdefault(file.version, {})[transfer] = task
+
+    async def _run(self, transfer: _Transfer, file: File, work: Callable[[], Awaitable[None]]) -> None:
         try:
-            await self._fetch(transfer, record, in_ranges)
+            await self._or_doubt(file, work)
         except Unavailable as trouble:
             transfer.failure = trouble
         except Exception:  # its readers must not start it again and again at the upstream's expense
@@ -101,22 +118,39 @@ class Transfers:
                 del self._running[file.version]
             transfer.progress.fire()
 
-    async def _fetch(self, transfer: _Transfer, record: FileRecord, in_ranges: bool) -> None:
-        file, cause = record.file, "the upstream's answers about a file disagree"
-        headers = record.range_of(transfer.next, transfer.stop) if in_ranges else {}
+    async def _or_doubt(self, file: File, work: Callable[[], Awaitable[None]]) -> None:
+        """Do the work, and look again at the file if the upstream's answer does not fit it."""
         try:
-            async with self._client.request("GET", self._records.target(file.path), headers) as answer:
-                self._client.require_success(answer, file.path)
-                if await self._twins.is_same(file, answer.facts):
-                    self._begin(transfer, file, answer)
-                    await self._take(transfer, file, answer)
-                    return
-        except (Missing, TurnedAway) as refusal:
-            cause = str(refusal)
+            return await work()
+        except (Missing, TurnedAway, _OtherFacts) as trouble:
+            await self._doubt(file, False)
+            raise Interrupted(str(trouble)) from None
         except _OtherBytes:
             await self._doubt(file, True)
-        await self._doubt(file, False)
-        raise Interrupted(cause)
+
+    async def _fetch(self, transfer: _Transfer, record: FileRecord, in_ranges: bool) -> None:
+        file, asked_at = record.file, time.time()
+        headers = record.range_of(transfer.next, transfer.stop) if in_ranges else {}
+        async with self._client.request("GET", self._records.references.target(file.path), headers) as answer:
+            self._client.require_success(answer, file.path)
+            if not await self._twins.is_same(file, answer.facts):
+                raise _OtherFacts("the upstream's answers about a file disagree")
+            if answer.facts.has_validator:
+                self._vouch(file, asked_at)
+            self._begin(transfer, file, answer)
+            await self._take(transfer, file, answer)
+
+    async def _go_on(
+        self, transfer: _Transfer, file: File, answer: UpstreamAnswer, closing: AsyncExitStack
+    ) -> None:
+        async with closing:
+            self._begin(transfer, file, answer)
+            await self._take(transfer, file, answer)
+
+    def _vouch(self, file: File, asked_at: float) -> None:
+        """An answer that shows the file unchanged is as good as a check."""
+        if (record := self._records.current(file)) and record.checked < asked_at:
+            self._records.set_file(file.path, replace(record, checked=asked_at, missing_since=0.0))
 
     def _begin(self, transfer: _Transfer, file: File, answer: UpstreamAnswer) -> None:
         self._has_ranges, start = answer.status == 206, transfer.next * file.piece_size

@@ -53,7 +53,9 @@ class Twins:
         stop = next(piece for piece in range(first, file.pieces + 1) if piece not in unchecked)
         headers = {} if record.facts.whole_only else record.range_of(first, stop)
         for _ in range(limits.SERVERS):
-            async with self._client.request("GET", self._records.target(file.path), headers) as answer:
+            async with self._client.request(
+                "GET", self._records.references.target(file.path), headers
+            ) as answer:
                 self._client.require_success(answer, file.path)
                 if not record.is_known_by(answer.facts):
                     pieces = range(first, stop) if answer.status == 206 else range(max(unchecked) + 1)

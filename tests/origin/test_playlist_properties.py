@@ -52,7 +52,7 @@ def test_each_url_leads_through_the_fleet_to_what_it_meant_upstream(named, found
         if asked.startswith(SESSION):
             path = unquote(asked.removeprefix(SESSION))
             assert "?" not in asked
-            asked = UPSTREAM + (made.references[path].target if path in made.references else quote(path))
+            asked = UPSTREAM + made.targets.get(path, quote(path))
         assert normal(asked) == normal(urljoin(found_at or UPSTREAM + quote(PATH), url))
 
 

@@ -11,7 +11,7 @@ import pytest
 from aiohttp import web
 
 from boxfleet_wire.errors import InputError
-from origin_server.upstream.records import Records
+from origin_server.upstream.database import Database
 from tests.faults.test_formats import content
 from tests.origin.support import finished_playlist, front_upstream, segments_of, watch
 from tests.players.support import watch_url
@@ -79,4 +79,4 @@ def test_a_later_upstream_store_is_refused(fleet, odd, upstream):
     with closing(sqlite3.connect(store)) as database:
         database.execute("pragma user_version = 3")
     with pytest.raises(InputError, match="format version 3"):
-        Records(store.parent, odd.url)
+        Database(store.parent, odd.url)

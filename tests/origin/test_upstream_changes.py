@@ -70,7 +70,7 @@ async def test_a_change_that_is_found_while_a_title_is_learnt_is_part_of_the_ans
     await front_upstream(fleet, odd.url, recheck_s=1e-6)
     library, sizes = fleet.origin._library, [80_000, 70_000]
     await library.answer("title", "film.bin", {})
-    learn = library._discovery.learn
+    learn = library._titles._discovery.learn
 
     async def change():
         odd.files["film.bin"] = noise(sizes.pop())
@@ -82,7 +82,7 @@ async def test_a_change_that_is_found_while_a_title_is_learnt_is_part_of_the_ans
             await change()
         return title
 
-    monkeypatch.setattr(library._discovery, "learn", learn_and_change)
+    monkeypatch.setattr(library._titles._discovery, "learn", learn_and_change)
     await change()
     assert json.loads(await library.answer("title", "film.bin", {}))["files"][0]["size"] == 80_000
 

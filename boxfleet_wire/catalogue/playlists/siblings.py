@@ -6,6 +6,7 @@ of them to another folder leads them all there, so only the first needs a close 
 
 import re
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from typing import Final
 
 _FOLDER: Final = r"[^\n?#]*/(?<!//)|"
@@ -47,3 +48,7 @@ def moved(siblings: Sequence[str], move: Callable[[str], str]) -> Sequence[str]:
     if len(siblings) > 1 and first.endswith(end) and "\n" not in first:
         return in_folder(first.removesuffix(end), siblings)
     return [first, *map(move, siblings[1:])]
+
+
+def all_moved(urls: Sequence[str], move: Callable[[str], str]) -> list[str]:
+    return list(chain.from_iterable(moved(siblings, move) for siblings in siblings_in(urls)))

@@ -3,6 +3,7 @@
 import posixpath
 import re
 from collections.abc import Container, Iterable, Sequence
+from itertools import chain
 from typing import Final
 from urllib.parse import quote, unquote
 
@@ -122,10 +123,7 @@ class Relocator:
         return ("./" if not relative or _SCHEME.match(relative) else "") + relative + query
 
     def all_relative(self, urls: Sequence[str]) -> list[str]:
-        relative: list[str] = []
-        for siblings in siblings_in(urls):
-            relative += self.relative_siblings(siblings)
-        return relative
+        return list(chain.from_iterable(map(self.relative_siblings, siblings_in(urls))))
 
     def relative_siblings(self, siblings: Sequence[str]) -> Sequence[str]:
         return moved(siblings, self.relative)
