@@ -1,7 +1,7 @@
 """Between a title with every file spelt out, and the compact form that the catalogue and the tracker keep."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import count, groupby, repeat
+from itertools import compress, count, groupby, repeat
 from typing import Final
 
 from msgspec.structs import replace
@@ -85,9 +85,9 @@ def _kinds(files: TitleFiles, renditions: Sequence[Rendition]) -> list[object]:
             kinds[segment.file] = number
             if (segment.start, segment.stop) != (0, files.size_of(files.paths[segment.file])):
                 in_ranges.add(segment.file)
-    for place, path in enumerate(files.paths):
-        if path in files.measured:
-            kinds[place] = (kinds[place], "measured") if _fits_series(files.measured[path]) else None
+    for place in compress(count(), map(files.measured.__contains__, files.paths)):
+        fits = _fits_series(files.measured[files.paths[place]])
+        kinds[place] = (kinds[place], "measured") if fits else None
     for place in in_ranges:
         kinds[place] = None
     return kinds

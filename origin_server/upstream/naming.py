@@ -49,6 +49,8 @@ class Rewritten(NamedTuple):
 class _Namer(Relocator):
     """Gives the names in one pass over a resolved playlist."""
 
+    keeps_plain_urls = False
+
     def __init__(self, path: str, data: bytes, address: Address, marks_all: bool) -> None:
         super().__init__(path, ())
         self._data, self._address, self._marks_all = data, address, marks_all

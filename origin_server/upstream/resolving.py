@@ -28,6 +28,7 @@ class _Resolver(Relocator):
     ) -> None:
         """`found_at` is where `target` was redirected to, if that changes what its URLs mean."""
         super().__init__(path, address.bases, variables)
+        self.keeps_plain_urls = found_at is None
         self._found_at, self._own_urls = found_at, [base + target for base in address.bases]
 
     def relative(self, url: str, base: str = "") -> str:

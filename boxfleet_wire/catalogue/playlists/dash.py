@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from datetime import datetime
+from itertools import chain, pairwise
 from typing import Final, NamedTuple
 from xml.dom.minidom import Element
 
@@ -30,7 +31,16 @@ from boxfleet_wire.catalogue.playlists.model import (
     Track,
     Unreadable,
 )
-from boxfleet_wire.catalogue.playlists.mpd import ADDRESSING, base_of, bounded, children, parse, text_of
+from boxfleet_wire.catalogue.playlists.mpd import (
+    ADDRESSING,
+    base_of,
+    bounded,
+    breadth_of,
+    children,
+    parse,
+    steps_in,
+    text_of,
+)
 from boxfleet_wire.catalogue.playlists.urls import join, split
 
 _URL: Final = re.compile(rf'(?:{"|".join(URL_ATTRIBUTES)})="([^"]+)"|<BaseURL>([^<]+)<')
@@ -59,7 +69,7 @@ class _Budget:
             raise Excessive(f"it has more than {MOST_TRACKS:,} representations")
 
     def look_through(self, parents: list[Element]) -> None:
-        self._looks += sum(len(parent.childNodes) for parent in parents)
+        self._looks += sum(map(breadth_of, parents))
         if self._looks > _MOST_LOOKS:
             raise Excessive(f"its representations inherit more than {_MOST_LOOKS:,} elements in all")
 
@@ -98,10 +108,6 @@ def _duration(text: str) -> float:
 
 def _seconds(element: Element, name: str) -> float | None:
     return _duration(text) if (text := element.getAttribute(name).strip()) else None
-
-
-def _number(element: Element, name: str, default: int) -> int:
-    return _whole_number(name, element.getAttribute(name).strip(), default)
 
 
 def _whole_number(name: str, text: str, default: int) -> int:
@@ -247,7 +253,7 @@ def _steps(addressing: _Inherited, length: float | None, listed: int = 0) -> Ite
     if scale <= 0:
         raise Unreadable("a timescale is not positive")
     if timeline := addressing.children("SegmentTimeline"):
-        yield from _timeline(children(timeline[0], "S"), scale, time + length * scale if length else None)
+        yield from _timeline(timeline[0], scale, time + length * scale if length else None)
     elif ticks <= 0:
         yield _Step(listed or 1, time, 0, _known(length) / (listed or 1))
     else:
@@ -262,15 +268,15 @@ def _steps(addressing: _Inherited, length: float | None, listed: int = 0) -> Ite
             yield _Step(1, time + index * ticks, ticks, left if 0 < left < each else each)
 
 
-def _timeline(steps: list[Element], scale: int, end: float | None) -> Iterator[_Step]:
+def _timeline(timeline: Element, scale: int, end: float | None) -> Iterator[_Step]:
     time = 0
-    for index, element in enumerate(steps):
-        time, ticks = _number(element, "t", time), _number(element, "d", 0)
-        count = _number(element, "r", 0) + 1
+    for (start, length, repeats), (next_start, _, _) in pairwise(chain(steps_in(timeline), [("", "", "")])):
+        time, ticks = _whole_number("t", start, time), _whole_number("d", length, 0)
+        count = _whole_number("r", repeats, 0) + 1
         if ticks <= 0:
             raise Unreadable("a step of a timeline has no duration")
         if count <= 0:  # it repeats until the next step, or the period's end
-            until = _Inherited(steps[index + 1 : index + 2]).number("t", 0) or _known(end)
+            until = _whole_number("t", next_start, 0) or _known(end)
             count = math.ceil((until - time) / ticks - 1e-6)
         yield _Step(count, time, ticks, ticks / scale)
         time += count * ticks

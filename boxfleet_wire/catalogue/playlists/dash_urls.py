@@ -4,7 +4,15 @@ from typing import Final
 from xml.dom.minidom import Document, Element, Text
 
 from boxfleet_wire.catalogue.playlists.model import MOST_TRACKS, Excessive
-from boxfleet_wire.catalogue.playlists.mpd import ADDRESSING, base_of, bounded, children, parse, text_of
+from boxfleet_wire.catalogue.playlists.mpd import (
+    ADDRESSING,
+    base_of,
+    bounded,
+    children,
+    parse,
+    text_of,
+    unparse,
+)
 from boxfleet_wire.catalogue.playlists.urls import Relocator, is_absolute
 
 URL_ATTRIBUTES: Final = ("media", "initialization", "index", "sourceURL")
@@ -23,7 +31,7 @@ def relocate(text: str, relocator: Relocator) -> str:
     for base in children(top, "BaseURL"):
         if not is_absolute(text_of(base)):
             _set_text(base, relocator.here() + text_of(base).removeprefix("./"))
-    return document.toxml() if relocator.changed else text
+    return unparse(document) if relocator.changed else text
 
 
 def _add_base(document: Document, top: Element) -> None:

@@ -23,7 +23,8 @@ from boxfleet_wire.catalogue.playlists.urls import Relocator
 from boxfleet_wire.catalogue.playlists.variables import substitute
 
 _URL_LINE: Final = re.compile(r"\n[ \t]*([^#\s](?:.*\S)?)")
-_URL_ATTRIBUTE: Final = re.compile(r'(?<=[:,\s-])URI="([^"\n]+)"')
+_URL_ATTRIBUTE: Final = re.compile(r'URI="(?<=[:,\s-]URI=")([^"\n]+)"')
+_UNUSUAL_START: Final = re.compile(r"\n(?:[ \t/?]|[A-Za-z0-9+.-]++:)")  # of a URL that may not be plain
 _URL: Final = re.compile(f"{_URL_LINE.pattern}|{_URL_ATTRIBUTE.pattern}")
 _KEY_LINE: Final = re.compile(r"^[ \t]*#EXT-X-(?:SESSION-)?KEY\b.*", re.MULTILINE)
 _KEY_URL: Final = re.compile(r"""URI=(?:"([^"]+)"|["']?([^"',]+))""")
@@ -136,18 +137,12 @@ def salvage(text: str) -> Playlist:
 
 
 def relocate(text: str, relocator: Relocator) -> str:
-    def relocate_attribute(match: re.Match[str]) -> str:
-        return f'URI="{relocator.relative(match[1])}"'
-
     filled = substitute(text, relocator.variables, relocator.keeps_definitions).text
     check_size(filled)
     relocator.changed |= filled != text
-    parts = _URL_LINE.split(f"\n{filled}")  # in turn, the tags up to a URL's line, and that URL
-    parts[::2] = [
-        _URL_ATTRIBUTE.sub(relocate_attribute, tags) if 'URI="' in tags else tags for tags in parts[::2]
-    ]
-    parts[1::2] = relocator.all_relative(parts[1::2])
-    if not relocator.changed:
-        return text
-    parts[1::2] = [f"\n{url}" for url in parts[1::2]]
-    return "".join(parts)[1:]
+    lines = f"\n{filled}"
+    if not relocator.keeps_plain_urls or ".." in lines or _UNUSUAL_START.search(lines):
+        parts = _URL_LINE.split(lines)  # in turn, the tags up to a URL's line, and that URL
+        parts[1::2] = [f"\n{url}" for url in relocator.all_relative(parts[1::2])]
+        lines = "".join(parts)
+    return _URL_ATTRIBUTE.sub(lambda match: f'URI="{relocator.relative(match[1])}"', lines)[1:]

@@ -9,20 +9,21 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from typing import Final
 
-_FOLDER: Final = r"[^\n?#]*/(?<!//)|"
-_STEM: Final = r"[\w~=,@+()-][\w~=,@+()% .-]*"
-_QUERY: Final = r"(?:\?[^\n#]*+)?\n"
+_FOLDER: Final = r"[^\n?]*/(?<!//)|"
+_PLAIN: Final = r"A-Za-z0-9_~=,@+()\x80-\U0010ffff-"
+_STEM: Final = rf"[{_PLAIN}][% .{_PLAIN}]*"
+_QUERY: Final = r"(?:\?.*+)?+\n"
 _RUN: Final = re.compile(rf"({_FOLDER}){_STEM}(\.\w+){_QUERY}(?:\1{_STEM}\2{_QUERY})*+|.*\n")
 
 
 def siblings_in(urls: Sequence[str]) -> Iterator[Sequence[str]]:
     """All of them, in runs. A URL that is unusual in any way is a run by itself."""
     text, start = "\n".join([*urls, ""]), 0
-    if text.count("\n") != len(urls):
+    if "#" in text or text.count("\n") != len(urls):
         yield from ([url] for url in urls)
         return
     for run in _RUN.finditer(text):
-        stop = start + text.count("\n", *run.span())
+        stop = len(urls) if run.end() == len(text) else start + text.count("\n", *run.span())
         yield urls[start:stop]
         start = stop
 

@@ -95,6 +95,7 @@ class Relocator:
     """Makes one playlist's URLs relative where they lead into the origin, and notes those that do not."""
 
     keeps_definitions = True  # of HLS variables, for a playlist that is not known to import them
+    keeps_plain_urls = True  # which are those that lead down from the playlist's folder
 
     def __init__(self, playlist: str, origins: Iterable[str], variables: Variables = ()) -> None:
         """`variables` are those that the playlist may take from another."""
