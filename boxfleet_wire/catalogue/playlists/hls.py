@@ -46,13 +46,28 @@ def is_list_of_files(text: str) -> bool:
 
 def check_size(text: str) -> None:
     """Raises Excessive."""
-    lines = sum(text.count(end) for end in _LINE_ENDS if end in text)
-    if text.count("#EXTINF") > MOST_SEGMENTS or lines > _LINES_PER_SEGMENT * MOST_SEGMENTS:
+    if _has_too_many_lines(text):
         raise Excessive(f"it names more than {MOST_SEGMENTS:,} segments, or has as many other lines")
     if text.count("STREAM-INF") + text.count("#EXT-X-MEDIA:") > MOST_TRACKS:
         raise Excessive(f"it offers more than {MOST_TRACKS:,} playlists")
-    if len(text) > _LONGEST_LINE and max(map(len, text.split("\n"))) > _LONGEST_LINE:
+    if _has_too_long_a_line(text):
         raise Excessive(f"it has a line of more than {_LONGEST_LINE:,} characters")
+
+
+def _has_too_many_lines(text: str) -> bool:
+    most = _LINES_PER_SEGMENT * MOST_SEGMENTS
+    if len(text) <= most:
+        return False
+    return text.count("#EXTINF") > MOST_SEGMENTS or sum(map(text.count, _LINE_ENDS)) > most
+
+
+def _has_too_long_a_line(text: str) -> bool:
+    """It leaps to the last line break within reach, and so looks at few of the lines."""
+    start = 0
+    while len(text) - start > _LONGEST_LINE:
+        if not (start := text.rfind("\n", start, start + _LONGEST_LINE + 1) + 1):
+            return True
+    return False
 
 
 def growth(text: str) -> Growth:
