@@ -39,6 +39,7 @@ class UpstreamTitles:
         self._known, self._discovery, self._log, self._fresh_s = known, discovery, log, fresh_s
         self._learning, self._recalling = SharedWork[bytes](), SharedWork[bytes]()
         self._turns = asyncio.Semaphore(limits.UPSTREAM_DISCOVERIES)
+        self._recall_turns = asyncio.Semaphore(limits.UPSTREAM_DISCOVERIES)  # learning may wait for a recall
         self._outdated: dict[str, float] = {}  # titles, with when one of their files was found changed
         self._doubted: OrderedDict[str, float] = OrderedDict()  # with when a segment last made them outdated
         self._news = asyncio.Event()
@@ -63,7 +64,8 @@ class UpstreamTitles:
         return stored or await self._recalling.do(listed.path, partial(self._recall, listed))
 
     async def _recall(self, listed: Listed) -> bytes:
-        return await self._publish(await self._discovery.recall(listed))
+        async with self._recall_turns:
+            return await self._publish(await self._discovery.recall(listed))
 
     def note_changed(self, path: str) -> None:
         """A film's segments are replaced by the thousand, so they make it outdated only now and then."""
