@@ -1,6 +1,7 @@
 """One answer from the upstream, and the ways in which it can fail."""
 
 import asyncio
+import re
 import zlib
 from typing import Final
 
@@ -49,6 +50,12 @@ class UpstreamAnswer:
     def received_bytes(self) -> int:
         content = self._response.content
         return 0 if content is aiohttp.EMPTY_PAYLOAD else content.total_raw_bytes
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether it has less than the whole file. A range may happen to be all of it."""
+        span = re.fullmatch(r"bytes 0-(\d{1,18})/(\d{1,18})", self.headers.get("Content-Range", ""))
+        return self.status == 206 and not (span and int(span[1]) + 1 == int(span[2]))
 
     async def read_error_page(self) -> None:
         self.error_page = (await self.read(_ERROR_PAGE_BYTES)).decode(errors="replace")

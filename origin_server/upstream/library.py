@@ -104,7 +104,7 @@ class Upstream(Library):
     async def details(self, listed: Listed) -> Title:
         return await in_parsing_thread(decode_annex, await self._titles.details(listed), Title, listed.path)
 
-    async def file(self, path: str, version: str | None) -> File:
+    async def file(self, path: str, version: str | None, will_be_read: bool = True) -> File:
         require_servable(path)
         known = self._records.file(path) if version else None
         if known is not None and known.file.id.hex() == version:
@@ -112,9 +112,8 @@ class Upstream(Library):
         if (owner := self._known.owner(path)) is None:
             await self._titles.details_for(path)
             owner = self._known.owner(path)
-        return (
-            await self._files.look(path, is_document(path, owner), is_segment=is_segment(path, owner))
-        ).file
+        fetch_at_once = will_be_read and is_segment(path, owner)
+        return (await self._files.look(path, is_document(path, owner), is_segment=fetch_at_once)).file
 
     def read(self, file: File, start: int, stop: int) -> AsyncGenerator[bytes, None]:
         return self._files.read(file, start, stop)
@@ -130,8 +129,8 @@ class Upstream(Library):
         if question == "title":
             require_servable(path)
             return await self._titles.details_for(path)
-        if question == "file":
-            return encode(await self.file(path, None))
+        if question in ("file", "probe"):  # a probe is for one who measures files that nobody has asked for
+            return encode(await self.file(path, None, will_be_read=question == "file"))
         first = count_in(query.get("first", ""), 9)
         if question != "digests" or first is None:
             raise Unavailable(404, "this origin answers no such question")

@@ -135,7 +135,7 @@ class Prober:
             answer = await open_answer.enter_async_context(request)
             if known and answer.status == 304:
                 return self._confirmed(known)
-            if most_bytes and (answer.status == 416 or (answer.status == 206 and answer.facts.size is None)):
+            if most_bytes and (answer.status == 416 or (answer.is_partial and answer.facts.size is None)):
                 raise _NoRanges
             self._client.require_success(answer, path)
             facts = await _facts_of(answer)
@@ -145,7 +145,7 @@ class Prober:
                 record = self._record(path, facts)
                 self._transfers.take_over(record.file, answer, open_answer.pop_all())
                 return record
-            if answer.status == 206:
+            if answer.is_partial:
                 return self._record(path, facts)
             return await self._swallow(path, facts, answer)
 

@@ -110,7 +110,7 @@ async def test_a_segment_passes_once_from_any_server(fleet, quirky):
     await title_at(fleet, origin, "film/a.m3u8")
     quirky.requests.clear()
     assert await fill(fleet, origin, "film/v0/1.ts") == quirky.files["film/v0/1.ts"]
-    assert len(quirky.requests) == (2 if quirky.compress else 1)
+    assert len(quirky.requests) == 1
 
 
 async def test_a_segment_is_described_before_its_body_comes(fleet, odd):
@@ -138,6 +138,7 @@ async def test_only_the_start_of_a_long_segment_comes_unasked(fleet, odd, monkey
     origin = await front_upstream(fleet, odd.url)
     await title_at(fleet, origin, "film/a.m3u8")
     odd.sent = 0
+    assert json.loads(await ask(fleet, origin, "probe", "film/v0/1.ts"))["size"] == 40_000 and not odd.sent
     await ask(fleet, origin, "file", "film/v0/0.ts")
     assert odd.sent == 32 * limits.KIB
     assert (await fill(fleet, origin, "film/v0/0.ts"), odd.sent) == (odd.files["film/v0/0.ts"], 40_000)
