@@ -81,12 +81,8 @@ class KnownTitles:
         return any(self._db.execute(query, [title, *values]).fetchone() for query, values in queries)
 
     def is_single(self, path: str) -> bool:
-        """Whether a title has the file outside its series."""
+        """Whether the file has a row of its own, as a playlist has and a film's segments have not."""
         return bool(self._db.execute("select 1 from members where path = ?", (path,)).fetchone())
-
-    def measured_singles(self, title: str) -> list[str]:
-        query = "select path from members join files using (path) where title = ?"
-        return [path for (path,) in self._db.execute(query, (title,))]
 
     def witnesses(self, path: str, title: str) -> dict[str, str]:
         """Other files that were looked at of late, each with its title. As many titles as can be have one."""

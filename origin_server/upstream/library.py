@@ -8,7 +8,6 @@ from functools import partial
 from aiohttp import web
 
 from boxfleet_wire import limits
-from boxfleet_wire.catalogue.file_format import decode_annex
 from boxfleet_wire.catalogue.files import VERSION_PARAMETER, File
 from boxfleet_wire.catalogue.listing import (
     UPSTREAM_BYTES_HEADER,
@@ -31,7 +30,6 @@ from origin_server.upstream.discovery import Discovery
 from origin_server.upstream.files import UpstreamFiles
 from origin_server.upstream.known_titles import KnownTitles
 from origin_server.upstream.live import send_live
-from origin_server.upstream.parsing import in_parsing_thread
 from origin_server.upstream.records import Records
 from origin_server.upstream.servable import require_servable
 from origin_server.upstream.settings import UpstreamSettings
@@ -84,7 +82,8 @@ class Upstream(Library):
         self._records, self._known = records, known = Records(database), KnownTitles(database)
         self._files = UpstreamFiles(self._client, records, known, spool, fresh_s, self._changed)
         stack.push_async_callback(self._files.stop)
-        self._titles = UpstreamTitles(known, Discovery(self._files, records, known), self.listed, fresh_s)
+        discovery = Discovery(self._files, records, known)
+        self._titles = UpstreamTitles(known, records, discovery, self.listed, fresh_s)
         stack.push_async_callback(self._titles.stop)
 
     async def _check(self) -> None:
@@ -102,7 +101,7 @@ class Upstream(Library):
         self._titles.note_changed(path)
 
     async def details(self, listed: Listed) -> Title:
-        return await in_parsing_thread(decode_annex, await self._titles.details(listed), Title, listed.path)
+        return await self._titles.title(listed)
 
     async def file(self, path: str, version: str | None, will_be_read: bool = True) -> File:
         require_servable(path)

@@ -7,6 +7,7 @@ from contextlib import suppress
 from functools import partial
 
 from boxfleet_wire import limits
+from boxfleet_wire.catalogue.file_format import decode_annex
 from boxfleet_wire.catalogue.listing import Listed, ListingLog, encode
 from boxfleet_wire.catalogue.playlists import is_playlist
 from boxfleet_wire.catalogue.titles import Title
@@ -16,6 +17,7 @@ from boxfleet_wire.util.tasks import SharedWork
 from origin_server.upstream.discovery import Discovered, Discovery
 from origin_server.upstream.known_titles import KnownTitles, Owner
 from origin_server.upstream.parsing import in_parsing_thread
+from origin_server.upstream.records import Records
 
 
 def is_document(path: str, owner: Owner | None) -> bool:
@@ -35,8 +37,11 @@ def _entry_and_details(title: Title) -> tuple[Listed, bytes]:
 class UpstreamTitles:
     """A title's path is that of its front: the playlist or single file that a player opens."""
 
-    def __init__(self, known: KnownTitles, discovery: Discovery, log: ListingLog, fresh_s: float) -> None:
-        self._known, self._discovery, self._log, self._fresh_s = known, discovery, log, fresh_s
+    def __init__(
+        self, known: KnownTitles, records: Records, discovery: Discovery, log: ListingLog, fresh_s: float
+    ) -> None:
+        self._known, self._records, self._discovery = known, records, discovery
+        self._log, self._fresh_s = log, fresh_s
         self._learning, self._recalling = SharedWork[bytes](), SharedWork[bytes]()
         self._turns = asyncio.Semaphore(limits.UPSTREAM_DISCOVERIES)
         self._recall_turns = asyncio.Semaphore(limits.UPSTREAM_DISCOVERIES)  # learning may wait for a recall
@@ -62,6 +67,9 @@ class UpstreamTitles:
     async def details(self, listed: Listed) -> bytes:
         stored = self._known.details(listed.path)
         return stored or await self._recalling.do(listed.path, partial(self._recall, listed))
+
+    async def title(self, listed: Listed) -> Title:
+        return await in_parsing_thread(decode_annex, await self.details(listed), Title, listed.path)
 
     async def _recall(self, listed: Listed) -> bytes:
         async with self._recall_turns:
@@ -109,12 +117,12 @@ class UpstreamTitles:
 
     async def _recheck(self, front: str, since: float) -> None:
         """Files are seldom replaced alone. Segments are left out, as each is checked when it is asked for."""
-        if listed := self._log.listing.by_path.get(front):
-            await self.details(listed)  # until a title has details, its segments pass for single files
-        paths = self._known.measured_singles(front)
+        listed = self._log.listing.by_path.get(front)
+        singles = (await self.title(listed)).singles if listed else ()
+        paths = {file.path for file in singles if self._records.file(file.path)}
         documents = {path for path in paths if is_document(path, self._known.owner(path))}
         await self._discovery.look_at(documents, True, since)
-        await self._discovery.look_at(set(paths) - documents, False, since)
+        await self._discovery.look_at(paths - documents, False, since)
 
     async def _publish(self, discovered: Discovered) -> bytes:
         listed, details = await in_parsing_thread(_entry_and_details, discovered.title)

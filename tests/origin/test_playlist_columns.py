@@ -67,7 +67,8 @@ def test_urls_in_bulk_lead_where_each_leads_alone(urls):
 
 def test_a_timeline_means_the_same_however_it_is_written():
     def segments(steps):
-        template = f'<SegmentTemplate media="{{$Time$}}"><SegmentTimeline>{steps}</SegmentTimeline></SegmentTemplate>'
+        timeline = f"<SegmentTimeline>{steps}</SegmentTimeline>"
+        template = f'<SegmentTemplate media="{{$Time$}}">{timeline}</SegmentTemplate>'
         body = f"<Period><AdaptationSet><Representation>{template}</Representation></AdaptationSet></Period>"
         return [each[:2] for each in read_playlist(mpd(body).encode(), "a.mpd").tracks[0].entries]
 
