@@ -162,8 +162,10 @@ class CatalogueReader:
         data = await self._get(f"{ANNEX_FOLDER}/title/{path}")
         return await asyncio.to_thread(decode_annex, data, Title, path)
 
-    async def measure(self, path: str) -> File:
-        return decode_annex(await self._get(f"{ANNEX_FOLDER}/file/{path}"), File, path)
+    async def measure(self, path: str, is_wanted: bool = True) -> File:
+        """A segment that `is_wanted` is measured by fetching it, which spares the upstream a request."""
+        question = "file" if is_wanted else "probe"
+        return decode_annex(await self._get(f"{ANNEX_FOLDER}/{question}/{path}"), File, path)
 
     async def _annex(self, annex: str) -> bytes:
         data = await self._mirrored(annex)

@@ -257,7 +257,7 @@ class CatalogueCache:
 
         async def measure(file: File) -> None:
             with suppress(Denial):
-                measured[file.path] = await self._ask(file)
+                measured[file.path] = await self._ask(file, is_wanted=False)
 
         await each_of(
             (file for file in title.files if file.role == "media" and not file.is_measured), measure
@@ -287,10 +287,10 @@ class CatalogueCache:
         found = self._titles.catalogue.find(file.path)
         return found is not None and found.file.is_measured
 
-    async def _ask(self, file: File) -> File:
+    async def _ask(self, file: File, is_wanted: bool = True) -> File:
         """The file as it is now. Raises Denial if the origin cannot say."""
         try:
-            return replace(await self._reader.measure(file.path), role=file.role)
+            return replace(await self._reader.measure(file.path, is_wanted), role=file.role)
         except Denial as denial:
             if denial.status != 404:
                 raise
