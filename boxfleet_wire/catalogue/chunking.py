@@ -18,6 +18,9 @@ from boxfleet_wire.catalogue.titles import Segment, Title, WholeFiles
 
 CHUNK_SLACK: Final = 1.02  # so that ten segments of 6.006 s count as a minute
 _RATE_SLACK: Final = 0.1  # an estimated rate is corrected once it is out by this share
+# A film's first seconds are often almost still. Until a chunk's worth has been measured, the declared rate is
+# believed if it is up to this many times the measured one.
+_QUIET_OPENING: Final = 3.0
 
 Spot = tuple[int, int]  # a chunk's rendition and number
 
@@ -98,8 +101,11 @@ class Chunking:
         so_far, seconds = self._samples.get(rendition, (0, 0.0))
         seconds += self.title.segments(rendition, index, index + 1)[0].duration
         self._samples[rendition] = so_far + size, seconds
-        rate = mean_rate(so_far + size, seconds, is_all=False)
-        if rate is None or abs(rate / self.rates[rendition] - 1) <= _RATE_SLACK:
+        if (rate := mean_rate(so_far + size, seconds, is_all=False)) is None:
+            return False
+        if seconds < default_chunk_s(self.title.duration or 0.0):
+            rate = max(rate, min(self.title.renditions[rendition].rate, _QUIET_OPENING * rate))
+        if abs(rate / self.rates[rendition] - 1) <= _RATE_SLACK:
             return False
         self.rates[rendition] = rate
         return True

@@ -16,7 +16,8 @@ from boxfleet_wire.catalogue.files import File, digests_of, piece_size_for
 from boxfleet_wire.catalogue.finding import Catalogue
 from boxfleet_wire.catalogue.listing import Listed, Listing, encode, weight_of
 from boxfleet_wire.catalogue.reader import VERSION_HEADER
-from boxfleet_wire.catalogue.titles import Rendition, Segment, Title, start_times
+from boxfleet_wire.catalogue.series import Series
+from boxfleet_wire.catalogue.titles import Rendition, Segment, Title, WholeFiles, start_times
 from boxfleet_wire.errors import InputError
 from tests.players.support import get
 from tests.support.ladders import write_ladder
@@ -121,3 +122,25 @@ async def test_the_api_gives_earlier_versions_with_all_their_digests(fleet, monk
     digests = b"".join(msgspec.convert(file["digests"], bytes) for file in files)
     assert json.loads(answer.body)["version"] == version
     assert all(digests_of(data, 16384) in digests for data in segments.values())
+
+
+@pytest.mark.parametrize(
+    ("declared", "sizes", "estimated"),
+    [
+        (1000, [], 1000),
+        (1000, [2000], 1000),
+        (1000, [400], 300),
+        (1000, [40_000], 10_000),
+        (1000, [400] * 15, 100),
+    ],
+)
+def test_an_upstreams_chunk_is_estimated_by_what_has_been_measured(declared, sizes, estimated):
+    series = Series.unmeasured(1, [f"film/{number}.ts" for number in range(1800)])
+    rendition = Rendition(declared, WholeFiles.of(1, [4.0] * 1800))
+    film = Title("film", (made_file("film/a.m3u8", 5, "playlist"),), 7200.0, (rendition,), series=(series,))
+    chunking = Chunking(film, by_rendition=True)
+    unmeasured_id = chunking.chunk(0, 7).id
+    for place, size in enumerate(sizes, 1):
+        chunking.note_measured(place, size)
+    chunk = chunking.chunk(0, 7)
+    assert (chunk.id, chunk.size, chunk.share) == (unmeasured_id, 60 * estimated, pytest.approx(1 / 120))

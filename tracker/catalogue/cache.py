@@ -15,6 +15,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import islice
+from typing import Final
 
 from msgspec.structs import replace
 
@@ -34,6 +35,8 @@ from boxfleet_wire.util.tasks import SharedWork, each_of
 from tracker.catalogue.opened import OpenedTitles
 from tracker.catalogue.origin_watch import OriginWatch
 from tracker.plane.control_plane import ControlPlane
+
+_SAMPLES: Final = 15  # segments of a rendition
 
 log = Log("tracker")
 
@@ -169,15 +172,12 @@ class CatalogueCache:
         raise Denial(503, f"the origin has not settled which title has {path!r}")
 
     async def prepare_title(self, path: str) -> None:
-        """The title that has this path or holds this file, with all its documents. Raises Denial."""
+        """The title that has this path or holds this file, for a preheat. Raises Denial."""
         listed = self._reader.listing.by_path.get(path)
         path = listed.front or path if listed else path
         await self.prepare(path)
-        found = self._titles.catalogue.find(path)
-        files = found.title.singles if found else ()
-        await each_of(
-            [file.path for file in files if file.is_document and not file.is_measured], self.prepare
-        )
+        if self._reader.fresh_s is not None and (found := self._titles.catalogue.find(path)):
+            await each_of(_worth_measuring(found.title), self.prepare)
 
     async def prepare_version1(self, join: messages.Join) -> None:
         """Raises ConnectionError, so that the box tries again: joining now would cost it those packages."""
@@ -328,3 +328,12 @@ class CatalogueCache:
         for title, annex in fetched:
             self._opened.add(title, annex)
         self._control.update(titles, gone)
+
+
+def _worth_measuring(title: Title) -> Iterator[str]:
+    """Its documents, and a few segments of each rendition, by which the sizes of its chunks are estimated."""
+    yield from (file.path for file in title.singles if file.is_document and not file.is_measured)
+    for rendition in range(len(title.renditions)):
+        segments = title.segments(rendition)
+        for segment in segments[:: math.ceil(len(segments) / _SAMPLES) or 1]:
+            yield title.files[segment.file].path

@@ -43,7 +43,7 @@ class Findings:
         elif (grown := self._chunk_that_grows(held, title, path)) and grown.id != held.chunk:
             # Its files were measured before it was stored: by release 0.2, or as a whole ladder.
             may_be_ladder = held.share == 1 and grown.number == 0
-            records = titles.records_of(title) if may_be_ladder else [self._record(held, title, grown)]
+            records = self._ladder(held, title) if may_be_ladder else [self._record(held, title, grown)]
             self.add_package(held.chunk, records)
         elif chunk := grown or chunks_of(title.path).get(held.chunk):
             self.add_copy(held, self._record(held, title, chunk))
@@ -65,6 +65,15 @@ class Findings:
         if chunk.grows:
             chunk = replace(chunk, estimate=max(1, min(held.size, limits.LARGEST_ESTIMATE)), share=held.share)
         return self._titles.record_of(title, chunk)
+
+    def _ladder(self, held: Held, title: Title) -> list[ChunkRecord]:
+        """All its chunks. If the copy is larger than the playlists say that they are, so is each of them."""
+        chunks = self._titles.chunking(title).chunks
+        scale = max(1.0, min(held.size, limits.LARGEST_ESTIMATE) / sum(chunk.size for chunk in chunks))
+        return [
+            self._titles.record_of(title, replace(each, estimate=int(each.estimate * scale)))
+            for each in chunks
+        ]
 
     def add_package(self, package: bytes, records: Iterable[ChunkRecord]) -> None:
         """The box has these chunks in one file, which it can cut them from without the origin."""
