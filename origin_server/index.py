@@ -27,7 +27,7 @@ from origin_server.hashed_files import HashedFiles
 from origin_server.recall import Recall
 from origin_server.scan import DiskFile, state_of, unreadable
 from origin_server.title_roll import TitleRoll
-from origin_server.watcher import Watcher
+from origin_server.watcher import FolderWatcher
 
 _RESTS_PER_LOOK: Final = 10  # so that watching a large folder takes a small share of a core
 # In one refresh. While a film is copied, thousands of its segments may be there before their playlist, and
@@ -40,7 +40,7 @@ class Indexer:
 
     def __init__(self, root: Path, warn: Warn, hashed: Callable[[int], None] = lambda length: None) -> None:
         self._root, self._warn, self._hashed = root, warn, hashed
-        self.watcher = Watcher(root, self._leave_out, self._say)
+        self.watcher = FolderWatcher(root, self._leave_out, self._say)
         self.files, self.titles = HashedFiles(), TitleRoll()
         self._is_first = True
         self._adopters: set[str] = set()  # the fronts of the titles that may adopt loose segments

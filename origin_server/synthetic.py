@@ -54,8 +54,7 @@ class Synthetic(WholeLibrary):
                 self._titles.put(self._ladder(path, duration, ladder))
             else:
                 self._titles.put(Title(path, (self._file(path, size),), duration))
-        self._titles.publish()
-        return [self._titles.entries[path] for path in paths]
+        return self._titles.publish(by_path=False)
 
     def _ladder(self, folder: str, duration: float, ladder: HlsShape) -> Title:
         step = ladder.segment_s or duration

@@ -26,7 +26,7 @@ class TitleRoll:
     def __init__(self) -> None:
         self.annexes = AnnexStore()
         self.entries: dict[str, Listed] = {}  # by path, as of the last `publish`
-        self.stored: list[StoredTitle] = []  # likewise, and in the order of their paths
+        self.stored: list[StoredTitle] = []  # likewise, and in the same order
         self._by_front: dict[str, Listed] = {}
         self._least_rates: dict[str, float] = {}  # by front, of those that boxes store
         self._packages: dict[str, set[str]] = defaultdict(set)  # by folder: the fronts of those that play
@@ -52,13 +52,15 @@ class TitleRoll:
             self._touched.add(folder := posixpath.dirname(front))
             self._packages[folder].discard(front)
 
-    def publish(self) -> list[Listed]:
-        """The entries that have changed since the last time."""
+    def publish(self, by_path: bool = True) -> list[Listed]:
+        """The entries that have changed since the last time, sorted `by_path` or else as they were put."""
         if not self._touched:
             return []
         while self._touched:
             self._name_packages(self._touched.pop())
-        fronts = sorted(self._by_front, key=lambda front: self._by_front[front].path)
+        fronts = list(self._by_front)
+        if by_path:
+            fronts.sort(key=lambda front: self._by_front[front].path)
         before, rates = self.entries, self._least_rates
         self.entries = {self._by_front[front].path: self._by_front[front] for front in fronts}
         self.stored = [StoredTitle(self._by_front[front], rates[front]) for front in fronts if front in rates]

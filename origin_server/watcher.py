@@ -44,7 +44,7 @@ def _folder_state(status: os.stat_result) -> tuple[int, int, int]:
     return status.st_mtime_ns, status.st_ctime_ns, status.st_ino
 
 
-class Watcher:
+class FolderWatcher:
     """A folder is named by its path with a slash at the end, and the media folder itself by nothing."""
 
     def __init__(self, root: Path, skip: Warn, fail: Warn) -> None:

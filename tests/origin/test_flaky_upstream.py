@@ -138,7 +138,7 @@ def ladder(odd, encoded, tmp_path):
 @pytest.mark.parametrize("through", FRONTS)
 async def test_stock_players_get_every_frame(fleet, odd, flaky, ladder, hls_js, through):
     await start_fleet(fleet, url=odd.url)
-    server, upstream, statuses = await front(fleet, through), flaky(4, 0.2), set()
+    server, upstream, statuses = await front(fleet, through), flaky(4, 0.3), set()
     for playlist in ("master.m3u8", "film.mpd"):
         expected = await decode(ladder / playlist, "0:v:0")
         assert await decode(watch_url(server, f"film/{playlist}"), "0:v:0") == expected

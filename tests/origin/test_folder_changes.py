@@ -137,7 +137,7 @@ def test_the_sweep_comes_round_to_every_file_that_is_changed_in_place(tmp_path, 
 
 
 async def test_a_read_that_finds_a_file_changed_has_it_indexed_without_the_sweep(fleet, quick, monkeypatch):
-    monkeypatch.setattr(watcher.Watcher, "_check_files", lambda *given: [])
+    monkeypatch.setattr(watcher.FolderWatcher, "_check_files", lambda *given: [])
     lay_out(fleet.media, {"film.bin": 10})
     url = f"{await fleet.start_origin(library=(library := Folder(fleet.media)))}/film.bin"
     (fleet.media / "film.bin").write_bytes(b"another film")
