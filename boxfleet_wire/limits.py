@@ -27,6 +27,7 @@ DOCUMENT_BYTES: Final = 16 * MIB
 DOCUMENTS_BYTES: Final = 128 * MIB
 # A tracker fetches this much of titles' details unasked: a whole catalogue, or the titles that boxes hold.
 DETAILS_AHEAD_BYTES: Final = 256 * MIB
+FILMS_AHEAD: Final = 128  # a catalogue with more is not fetched whole, so that a tracker starts in a second
 # Of details in a tracker's memory, about 1,400 films. Those that nobody has watched for longest go first.
 DETAILS_BYTES: Final = 640 * MIB
 WATCHED_S: Final = 60.0  # after a request, its title counts as being watched; so does one with a stream

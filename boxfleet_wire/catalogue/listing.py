@@ -26,6 +26,7 @@ UPSTREAM_TROUBLE_HEADER: Final = "Boxfleet-Upstream-Trouble"
 _PAGE_ENTRIES: Final = 256
 _EXACT_PREFIXES: Final = 40  # in one folder: the playlists, init segments and series of a large ladder
 _INLINE_WEIGHT: Final = 2048  # lighter details lie in their entry, which spares a request
+_FILM_WEIGHT: Final = 200_000
 _FILE_WEIGHT: Final = 1000  # what a file costs a tracker in memory, without its digests
 _LOOKUP_WEIGHT: Final = 4  # for each file of a series: 12 bytes, but only in the renditions that are played
 _SEGMENT_WEIGHT: Final = 200  # of one that is spelt out
@@ -88,6 +89,11 @@ class Listed(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     def is_gone(self) -> bool:
         return self.annex is None
 
+    @property
+    def is_film(self) -> bool:
+        """Whether it is a package of thousands of segments, whose details take milliseconds to read."""
+        return bool(self.prefixes) and self.weight > _FILM_WEIGHT
+
 
 def _prefixes(title: Title) -> tuple[str, ...]:
     """Outside a folder of its own they must tell it from its neighbours, so there they are exact if few."""
@@ -124,6 +130,7 @@ class Listing:
         self.by_path: dict[str, Listed] = {}
         self.by_annex: dict[str, Listed] = {}
         self.weight = 0  # of the details that are not in their entries
+        self.films = 0
         self._by_prefix: dict[str, dict[str, None]] = {}
 
     def __len__(self) -> int:
@@ -148,12 +155,14 @@ class Listing:
         self.by_path[listed.path] = listed
         self.by_annex[listed.annex or ""] = listed
         self.weight += 0 if listed.details else listed.weight
+        self.films += listed.is_film
         for prefix in listed.prefixes:
             self._by_prefix.setdefault(prefix, {})[listed.path] = None
 
     def _forget(self, listed: Listed) -> None:
         self.by_annex.pop(listed.annex or "", None)
         self.weight -= 0 if listed.details else listed.weight
+        self.films -= listed.is_film
         for prefix in set(listed.prefixes):
             del self._by_prefix[prefix][listed.path]
             if not self._by_prefix[prefix]:

@@ -42,7 +42,10 @@ log = Log("tracker")
 
 
 def is_fetched_whole(reader: CatalogueReader) -> bool:
-    return reader.fresh_s is None and reader.listing.weight <= limits.DETAILS_AHEAD_BYTES
+    is_small = (
+        reader.listing.weight <= limits.DETAILS_AHEAD_BYTES and reader.listing.films <= limits.FILMS_AHEAD
+    )
+    return reader.fresh_s is None and is_small
 
 
 async def first_details(reader: CatalogueReader) -> Catalogue:

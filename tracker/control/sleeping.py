@@ -92,10 +92,11 @@ class SleepingCopies:
             yield from self.take(shelf, [len(shelf.rows) - ROW.size])
 
     def _count(self, box: BoxRecord, rows: bytes, sign: int) -> None:
+        copies, units_of = ROW.iter_unpack(rows), self._core.units_of  # tuples are several times as quick
         if box.capacity.storage_titles is None:
-            room = sum(held.size for held in copies_on(rows))
+            room = sum(size for _, _, _, size, _, _, _ in copies)
         else:
-            room = sum(self._core.units_of(held.share / (held.stripes or 1)) for held in copies_on(rows))
+            room = sum(units_of(share / (stripes or 1)) for _, _, stripes, _, share, _, _ in copies)
         self._taken[box.index] += sign * room
         self.count += sign * (len(rows) // ROW.size)
         self.count_on[box.index] += sign * (len(rows) // ROW.size)

@@ -1,12 +1,39 @@
-"""Reading a box's first messages: its Join, and the shelves of its inventory."""
+"""Reading a box's Join and the shelves of its inventory, and letting boxes in without holding up viewers."""
 
 import asyncio
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Final
 
 from boxfleet_wire import limits
 from boxfleet_wire.errors import PeerError
 from boxfleet_wire.protocol import messages
 from boxfleet_wire.protocol.inventory import ROW
 from boxfleet_wire.protocol.link import Link
+
+_QUICK_S: Final = 0.005
+
+
+class Turns:
+    """Work that holds the event loop is done one piece at a time, and a long piece is followed by a rest.
+
+    A request needs many turns of the loop, so it would not do to give it just one between two pieces.
+    """
+
+    def __init__(self) -> None:
+        self._lock = asyncio.Lock()
+        self._rest_until = 0.0
+
+    @asynccontextmanager
+    async def turn(self) -> AsyncIterator[None]:
+        async with self._lock:
+            if (rest_s := self._rest_until - time.monotonic()) > 0:
+                await asyncio.sleep(rest_s)
+            began = time.monotonic()
+            yield
+            if (took_s := time.monotonic() - began) > _QUICK_S:
+                self._rest_until = time.monotonic() + took_s
 
 
 async def receive_join(link: Link) -> tuple[messages.Join, list[messages.Shelf], list[messages.FromBox]]:

@@ -23,7 +23,7 @@ from tracker.catalogue.lookups import Lookups
 from tracker.control.boxes import Caller
 from tracker.control.records import BoxRecord, Send
 from tracker.plane.control_plane import ControlPlane
-from tracker.shell.joins import receive_join
+from tracker.shell.joins import Turns, receive_join
 
 log = Log("tracker")
 
@@ -50,7 +50,7 @@ class Links:
         self._documents, self._proxies, self._lookups = documents, proxies, lookups
         self._pongs: dict[Send, asyncio.Future[None]] = {}  # by the box's link
         self._checks = asyncio.Semaphore(_CHECKS_AT_ONCE)
-        self._joining = asyncio.Lock()
+        self._joining = Turns()
         self._open: set[Link] = set()
 
     def cut_all(self) -> None:
@@ -135,8 +135,7 @@ class Links:
                 each.path for each in shelves if any(chunk in each.rows for chunk in long_reads)
             )
         try:
-            async with self._joining:
-                await asyncio.sleep(0)  # a large inventory takes a while, so requests get a turn before each
+            async with self._joining.turn():
                 if not control.is_active():
                     return
                 control.boxes.join(caller, join, shelves, control.now())
