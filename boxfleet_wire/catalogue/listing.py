@@ -174,7 +174,8 @@ class Listing:
             if listed := self.by_path.get(spelling.rstrip("/")):
                 yield listed
             for length in range(len(spelling), -1, -1):
-                yield from (self.by_path[each] for each in self._by_prefix.get(spelling[:length], ()))
+                for each in self._by_prefix.get(spelling[:length], ()):
+                    yield self.by_path[each]
 
 
 class ListingLog:

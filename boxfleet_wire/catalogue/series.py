@@ -126,8 +126,10 @@ class Series(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
         """Of all its files, if they have been measured."""
         return sum(_unpacked(self.sizes))
 
-    def file_sizes(self) -> Sequence[int]:
-        return _unpacked(self.sizes) or [File.unmeasured("-").size] * len(self)
+    def file_sizes(self, first: int, stop: int) -> Sequence[int]:
+        if not self.sizes:
+            return [File.unmeasured("-").size] * (stop - first)
+        return _unpacked(self.sizes[first * _NUMBER.size : stop * _NUMBER.size])
 
     def paths(self) -> list[str]:
         return [f"{self.prefix}{name}{self.suffix}" for name in self.names[1:-1].split("\n")]

@@ -159,7 +159,7 @@ class Title(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
         series, durations = self.files.series_at(listed.first), listed.seconds(first, stop)
         assert series is not None
         times = start_times(durations, round(sum(listed.seconds(0, first)), 6))
-        sizes = series.file_sizes()[first:stop]
+        sizes = series.file_sizes(first, first + len(durations))
         return list(map(Segment, count(listed.first + first), repeat(0), sizes, times, durations))
 
     def seconds_of(self, rendition: int) -> float:

@@ -27,7 +27,7 @@ class Inventory:
     ) -> None:
         self._core, self._titles, self._dispatcher, self.sleeping = core, titles, dispatcher, sleeping
         self.listing = Listing()  # of all the origin's titles, if more than those at hand
-        self._is_core_full = False
+        self._is_paused = False  # then only the copies that are asked for wake
 
     def take_box(self, box: BoxRecord, shelves: Iterable[messages.Shelf], now: float) -> None:
         self._shelve((SleepingShelf(box, "", each.path, each.rows) for each in shelves), now)
@@ -63,17 +63,19 @@ class Inventory:
         """The title has left the catalogue, or has become part of another."""
         self._shelve(self._take_shelves(self.sleeping.of_title(title)), now)
 
-    def tick(self, now: float) -> None:
+    def tick(self, now: float, rejoining: bool) -> None:
+        """While a fleet with many copies is `rejoining`, the time goes to its boxes."""
         if self.sleeping.by_title:
-            self._is_core_full = self._core.count_copies() >= limits.AWAKE_COPIES
+            is_busy = rejoining and self.sleeping.count > limits.WAKING_STEP
+            self._is_paused = is_busy or self._core.count_copies() >= limits.AWAKE_COPIES
             titles = self._at_hand(self.sleeping.by_title)
-            for title in list(islice(titles, 0 if self._is_core_full else 1)):  # however large it is
+            for title in list(islice(titles, 0 if self._is_paused else 1)):  # however large it is
                 self.wake_title(title.path, now)
             self._wake_some(self.sleeping.by_title, now)
 
     def titles_to_open(self) -> Iterator[str]:
         """Those whose copies would be woken if their details were at hand."""
-        titles = () if self._is_core_full else self.sleeping.by_title
+        titles = () if self._is_paused else self.sleeping.by_title
         return (path for path in titles if path not in self._titles.catalogue.by_path)
 
     def _at_hand(self, paths: Iterable[str]) -> Iterator[Title]:
@@ -81,7 +83,7 @@ class Inventory:
 
     def _wake_some(self, paths: Iterable[str], now: float) -> None:
         """The first few of these titles, as far as that is quickly done."""
-        left, due = 0 if self._is_core_full else limits.WAKING_STEP, []
+        left, due = 0 if self._is_paused else limits.WAKING_STEP, []
         for title in self._at_hand(paths):
             left -= len(title.files) + sum(map(len, self.sleeping.of_title(title.path)))
             if left < 0:

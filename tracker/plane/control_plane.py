@@ -165,7 +165,7 @@ class ControlPlane:
         self.access.unix_offset, self.reports.origin_up = self._clocks.unix() - now, origin_up
         self.players.tick(now)
         self.failing.tick(now)
-        self.inventory.tick(now)
+        self.inventory.tick(now, self.boxes.rejoining(now))
         self.boxes.tick(now)
         if core.fills_allowed and self.boxes.boxes_up:
             self.preheats.start_inherited(now)
