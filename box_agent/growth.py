@@ -28,7 +28,7 @@ class GrowingCopies:
         self._questions = SharedWork[Extent | None]()
 
     async def place_for_reader(self, copy: StoredCopy, path: str, version: bytes) -> int:
-        """Where the copy's layout has this version of a file, or without one any. Raises Unavailable."""
+        """Where the copy's layout has this version of a file, or without one the present. Raises Unavailable."""
         with suppress(*NETWORK_ERRORS):
             async with asyncio.timeout(limits.PIECE_WAIT_S):
                 was_held = path in copy.map.places
@@ -36,9 +36,11 @@ class GrowingCopies:
                     raise Unavailable(404, "the origin does not have this file")
                 place = copy.map.places[path]
                 extent = copy.layout.chunk.extents[place]
-                if version in (b"", extent.file_id):
+                if version == extent.file_id or not (
+                    version or (was_held and await self._is_stale(copy, extent))
+                ):
                     return place
-                if was_held:
+                if was_held and version:
                     await self.drop_if_outdated(copy, extent)
         at_origin = origin_url(self._sources.origin, path, version)
         raise Unavailable(503, "this box does not have that version of the file", at_origin)
@@ -56,6 +58,13 @@ class GrowingCopies:
         if is_outdated:
             self._events.outdated(copy)
         return is_outdated
+
+    async def _is_stale(self, copy: StoredCopy, extent: Extent) -> bool:
+        """While the origin does not answer, what is held must do."""
+        with suppress(*NETWORK_ERRORS):
+            async with asyncio.timeout(limits.ANSWER_S):
+                return await self.drop_if_outdated(copy, extent)
+        return False
 
     async def _measure(self, path: str) -> Extent | None:
         return await self._questions.do(path, partial(self._sources.measure, path))

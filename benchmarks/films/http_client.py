@@ -63,7 +63,16 @@ class Client:
             async with asyncio.timeout(PATIENCE_S):
                 status, headers, body = await self._exchange(server, target)
         except (OSError, asyncio.IncompleteReadError) as error:
-            raise Failure(type(error).__name__) from error
+            asked = (
+                "a box"
+                if target.startswith("v/")
+                else "the front"
+                if target.startswith("watch/")
+                else "the origin"
+            )
+            raise Failure(
+                f"{type(error).__name__} for a {target.partition('?')[0].rpartition('.')[2]} at {asked}"
+            ) from error
         location = headers.get("location", "")
         if location and not location.startswith("http://"):
             location = urljoin(url, location)

@@ -93,6 +93,11 @@ class Chunking:
         files = () if self.is_whole else filter(self._is_in_ranges, self._starts)
         return {chunk.id: chunk for chunk in reversed([*self.chunks, *map(self._unbroken, files)])}
 
+    def has_estimate(self, file: int) -> bool:
+        """Whether it is a segment of a rendition of which some other has been measured."""
+        segment = None if self.is_whole else self._segment_at(file, 0)
+        return segment is not None and segment[0] in self._samples
+
     def note_measured(self, file: int, size: int) -> bool:
         """Learn the size of an upstream's segment. Gives whether that has changed its rendition's rate."""
         if self.is_whole or (segment := self._segment_at(file, 0)) is None:

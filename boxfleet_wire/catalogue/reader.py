@@ -31,7 +31,7 @@ from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.catalogue.version1 import TitleV1
 from boxfleet_wire.errors import Denial, InputError
 from boxfleet_wire.http.network import NETWORK_ERRORS, until_silent
-from boxfleet_wire.util.atomic_write import write_whole
+from boxfleet_wire.util.mirror import Mirror
 from boxfleet_wire.util.tasks import each_of
 
 VERSION_HEADER: Final = "Boxfleet-Catalogue"  # the newest version that a reader knows
@@ -62,7 +62,7 @@ class CatalogueReader:
 
     def __init__(self, session: aiohttp.ClientSession, origin: str, mirror: Path | None = None) -> None:
         """What it fetches is kept in the folder `mirror`, for a start while the origin is down."""
-        self._session, self._origin, self._mirror = session, origin, mirror
+        self._session, self._origin, self._mirror = session, origin, Mirror(mirror) if mirror else None
         self.url = f"{origin}/{CATALOGUE_FILE}"
         self.listing = Listing()
         self.fresh_s: float | None = None  # if the origin finds titles when it is asked
@@ -188,21 +188,17 @@ class CatalogueReader:
         raise Denial(response.status if response.status in (404, 502) else 503, cause)
 
     async def _mirrored(self, name: str) -> bytes | None:
-        with suppress(OSError):
-            return await asyncio.to_thread((self._mirror / name).read_bytes) if self._mirror else None
-        return None
+        return await self._mirror.read(name) if self._mirror else None
 
     async def _keep(self, name: str, data: bytes) -> None:
-        with suppress(OSError):
-            if self._mirror is not None:
-                self._mirror.mkdir(exist_ok=True)
-                await asyncio.to_thread(write_whole, self._mirror / name, data)
+        if self._mirror is not None:
+            await self._mirror.write(name, data)
 
     def prune_mirror(self) -> None:
         """Delete what the listing no longer names."""
         named = {*self.listing.by_annex, *self._pages, *(key.hex() for key in self._playlists)}
         with suppress(OSError):
-            for file in list(self._mirror.iterdir()) if self._mirror else ():
+            for file in list(self._mirror.folder.iterdir()) if self._mirror else ():
                 if file.name not in named:
                     file.unlink()
 

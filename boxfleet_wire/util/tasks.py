@@ -23,11 +23,14 @@ class SharedWork(Generic[T]):
         return key in self._tasks
 
     async def do(self, key: Hashable, work: Callable[[], Coroutine[Any, Any, T]]) -> T:
+        return await asyncio.shield(self.begin(key, work))
+
+    def begin(self, key: Hashable, work: Callable[[], Coroutine[Any, Any, T]]) -> asyncio.Task[T]:
         task = self._tasks.get(key)
         if task is None or task.done():
             task = self._tasks[key] = asyncio.create_task(work())
             task.add_done_callback(lambda ended: self._ended(key, ended))
-        return await asyncio.shield(task)
+        return task
 
     def _ended(self, key: Hashable, task: asyncio.Task[T]) -> None:
         if self._tasks.get(key) is task:

@@ -1,6 +1,5 @@
 """Playlists, keys and init segments: the small files that a tracker or gateway answers for itself."""
 
-import asyncio
 import functools
 from collections import OrderedDict
 from collections.abc import AsyncGenerator
@@ -19,8 +18,8 @@ from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.http.downloads import Gone, fetch_range, read_exactly, skip
 from boxfleet_wire.http.media import Unavailable, send_media
 from boxfleet_wire.http.network import NETWORK_ERRORS, explain
-from boxfleet_wire.util.atomic_write import write_whole
 from boxfleet_wire.util.logs import Log
+from boxfleet_wire.util.mirror import Mirror
 from boxfleet_wire.util.tasks import SharedWork
 
 
@@ -38,13 +37,12 @@ class Documents:
     """Each is fetched from the origin once, and checked. With a `folder`, they outlive a restart."""
 
     def __init__(self, session: aiohttp.ClientSession, log: Log, folder: Path | None = None) -> None:
-        self._session, self._log, self._folder = session, log, folder
+        self._session, self._log, self._mirror = session, log, Mirror(folder) if folder else None
         self._kept: OrderedDict[str, bytes] = OrderedDict()  # the least recently used first
         self._fetches = SharedWork[bytes]()
         self._rewritten = functools.lru_cache(1024)(self._rewrite)
         if folder is not None:
             with suppress(OSError):
-                folder.mkdir(0o700, exist_ok=True)
                 self._kept.update((path.name, path.read_bytes()) for path in folder.iterdir())
         self._unchecked = set(self._kept)
         self._bytes = sum(map(len, self._kept.values()))
@@ -117,12 +115,5 @@ class Documents:
             oldest, old = self._kept.popitem(last=False)
             self._bytes -= len(old)
             dropped.append(oldest)
-        if self._folder is not None:
-            await asyncio.to_thread(_mirror, self._folder, key, data, dropped)
-
-
-def _mirror(folder: Path, key: str, data: bytes, dropped: list[str]) -> None:
-    with suppress(OSError):  # it is then fetched again after a restart
-        for name in dropped:
-            (folder / name).unlink(missing_ok=True)
-        write_whole(folder / key, data, 0o600)
+        if self._mirror is not None:
+            await self._mirror.write(key, data, dropped)

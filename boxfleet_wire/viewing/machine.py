@@ -15,7 +15,6 @@ from typing import Final, Generic, TypeVar
 from boxfleet_wire import limits, outcomes
 from boxfleet_wire.catalogue.chunks import Chunk
 from boxfleet_wire.errors import Denial
-from boxfleet_wire.http.ranges import Span
 from boxfleet_wire.viewing.requests import MediaRead
 
 # The tracker has not judged such a request, so the next one is a new request and not a return from a pause.
@@ -44,7 +43,7 @@ class Cursor(ABC):
         self.users = 0  # requests that are waiting for the stream, or are reading it through a gateway
         self.idle_at = 0.0  # if the player does nothing until then, it has paused or gone
         self.is_left = False  # the player has gone on to another chunk or rendition
-        self.last_redirect: tuple[str, Span, str] | None = None  # a path, its bytes, and the box's URL
+        self.last_redirect: tuple[str, int, str] | None = None  # a path, its first byte, and the box's URL
         self.failures = 0  # segments that went to the origin because their box failed
 
     @property
@@ -70,7 +69,7 @@ class Cursor(ABC):
         Without a session, the second request may as well be another player's.
         """
         last, request = self.last_redirect, read.request
-        if last is None or last[0] != request.path or last[1] != read.span:
+        if last is None or last[0] != request.path or last[1] != read.span[0]:
             return None
         is_soon = now < self.idle_at + limits.RETRY_S
         return last[2] if is_soon and self.chunk.segment_s and request.credentials.session else None
@@ -129,7 +128,7 @@ class Viewing(Generic[C]):
             if (box := cursor.box) is None:
                 break
             if box != failed:
-                cursor.last_redirect = read.request.path, read.span, box
+                cursor.last_redirect = read.request.path, read.span[0], box
                 now = yield action, cursor
             has_failed = True
             if cursor.box == box:

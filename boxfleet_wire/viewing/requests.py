@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import msgspec
 
 from boxfleet_wire.catalogue.chunks import Chunk, Extent
-from boxfleet_wire.http.ranges import Span, asked_span
+from boxfleet_wire.http.ranges import ANY_SIZE, Span, asked_span
 from boxfleet_wire.protocol.lease import MOVABLE, OWNED, SEGMENTED, player_url
 from boxfleet_wire.protocol.messages import Grant, Located
 from boxfleet_wire.viewing.sessions import Credentials, split_session
@@ -55,11 +55,15 @@ class MediaRead(msgspec.Struct):
         chunk, (start, stop) = located.chunk, span
         if chunk is None or (extent := chunk.find(path, start, stop)) is None or located.is_init(path, span):
             return None
-        size = located.file.size if chunk.grows else chunk.extents[extent].file_size
+        if not chunk.grows:
+            size = chunk.extents[extent].file_size
+        else:
+            size = located.file.size if located.file.is_measured else chunk.size // len(chunk.extents)
         return cls(request, located, chunk, extent, (start, min(stop, size)))
 
     def box_url(self, grant: Grant) -> str:
-        version = self.located.file.id if self.chunk.grows else b""
+        file = self.located.file
+        version = file.id if self.chunk.grows and file.is_measured else b""
         return player_url(*grant, self.extent, self.request.path.rpartition("/")[2], version)
 
     def origin_url(self, origin: str) -> str:
@@ -74,7 +78,7 @@ def classify(request: PlayerRequest, located: Located) -> MediaRead | Extent | N
     file = located.file
     if file.role != "media":
         return Extent.of(file) if file.is_document else None
-    span = request.span(file.size)
+    span = request.span(file.size if file.is_measured else ANY_SIZE)
     if located.is_init(file.path, span):
         return Extent.of(file, *span)
     return MediaRead.within(located, request, file.path, span)

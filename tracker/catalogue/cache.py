@@ -174,6 +174,19 @@ class CatalogueCache:
                 raise Denial(503, f"the origin does not describe {path!r}: {explain(error)}") from None
         raise Denial(503, f"the origin has not settled which title has {path!r}")
 
+    def measure_meanwhile(self, path: str) -> bool:
+        """Gives whether a player can be redirected while this file is measured, and if so begins that.
+
+        It can for a segment that has never been looked at, once its chunk's size can be estimated. The box
+        then asks the origin which version of it to send.
+        """
+        found = self._titles.catalogue.find(path)
+        if found is None or found.file.is_measured or len(self._work) >= limits.LOOKUPS:
+            return False
+        if can := self._titles.chunking(found.title).has_estimate(found.place):
+            self._work.begin(("measure", found.file.path), partial(self._measure, found.file))
+        return can
+
     async def prepare_title(self, path: str) -> None:
         """The title that has this path or holds this file, for a preheat. Raises Denial."""
         listed = self._reader.listing.by_path.get(path)

@@ -27,7 +27,9 @@ class Lookups:
         if not self._is_ready(request.path, request.credentials, recheck=True):
             control = self._control
             allowance = None if request.is_admin else control.access.allowance(request.address, control.now())
-            await self._prepare(request.path, request.credentials, allowance, recheck=True)
+            await self._check(request.path, request.credentials, allowance)
+            if "Range" in request.headers or not self.details.measure_meanwhile(request.path):
+                await self.details.prepare(request.path)
 
     async def for_viewer(
         self, viewer: ViewerRecord, batch: list[messages.FromViewer], waiting: set[asyncio.Task[None]]
@@ -54,9 +56,8 @@ class Lookups:
     async def _answer(self, viewer: ViewerRecord, question: Question) -> None:
         path, credentials, recheck = _asked(question)
         try:
-            await self._prepare(
-                path, credentials, None if viewer.proxy else viewer.allowance, recheck, viewer
-            )
+            await self._check(path, credentials, None if viewer.proxy else viewer.allowance, viewer)
+            await self.details.prepare(path, recheck)
         except Denial as denial:
             viewer.send(messages.Denied(question.ref, denial.status, str(denial)))
         else:
@@ -78,14 +79,14 @@ class Lookups:
             playlist is None or self.details.is_ready(playlist, False)
         )
 
-    async def _prepare(
+    async def _check(
         self,
         path: str,
         credentials: Credentials,
         allowance: Allowance | None,
-        recheck: bool,
         viewer: ViewerRecord | None = None,
     ) -> None:
+        """That it may make us ask the origin. Its session's title is opened on the way. Raises Denial."""
         access, now = self._control.access, self._control.now()
         if allowance is not None:
             access.check_rate(allowance, now)
@@ -94,7 +95,6 @@ class Lookups:
             access.check(path, credentials, now)
         if playlist := self._playlist(credentials):
             await self.details.prepare(playlist, False)
-        await self.details.prepare(path, recheck)
 
 
 def _asked(question: Question) -> tuple[str, Credentials, bool]:
