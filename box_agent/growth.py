@@ -28,7 +28,7 @@ class GrowingCopies:
         self._questions = SharedWork[Extent | None]()
 
     async def place_for_reader(self, copy: StoredCopy, path: str, version: bytes) -> int:
-        """Where the copy's layout has this version of a file, or without one the present. Raises Unavailable."""
+        """Where the copy's layout has this version of a file, by default the present one. Raises Unavailable."""
         with suppress(*NETWORK_ERRORS):
             async with asyncio.timeout(limits.PIECE_WAIT_S):
                 was_held = path in copy.map.places
@@ -36,11 +36,11 @@ class GrowingCopies:
                     raise Unavailable(404, "the origin does not have this file")
                 place = copy.map.places[path]
                 extent = copy.layout.chunk.extents[place]
-                if version == extent.file_id or not (
-                    version or (was_held and await self._is_stale(copy, extent))
-                ):
+                if version == extent.file_id:
                     return place
-                if was_held and version:
+                if not version and not (was_held and await self._is_stale(copy, extent)):
+                    return place
+                if version and was_held:
                     await self.drop_if_outdated(copy, extent)
         at_origin = origin_url(self._sources.origin, path, version)
         raise Unavailable(503, "this box does not have that version of the file", at_origin)

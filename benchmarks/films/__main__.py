@@ -19,6 +19,9 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; by default all")
     parser.add_argument("--films", type=int, default=1000, help="watching: films, each with two players")
     parser.add_argument("--together", type=float, default=20, help="watching: seconds once all have arrived")
+    parser.add_argument(
+        "--most-rate", type=float, default=100, help="watching: segments a second, from all players"
+    )
     parser.add_argument("--openings", type=int, default=9, help="opening: films that the median is of")
     parser.add_argument("--chunks", type=int, default=100_000, help="box: what it holds")
     parser.add_argument("--boxes", type=int, default=200, help="rejoining: the size of the fleet")
@@ -37,7 +40,7 @@ def main() -> int:
     with tempfile.TemporaryDirectory(prefix="boxfleet-bench-") as scratch:
         prepared = Path(scratch)  # for the films' outlines, which the parts share
         parts = {
-            "watching": lambda: watching.measure(prepared, given.films, given.together),
+            "watching": lambda: watching.measure(prepared, given.films, given.together, given.most_rate),
             "opening": lambda: opening.measure(prepared, given.openings),
             "box": lambda: box.measure(prepared, given.chunks),
             "rejoining": lambda: rejoining.measure(prepared, given.boxes, given.copies, given.linger),

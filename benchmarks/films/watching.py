@@ -1,4 +1,8 @@
-"""Many different films at once, each with two players, from a catalogue and from an upstream."""
+"""Many different films at once, each with two players, from a catalogue and from an upstream.
+
+Two thousand players in real time ask for 1,000 segments a second. With the boxes, the origin and the players
+on one machine, that takes more than two cores. So they play as much more slowly as `most_rate` demands.
+"""
 
 import math
 import sys
@@ -20,11 +24,11 @@ from benchmarks.harness import Needs, cpu_ms, peak_memory_mb, state_needs
 _PLAYERS_PER_FILM: Final = 2
 _FEW_FILMS: Final = 10
 _BOXES: Final = 4
-# The ramp has this long for each, which makes a minute for 2,000 players on 1,000 films.
+# The ramp has this long for each, which makes over two minutes for 2,000 players on 1,000 films.
 _RAMP_S_PER_PLAYER: Final = 0.008
-_RAMP_S_PER_FILM: Final = 0.044
+_RAMP_S_PER_FILM: Final = 0.12
 # Players resume shortly before a chunk's end, so that even the last to arrive soon crosses it.
-_FIRST_SEGMENT: Final = SEGMENTS_PER_CHUNK - 4
+_FIRST_SEGMENT: Final = SEGMENTS_PER_CHUNK - 2
 _LONE_VIEWERS: Final = 10
 _LONE_SEGMENTS: Final = 20
 
@@ -69,13 +73,21 @@ class _Run(NamedTuple):
     players_cpu_ms: float
 
 
-def _run(prepared: Path | None, films: int, players: int, together_s: float) -> _Run:
+def _segment_s(players: int, most_rate: float) -> float:
+    """The time between a player's requests in each of its two renditions."""
+    return max(SEGMENT_S, 2 * players / most_rate)
+
+
+def _run(prepared: Path | None, films: int, players: int, together_s: float, most_rate: float) -> _Run:
+    segment_s = _segment_s(players, most_rate)
     ramp_s = players * _RAMP_S_PER_PLAYER + films * _RAMP_S_PER_FILM
     viewings = []
     for player in range(players):
         stays_s = ramp_s * (1 - player / players) + together_s
-        segments = range(_FIRST_SEGMENT, _FIRST_SEGMENT + BUFFERED + math.ceil(stays_s / SEGMENT_S))
-        viewings.append(Viewing.by_chance(player, Film(player // _PLAYERS_PER_FILM % films), segments))
+        segments = range(_FIRST_SEGMENT, _FIRST_SEGMENT + BUFFERED + math.ceil(stays_s / segment_s))
+        viewings.append(
+            Viewing.by_chance(player, Film(player // _PLAYERS_PER_FILM % films), segments, segment_s)
+        )
     with Fleet() as fleet:
         roles = Roles.start(fleet, prepared, films, _BOXES)
         all_in_at, roles_ms, players_s = time.monotonic() + ramp_s, roles.cpu_ms(), time.process_time()
@@ -106,12 +118,13 @@ def _lone_requests(viewers: int) -> float:
         return roles.upstream_requests() / tally.segments
 
 
-def _figures(prepared: Path | None, films: int, together_s: float) -> list[Figure]:
+def _figures(prepared: Path | None, films: int, together_s: float, most_rate: float) -> list[Figure]:
     players = films * _PLAYERS_PER_FILM
-    few = _run(prepared, min(films, _FEW_FILMS), players, together_s)
-    many = _run(prepared, films, players, together_s)
+    few = _run(prepared, min(films, _FEW_FILMS), players, together_s, most_rate)
+    many = _run(prepared, films, players, together_s, most_rate)
     segments = max(1, many.tally.segments)
     figures = [
+        Figure("the players' pace, of real time", 100 * SEGMENT_S / _segment_s(players, most_rate), "%"),
         Figure("segments watched", many.tally.segments),
         Figure("failures, in both runs", (many.tally.failures + few.tally.failures).total(), most=0),
         Figure("files with a wrong byte, in both runs", many.tally.wrong + few.tally.wrong, most=0),
@@ -134,14 +147,14 @@ def _figures(prepared: Path | None, films: int, together_s: float) -> list[Figur
     return figures
 
 
-def measure(prepared: Path, films: int, together_s: float) -> bool:
+def measure(prepared: Path, films: int, together_s: float, most_rate: float) -> bool:
     players = films * _PLAYERS_PER_FILM
     state_needs("watching", Needs(memory_gb=4, disk_gb=2, descriptors=1024 + 6 * players))
     outlines.prepare(prepared, [Film(number) for number in range(films)])
     counts = max(1, films // 10), films
     tenth, full = (f"{count:,} films, {count * _PLAYERS_PER_FILM:,} players" for count in counts)
     met = [
-        report(title, (tenth, full), *(_figures(source, count, together_s) for count in counts))
+        report(title, (tenth, full), *(_figures(source, count, together_s, most_rate) for count in counts))
         for title, source in (("watching a catalogue", prepared), ("watching an upstream", None))
     ]
     return all(met)

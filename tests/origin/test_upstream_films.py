@@ -13,9 +13,18 @@ from boxfleet_wire import limits
 from boxfleet_wire.catalogue.files import annex_id
 from boxfleet_wire.catalogue.titles import Title
 from origin_server.upstream.references import Reference
-from tests.origin.support import finished_playlist, front_upstream, master_playlist, mpd, noise
-from tests.players.support import get
+from tests.origin.support import (
+    finished_playlist,
+    front_upstream,
+    master_playlist,
+    mpd,
+    noise,
+    start_fleet,
+    watch,
+)
+from tests.players.support import get, watch_url
 from tests.support.fleet import until
+from tests.support.ladders import Player
 
 SEGMENTS = 1800
 TRACKS = ["v0", "v1", "v2", "v3", "v4", "a0", "a1"]
@@ -215,3 +224,20 @@ async def test_a_store_with_a_row_for_each_file_and_no_details_opens_without_the
     assert await title_at(fleet, origin, path) == title
     assert not odd.requests and rows_in(fleet) < 40
     assert await fill(fleet, origin, path) == odd.files["film/v0/1.ts"]
+
+
+async def test_a_segment_that_goes_unmeasured_is_still_the_present_version(fleet, odd):
+    names = [f"{number}.ts" for number in range(4)]
+    odd.files = {f"show/{name}": noise(5000, name) for name in names} | {
+        "show/v.m3u8": finished_playlist(*names)
+    }
+    await start_fleet(fleet, boxes=1, url=odd.url, recheck_s=1e-6)
+    player = await Player(fleet).open(watch_url(fleet.url, "show/v.m3u8"))
+    for name in names[:2]:
+        answer = await player.get(name)
+        assert answer.body == odd.files[f"show/{name}"] and answer.box is not None
+    assert not fleet.control.titles.catalogue.find("show/1.ts").file.is_measured
+
+    odd.files["show/1.ts"] = noise(6000)
+    assert (await watch(fleet, "show/1.ts")).body == odd.files["show/1.ts"]
+    await until(lambda: fleet.control.titles.catalogue.find("show/1.ts").file.size == 6000)

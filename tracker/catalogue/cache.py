@@ -36,7 +36,8 @@ from tracker.catalogue.opened import OpenedTitles
 from tracker.catalogue.origin_watch import OriginWatch
 from tracker.plane.control_plane import ControlPlane
 
-_SAMPLES: Final = 15  # segments of a rendition
+_SAMPLES: Final = 15  # segments of a rendition that are measured for a preheat
+_SAMPLED_EVERY: Final = 5  # of the segments that only one player asks for, one in this many is measured
 
 log = Log("tracker")
 
@@ -174,18 +175,25 @@ class CatalogueCache:
                 raise Denial(503, f"the origin does not describe {path!r}: {explain(error)}") from None
         raise Denial(503, f"the origin has not settled which title has {path!r}")
 
-    def measure_meanwhile(self, path: str) -> bool:
-        """Gives whether a player can be redirected while this file is measured, and if so begins that.
+    def can_go_unmeasured(self, path: str) -> bool:
+        """Whether a player can be redirected for this file although it has never been looked at.
 
-        It can for a segment that has never been looked at, once its chunk's size can be estimated. The box
-        then asks the origin which version of it to send.
+        It can for a segment, once its chunk's size can be estimated. The box then asks the origin which
+        version of it to send. The segment is measured meanwhile if it is asked for a second time, so that
+        boxes need not ask for every viewer, or if it is one of the samples for that estimate.
         """
         found = self._titles.catalogue.find(path)
-        if found is None or found.file.is_measured or len(self._work) >= limits.LOOKUPS:
+        if (
+            found is None
+            or found.file.is_measured
+            or not self._titles.chunking(found.title).has_estimate(found.place)
+        ):
             return False
-        if can := self._titles.chunking(found.title).has_estimate(found.place):
+        is_due = found.file.path in self._checked or not found.place % _SAMPLED_EVERY
+        if is_due and len(self._work) < limits.LOOKUPS:
             self._work.begin(("measure", found.file.path), partial(self._measure, found.file))
-        return can
+        self._vouch(found.file.path)
+        return True
 
     async def prepare_title(self, path: str) -> None:
         """The title that has this path or holds this file, for a preheat. Raises Denial."""

@@ -28,7 +28,7 @@ class Lookups:
             control = self._control
             allowance = None if request.is_admin else control.access.allowance(request.address, control.now())
             await self._check(request.path, request.credentials, allowance)
-            if "Range" in request.headers or not self.details.measure_meanwhile(request.path):
+            if "Range" in request.headers or not self.details.can_go_unmeasured(request.path):
                 await self.details.prepare(request.path)
 
     async def for_viewer(
