@@ -28,7 +28,10 @@ class GrowingCopies:
         self._questions = SharedWork[Extent | None]()
 
     async def place_for_reader(self, copy: StoredCopy, path: str, version: bytes) -> int:
-        """Where the copy's layout has this version of a file, by default the present one. Raises Unavailable."""
+        """Where the copy's layout has this version of a file. Raises Unavailable.
+
+        An empty version stands for the one that the origin has now.
+        """
         with suppress(*NETWORK_ERRORS):
             async with asyncio.timeout(limits.PIECE_WAIT_S):
                 was_held = path in copy.map.places
