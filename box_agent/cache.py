@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 from contextlib import aclosing, suppress
+from functools import partial
 
 import aiohttp
 
@@ -25,6 +26,7 @@ from boxfleet_wire.http.media import Unavailable
 from boxfleet_wire.http.network import NETWORK_ERRORS, explain
 from boxfleet_wire.protocol import messages
 from boxfleet_wire.util.logs import Log
+from boxfleet_wire.util.tasks import SharedWork
 
 log = Log("box")
 
@@ -44,12 +46,14 @@ class Cache:
         self._carry_over = CarryOver(store, self.sources, self.growing, self, tell)
         self._starts = Chores(self._start_fill, limits.DISK_CHORES)
         self._repairs = Chores(self._repair_in_turn, limits.FILLS_PER_BOX)
+        self._passing = SharedWork[memoryview]()  # it outlasts a reader that leaves, so that its bytes count
         self._unwritable: list[StoredCopy] = []  # these stay until their readers have ended
         self._scrub_queue: list[HeldCopy] = []
         self._scrub_round = 0
 
     async def stop(self) -> None:
-        for part in self._starts, self._repairs, self._carry_over, self.fills, self.growing, self.store:
+        work = self._starts, self._repairs, self._passing, self._carry_over, self.fills, self.growing
+        for part in *work, self.store:
             await part.stop()
 
     async def inventory(self) -> list[messages.Shelf]:
@@ -216,7 +220,8 @@ class Cache:
                     return data[start - layout.offsets[first] : stop - layout.offsets[first]]
             else:
                 self.fill_failed(copy, DiskTrouble("the disk does not keep what is written to it"))
-            data = await self._pass_through(copy, first, end, account)
+            fetch = partial(self._pass_through, copy, first, end, account)
+            data = await self._passing.do((copy, first, end), fetch)
         except TimeoutError:
             raise Unavailable(503, "the origin does not deliver this title") from None
         return data[start - layout.offsets[first] : stop - layout.offsets[first]]

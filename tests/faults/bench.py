@@ -35,6 +35,8 @@ class SmallOrigin:
         self.files, self.annex = {}, bytes(5 * DIGEST_BYTES)
         self.asked = Counter()  # by kind: "annex", "file", "digests" or "video"
         self.is_down = self.ignores_range = False
+        self.may_send = asyncio.Event()  # video
+        self.may_send.set()
         self.listener = Listener(self._handle)
 
     def put(self, path, size, seed=0):
@@ -74,6 +76,7 @@ class SmallOrigin:
             return web.Response(status=410)
         if kind == "digests":
             return web.Response(body=digests_of(data, PIECE)[int(request.query["first"]) * DIGEST_BYTES :])
+        await self.may_send.wait()
         return await self._send(request, data)
 
     async def _send(self, request, data):

@@ -6,6 +6,8 @@ import signal
 import pytest
 
 from boxfleet_wire import limits
+from boxfleet_wire.protocol import messages
+from boxfleet_wire.util.tasks import cancel_all
 from tests.faults.support import FAST, LONG, Cable, Tap, flip, play, redirect
 from tests.support.fleet import until, write_noise
 
@@ -138,3 +140,17 @@ async def test_a_viewer_whose_box_dies_waits_for_an_origin_that_is_restarting(fl
     await until(lambda: watching.moves)
     await fleet.start_origin(port)
     assert await finishing == film
+
+
+async def test_what_the_origin_sends_for_a_reader_that_has_left_is_counted(bench):
+    bench.origin.put("show/0.ts", 3000)
+    chunk, box = bench.origin.listed(), await bench.box()
+    await box.fill(chunk, on_demand=True)
+    copy = await box.agent.cache.find(chunk.id, 0)
+    await box.order(messages.EvictOrder(chunk.id, 0))
+    bench.origin.may_send.clear()
+    reader = asyncio.create_task(box.agent.cache.read(copy, 0, 3000, bytearray(3000), account=7))
+    await until(lambda: bench.origin.asked["video"])
+    await cancel_all([reader])
+    bench.origin.may_send.set()
+    assert await box.hears(messages.Charged) == [messages.Charged(7, 3000, 0)]
