@@ -2,15 +2,39 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Hashable
+from collections.abc import AsyncIterator, Awaitable, Callable, Hashable
+from contextlib import asynccontextmanager
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Final, Generic, TypeVar
 
 from boxfleet_wire import limits
 from boxfleet_wire.http.network import NETWORK_ERRORS
 from boxfleet_wire.util.tasks import SharedWork
 
 K = TypeVar("K", bound=Hashable)
+
+_STEPS: Final = 10
+
+
+@asynccontextmanager
+async def _patience(seconds: float) -> AsyncIterator[None]:
+    """A time-out that is counted down in steps, so that a box is not blamed for our own delays."""
+    loop = asyncio.get_running_loop()
+    timer: asyncio.TimerHandle
+
+    def count_down(steps: int) -> None:
+        nonlocal timer
+        if steps:
+            timer = loop.call_later(seconds / _STEPS, count_down, steps - 1)
+        else:
+            timeout.reschedule(loop.time())
+
+    async with asyncio.timeout(None) as timeout:
+        timer = loop.call_later(seconds / _STEPS, count_down, _STEPS - 1)
+        try:
+            yield
+        finally:
+            timer.cancel()
 
 
 class Liveness(Generic[K]):
@@ -29,7 +53,7 @@ class Liveness(Generic[K]):
 
     async def _judge(self, box: K) -> bool:
         try:
-            async with asyncio.timeout(limits.PING_S):
+            async with _patience(limits.PING_S):
                 await self._ping(box)
             alive, holds_s = True, limits.HEARD_WITHIN_S
         except NETWORK_ERRORS:
