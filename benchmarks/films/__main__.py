@@ -18,7 +18,7 @@ def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.films", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; by default all")
     parser.add_argument("--films", type=int, default=1000, help="watching: films, each with two players")
-    parser.add_argument("--together", type=float, default=20, help="watching: seconds once all have arrived")
+    parser.add_argument("--together", type=float, default=40, help="watching: seconds once all have arrived")
     parser.add_argument(
         "--most-rate", type=float, default=100, help="watching: segments a second, from all players"
     )

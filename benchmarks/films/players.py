@@ -37,6 +37,7 @@ class Tally:
     failures: Counter[str] = field(default_factory=Counter)  # of renditions, by cause
     wrong: int = 0  # files with a wrong byte
     late: int = 0  # segments that came after they were due to play
+    last_start_at: float = 0.0  # when the last rendition to begin had its first segment
     served_by: Counter[str] = field(default_factory=Counter)  # segments, by the server's URL
     redirects: list[tuple[float, float]] = field(default_factory=list)  # when each came, and what it took
 
@@ -95,7 +96,7 @@ class Player:
                 )
                 now = time.monotonic()
                 if step == 0:
-                    began = now
+                    began = tally.last_start_at = now
                 elif viewing.segment_s:
                     tally.late += now > began + step * viewing.segment_s
                 if rest:

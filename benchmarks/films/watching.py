@@ -24,9 +24,7 @@ from benchmarks.harness import Needs, cpu_ms, peak_memory_mb, state_needs
 _PLAYERS_PER_FILM: Final = 2
 _FEW_FILMS: Final = 10
 _BOXES: Final = 4
-# The ramp has this long for each, which makes over two minutes for 2,000 players on 1,000 films.
-_RAMP_S_PER_PLAYER: Final = 0.008
-_RAMP_S_PER_FILM: Final = 0.12
+_RAMP_S_PER_PLAYER: Final = 0.068  # which makes over two minutes for 2,000
 # Players resume shortly before a chunk's end, so that even the last to arrive soon crosses it.
 _FIRST_SEGMENT: Final = SEGMENTS_PER_CHUNK - 2
 _LONE_VIEWERS: Final = 10
@@ -64,6 +62,7 @@ class Roles(NamedTuple):
 
 class _Run(NamedTuple):
     tally: Tally
+    arrival_redirect_ms: float  # the median, while players still arrive
     redirect_ms: float  # the median, while all watch together
     box_share: float
     tracker_mb: float
@@ -78,9 +77,13 @@ def _segment_s(players: int, most_rate: float) -> float:
     return max(SEGMENT_S, 2 * players / most_rate)
 
 
+def _median_redirect_ms(tally: Tally, since: float, until: float) -> float:
+    return 1000 * median([took_s for at, took_s in tally.redirects if since < at <= until] or [math.nan])
+
+
 def _run(prepared: Path | None, films: int, players: int, together_s: float, most_rate: float) -> _Run:
     segment_s = _segment_s(players, most_rate)
-    ramp_s = players * _RAMP_S_PER_PLAYER + films * _RAMP_S_PER_FILM
+    ramp_s = players * _RAMP_S_PER_PLAYER
     viewings = []
     for player in range(players):
         stays_s = ramp_s * (1 - player / players) + together_s
@@ -90,15 +93,16 @@ def _run(prepared: Path | None, films: int, players: int, together_s: float, mos
         )
     with Fleet() as fleet:
         roles = Roles.start(fleet, prepared, films, _BOXES)
-        all_in_at, roles_ms, players_s = time.monotonic() + ramp_s, roles.cpu_ms(), time.process_time()
+        first_leaves_at = time.monotonic() + ramp_s + together_s
+        roles_ms, players_s = roles.cpu_ms(), time.process_time()
         tally = roles.watch(viewings, ramp_s)
         fleet.check()
-        redirects_s = [took_s for at, took_s in tally.redirects if 0 <= at - all_in_at <= together_s]
         if tally.failures:
             print(f"{players:,} players on {films:,} films met {dict(tally.failures)}", file=sys.stderr)
         return _Run(
             tally,
-            1000 * median(redirects_s or [math.nan]),
+            _median_redirect_ms(tally, 0.0, tally.last_start_at),
+            _median_redirect_ms(tally, tally.last_start_at, first_leaves_at),
             roles.box_share(tally),
             peak_memory_mb(roles.tracker.pid),
             peak_memory_mb(roles.origin.pid),
@@ -134,7 +138,9 @@ def _figures(prepared: Path | None, films: int, together_s: float, most_rate: fl
         Figure("CPU a segment in the players", many.players_cpu_ms / segments, "ms"),
         Figure("tracker's peak memory", many.tracker_mb, "MB", most=1000),
         Figure("origin role's peak memory", many.origin_mb, "MB", most=500),
-        Figure("median redirect", many.redirect_ms, "ms"),
+        Figure("median redirect while players arrive", many.arrival_redirect_ms, "ms"),
+        Figure(f"the same with as many players on {_FEW_FILMS} films", few.arrival_redirect_ms, "ms"),
+        Figure("median redirect once all are watching", many.redirect_ms, "ms"),
         Figure(f"the same with as many players on {_FEW_FILMS} films", few.redirect_ms, "ms"),
         Figure("the one over the other", many.redirect_ms / few.redirect_ms, most=2),
     ]
