@@ -4,6 +4,7 @@ import asyncio
 import gc
 import resource
 import signal
+import sys
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -11,6 +12,9 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 _MOST_DESCRIPTORS = 1 << 20
+# The loop lets go of the interpreter at each write and each SQLite query. A thread that parses or indexes then
+# keeps it for this long, and Python's usual 5 ms would leave the loop only 200 such calls a second.
+_THREAD_TURN_S = 0.0002
 
 
 def raise_descriptor_limit() -> int:
@@ -31,6 +35,7 @@ def run_loop(main: Coroutine[Any, Any, T]) -> T:
     # A full collection over tens of thousands of live connections would hold up every stream.
     gc.freeze()
     gc.set_threshold(20_000, 20, 100)
+    sys.setswitchinterval(_THREAD_TURN_S)
     try:
         import uvloop
     except ImportError:
