@@ -18,6 +18,7 @@ def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.films", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; by default all")
     parser.add_argument("--films", type=int, default=1000, help="watching: films, each with two players")
+    parser.add_argument("--arrivals", type=float, default=8, help="watching: players that arrive a second")
     parser.add_argument("--together", type=float, default=40, help="watching: seconds once all have arrived")
     parser.add_argument(
         "--most-rate", type=float, default=100, help="watching: segments a second, from all players"
@@ -36,11 +37,12 @@ def _arguments() -> argparse.Namespace:
 
 def main() -> int:
     given = _arguments()
+    pace = watching.Pace(given.arrivals, given.together, given.most_rate)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with tempfile.TemporaryDirectory(prefix="boxfleet-bench-") as scratch:
         prepared = Path(scratch)  # for the films' outlines, which the parts share
         parts = {
-            "watching": lambda: watching.measure(prepared, given.films, given.together, given.most_rate),
+            "watching": lambda: watching.measure(prepared, given.films, pace),
             "opening": lambda: opening.measure(prepared, given.openings),
             "box": lambda: box.measure(prepared, given.chunks),
             "rejoining": lambda: rejoining.measure(prepared, given.boxes, given.copies, given.linger),

@@ -24,11 +24,20 @@ from benchmarks.harness import Needs, cpu_ms, peak_memory_mb, state_needs
 _PLAYERS_PER_FILM: Final = 2
 _FEW_FILMS: Final = 10
 _BOXES: Final = 4
-_RAMP_S_PER_PLAYER: Final = 0.068  # which makes over two minutes for 2,000
 # Players resume shortly before a chunk's end, so that even the last to arrive soon crosses it.
 _FIRST_SEGMENT: Final = SEGMENTS_PER_CHUNK - 2
 _LONE_VIEWERS: Final = 10
 _LONE_SEGMENTS: Final = 20
+
+
+class Pace(NamedTuple):
+    arrivals: float  # players a second
+    together_s: float  # how long all stay once the last is due
+    most_rate: float  # segments a second, from all players
+
+    def segment_s(self, players: int) -> float:
+        """The time between a player's requests in each of its two renditions."""
+        return max(SEGMENT_S, 2 * players / self.most_rate)
 
 
 class Roles(NamedTuple):
@@ -72,28 +81,23 @@ class _Run(NamedTuple):
     players_cpu_ms: float
 
 
-def _segment_s(players: int, most_rate: float) -> float:
-    """The time between a player's requests in each of its two renditions."""
-    return max(SEGMENT_S, 2 * players / most_rate)
-
-
 def _median_redirect_ms(tally: Tally, since: float, until: float) -> float:
     return 1000 * median([took_s for at, took_s in tally.redirects if since < at <= until] or [math.nan])
 
 
-def _run(prepared: Path | None, films: int, players: int, together_s: float, most_rate: float) -> _Run:
-    segment_s = _segment_s(players, most_rate)
-    ramp_s = players * _RAMP_S_PER_PLAYER
+def _run(prepared: Path | None, films: int, players: int, pace: Pace) -> _Run:
+    segment_s = pace.segment_s(players)
+    ramp_s = players / pace.arrivals
     viewings = []
     for player in range(players):
-        stays_s = ramp_s * (1 - player / players) + together_s
+        stays_s = ramp_s * (1 - player / players) + pace.together_s
         segments = range(_FIRST_SEGMENT, _FIRST_SEGMENT + BUFFERED + math.ceil(stays_s / segment_s))
         viewings.append(
             Viewing.by_chance(player, Film(player // _PLAYERS_PER_FILM % films), segments, segment_s)
         )
     with Fleet() as fleet:
         roles = Roles.start(fleet, prepared, films, _BOXES)
-        first_leaves_at = time.monotonic() + ramp_s + together_s
+        first_leaves_at = time.monotonic() + ramp_s + pace.together_s
         roles_ms, players_s = roles.cpu_ms(), time.process_time()
         tally = roles.watch(viewings, ramp_s)
         fleet.check()
@@ -122,13 +126,13 @@ def _lone_requests(viewers: int) -> float:
         return roles.upstream_requests() / tally.segments
 
 
-def _figures(prepared: Path | None, films: int, together_s: float, most_rate: float) -> list[Figure]:
+def _figures(prepared: Path | None, films: int, pace: Pace) -> list[Figure]:
     players = films * _PLAYERS_PER_FILM
-    few = _run(prepared, min(films, _FEW_FILMS), players, together_s, most_rate)
-    many = _run(prepared, films, players, together_s, most_rate)
+    few = _run(prepared, min(films, _FEW_FILMS), players, pace)
+    many = _run(prepared, films, players, pace)
     segments = max(1, many.tally.segments)
     figures = [
-        Figure("the players' pace, of real time", 100 * SEGMENT_S / _segment_s(players, most_rate), "%"),
+        Figure("the players' pace, of real time", 100 * SEGMENT_S / pace.segment_s(players), "%"),
         Figure("segments watched", many.tally.segments),
         Figure("failures, in both runs", (many.tally.failures + few.tally.failures).total(), most=0),
         Figure("files with a wrong byte, in both runs", many.tally.wrong + few.tally.wrong, most=0),
@@ -153,14 +157,14 @@ def _figures(prepared: Path | None, films: int, together_s: float, most_rate: fl
     return figures
 
 
-def measure(prepared: Path, films: int, together_s: float, most_rate: float) -> bool:
+def measure(prepared: Path, films: int, pace: Pace) -> bool:
     players = films * _PLAYERS_PER_FILM
     state_needs("watching", Needs(memory_gb=4, disk_gb=2, descriptors=1024 + 6 * players))
     outlines.prepare(prepared, [Film(number) for number in range(films)])
     counts = max(1, films // 10), films
     tenth, full = (f"{count:,} films, {count * _PLAYERS_PER_FILM:,} players" for count in counts)
     met = [
-        report(title, (tenth, full), *(_figures(source, count, together_s, most_rate) for count in counts))
+        report(title, (tenth, full), *(_figures(source, count, pace) for count in counts))
         for title, source in (("watching a catalogue", prepared), ("watching an upstream", None))
     ]
     return all(met)
