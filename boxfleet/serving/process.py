@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 _MOST_DESCRIPTORS = 1 << 20
-# The loop lets go of the interpreter at each write and each SQLite query. A thread that parses or indexes then
-# keeps it for this long, and Python's usual 5 ms would leave the loop only 200 such calls a second.
+# The loop lets go of the interpreter at each write and each SQLite query. A thread that parses or indexes
+# then keeps it for this long, and Python's usual 5 ms would leave the loop only 200 such calls a second.
 _THREAD_TURN_S = 0.0002
 
 
