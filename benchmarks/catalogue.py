@@ -5,6 +5,7 @@ import asyncio
 import json
 import os
 import random
+import sys
 import time
 from statistics import median
 from urllib.request import urlopen
@@ -52,7 +53,8 @@ async def tracker_with(count: int, opened: int) -> list[str]:
                     await asyncio.sleep(0.2)
                 costs.append([after - was for after, was in zip(_spent(tracker.pid), before, strict=True)])
             for number in random.Random(0).sample(range(count), min(count, opened)):
-                assert await _is_known(session, url, Film(number))
+                if not await _is_known(session, url, Film(number)):
+                    sys.exit("the tracker refused a title: --opened may be more than it holds at once")
         peak_mb = peak_memory_mb(tracker.pid)
     serving.cancel()
     spent_ms, fetched_kb = map(median, zip(*costs, strict=True))
@@ -86,7 +88,7 @@ def fleet_before(count: int) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--titles", type=int, default=100_000)
-    parser.add_argument("--opened", type=int, default=2000, help="titles asked for before memory is read")
+    parser.add_argument("--opened", type=int, default=1000, help="titles asked for before memory is read")
     arguments = parser.parse_args()
     state_needs("catalogue", Needs(memory_gb=2))
     counts = (1000, arguments.titles)
