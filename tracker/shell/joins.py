@@ -13,27 +13,35 @@ from boxfleet_wire.protocol.inventory import ROW
 from boxfleet_wire.protocol.link import Link
 
 _QUICK_S: Final = 0.005
+_REST_ROUNDS: Final = 32
 
 
 class Turns:
     """Work that holds the event loop is done one piece at a time, and a long piece is followed by a rest.
 
-    A request needs many turns of the loop, so it would not do to give it just one between two pieces.
+    The rest lasts as long as the piece, and for many rounds of the loop however slow those are. A request
+    needs many rounds, and uvloop accepts only one waiting connection in each.
     """
 
     def __init__(self) -> None:
         self._lock = asyncio.Lock()
-        self._rest_until = 0.0
+        self._rest_until: float | None = None
 
     @asynccontextmanager
     async def turn(self) -> AsyncIterator[None]:
         async with self._lock:
-            if (rest_s := self._rest_until - time.monotonic()) > 0:
-                await asyncio.sleep(rest_s)
+            await self._rest()
             began = time.monotonic()
             yield
             if (took_s := time.monotonic() - began) > _QUICK_S:
                 self._rest_until = time.monotonic() + took_s
+
+    async def _rest(self) -> None:
+        if self._rest_until is not None:
+            for _ in range(_REST_ROUNDS):
+                await asyncio.sleep(0)
+            await asyncio.sleep(self._rest_until - time.monotonic())
+            self._rest_until = None
 
 
 async def receive_join(link: Link) -> tuple[messages.Join, list[messages.Shelf], list[messages.FromBox]]:
