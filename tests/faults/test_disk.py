@@ -102,7 +102,7 @@ async def test_the_quota_holds_and_other_files_are_left_alone(fleet):
     for path, film in films.items():
         assert await play(fleet, path) == (film, False)
         release_all(fleet)
-        await until(lambda: box.cache.store.is_settled)
+        await until(lambda: box.cache.store.is_settled and not any(copies.glob("*.partial")))
         assert sum(path.stat().st_size for path in stored()) <= 2.5 * SIZE
     unheld = next(title for title in titles if (title.id, 0) not in box.cache.store.copies)
     box.cache.fill(messages.FillOrder(unheld, 0, 0, None))  # as a tracker that miscounts would order
