@@ -12,8 +12,9 @@ import numpy as np
 from benchmarks import rivals
 from benchmarks.harness import Row, alternate
 from boxfleet.live.children import Children
-from boxfleet.live.fleet import LocalFleet, share_out
+from boxfleet.live.fleet import LaunchedFleet, share_out
 from boxfleet.live.jobs import OriginJob, TrackerJob
+from boxfleet.live.testbed import on_loopback
 from boxfleet.scenario import Scenario
 from boxfleet.serving.process import run_loop
 from boxfleet.workload.prepare import prepare
@@ -47,20 +48,21 @@ end
 
 
 @contextmanager
-def paper_fleet() -> Iterator[tuple[LocalFleet, list[int], Path]]:
+def paper_fleet() -> Iterator[tuple[LaunchedFleet, list[int], Path]]:
     """The fleet, the titles that are asked for in turn, and a scratch folder."""
     prepared = prepare(SCENARIO)
     with Children("error") as children:
-        fleet = LocalFleet(children, share_out(prepared.boxes, 1, ()), prepared.boxes, children.scratch)
+        boxes = prepared.boxes
+        fleet = LaunchedFleet(on_loopback(children, len(boxes)), share_out(boxes, 1, ()), boxes)
         fleet.open_origin(
             OriginJob(None, prepared.sizes.tolist(), prepared.durations.tolist(), 0, 1), lambda: None
         )
         no_limits = {"viewer_rate": 1e9, "viewer_streams": 10**9}
         job = TrackerJob(SCENARIO, prepared.seed, prepared.popularity.tolist(), True, no_limits)
         fleet.open_tracker(job, lambda: None)
-        rivals.pin(fleet.tracker.process.pid, [rivals.SERVER_CORE])
+        rivals.pin(fleet.tracker.pid, [rivals.SERVER_CORE])
         for child in {fleet.origin, *fleet.boxes.values()}:
-            rivals.pin(child.process.pid, rivals.CLIENT_CORES)
+            rivals.pin(child.pid, rivals.CLIENT_CORES)
         yield fleet, (np.asarray(prepared.workload.titles) + 1).tolist(), children.scratch
 
 
@@ -76,7 +78,7 @@ def _frames(titles: list[int]) -> list[bytes]:
     return frames
 
 
-async def _over_the_link(fleet: LocalFleet, frames: list[bytes]) -> float:
+async def _over_the_link(fleet: LaunchedFleet, frames: list[bytes]) -> float:
     """Only requests that got a lease count, and only once releases keep pace with them."""
     headers = {PROTOCOL_HEADER: str(messages.PROTOCOL), "Authorization": f"Bearer {fleet.admin_token}"}
     async with (
@@ -102,7 +104,7 @@ async def _over_the_link(fleet: LocalFleet, frames: list[bytes]) -> float:
     return rate
 
 
-async def _metrics(fleet: LocalFleet, *names: str) -> list[float]:
+async def _metrics(fleet: LaunchedFleet, *names: str) -> list[float]:
     async with open_session() as session, session.get(f"{fleet.tracker_url}/metrics") as response:
         values = dict(line.rsplit(" ", 1) for line in (await response.text()).splitlines())
     return [float(values[f"boxfleet_tracker_{name}"]) for name in names]

@@ -12,8 +12,9 @@ from benchmarks import rivals
 from benchmarks.harness import Row, alternate
 from benchmarks.ports import free_port
 from boxfleet.live.children import Children
-from boxfleet.live.fleet import LocalFleet, share_out
+from boxfleet.live.fleet import LaunchedFleet, share_out
 from boxfleet.live.jobs import OriginJob, TrackerJob
+from boxfleet.live.testbed import on_loopback
 from boxfleet.scenario import Scenario
 from boxfleet_wire.http.network import open_session
 from tracker.core import Capacity
@@ -40,7 +41,7 @@ async def _is_copying(session: ClientSession, tracker: str) -> bool:
         return any(box["fills"] for box in (await response.json())["boxes"])
 
 
-async def _open_sessions(fleet: LocalFleet) -> list[str]:
+async def _open_sessions(fleet: LaunchedFleet) -> list[str]:
     """Put every title on two boxes. Gives each viewer's folder, in its session."""
     token, folders = {"Authorization": f"Bearer {fleet.admin_token}"}, []
     async with open_session() as session:
@@ -82,22 +83,22 @@ def _bursts(server: str, folders: list[str], script: Path) -> Callable[[], float
 def measure(rounds: int) -> list[Row]:
     boxes, port = [Capacity(None, 10**6, TITLES, None)] * BOXES, free_port()
     with Children("error") as children, rivals.bare_aiohttp() as bare:
-        fleet = LocalFleet(children, share_out(boxes, 1, ()), boxes, children.scratch)
+        fleet = LaunchedFleet(on_loopback(children, len(boxes)), share_out(boxes, 1, ()), boxes)
         ladders = [([RATE], [], SEGMENT_S)] * TITLES
         fleet.open_origin(OriginJob(None, [0] * TITLES, [SEGMENTS * SEGMENT_S] * TITLES, 0, 1, ladders), bool)
         no_limits = {"viewer_rate": 1e9, "viewer_streams": 10**9}
         fleet.open_tracker(TrackerJob(Scenario(), 0, None, True, no_limits), bool)
         folders = asyncio.run(_open_sessions(fleet))
         for child in {fleet.origin, *fleet.boxes.values()}:
-            rivals.pin(child.process.pid, rivals.CLIENT_CORES)
+            rivals.pin(child.pid, rivals.CLIENT_CORES)
         gateway = f"http://127.0.0.1:{port}"
         command = [sys.executable, "-m", "boxfleet", "gateway", "--redirect", "--tracker", fleet.tracker_url]
         with rivals.server([*command, "--port", str(port), "--log-level", "error"], port):
 
             def with_tracker_on(cores: list[int], server: str) -> Callable[[], float]:
-                rivals.pin(fleet.tracker.process.pid, cores)
+                rivals.pin(fleet.tracker.pid, cores)
                 burst = _bursts(server, folders, children.scratch / "viewers.lua")
-                return lambda: rivals.pin(fleet.tracker.process.pid, cores) or burst()
+                return lambda: rivals.pin(fleet.tracker.pid, cores) or burst()
 
             rates = alternate(
                 rounds,

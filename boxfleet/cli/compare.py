@@ -58,6 +58,8 @@ def compare(
         Path, typer.Option(metavar="DIR", help="Where the report goes. An interrupted grid resumes from it.")
     ],
     live: Annotated[bool, typer.Option("--live", help="Run each cell over sockets, one at a time.")] = False,
+    emulate: options.Emulate = False,
+    hosts: options.HostsPath = None,
     workers: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="Local processes. Default: one a core.")
     ] = None,
@@ -88,9 +90,10 @@ def compare(
     if tracker is not None:
         from boxfleet.comparison.deployed import compare_on_fleet
 
-        if live or workers or scheduler:
+        if live or workers or scheduler or emulate or hosts:
             raise InputError(
-                "--tracker runs one cell at a time on that fleet; leave out --live, --workers and --scheduler"
+                "--tracker runs one cell at a time on that fleet; "
+                "leave out --live, --emulate, --hosts, --workers and --scheduler"
             )
         if caches not in (None, "empty", "keep"):
             raise InputError(f"--caches must be empty or keep, not {caches!r}")
@@ -104,7 +107,7 @@ def compare(
         grid = build_grid(*given)
         try:
             with summary.progress("Comparing", 1.0) as update:
-                comparison = run_grid(grid, out, live, workers, scheduler, update)
+                comparison = run_grid(grid, out, live, workers, scheduler, update, emulate, hosts)
         except KeyboardInterrupt:
             print(f"Finished runs are kept in {out}; the same command resumes.", file=sys.stderr)
             raise
@@ -115,6 +118,8 @@ def compare(
     if comparison.resumed:
         remarks.append(f"Resumed: {comparison.resumed:,} finished runs were taken from {out}.")
     remarks.append(f"Report: {out / 'report.html'} (beside it results.csv, titles.csv and results.json)")
+    if hosts:
+        remarks.append(f"The hosts' logs are in {out / 'logs'}.")
     if as_json:
         summary.print_json(comparison.to_dict())
     else:

@@ -32,7 +32,8 @@ _Share = tuple[int, int]  # (2, 3) is the second of three
 _FARTHEST_START_S: Final = 24 * 3600
 _WORKLOAD_FLAGS: Final = (
     *("load", "zipf", "zipf_shift", "drift", "trace", "popularity", "mode", "duration", "holding"),
-    *("length", "warmup", "runs", "seed", "speedup", "viewer_classes", *READING),
+    *("length", "warmup", "runs", "seed", "speedup", "viewer_classes", "player", "buffer", "downlink"),
+    *READING,
 )
 
 
@@ -50,9 +51,6 @@ def load(
     gateway: Annotated[
         str | None, option("--gateway", "Players of ladders watch at this redirecting gateway.", "URL")
     ] = None,
-    buffer: Annotated[
-        str, option("--buffer", "How far ahead a player fetches; also judges stalls.", "TIME")
-    ] = "2s",
     min_boxes: Annotated[
         int, option("--min-boxes", "Start only when this many boxes are up.", "N", min=1)
     ] = 1,
@@ -79,9 +77,9 @@ def load(
         raise InputError(f"--out must be a file in a folder that exists and can be written, not {out}")
     if start_at is not None and not abs(start_at - time.time()) < _FARTHEST_START_S:
         raise InputError(f"--start-at must be within a day of now, which is {time.time():.0f} in Unix time")
-    buffer_s, wait_s = parse_seconds(buffer), parse_seconds(wait)
+    wait_s = parse_seconds(wait)
     target = options.target(tracker, admin_token_file, tls_ca)
-    remote.refuse_faults(scenario)
+    remote.refuse_faults_and_lines(scenario)
     fleet = asyncio.run(survey(target, min_boxes, wait_s))
     with summary.progress("Loading", 1.0) as update:
         result = remote.load(
@@ -91,7 +89,6 @@ def load(
             update,
             share=(int(match[1]), int(match[2])),
             processes=processes,
-            buffer_s=buffer_s,
             start_at=start_at,
             gateway=gateway and check_url(gateway, "--gateway"),
         )

@@ -72,6 +72,12 @@ TlsCert = Annotated[Path | None, option("--tls-cert", "Serve HTTPS with this PEM
 TlsKey = Annotated[Path | None, option("--tls-key", "Its key, if that is in another file.", "FILE")]
 TlsCa = Annotated[Path | None, option("--tls-ca", "Certificates to trust beside the system's.", "FILE")]
 LogLevel = Annotated[Level, option("--log-level", "The least that is logged.")]
+Emulate = Annotated[
+    bool, typer.Option("--emulate", help="Put every host in a network namespace, on a shaped line.")
+]
+HostsPath = Annotated[
+    Path | None, typer.Option("--hosts", metavar="FILE", help="Run on the machines of this file, over ssh.")
+]
 Processes = Annotated[
     int | None, option("--processes", "Load generators. Default: as many as it takes.", "N", min=1, max=64)
 ]

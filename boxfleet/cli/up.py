@@ -17,8 +17,9 @@ from boxfleet.cli.flags import with_scenario
 from boxfleet.cli.options import option
 from boxfleet.cli.roles import POLICY_FLAGS
 from boxfleet.live.children import Child, Children
-from boxfleet.live.fleet import LocalFleet, share_out
+from boxfleet.live.fleet import LaunchedFleet, share_out
 from boxfleet.live.jobs import HOST, OriginJob, OriginStatus, TrackerJob
+from boxfleet.live.testbed import on_loopback
 from boxfleet.policies.loading import check_policies
 from boxfleet.results import summary
 from boxfleet.scenario import Scenario
@@ -91,7 +92,9 @@ def up(
     with suppress(KeyboardInterrupt), bind(HOST, port) as listening, Children(log_level) as children:
         with summary.progress("Starting", 3) as update:
             folder = state_dir or children.scratch
-            fleet = LocalFleet(children, groups, boxes, folder, listening.fileno())
+            fleet = LaunchedFleet(
+                on_loopback(children, len(boxes), folder), groups, boxes, listening.fileno()
+            )
             if upstream is None:
                 origin_job = _origin_job(scenario, media, children.scratch)
             else:
@@ -122,9 +125,9 @@ def _origin_job(scenario: Scenario, media: Path | None, scratch: Path) -> Origin
     return OriginJob(media, sizes, durations, scenario.seed, scenario.segments)
 
 
-def _as_json(fleet: LocalFleet) -> str:
-    boxes = list(dict.fromkeys(child.process.pid for child in fleet.boxes.values()))
-    pids = {"tracker": fleet.tracker.process.pid, "origin": fleet.origin.process.pid, "boxes": boxes}
+def _as_json(fleet: LaunchedFleet) -> str:
+    boxes = list(dict.fromkeys(child.pid for child in fleet.boxes.values()))
+    pids = {"tracker": fleet.tracker.pid, "origin": fleet.origin.pid, "boxes": boxes}
     return json.dumps(
         {
             "tracker": fleet.tracker_url,
@@ -139,7 +142,9 @@ def _counted(count: int, one: str, many: str) -> str:
     return f"{count:,} {one if count == 1 else many}"
 
 
-def _in_words(fleet: LocalFleet, origin: OriginStatus, boxes: int, upstream: UpstreamSettings | None) -> str:
+def _in_words(
+    fleet: LaunchedFleet, origin: OriginStatus, boxes: int, upstream: UpstreamSettings | None
+) -> str:
     example = quote(origin.example or "PATH")
     served = upstream.url if upstream else _counted(len(origin.titles), "title", "titles")
     return (
@@ -150,7 +155,7 @@ def _in_words(fleet: LocalFleet, origin: OriginStatus, boxes: int, upstream: Ups
     )
 
 
-def _carry_on(fleet: LocalFleet, child: Child) -> None:
+def _carry_on(fleet: LaunchedFleet, child: Child) -> None:
     """A fleet goes on without a box, but not without its tracker or origin."""
     vital = child in (fleet.tracker, fleet.origin)
     print(f"boxfleet: {child.name} has stopped" + "; starting it again" * vital, file=sys.stderr)

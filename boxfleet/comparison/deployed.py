@@ -19,6 +19,7 @@ from boxfleet.results.folder import check_writable
 from boxfleet.results.result import Result
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.file import merge
+from boxfleet.scenario.lines import refuse_lines
 from boxfleet.scenario.rules import flag
 from boxfleet.scenario.settings import OF_THE_FLEET, ROLES
 from boxfleet_wire.errors import InputError
@@ -39,6 +40,7 @@ def compare_on_fleet(
         raise InputError(f"{flag(fixed[0])} cannot be set with --tracker, since the fleet has its own")
     if target.admin_token is None:
         raise InputError("--tracker needs the fleet's admin token; set BOXFLEET_ADMIN_TOKEN")
+    refuse_lines(Scenario(box_groups=file.get("box_groups", ())), "a fleet that is already running")
     fleet = asyncio.run(survey(target, 1, _WAIT_S))
     if fleet.summary["experiment"]:
         raise InputError("another experiment has this fleet; if it was killed, try again in a few seconds")
@@ -48,7 +50,8 @@ def compare_on_fleet(
     with BorrowedFleet(target, len(fleet.boxes), caches) as borrowed:
         base = merge(own | {"boxes": len(fleet.boxes)}, workload)
         grid = build_grid(base, flags, borrowed.check, functools.cache(borrowed.options_of))
-        remote.refuse_faults(grid.cells[0].scenario)
+        for cell in grid.cells:
+            remote.refuse_faults_and_lines(cell.scenario)
         check_writable(out)
         for position, (_, scenario) in enumerate(grid.cells):
             # Every cell takes the fleet as it was first found, and so gets the same requests.

@@ -40,13 +40,13 @@ def is_policy_axis(axis: str) -> bool:
 def show_value(axis: str, value: Any) -> str:
     if value is None:
         return "none"
-    if axis in ("duration", "chunk", "viewing_gap"):
+    if axis in ("duration", "chunk", "viewing_gap", "buffer", "delay"):
         return show_seconds(value)
     if isinstance(value, dict):
         return " ".join(f"{name}={share:g}" for name, share in value.items())
     if isinstance(value, tuple):
         return " + ".join(map(str, value))
-    if axis in ("uplink", "rate"):
+    if axis in ("uplink", "real_uplink", "downlink", "rate"):
         return show_rate(value)
     if axis == "title_size":
         return show_bytes(value)

@@ -5,7 +5,7 @@ import functools
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from boxfleet.comparison.cluster import map_on_cluster
 from boxfleet.comparison.grid import Grid, build_grid, show_point
@@ -14,10 +14,14 @@ from boxfleet.comparison.outcome import Comparison
 from boxfleet.comparison.run_cache import RunCache
 from boxfleet.results.result import Result, make_result
 from boxfleet.scenario import Scenario
+from boxfleet.simulator import check_simulable
 from boxfleet.simulator.parallel import map_unordered
 from boxfleet.workload.prepare import prepare
 from boxfleet_wire.errors import InputError
 from client.load.tally import Tally
+
+if TYPE_CHECKING:
+    from boxfleet.live.venue import Venue
 
 Progress = Callable[[float, str], None]
 
@@ -31,6 +35,8 @@ def compare(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    emulate: bool = False,
+    hosts: str | os.PathLike[str] | None = None,
     **settings: Any,
 ) -> Comparison:
     """Runs every combination of the settings that are lists: `compare(placement=["lru", "adaptive"])`.
@@ -38,11 +44,12 @@ def compare(
     With `out`, the tables and the report go into that folder, and an interrupted grid resumes from it.
     `workers` is the number of local processes, one a core by default; `scheduler` is a Dask address.
     `progress` is called with the share that is done and a few words on it.
+    With `live`, `emulate` and `hosts` are as for `run`.
     """
     base: Mapping[str, Any] = scenario.to_dict() if scenario else {}
     if scenario and settings.get("box_groups"):
         base = {name: value for name, value in base.items() if name != "boxes"}
-    return run_grid(build_grid(base, settings), out, live, workers, scheduler, progress)
+    return run_grid(build_grid(base, settings), out, live, workers, scheduler, progress, emulate, hosts)
 
 
 def run_grid(
@@ -52,7 +59,13 @@ def run_grid(
     workers: int | None,
     scheduler: str | None,
     progress: Progress | None,
+    emulate: bool = False,
+    hosts: str | os.PathLike[str] | None = None,
 ) -> Comparison:
+    if not live and (emulate or hosts is not None):
+        raise InputError(f"{'--emulate' if emulate else '--hosts'} is for live runs; add --live")
+    if hosts is not None and "boxes" in grid.axes:
+        raise InputError("--boxes cannot be a list with --hosts, since the file says how many there are")
     if live and (scheduler or workers not in (None, 1)):
         raise InputError(
             "--live runs one cell at a time on this machine; leave out --scheduler and --workers"
@@ -63,7 +76,10 @@ def run_grid(
     cache = RunCache(None if out is None else Path(out))
     report = progress or (lambda share, text: None)
     if live:
-        results, resumed = _run_live(grid, inputs, cache, report)
+        from boxfleet.live.run import venue_of
+
+        logs = None if out is None or hosts is None else Path(out, "logs")
+        results, resumed = _run_live(grid, inputs, cache, venue_of(emulate, hosts, logs), report)
     else:
         results, resumed = _simulate(grid, inputs, cache, workers, scheduler, report)
     comparison = Comparison(grid.axes, [cell.point for cell in grid.cells], results, grid.left_out, resumed)
@@ -80,6 +96,8 @@ def _simulate(
     scheduler: str | None,
     report: Progress,
 ) -> tuple[list[Result], int]:
+    for cell in grid.cells:
+        check_simulable(cell.scenario)
     runs = [
         {inputs.fingerprint(cell.scenario, run): Job(cell.scenario, run) for run in range(cell.scenario.runs)}
         for cell in grid.cells
@@ -114,22 +132,24 @@ def _simulate(
 
 def cell_progress(report: Progress, grid: Grid, position: int) -> Progress:
     words = f"cell {position + 1} of {len(grid.cells)}: {show_point(grid.cells[position].point)}"
-    return lambda done, _: report((position + done) / len(grid.cells), words)
+    return lambda done, text: report((position + done) / len(grid.cells), f"{words}; {text}")
 
 
-def _run_live(grid: Grid, inputs: Inputs, cache: RunCache, report: Progress) -> tuple[list[Result], int]:
-    from boxfleet.live.run import run
+def _run_live(
+    grid: Grid, inputs: Inputs, cache: RunCache, venue: "Venue", report: Progress
+) -> tuple[list[Result], int]:
+    from boxfleet.live.run import run_at
 
     results: list[Result] = []
     resumed = 0
-
-    for position, (_, scenario) in enumerate(grid.cells):
-        key = inputs.fingerprint(scenario, None)
+    scenarios = [venue.fit(cell.scenario) for cell in grid.cells]
+    for position, scenario in enumerate(scenarios):
+        key = inputs.fingerprint(scenario, None) + venue.identity
         if saved := cache.get(key, dict):
             results.append(Result.from_dict(saved))
             resumed += scenario.runs
         else:
-            results.append(result := run(scenario, progress=cell_progress(report, grid, position)))
+            results.append(result := run_at(venue, scenario, cell_progress(report, grid, position)))
             if not (result.failed or result.corrupt) and (result.live or {}).get("on_time", True):
                 cache.put(key, result.to_dict())
     return results, resumed

@@ -7,11 +7,13 @@ import queue
 import subprocess
 import sys
 import threading
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Self
+from signal import Signals
+from typing import IO, Any, Self
 
 from boxfleet_wire.errors import BoxfleetError
 
@@ -21,7 +23,8 @@ _LEAN = {"OPENBLAS_NUM_THREADS": "1"}
 _NO_TLS = {"SSL_CERT_FILE": os.devnull}
 _UPSTREAM_SECRETS = ("AWS_", "BOXFLEET_UPSTREAM_HEADER")
 
-_News = queue.Queue[tuple["Child", Any]]  # what the children have said, or EOFError for one that has ended
+# What the children have said, or EOFError for one that has ended. A failed connection has no child.
+News = queue.Queue[tuple["Child | None", Any]]
 
 
 def _environment(role: str) -> dict[str, str]:
@@ -31,38 +34,63 @@ def _environment(role: str) -> dict[str, str]:
     return shared | _LEAN | ({} if role == "load" else _NO_TLS)
 
 
-class Child:
+class Child(ABC):
     """It imports its role at once, and starts work when it is told what to do."""
 
-    def __init__(self, name: str, process: subprocess.Popen[bytes], news: _News) -> None:
+    def __init__(self, name: str) -> None:
         self.name = name
-        self.process = process
         self.inbox: deque[Any] = deque()
+        self.pid = 0  # on its own machine
         self.ended = self.killed = False
+
+    @abstractmethod
+    def tell(self, message: object) -> None: ...
+
+    @abstractmethod
+    def signal(self, number: Signals) -> None: ...
+
+    @abstractmethod
+    def reap(self) -> int:
+        """The exit status of a child that has ended, or has been killed."""
+
+    def kill(self) -> None:
+        self.killed = True
+        self.signal(Signals.SIGKILL)
+
+
+class _LocalChild(Child):
+    def __init__(self, name: str, process: subprocess.Popen[bytes], news: News) -> None:
+        super().__init__(name)
+        self._process, self.pid = process, process.pid
         threading.Thread(target=self._listen, args=(news,), daemon=True).start()
 
-    def _listen(self, news: _News) -> None:
-        assert self.process.stdout is not None
-        with self.process.stdout as pipe, suppress(EOFError, pickle.UnpicklingError):
+    def _listen(self, news: News) -> None:
+        assert self._process.stdout is not None
+        with self._process.stdout as pipe, suppress(EOFError, pickle.UnpicklingError):
             while True:
                 news.put((self, pickle.load(pipe)))
         news.put((self, EOFError))
 
     def tell(self, message: object) -> None:
-        assert self.process.stdin is not None
+        assert self._process.stdin is not None
         with suppress(BrokenPipeError):  # its end is reported when the launcher next listens
-            pickle.dump(message, self.process.stdin)
-            self.process.stdin.flush()
+            pickle.dump(message, self._process.stdin)
+            self._process.stdin.flush()
 
-    def kill(self) -> None:
-        self.killed = True
-        self.process.kill()
+    def signal(self, number: Signals) -> None:
+        with suppress(ProcessLookupError):
+            self._process.send_signal(number)
 
-    def reap(self) -> None:
-        self.process.wait()
-        assert self.process.stdin is not None
-        with suppress(BrokenPipeError):
-            self.process.stdin.close()
+    def reap(self) -> int:
+        return _reap(self._process)
+
+
+def _reap(process: subprocess.Popen[bytes]) -> int:
+    status = process.wait()
+    assert process.stdin is not None
+    with suppress(BrokenPipeError):
+        process.stdin.close()
+    return status
 
 
 class Children:
@@ -70,8 +98,8 @@ class Children:
 
     def __init__(self, log_level: str) -> None:
         self._log_level = log_level
-        self._all: list[Child] = []
-        self._news: _News = queue.Queue()
+        self._processes: list[subprocess.Popen[bytes]] = []
+        self.news: News = queue.Queue()
         self.on_end: Callable[[Child], None] = self.fail
 
     def __enter__(self) -> Self:
@@ -93,47 +121,55 @@ class Children:
     def __exit__(self, *_: object) -> None:
         assert self._cleanup.stdin is not None
         try:
-            for child in self._all:
-                child.kill()
-            for child in self._all:
-                child.reap()
+            for process in self._processes:
+                process.kill()
+            for process in self._processes:
+                _reap(process)
         finally:
             self._cleanup.stdin.close()
             self._cleanup.wait()
 
-    def start(self, name: str, role: str, inherits: Sequence[int] = ()) -> Child:
-        paths = json.dumps(list(map(str, sys.path)))
+    def spawn(
+        self,
+        command: Sequence[str],
+        output: int = subprocess.PIPE,
+        errors: IO[bytes] | None = None,
+        **options: Any,
+    ) -> subprocess.Popen[bytes]:
+        """Start any program, with a pipe to its standard input. `options` are those of Popen."""
+        group = self._cleanup.pid
         process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _START, role, paths, self._log_level],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            pass_fds=inherits,
-            process_group=self._cleanup.pid,
-            env=_environment(role),
+            command, stdin=subprocess.PIPE, stdout=output, stderr=errors, process_group=group, **options
         )
-        self._all.append(Child(name, process, self._news))
-        return self._all[-1]
+        self._processes = [*(each for each in self._processes if each.returncode is None), process]
+        return process
+
+    def start(self, name: str, role: str, inherits: Sequence[int] = (), inside: Sequence[str] = ()) -> Child:
+        """`inside` is a command that runs the words after it, as in another network namespace."""
+        paths = json.dumps(list(map(str, sys.path)))
+        command = [*inside, sys.executable, "-P", "-c", _START, role, paths, self._log_level]
+        return _LocalChild(name, self.spawn(command, pass_fds=inherits, env=_environment(role)), self.news)
 
     @staticmethod
     def fail(child: Child) -> None:
-        status = child.process.returncode
+        status = child.reap()
         how = f"was killed by signal {-status}" if status < 0 else f"stopped with status {status}"
         raise BoxfleetError(f"{child.name} {how}")
 
     def listen(self, timeout_s: float) -> None:
         """Wait for one message from any child. Raises what a child has raised."""
         try:
-            child, message = self._news.get(timeout=max(0.0, timeout_s))
+            child, message = self.news.get(timeout=max(0.0, timeout_s))
         except queue.Empty:
             return
         if isinstance(message, BoxfleetError):
             raise message
+        assert child is not None
         if message is not EOFError:
             child.inbox.append(message)
             return
         child.reap()
         child.ended = True
-        self._all.remove(child)
         if not child.killed:
             self.on_end(child)
 
@@ -146,7 +182,7 @@ class Children:
             waiting()
         return child.inbox.popleft()
 
-    def ask(self, child: Child) -> Any:
-        """A running role's status."""
-        child.tell(None)
+    def ask(self, child: Child, question: object = None) -> Any:
+        """Without a question, a running role's status."""
+        child.tell(question)
         return self.hear(child)

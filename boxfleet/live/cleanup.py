@@ -28,6 +28,7 @@ def main() -> None:
             time.sleep(0.02)
             if not os.path.exists(scratch):
                 break
+        os.killpg(0, signal.SIGKILL)  # for any other program that ignores SIGUSR1; it ends this one too
 
 
 if __name__ == "__main__":

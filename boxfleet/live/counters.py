@@ -33,8 +33,13 @@ class _Rises:
 
 
 class TrackerCounters:
-    def __init__(self, session: aiohttp.ClientSession, link: TrackerLink, board: Scoreboard) -> None:
-        self._session, self._link, self._board = session, link, board
+    """The counts are the whole fleet's, so each of several generators takes its `share`."""
+
+    def __init__(
+        self, session: aiohttp.ClientSession, link: TrackerLink, board: Scoreboard, share: float
+    ) -> None:
+        self._session, self._link, self._board, self._share = session, link, board, share
+        self._read_at = 0.0
         self._traffic, self._counters = _Rises(), _Rises()
         self._uptime_s, self._term = 0.0, 0
 
@@ -65,14 +70,18 @@ class TrackerCounters:
             sent = fleet["bytes"]
             traffic = sent["origin_fills"], sent["box_fills"], fleet["moves"], fleet["interrupted"]
             restarted = fleet["uptime_s"] < self._uptime_s or fleet["term"] != self._term
+            filled, now = self._traffic.sums.get("origin_fill_bytes", 0), time.monotonic()
             self._traffic.read(dict(zip(_TRAFFIC, traffic, strict=True)), restarted)
+            if rise := self._traffic.sums["origin_fill_bytes"] - filled:
+                self._board.count_origin(rise * self._share, self._read_at, now)
+            self._read_at = now
             self._counters.read(fleet["counters"], restarted)
             if fleet["waiting"] or fleet["waits"]:
                 self._board.patience_s = limits.WAIT_S
             self._uptime_s, self._term = fleet["uptime_s"], fleet["term"]
 
-    def write(self, tally: Tally, share: float, *, traffic: bool) -> None:
-        """The counts are the whole fleet's, so each of several generators takes its share."""
+    def write(self, tally: Tally, *, traffic: bool) -> None:
+        share = self._share
         tally.counters = {
             name: count if share == 1 else count * share
             for name, count in self._counters.sums.items()

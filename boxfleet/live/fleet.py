@@ -1,20 +1,20 @@
-"""An origin, a tracker and boxes on this machine, each in child processes."""
+"""An origin, a tracker and boxes, each in child processes on the machines of a testbed."""
 
 import secrets
 import signal
 import time
 from collections.abc import Callable, Collection, Sequence
-from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Final
 
 from box_agent.agent import BoxSettings
-from boxfleet.live.children import Child, Children
-from boxfleet.live.jobs import HOST, OriginJob, OriginStatus, TrackerJob, TrackerStatus
+from boxfleet.live.children import Child
+from boxfleet.live.jobs import OriginJob, OriginStatus, TrackerJob, TrackerStatus
+from boxfleet.live.testbed import Machine, Testbed
 from boxfleet.serving.process import raise_descriptor_limit
 from boxfleet_wire import limits
 from boxfleet_wire.errors import BoxfleetError, InputError
+from boxfleet_wire.http.network import http_url
 from tracker.core import Capacity
 
 _ALONE_UP_TO: Final = 24  # boxes; a larger fleet shares a few processes
@@ -59,52 +59,69 @@ def box_name(box: int, boxes: int) -> str:
     return f"box-{box + 1:0{len(str(boxes))}}"
 
 
-class LocalFleet:
+def _by_machine(group: list[int], machines: Sequence[Machine]) -> list[list[int]]:
+    parts: dict[Machine, list[int]] = {}
+    for box in group:
+        parts.setdefault(machines[box], []).append(box)
+    return list(parts.values())
+
+
+class LaunchedFleet:
     def __init__(
         self,
-        children: Children,
+        testbed: Testbed,
         groups: list[list[int]],
         boxes: Sequence[Capacity],
-        folder: Path,
         tracker_socket: int | None = None,
     ) -> None:
         """A `tracker_socket` outlives each tracker, so that connections wait through a restart."""
+        self._testbed, self._children, self._specs = testbed, testbed.children, boxes
         self._tracker_socket = tracker_socket
-        self._children, self._groups, self._specs, self._folder = children, groups, boxes, folder
+        self._groups = [own for group in groups for own in _by_machine(group, testbed.boxes)]
+        self._ports = [machine.next_port() for machine in testbed.boxes]
         self.admin_token, self._join_secret = secrets.token_urlsafe(24), secrets.token_urlsafe(24)
-        self.origin = children.start("the origin", "origin")
+        self.origin = testbed.origin.start("the origin", "origin")
         self.tracker = self._start_tracker()
-        self.boxes = {box: child for group in groups for child in [self._start_boxes(group)] for box in group}
+        self.boxes: dict[int, Child] = {}
+        for group in self._groups:
+            self.boxes |= dict.fromkeys(group, self._start_boxes(group))
+        self._struck: set[Child] = set()
         self._stopped: set[Child] = set()  # frozen, or waiting to take a killed one's place
         self._restarted: Child | None = None  # a new tracker that has not been heard yet
 
     def _start_tracker(self) -> Child:
         kept = self._tracker_socket
-        return self._children.start("the tracker", "tracker", () if kept is None else (kept,))
+        return self._testbed.tracker.start("the tracker", "tracker", () if kept is None else (kept,))
 
     def _start_boxes(self, group: list[int]) -> Child:
-        name = box_name(group[0], len(self._specs))
-        return self._children.start(name if len(group) == 1 else f"the process of {name} and others", "box")
+        name, machine = box_name(group[0], len(self._specs)), self._testbed.boxes[group[0]]
+        return machine.start(name if len(group) == 1 else f"the process of {name} and others", "box")
 
     def open_origin(self, job: OriginJob, waiting: Callable[[], None]) -> OriginStatus:
+        machine = self._testbed.origin
+        job = job._replace(host=machine.listen, port=machine.next_port())
         self.origin.tell(job)
         status: OriginStatus = self._children.hear(self.origin, waiting)
-        self.origin_url, self._origin_job = status.url, job._replace(port=status.port)
+        self.origin_url = http_url(machine.address, status.port, tls=False)
+        self._origin_job = job._replace(port=status.port)
         return status
 
     def open_tracker(self, job: TrackerJob, waiting: Callable[[], None]) -> None:
         """Start the tracker and the boxes, and wait until the first copies are in place."""
-        settings = job.settings | {
+        machine = self._testbed.tracker
+        settings = {
+            "port": machine.next_port(),
+            **job.settings,
             "origin": self.origin_url,
-            "host": HOST,
+            "host": machine.listen,
             "inherited_socket": self._tracker_socket,
-            "state_dir": self._folder / "tracker",
+            "state_dir": machine.folder / "tracker",
             "join_secret": self._join_secret,
             "admin_token": self.admin_token,
         }
         self.tracker.tell(job._replace(settings=settings | {"expected_boxes": len(self._specs)}))
         status: TrackerStatus = self._children.hear(self.tracker, waiting)
-        self.tracker_url = status.url
+        self.tracker_url = http_url(machine.address, status.port, tls=False)
         self._tracker_job = job._replace(settings=settings | {"port": status.port})
         for group in self._groups:
             self._set_to_work(group)
@@ -124,8 +141,11 @@ class LocalFleet:
     def _set_to_work(self, group: list[int]) -> None:
         boxes = []
         for box in group:
-            name = box_name(box, len(self._specs))
-            settings = BoxSettings(self.tracker_url, self._folder / name, **self._specs[box]._asdict())
+            name, machine = box_name(box, len(self._specs)), self._testbed.boxes[box]
+            settings = BoxSettings(self.tracker_url, machine.folder / name, **self._specs[box]._asdict())
+            settings = replace(
+                settings, host=machine.listen, port=self._ports[box], advertise=machine.address
+            )
             boxes.append(replace(settings, name=name, join_secret=self._join_secret))
         self.boxes[group[0]].tell(boxes)
 
@@ -147,8 +167,13 @@ class LocalFleet:
     def boxes_took(self) -> int:
         return sum(self._children.ask(self.boxes[group[0]]) for group in self._groups)
 
+    def unstruck(self) -> list[Child]:
+        """The processes that no fault has touched."""
+        everyone = dict.fromkeys([self.origin, self.tracker, *self.boxes.values()])
+        return [child for child in everyone if child not in self._struck]
+
     def revive_origin(self) -> None:
-        self.origin = self._children.start("the origin", "origin")
+        self.origin = self._testbed.origin.start("the origin", "origin")
         self.origin.tell(self._origin_job)
 
     def strike(self, kind: str, box: int = -1) -> None:
@@ -167,6 +192,6 @@ class LocalFleet:
             else:
                 self._set_to_work([box])
         else:
-            with suppress(ProcessLookupError):
-                child.process.send_signal(signal.SIGSTOP if kind == "freeze" else signal.SIGCONT)
+            child.signal(signal.SIGSTOP if kind == "freeze" else signal.SIGCONT)
+        self._struck.add(child)
         (self._stopped.add if kind.startswith(("kill", "freeze")) else self._stopped.discard)(child)

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     from boxfleet.scenario import Scenario
-    from client.load.schedule import Scheduled
+    from client.load.schedule import Scheduled, Scoreboard
     from origin_server.upstream.settings import UpstreamSettings
 
 HOST = "127.0.0.1"
-BUFFER_S = 2.0  # how far ahead a player fetches
+LAGS = "lags"  # asks any child how late its event loop has been since it was last asked
 SETTLE_S = 30.0  # how long the fills that are running at the end of a run may take
 
 
@@ -21,12 +21,12 @@ class OriginJob(NamedTuple):
     seed: int = 0
     stripes: int = 1
     ladders: Sequence[tuple[Sequence[float], Sequence[float], float]] = ()  # video, audio and segment_s
+    host: str = HOST
     port: int = 0
     upstream: "UpstreamSettings | None" = None
 
 
 class OriginStatus(NamedTuple):
-    url: str
     port: int
     sent_bytes: int
     titles: list[tuple[str, int]]  # each one's path and size
@@ -43,7 +43,6 @@ class TrackerJob(NamedTuple):
 
 
 class TrackerStatus(NamedTuple):
-    url: str
     port: int
     settled: bool
 
@@ -60,11 +59,8 @@ class LoadJob(NamedTuple):
     target: Target
     paths: list[str]  # of the titles, by the number that requests use
     requests: "list[Scheduled]"
-    span_s: float
-    closes_s: float  # after which a viewing asks for no more segments
-    warmup_s: float
+    board: "Scoreboard"  # with times from the run's start
     has_players: bool  # whether it has stock players, whose fills and moves only the tracker can count
-    buffer_s: float = BUFFER_S
     counted_share: float = 1.0  # the share of the tracker's counts that belongs to this load
     gateway: str | None = None  # where players watch, in place of the tracker
 

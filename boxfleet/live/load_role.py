@@ -3,6 +3,7 @@
 import asyncio
 from contextlib import suppress
 
+from boxfleet.live.box_names import BoxNames
 from boxfleet.live.counters import TrackerCounters
 from boxfleet.live.jobs import LoadJob, LoadProgress
 from boxfleet.live.worker import Parent
@@ -12,7 +13,6 @@ from boxfleet_wire.http.network import NETWORK_ERRORS, explain, open_session
 from boxfleet_wire.protocol import messages
 from boxfleet_wire.viewing.sessions import WATCH
 from client.load.generator import Generator
-from client.load.schedule import Scoreboard
 from client.load.stock_player import Site
 from client.reading.link import TrackerLink
 
@@ -29,10 +29,11 @@ async def work(job: LoadJob, parent: Parent) -> None:
             raise BoxfleetError(f"{error} has just left the catalogue") from None
         except NETWORK_ERRORS as error:
             raise BoxfleetError(f"cannot get the catalogue from the tracker: {explain(error)}") from None
+        names = BoxNames(session, link)
+        await names.learn()
         parent.say("ready")
-        zero = await parent.hear()
+        board = job.board.starting_at(await parent.hear())
         assert link.welcome is not None
-        board = Scoreboard(zero, zero + job.warmup_s, zero + job.span_s, job.buffer_s, zero + job.closes_s)
         site = Site(
             session,
             lambda: (job.gateway or link.tracker) + WATCH,
@@ -40,9 +41,11 @@ async def work(job: LoadJob, parent: Parent) -> None:
             catalogue,
             admin_token,
         )
+        parent.forget_lags()
         generator, tally = Generator(site, link, titles, board), board.tally
         playing = asyncio.create_task(generator.play(job.requests))
-        counters = TrackerCounters(session, link, board)
+        counters = TrackerCounters(session, link, board, job.counted_share)
+        naming = asyncio.create_task(names.follow(tally))
         following = (
             asyncio.create_task(counters.follow(playing)) if job.counted_share or job.has_players else None
         )
@@ -60,7 +63,9 @@ async def work(job: LoadJob, parent: Parent) -> None:
         with suppress(Denial):
             await link.question(messages.Describe(next(link.refs), job.paths[0], None))
         tally.origin_fill_bytes, tally.box_fill_bytes = link.charged.origin_bytes, link.charged.box_bytes
-        counters.write(tally, job.counted_share, traffic=job.has_players)
+        counters.write(tally, traffic=job.has_players)
+        naming.cancel()
+        await names.rename(tally)
         await link.close()
         parent.say((tally, board.problems))
         await parent.hear()

@@ -1,6 +1,6 @@
 """The origin, as a launcher's child."""
 
-from boxfleet.live.jobs import HOST, OriginJob, OriginStatus
+from boxfleet.live.jobs import OriginJob, OriginStatus
 from boxfleet.live.worker import Parent
 from origin_server.library import Folder, Library
 from origin_server.server import Origin
@@ -27,7 +27,6 @@ async def work(job: OriginJob, parent: Parent) -> None:
         example = min(fronts, key=lambda path: not path.lower().endswith((".mp4", ".webm")), default=None)
         titles = [(listed.path, listed.size) for listed, _ in stored]
         least_rate = min((rate for _, rate in stored if rate), default=0.0)
-        listener = origin.listener
-        return OriginStatus(listener.url, listener.port, origin.sent_bytes, titles, least_rate, example)
+        return OriginStatus(origin.listener.port, origin.sent_bytes, titles, least_rate, example)
 
-    await parent.serve(origin.run(HOST, job.port), origin.ready.wait, status)
+    await parent.serve(origin.run(job.host, job.port), origin.ready.wait, status)

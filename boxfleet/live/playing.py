@@ -4,12 +4,13 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Final
+from typing import Any, Final, NamedTuple
 
-from boxfleet.live.children import Children
+from boxfleet.live.children import Child, Children
 from boxfleet.live.fleet import need_descriptors
-from boxfleet.live.jobs import LoadJob, LoadProgress
+from boxfleet.live.jobs import LAGS, LoadJob, LoadProgress
 from boxfleet.live.staging import StagedRun
+from boxfleet.live.testbed import Machine
 from boxfleet.results.result import Result, make_result
 from boxfleet.serving.process import raise_descriptor_limit
 from boxfleet.units import show_seconds
@@ -23,7 +24,15 @@ _MOST_PROCESSES: Final = 64
 _LEAD_S: Final = 0.1
 # Being this late, as a share of a title's play time, holds slots long enough to show in the loss.
 _TOLERATED_LATENESS: Final = 0.05
-_TOLERATED_OVERRUN: Final = 0.1
+_TOLERATED_LAG_S: Final = (0.1, 0.5)  # that share again, but within these bounds
+_MOSTLY: Final = 0.95  # of the time, a process must be no further behind than that
+
+
+class Lag(NamedTuple):
+    """How far a process's event loop was behind. A slow line makes it wait, and so never shows here."""
+
+    seconds: float
+    process: str
 
 
 @dataclass
@@ -32,6 +41,7 @@ class Played:
 
     tally: Tally
     elapsed_s: float
+    lag: Lag  # the worst
     problems: Counter[str] = field(default_factory=Counter)
 
 
@@ -49,9 +59,14 @@ def processes_for(stage: StagedRun, shares: int, asked: int | None) -> int:
 
 
 class Players:
-    def __init__(self, children: Children, count: int) -> None:
+    def __init__(self, children: Children, machines: Sequence[Machine], count: int) -> None:
+        """At least `count` processes, and as many on each machine."""
         self._children = children
-        self._workers = [children.start("a load generator", "load") for _ in range(count)]
+        self._workers = {
+            machine.start("a load generator", "load"): machine
+            for _ in range(-(-count // len(machines)))
+            for machine in machines
+        }
 
     def play(
         self,
@@ -60,17 +75,23 @@ class Players:
         settle: Callable[[], None],
         events: Iterable[tuple[float, Callable[[], None]]] = (),
         start_at: float | None = None,
+        fleet: Callable[[], Sequence[Child]] = list,
     ) -> Played:
-        """`events` are things to do at set times; `start_at` is in Unix time."""
+        """`events` are things to do at set times; `start_at` is in Unix time.
+
+        `fleet` gives the other processes that must keep up for the measurement to count.
+        """
         children, workers, due = self._children, self._workers, deque(events)
         for number, worker in enumerate(workers):
             share = job.counted_share * (number == 0)
             worker.tell(job._replace(requests=job.requests[number :: len(workers)], counted_share=share))
         for worker in workers:
             children.hear(worker)
-        zero = time.monotonic() + max(_LEAD_S, 0.0 if start_at is None else start_at - time.time())
-        for worker in workers:
-            worker.tell(zero)
+        self._lags(fleet())  # those of starting up do not count
+        lead_s = _LEAD_S + max(machine.round_trip_s for machine in workers.values())
+        zero = time.monotonic() + max(lead_s, 0.0 if start_at is None else start_at - time.time())
+        for worker, machine in workers.items():
+            worker.tell(zero + machine.clock_offset_s)
         latest = dict.fromkeys(workers, LoadProgress(0, 0, 0, 0, False))
         while not all(each.done for each in latest.values()):
             children.listen(min(0.25, zero + due[0][0] - time.monotonic()) if due else 0.25)
@@ -79,15 +100,20 @@ class Players:
             for worker in workers:
                 while worker.inbox:
                     latest[worker] = worker.inbox.popleft()
-            done = (time.monotonic() - zero) / max(job.span_s, 1e-9)
+            done = (time.monotonic() - zero) / max(job.board.ends, 1e-9)
             progress(min(1.0, max(0.0, done)), _in_words(*map(sum, zip(*latest.values(), strict=True))))
-        played = Played(Tally(), time.monotonic() - zero)
+        played = Played(Tally(), time.monotonic() - zero, max(self._lags([*workers, *fleet()])))
         settle()
         for worker in workers:
             tally, problems = children.ask(worker)
             played.tally.add(tally)
             played.problems.update(problems)
         return played
+
+    def _lags(self, processes: Sequence[Child]) -> list[Lag]:
+        for child in processes:
+            child.tell(LAGS)
+        return [Lag(self._children.hear(child).quantile(_MOSTLY) or 0.0, child.name) for child in processes]
 
 
 def _in_words(started: int, watching: int, requests: int, lost: int, done: int) -> str:
@@ -101,6 +127,10 @@ def _complete(tally: Tally, stage: StagedRun) -> None:
     tally.slot_seconds *= stage.speedup
     for each in (tally, *tally.by_class.values()):
         each.waits, each.waited_s = each.waits.scaled(stage.speedup), each.waited_s * stage.speedup
+    for quality in (tally.quality, *tally.by_box.values()):
+        quality.scale(stage.speedup, 1 / stage.scale)
+    faster = stage.scale * stage.speedup
+    tally.origin_bit_s = {step: rate / faster for step, rate in tally.origin_bit_s.items()}
     if stage.prepared.scenario.has_uplinks:
         tally.slot_seconds = tally.uplink_bytes / (stage.prepared.stream_rate * stage.scale)
     if stage.prepared.is_watched_in_part:
@@ -112,25 +142,30 @@ def _complete(tally: Tally, stage: StagedRun) -> None:
     tally.pulled_through = Breakdown()
 
 
+def _fell_behind(total: Tally, lag: Lag, play_s: float) -> list[str]:
+    """Why the machine could not keep up, if so. Late downloads are no sign of that: they are a result."""
+    late_s, tolerated_s, notes = total.lateness.quantile(0.99) or 0.0, _TOLERATED_LATENESS * play_s, []
+    if late_s > max(0.05, tolerated_s):
+        notes.append(f"The generator fell behind: 1 request in 100 started over {show_seconds(late_s)} late.")
+    if lag.seconds > min(max(tolerated_s, _TOLERATED_LAG_S[0]), _TOLERATED_LAG_S[1]):
+        notes.append(
+            f"The machine fell behind: for 1 moment in 20, {lag.process} was over "
+            f"{show_seconds(lag.seconds)} late with its work."
+        )
+    if notes:
+        notes.append("For figures to trust, use a longer --duration, smaller titles or a smaller fleet.")
+    return notes
+
+
 def live_result(stage: StagedRun, runs: Sequence[Played], notes: Sequence[str] = (), **live: Any) -> Result:
     total, problems = Tally(), Counter[str]()
     for run in runs:
         _complete(run.tally, stage)
         total.add(run.tally)
         problems.update(run.problems)
-    play_s, notes = float(stage.durations.mean()), [*stage.notes, *notes]
-    late_s, over_s = total.lateness.quantile(0.99) or 0.0, total.overrun.quantile(0.9) or 0.0
-    on_time = True
-    if late_s > max(0.05, _TOLERATED_LATENESS * play_s):
-        on_time = False
-        notes.append(f"The generator fell behind: 1 request in 100 started over {show_seconds(late_s)} late.")
-    if over_s > _TOLERATED_OVERRUN * play_s and not stage.prepared.faults:
-        on_time = False
-        notes.append(
-            f"The machine or network fell behind: 1 download in 10 ended over {show_seconds(over_s)} late."
-        )
-    if not on_time:
-        notes.append("For figures to trust, use a longer --duration, smaller titles or a smaller fleet.")
+    play_s, lag = float(stage.durations.mean()), max(run.lag for run in runs)
+    behind = _fell_behind(total, lag, play_s)
+    notes = [*stage.notes, *notes, *behind]
     if 2 * total.interrupted > total.served + total.pulled > 0 and not stage.prepared.faults:
         notes.append(
             "Most viewers who were sent to a box got nothing there. Can they reach its --advertise address?"
@@ -138,7 +173,8 @@ def live_result(stage: StagedRun, runs: Sequence[Played], notes: Sequence[str] =
     notes += [f"{count:,} viewers failed: {problem}." for problem, count in problems.most_common(3)]
     measured_s = max(stage.span_s - stage.warmup_s, play_s) * len(runs)
     live = {
-        "on_time": on_time,
+        "on_time": not behind,
+        "lag_s": lag.seconds,
         "throughput_bytes_s": total.viewer_bytes / measured_s,
         "elapsed_s": sum(run.elapsed_s for run in runs),
         "speedup": stage.speedup,

@@ -10,13 +10,15 @@ import msgspec
 
 from boxfleet.live.children import Children
 from boxfleet.live.conditions import Conditions
-from boxfleet.live.jobs import BUFFER_S, Target
+from boxfleet.live.jobs import Target
 from boxfleet.live.playing import Played, Players, Progress, live_result, processes_for
 from boxfleet.live.staging import stage
 from boxfleet.live.survey import Survey, check_gateway, settle, summary_of
+from boxfleet.live.testbed import Machine
 from boxfleet.policies.offered import POLICY_SETTINGS
 from boxfleet.results.result import Result
 from boxfleet.scenario import Scenario
+from boxfleet.scenario.lines import refuse_lines
 from boxfleet.scenario.settings import DEFAULT_LENGTH, OF_THE_FLEET
 from boxfleet.units import show_seconds
 from boxfleet.workload.demand import time_scale
@@ -89,7 +91,8 @@ def _in_real_time(scenario: Scenario, true_s: float) -> Scenario:
     )
 
 
-def refuse_faults(scenario: Scenario) -> None:
+def refuse_faults_and_lines(scenario: Scenario) -> None:
+    refuse_lines(scenario, "a fleet that is already running")
     if scenario.faults or scenario.churn:
         raise InputError("faults need a fleet that boxfleet has started itself; use `boxfleet run`")
 
@@ -102,7 +105,6 @@ def load(
     *,
     share: tuple[int, int] = (1, 1),
     processes: int | None = None,
-    buffer_s: float = BUFFER_S,
     start_at: float | None = None,
     gateway: str | None = None,
     before_run: Callable[[Scenario, int], None] | None = None,
@@ -134,9 +136,9 @@ def load(
             slice(share[0] - 1, None, share[1]), slot_rate, [box["name"] for box in fleet.boxes]
         )
         job = staged.load_job(target, [title.path for title in titles], requests)
-        job = job._replace(buffer_s=buffer_s, counted_share=1 / share[1], gateway=gateway)
+        job = job._replace(counted_share=1 / share[1], gateway=gateway)
         with Children("error") as children:
-            players = Players(children, processes_for(staged, share[1], processes))
+            players = Players(children, [Machine(children)], processes_for(staged, share[1], processes))
             if before_run is not None:
                 before_run(scenario, number)
             before = asyncio.run(summary_of(target)) or conditions.last

@@ -1,19 +1,26 @@
 """The main job: start a fleet, play a workload through it over sockets, and count."""
 
+import os
 from collections import Counter
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from boxfleet.live.children import Children
-from boxfleet.live.fleet import LocalFleet, share_out
+from boxfleet.live.emulation.venue import Emulation
+from boxfleet.live.fleet import LaunchedFleet, share_out
+from boxfleet.live.hosts.file import read_hosts
+from boxfleet.live.hosts.venue import RemoteHosts
 from boxfleet.live.jobs import SETTLE_S, OriginJob, Target, TrackerJob
 from boxfleet.live.playing import Played, Players, Progress, live_result, processes_for
 from boxfleet.live.staging import StagedRun, stage
-from boxfleet.policies.loading import check_policies
+from boxfleet.live.testbed import Machine, Testbed
+from boxfleet.live.venue import Loopback, Venue
+from boxfleet.policies.loading import check_policies, policy_file
 from boxfleet.results.result import Result
 from boxfleet.scenario import Scenario
+from boxfleet.scenario.settings import ROLES
 from boxfleet.workload.demand import time_scale
+from boxfleet.workload.faults import FaultEvent
 from boxfleet.workload.prepare import prepare
 from boxfleet.workload.sources import InputFiles, read_sources
 from boxfleet_wire import limits
@@ -26,14 +33,39 @@ def run(
     *,
     progress: Progress | None = None,
     processes: int | None = None,
+    emulate: bool = False,
+    hosts: str | os.PathLike[str] | None = None,
+    logs: str | os.PathLike[str] | None = None,
     **settings: Any,
 ) -> Result:
-    """Run a scenario live on this machine, with `settings` changed: `run(boxes=8, placement="lru")`.
+    """Run a scenario live, with `settings` changed: `run(boxes=8, placement="lru")`.
+
+    It runs on this machine's loopback; with `emulate`, in network namespaces on shaped lines; or on the
+    machines of a `hosts` file, whose logs go into the folder `logs`.
 
     `progress` is called now and then with the share that is done and a few words. `processes` is the
     number of load generators, by default as many as the workload needs.
     """
     scenario = scenario.replace(**settings) if scenario else Scenario.from_dict(settings)
+    return run_at(venue_of(emulate, hosts, logs), scenario, progress, processes)
+
+
+def venue_of(
+    emulate: bool, hosts: str | os.PathLike[str] | None, logs: str | os.PathLike[str] | None = None
+) -> Venue:
+    if emulate and hosts is not None:
+        raise InputError("--emulate makes up its hosts, and --hosts names real ones; keep one")
+    if hosts is not None:
+        return RemoteHosts(read_hosts(Path(hosts)), None if logs is None else Path(logs))
+    if logs is not None:
+        raise InputError("--logs is for --hosts; roles on this machine write to standard error")
+    return Emulation() if emulate else Loopback()
+
+
+def run_at(
+    venue: Venue, scenario: Scenario, progress: Progress | None, processes: int | None = None
+) -> Result:
+    scenario = venue.fit(scenario)
     check_policies(scenario)
     sources = read_sources(scenario)
     runs, audit = list[Played](), Counter[str]()
@@ -43,11 +75,16 @@ def run(
             progress((len(runs) + done) / scenario.runs, text)
 
     for number in range(scenario.runs):
-        staged = stage(prepare(scenario, number, sources=sources), synthetic=not scenario.media)
-        if number == 0:
-            first = staged
-        runs.append(_run_once(staged, sources, report, processes, audit))
-    return live_result(first, runs, (), **({"origin_count": dict(audit)} if audit else {}))
+        staged = stage(prepare(scenario, number, sources=sources), not scenario.media, venue.may_shrink)
+        struck = {fault.box for fault in staged.prepared.faults if fault.box >= 0}
+        groups = share_out(staged.boxes, scenario.segments, struck)
+        count = processes_for(staged, 1, processes)
+        with venue.open(staged, partial(report, 0.0)) as testbed:
+            if number == 0:
+                first, survey = staged, testbed.survey()
+            runs.append(_run_once(staged, sources, testbed, groups, count, report, audit))
+    facts = survey.facts | ({"origin_count": dict(audit)} if audit else {})
+    return live_result(first, runs, survey.notes, **facts)
 
 
 def _pacing(staged: StagedRun, sources: InputFiles) -> dict[str, float | None]:
@@ -63,41 +100,63 @@ def _pacing(staged: StagedRun, sources: InputFiles) -> dict[str, float | None]:
 
 
 def _run_once(
-    staged: StagedRun, sources: InputFiles, progress: Progress, processes: int | None, audit: Counter[str]
+    staged: StagedRun,
+    sources: InputFiles,
+    testbed: Testbed,
+    groups: list[list[int]],
+    processes: int,
+    progress: Progress,
+    audit: Counter[str],
 ) -> Played:
-    prepared, scenario = staged.prepared, staged.prepared.scenario
-    groups = share_out(
-        staged.boxes, scenario.segments, {fault.box for fault in prepared.faults if fault.box >= 0}
-    )
-    processes = processes_for(staged, 1, processes)
-    media = Path(scenario.media) if scenario.media else None
-    with Children("error") as children:
-        staged.check_disk(children.scratch)
-        fleet = LocalFleet(children, groups, staged.boxes, children.scratch)
-        players = Players(children, processes)
-        ladders = staged.ladders() if prepared.ladders.is_segmented and not media else ()
-        origin = OriginJob(
-            media, staged.sizes.tolist(), staged.durations.tolist(), scenario.seed, scenario.segments, ladders
-        )
-        titles = fleet.open_origin(origin, partial(progress, 0.0, "starting the origin")).titles
-        if media and (odd := set(titles) ^ {title[:2] for title in sources.media or ()}):
-            raise InputError(f"{media / min(odd)[0]} cannot be read, or is changing")
-        settings = _pacing(staged, sources)
-        tracker = TrackerJob(scenario, prepared.seed, prepared.popularity.tolist(), True, settings)
-        fleet.open_tracker(tracker, partial(progress, 0.0, f"starting {len(staged.boxes):,} boxes"))
-        preload_bytes = fleet.origin_sent()
+    prepared = staged.prepared
+    staged.check_disks(testbed.boxes)
+    fleet = LaunchedFleet(testbed, groups, staged.boxes)
+    players = Players(testbed.children, testbed.viewers, processes)
+    paths = _open_origin(fleet, testbed.origin, staged, sources, progress)
+    scenario, popularity = _with_policies_on(testbed.tracker, prepared.scenario), prepared.popularity.tolist()
+    tracker = TrackerJob(scenario, prepared.seed, popularity, True, _pacing(staged, sources))
+    fleet.open_tracker(tracker, partial(progress, 0.0, f"starting {len(staged.boxes):,} boxes"))
+    preload_bytes = fleet.origin_sent()
 
-        target = Target(fleet.tracker_url, fleet.admin_token, None)
-        job = staged.load_job(target, [path for path, _ in titles], staged.requests(slice(None)))
-        faults = [
-            (fault.time / staged.speedup, partial(fleet.strike, fault.kind, fault.box))
-            for fault in prepared.faults
-        ]
-        played = players.play(job, progress, partial(fleet.settle, SETTLE_S), faults)
-        played.tally.preload_bytes = preload_bytes
-        if not prepared.faults:  # a killed box takes its count with it
-            viewers_took = played.tally.taken_from_origin_bytes
-            audit.update(
-                origin_sent=fleet.origin_sent(), viewers_took=viewers_took, boxes_took=fleet.boxes_took()
-            )
+    def strike(fault: FaultEvent) -> None:
+        if fault.kind == "slow":
+            testbed.slow(fault.box, fault.share)
+        else:
+            fleet.strike(fault.kind, fault.box)
+
+    requests = testbed.with_addresses(staged.requests(slice(None)))
+    job = staged.load_job(Target(fleet.tracker_url, fleet.admin_token, None), paths, requests)
+    faults = [(fault.time / staged.speedup, partial(strike, fault)) for fault in prepared.faults]
+    played = players.play(job, progress, partial(fleet.settle, SETTLE_S), faults, fleet=fleet.unstruck)
+    played.tally.preload_bytes = preload_bytes
+    if all(fault.kind == "slow" for fault in prepared.faults):  # a killed box takes its count with it
+        viewers_took = played.tally.taken_from_origin_bytes
+        audit.update(
+            origin_sent=fleet.origin_sent(), viewers_took=viewers_took, boxes_took=fleet.boxes_took()
+        )
     return played
+
+
+def _open_origin(
+    fleet: LaunchedFleet, machine: Machine, staged: StagedRun, sources: InputFiles, progress: Progress
+) -> list[str]:
+    """Gives the paths of its titles."""
+    scenario = staged.prepared.scenario
+    media = machine.media_folder(Path(scenario.media)) if scenario.media else None
+    ladders = staged.ladders() if staged.prepared.ladders.is_segmented and not media else ()
+    job = OriginJob(
+        media, staged.sizes.tolist(), staged.durations.tolist(), scenario.seed, scenario.segments, ladders
+    )
+    titles = fleet.open_origin(job, partial(progress, 0.0, "starting the origin")).titles
+    if media and (odd := set(titles) ^ {title[:2] for title in sources.media or ()}):
+        cause = "is not as it is here" if machine.place else "cannot be read, or is changing"
+        raise InputError(f"{media / min(odd)[0]}{machine.place} {cause}")
+    return [path for path, _ in titles]
+
+
+def _with_policies_on(machine: Machine, scenario: Scenario) -> Scenario:
+    for role in ROLES:
+        policy = getattr(scenario, role)
+        if path := policy_file(policy):
+            scenario = scenario.replace(**{role: f"{machine.copy_of(path)}:{policy.rpartition(':')[2]}"})
+    return scenario

@@ -1,11 +1,10 @@
 """Fitting a prepared run to a real machine: how fast its time passes, and how large its titles are."""
 
 import math
-import shutil
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Final
 
 import numpy as np
@@ -14,18 +13,23 @@ from boxfleet.arrays import Floats, Ints
 from boxfleet.ladders import Ladder
 from boxfleet.live.fleet import box_name
 from boxfleet.live.jobs import LoadJob, Target
+from boxfleet.live.testbed import Disk, Machine
+from boxfleet.results.origin_rate import steps_of
+from boxfleet.scenario.lines import Line
 from boxfleet.units import show_bytes, show_seconds
 from boxfleet.workload.prepare import Prepared
 from boxfleet.workload.reads import last_request_s, reads_of
 from boxfleet_wire.errors import InputError
-from client.load.schedule import Scheduled, Stretch
+from client.load.schedule import Scheduled, Scoreboard, Stretch
 from tracker.core import Capacity
 
 _TRACE_S: Final = 40.0  # a trace is sped up to take about this long
 _SHORTEST_PLAY_S: Final = 0.5  # any shorter, and connecting takes a telling share of a viewing
+_LEAST_BUFFER_S: Final = 2.0  # a run that is sped up shortens the buffer too, but round trips stay as long
 _MOST_REQUESTS_S: Final = 150.0
 _SYNTHETIC_BYTES_S: Final = 12e6
 _SYNTHETIC_BYTES: Final = 256e6
+_MOST_UNSHRUNK_BYTES: Final = 100e9  # the origin takes minutes to hash so much
 _LEAST_MEAN_BYTES: Final = 4096
 _MEDIA_BYTES_S: Final = 60e6
 _LONGEST_UNASKED_S: Final = 600.0
@@ -73,6 +77,14 @@ class StagedRun:
             for box in self.prepared.boxes
         ]
 
+    @cached_property
+    def lines(self) -> Sequence[Line]:
+        faster = self.scale * self.speedup
+        return [
+            line._replace(rate=line.rate * faster, delay_s=line.delay_s / self.speedup)
+            for line in self.prepared.lines
+        ]
+
     def ladders(self) -> list[Ladder]:
         """The ladders that the origin is to make up. That of a single file has no renditions."""
         ladders = self.prepared.ladders.stretched(1 / self.speedup)
@@ -91,12 +103,27 @@ class StagedRun:
         names, classes = list(self.prepared.scenario.viewer_classes), [""] * len(titles)
         if workload.classes is not None:
             classes = [names[place] for place in workload.classes[rows].tolist()]
-        return list(map(Scheduled, *columns, at, self._stretches()[rows], classes))
+        title_s, kinds = self.durations[titles].tolist(), self._kinds(titles)
+        return list(map(Scheduled, *columns, at, self._stretches()[rows], classes, title_s, kinds))
+
+    def _kinds(self, titles: Ints) -> list[Sequence[int]]:
+        """For each viewing of an adaptive player, the kinds of its title's renditions."""
+        ladders = self.prepared.ladders
+        if self.prepared.scenario.player != "adaptive":
+            return [()] * len(titles)
+        own = np.split(ladders.kinds, ladders.first[1:-1])
+        kinds = {title: own[title].tolist() for title in set(titles.tolist())}
+        return [kinds[title] for title in titles.tolist()]
+
+    def scoreboard(self) -> Scoreboard:
+        """For a run that begins at time 0."""
+        prepared, buffer_s = self.prepared, self.prepared.scenario.buffer_s
+        buffer_s = max(buffer_s / self.speedup, min(buffer_s, _LEAST_BUFFER_S))
+        closes_s, steps = last_request_s(prepared) / self.speedup, steps_of(prepared).number
+        return Scoreboard(0.0, self.warmup_s, self.span_s, buffer_s, closes_s, steps, self.speedup)
 
     def load_job(self, target: Target, paths: list[str], requests: list[Scheduled]) -> LoadJob:
-        has_players = self.prepared.ladders.is_segmented
-        closes_s = last_request_s(self.prepared) / self.speedup
-        return LoadJob(target, paths, requests, self.span_s, closes_s, self.warmup_s, has_players)
+        return LoadJob(target, paths, requests, self.scoreboard(), self.prepared.ladders.is_segmented)
 
     def _stretches(self) -> Sequence[Sequence[Stretch]]:
         """The stretches that each viewing reads."""
@@ -118,20 +145,23 @@ class StagedRun:
                 stretches[viewing].append(stretch)
         return stretches
 
-    def check_disk(self, folder: Path) -> None:
+    def check_disks(self, machines: Sequence[Machine]) -> None:
+        """`machines` has each box's."""
         whole, largest = int(self.sizes.sum()), np.sort(self.sizes)[::-1].cumsum()
-        needed = sum(
-            min(whole, box.storage_bytes or int(largest[min(box.storage_titles or 1, len(largest)) - 1]))
-            for box in self.boxes
-        )
-        if needed > (free := shutil.disk_usage(folder).free):
-            raise InputError(
-                f"the boxes may store {show_bytes(needed)}, and {folder.parent} has {show_bytes(free)} free; "
-                "use fewer boxes or less storage, or set TMPDIR"
-            )
+        needed = Counter[Disk]()
+        for box, machine in zip(self.boxes, machines, strict=True):
+            titles = min(box.storage_titles or 1, len(largest))
+            needed[machine.disk] += min(whole, box.storage_bytes or int(largest[titles - 1]))
+        for disk, size in needed.items():
+            if size > disk.free_bytes:
+                raise InputError(
+                    f"the boxes may store {show_bytes(size)}, and {disk.name} has "
+                    f"{show_bytes(disk.free_bytes)} free; use fewer boxes or less storage, or set TMPDIR"
+                )
 
 
-def stage(prepared: Prepared, synthetic: bool) -> StagedRun:
+def stage(prepared: Prepared, synthetic: bool, may_shrink: bool = True) -> StagedRun:
+    """Titles may shrink only on loopback. On a line, packets and round trips would not shrink with them."""
     scenario, workload, ladders = prepared.scenario, prepared.workload, prepared.ladders
     if len(workload) > _MOST_REQUESTS:
         raise InputError(
@@ -149,9 +179,13 @@ def stage(prepared: Prepared, synthetic: bool) -> StagedRun:
 
     scale = 1.0
     if synthetic:
-        files = _count_files(prepared)
-        if scenario.title_size is None and watched:
-            total = float(prepared.sizes.sum())
+        files, total = _count_files(prepared), float(prepared.sizes.sum())
+        if not may_shrink and total > _MOST_UNSHRUNK_BYTES:
+            raise InputError(
+                f"these titles have {show_bytes(total)}, and a run on lines can make up "
+                f"{show_bytes(_MOST_UNSHRUNK_BYTES)}; lower --titles or --duration, or simulate it"
+            )
+        if may_shrink and scenario.title_size is None and watched:
             scale = min(_SYNTHETIC_BYTES / total, _SYNTHETIC_BYTES_S * span / speedup / watched)
             scale = min(1.0, max(scale, _LEAST_MEAN_BYTES * files / total))
     if scale < 1:

@@ -41,7 +41,7 @@ async def active_api(session: aiohttp.ClientSession, target: Target) -> tuple[st
     return api, await _get(session, f"{api}/fleet")
 
 
-async def _boxes_up(session: aiohttp.ClientSession, api: str) -> list[dict[str, Any]]:
+async def boxes_up(session: aiohttp.ClientSession, api: str) -> list[dict[str, Any]]:
     boxes: list[dict[str, Any]] = []
     while page := (await _get(session, f"{api}/boxes?state=up&limit=1000&offset={len(boxes)}"))["boxes"]:
         boxes += page
@@ -56,7 +56,7 @@ async def survey(target: Target, least_boxes: int, wait_s: float) -> Survey:
                 api, summary = await active_api(session, target)
                 count = summary["boxes_up"] - summary["boxes_draining"]
                 trouble = f"its boxes in service are {count}, and --min-boxes is {least_boxes}"
-                if count >= least_boxes and (boxes := await _boxes_up(session, api)):
+                if count >= least_boxes and (boxes := await boxes_up(session, api)):
                     return Survey(summary, boxes, await read_catalogue(session, f"{api}/catalogue"))
             except NETWORK_ERRORS as error:
                 trouble = explain(error)

@@ -11,9 +11,8 @@ async def work(job: TrackerJob, parent: Parent) -> None:
     settings = tracker_settings(job.scenario, job.seed, job.popularity, job.strict, **job.settings)
     async with open_session() as session:
         tracker = Tracker(settings, session)
-        listener = tracker.listener
         await parent.serve(
             tracker.run(),
             tracker.ready.wait,
-            lambda: TrackerStatus(listener.url, listener.port, tracker.control.boxes.settled),
+            lambda: TrackerStatus(tracker.listener.port, tracker.control.boxes.settled),
         )

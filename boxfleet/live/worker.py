@@ -6,13 +6,18 @@ import os
 import pickle
 import sys
 import threading
+import time
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from typing import Any
 
+from boxfleet.live.jobs import LAGS
 from boxfleet.serving.process import run_loop, serve
 from boxfleet_wire.errors import BoxfleetError
 from boxfleet_wire.util.logs import start_logging
+from client.load.tally import Delays
+
+_TICK_S = 0.1
 
 
 class Parent:
@@ -23,6 +28,17 @@ class Parent:
         sys.stdout = sys.stderr
         self._orders: asyncio.Queue[Any] = asyncio.Queue()
         threading.Thread(target=self._listen, args=(asyncio.get_running_loop(),), daemon=True).start()
+        self._lags = Delays()
+        self._timing = asyncio.create_task(self._time_the_loop())
+
+    async def _time_the_loop(self) -> None:
+        """A tick that is missed counts too, so a long hold-up weighs as much as it lasts."""
+        due = time.monotonic()
+        while True:
+            await asyncio.sleep(due - time.monotonic())
+            while due <= (now := time.monotonic()):
+                self._lags.record(now - due)
+                due += _TICK_S
 
     def _listen(self, loop: asyncio.AbstractEventLoop) -> None:
         with suppress(EOFError, pickle.UnpicklingError, RuntimeError), open(0, "rb", closefd=False) as pipe:
@@ -31,7 +47,14 @@ class Parent:
         os._exit(1)
 
     async def hear(self) -> Any:
-        return await self._orders.get()
+        """The next order. Questions about the event loop's lag are answered on the way."""
+        while (order := await self._orders.get()) == LAGS:
+            self.say(self._lags)
+            self.forget_lags()
+        return order
+
+    def forget_lags(self) -> None:
+        self._lags = Delays()
 
     def say(self, message: object) -> None:
         with suppress(BrokenPipeError):
@@ -62,7 +85,8 @@ class Parent:
 
 def main() -> None:
     start_logging(sys.argv[3])
-    role = importlib.import_module(f"boxfleet.live.{sys.argv[1]}_role")
+    # A role with a dot in its name is any module that has `work`.
+    role = importlib.import_module(sys.argv[1] if "." in sys.argv[1] else f"boxfleet.live.{sys.argv[1]}_role")
 
     async def work() -> None:
         parent = Parent()

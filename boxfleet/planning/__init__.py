@@ -11,7 +11,9 @@ from boxfleet.planning.search import Sizing, answer
 from boxfleet.policies.loading import check_policies
 from boxfleet.scenario import Scenario, values
 from boxfleet.scenario.boxes import box_specs, slots_at
+from boxfleet.scenario.lines import refuse_lines
 from boxfleet.scenario.settings import ADMISSIONS, DEFAULT_LENGTH, DEFAULT_LOAD, PLACEMENTS
+from boxfleet.simulator import check_simulable
 from boxfleet.theory.floors import is_steady, offered_streams
 from boxfleet.workload.prepare import Prepared, prepare, with_true_duration
 from boxfleet.workload.sources import read_sources
@@ -64,6 +66,8 @@ def plan(
     """
     scenario = scenario.replace(**settings) if scenario else Scenario.from_dict(settings)
     target, questions = _questions(scenario, offload, vary)
+    refuse_lines(scenario, "a plan")
+    check_simulable(scenario)
     check_policies(scenario)
     sources = read_sources(scenario)
     scenario = with_true_duration(scenario, sources.media or ())

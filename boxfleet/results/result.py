@@ -1,7 +1,6 @@
 """The result of a run, live or simulated, and how it is made from the tallies."""
 
 import heapq
-import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
@@ -12,6 +11,8 @@ from boxfleet.policies.loading import knows_chunks
 from boxfleet.results.admissions import by_class, loss_of, origin_load_of, sum_of, waits_of
 from boxfleet.results.breakdown import by_position, by_rendition, rendition_labels
 from boxfleet.results.intervals import half_width
+from boxfleet.results.origin_rate import Steps, mean_rates, p95_of, steps_of
+from boxfleet.results.quality import MEASURES, by_box, mean_of, measures_of, samples_of
 from boxfleet.results.whole_titles import whole_title_notes
 from boxfleet.scenario import Scenario
 from boxfleet_wire.errors import InputError
@@ -59,6 +60,9 @@ class Result:
     waits: dict[str, Any] | None = None
     counters: dict[str, int | float] = field(default_factory=dict)
     by_run: list[dict[str, Any]] = field(default_factory=list)
+    quality: dict[str, float | None] = field(default_factory=lambda: dict.fromkeys(MEASURES))
+    origin_p95_bit_s: float | None = None
+    origin_rate: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `--json` prints."""
@@ -102,7 +106,7 @@ def make_result(
     floor = loss_floor(prepared)
     return Result(
         scenario=scenario,
-        **_from_tallies(scenario, tallies, total),
+        **_from_tallies(scenario, tallies, total, steps_of(prepared)),
         floor=None if floor is None else float(floor),
         origin_floor=origin_floor(prepared),
         by_rendition=by_rendition(total, rendition_labels(prepared.ladders)),
@@ -112,6 +116,12 @@ def make_result(
         notes=list(dict.fromkeys([*prepared.notes, *notes])),
         live=None if live is None else {**_playback(total), **live},
     )
+
+
+def measure_of(result: Result, name: str) -> float | None:
+    """The mean of any measure that `by_run` has."""
+    value: float | None = result.quality[name] if name in result.quality else getattr(result, name)
+    return value
 
 
 def failure_of(result: Result) -> str | None:
@@ -146,7 +156,7 @@ def merge_results(results: Sequence[Result]) -> Result:
     total = sum_of(tallies)
     live = lives[0] | _playback(total) | {"tallies": msgspec.to_builtins(tallies, str_keys=True)}
     live.pop("origin_count", None)
-    for key, combine in (("on_time", all), ("throughput_bytes_s", sum), ("elapsed_s", max)):
+    for key, combine in (("on_time", all), ("throughput_bytes_s", sum), ("elapsed_s", max), ("lag_s", max)):
         if all(key in share for share in lives):
             live[key] = combine(share[key] for share in lives)
     worst = max(lives, key=lambda share: share.get("policy_errors", 0))
@@ -155,7 +165,7 @@ def merge_results(results: Sequence[Result]) -> Result:
     one_workload = len({result.scenario.seed for result in results}) == 1
     return replace(
         results[0],
-        **_from_tallies(results[0].scenario, tallies, total),
+        **_from_tallies(results[0].scenario, tallies, total, _shared_steps(results)),
         floor=results[0].floor if one_workload else None,
         origin_floor=results[0].origin_floor if one_workload else None,
         by_rendition=by_rendition(total, max((result.by_rendition for result in results), key=len)),
@@ -166,14 +176,30 @@ def merge_results(results: Sequence[Result]) -> Result:
     )
 
 
-def _from_tallies(scenario: Scenario, tallies: Sequence[Tally], total: Tally) -> dict[str, Any]:
+def _shared_steps(results: Sequence[Result]) -> Steps | None:
+    """None if one of them is from a release that kept no rate."""
+    rates = [result.origin_rate for result in results]
+    return Steps(len(rates[0]["bit_s"]), rates[0]["step_s"]) if rates[0] and all(rates) else None
+
+
+def _from_tallies(
+    scenario: Scenario, tallies: Sequence[Tally], total: Tally, steps: Steps | None
+) -> dict[str, Any]:
     """The fields of a result that follow from the tallies alone."""
-    losses = [loss for loss in map(loss_of, tallies) if loss is not None]
-    loads = [load for load in map(origin_load_of, tallies) if load is not None]
+    by_run = [
+        {
+            "loss": loss_of(run),
+            "origin_load": origin_load_of(run),
+            "origin_p95_bit_s": steps and p95_of(run, steps),
+            **measures_of(run.quality),
+        }
+        for run in tallies
+    ]
+    intervals = {name: half_width(samples_of(by_run, name)) for name in by_run[0]}
     return {
         **{name: getattr(total, name) for name in COUNTS},
         "viewings": total.viewings,
-        "loss": statistics.fmean(losses or [0]),
+        "loss": mean_of(by_run, "loss") or 0.0,
         "bytes": {
             "viewers": total.viewer_bytes,
             "origin_streams": total.origin_stream_bytes,
@@ -181,14 +207,17 @@ def _from_tallies(scenario: Scenario, tallies: Sequence[Tally], total: Tally) ->
             "box_fills": total.box_fill_bytes,
             "preload": total.preload_bytes,
         },
-        "origin_load": statistics.fmean(loads or [0]),
-        "ci95": {"loss": half_width(losses), "origin_load": half_width(loads)} if len(loads) > 1 else None,
+        "origin_load": mean_of(by_run, "origin_load") or 0.0,
+        "ci95": intervals if len(samples_of(by_run, "origin_load")) > 1 else None,
         "rejections": dict(sorted(total.rejections.items())),
         "by_position": by_position(total),
         "by_class": by_class(tallies, scenario.viewer_classes),
         "waits": waits_of(total),
         "counters": dict(sorted(total.counters.items())),
-        "by_run": [{"loss": loss_of(run), "origin_load": origin_load_of(run)} for run in tallies],
+        "by_run": by_run,
+        "quality": {name: mean_of(by_run, name) for name in MEASURES},
+        "origin_p95_bit_s": mean_of(by_run, "origin_p95_bit_s"),
+        "origin_rate": steps and {"step_s": steps.seconds, "bit_s": mean_rates(tallies, steps)},
     }
 
 
@@ -225,6 +254,7 @@ def _playback(total: Tally) -> dict[str, Any]:
         "handover_gap_s": spread(total.handover_gap),
         "lateness_s": spread(total.lateness),
         "overrun_s": spread(total.overrun),
+        "by_box": by_box(total),
         "segments": total.segments,
         "late_share": total.late_segments / total.segments if total.segments else None,
         "stalls": total.stalls,

@@ -1,6 +1,6 @@
 """The boxes that a scenario describes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from boxfleet.scenario.scenario import Scenario
 from boxfleet.scenario.tables import BoxGroup
@@ -8,17 +8,30 @@ from boxfleet.units import parse_storage
 from tracker.core import Capacity
 
 
-def box_specs(scenario: Scenario) -> list[Capacity]:
-    """One entry a box. Groups keep their proportions when `boxes` differs from their sum."""
+def _counted_groups(scenario: Scenario) -> Iterator[tuple[BoxGroup, int]]:
+    """Groups keep their proportions when `boxes` differs from their sum."""
     groups = scenario.box_groups or (BoxGroup(count=1),)
     total = sum(group.count for group in groups)
-    specs: list[Capacity] = []
-    so_far = 0
+    so_far = placed = 0
     for group in groups:
         so_far += group.count
+        count = round(so_far * scenario.boxes / total) - placed
+        placed += count
+        yield group, count
+
+
+def groups_of(scenario: Scenario) -> list[BoxGroup]:
+    """Each box's group."""
+    return [group for group, count in _counted_groups(scenario) for _ in range(count)]
+
+
+def box_specs(scenario: Scenario) -> list[Capacity]:
+    """What each box is told that it has."""
+    specs: list[Capacity] = []
+    for group, count in _counted_groups(scenario):
         upload = group if group.slots or group.uplink else scenario
-        spec = Capacity(upload.slots, upload.uplink, *parse_storage(group.storage or scenario.storage))
-        specs += [spec] * (round(so_far * scenario.boxes / total) - len(specs))
+        storage = parse_storage(group.storage or scenario.storage)
+        specs += [Capacity(upload.slots, upload.uplink, *storage)] * count
     return specs
 
 

@@ -40,7 +40,7 @@ def merge(settings: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str
 def read_settings(path: str | os.PathLike[str]) -> dict[str, Any]:
     """A file's settings, each checked alone. Whether they fit together is known only after the overrides."""
     with values.errors_about(path):
-        text = _read_text(Path(path))
+        text = _read_text(Path(path), "scenario")
         try:
             if text.lstrip().startswith("{"):
                 return _checked(_parse_json(text))
@@ -49,31 +49,42 @@ def read_settings(path: str | os.PathLike[str]) -> dict[str, Any]:
             raise InputError("nested too deeply to be a scenario") from None
 
 
-def _read_text(path: Path) -> str:
+def read_toml(path: Path, kind: str) -> dict[str, Any]:
+    """Any other kind of file that users write in TOML."""
+    try:
+        return _parse_toml(_read_text(path, kind), kind)
+    except RecursionError:
+        raise InputError(f"nested too deeply to be a {kind} file") from None
+
+
+def _read_text(path: Path, kind: str) -> str:
     try:
         with path.open("rb") as file:
             data = file.read(_LARGEST_FILE_BYTES + 1)
     except OSError as error:
-        raise InputError(f"cannot read this scenario file: {error.strerror}") from None
+        raise InputError(f"cannot read this {kind} file: {error.strerror}") from None
     if len(data) > _LARGEST_FILE_BYTES:
-        raise InputError("too large for a scenario file; a trace goes after --trace")
+        raise InputError(
+            f"too large for a {kind} file" + "; a trace goes after --trace" * (kind == "scenario")
+        )
     # A byte of some code page is harmless in a comment. In a value, _checked refuses it.
     text = data.decode(json.detect_encoding(data), errors="replace")
     return re.sub(r"\r+\n|\r", "\n", text).strip("\ufeff\x1a")
 
 
-def _parse_toml(text: str) -> dict[str, Any]:
+def _parse_toml(text: str, kind: str = "scenario") -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except ValueError as error:
         if "\xa0" in text:  # as when it was copied from a web page
-            return _parse_toml(text.replace("\xa0", " "))
+            return _parse_toml(text.replace("\xa0", " "), kind)
         where = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(where[1]) - 1] if where else text.rstrip().rpartition("\n")[2]
-        advice = 'write key = value, with words and units in straight quotes: duration = "20m"'
+        example = ': duration = "20m"' * (kind == "scenario")
+        advice = f"write key = value, with words and units in straight quotes{example}"
         if "\\" in line:
             advice = "put a path with backslashes in single quotes"
-        elif "=" not in text:
+        elif "=" not in text and kind == "scenario":
             advice = "a trace goes after --trace, and a popularity table after --popularity"
         raise InputError(f"not valid TOML: {error} in {line.strip()[:80]!r}; {advice}") from None
 

@@ -92,6 +92,9 @@ def _viewing_problems(scenario: Settings) -> Iterator[str]:
         yield "--title-size and [[renditions]] both say how large a title is; keep one"
     if scenario.retention and scenario.holding != "fixed":
         yield f"retention and --holding {scenario.holding} both say how long viewers stay; keep one"
+    if scenario.player == "adaptive" and (scenario.mode == "p2p" or scenario.segments > 1):
+        setting = "--mode p2p" if scenario.mode == "p2p" else "--segments"
+        yield f"--player adaptive is an ordinary player, and those cannot watch with {setting}; keep one"
     for name in ("renditions", "retention", "switching"):
         if scenario.trace and getattr(scenario, name):
             yield f"{name} is for made-up viewings, and those of a --trace are as they happened; keep one"
@@ -100,19 +103,9 @@ def _viewing_problems(scenario: Settings) -> Iterator[str]:
 def _upload_problems(scenario: Settings) -> Iterator[str]:
     if scenario.slots and scenario.uplink:
         yield "--uplink and --slots both say what a box can upload; keep one"
-    uplinks = {"--uplink": scenario.uplink}
     for number, group in enumerate(scenario.box_groups, start=1):
         if group.slots and group.uplink:
             yield f"box_groups: entry {number} has both uplink and slots; keep one"
-        uplinks[f"box_groups: entry {number}: uplink"] = group.uplink
-    if scenario.renditions and not scenario.media:
-        lowest = min(rendition.rate for rendition in scenario.renditions)
-        for name, uplink in uplinks.items():
-            if uplink and uplink < lowest:
-                yield (
-                    f"{name} {show_rate(uplink)} is below the lowest of the renditions, {show_rate(lowest)}, "
-                    "so such a box could serve nobody"
-                )
 
 
 def _fleet_problems(scenario: Settings) -> Iterator[str]:
@@ -121,5 +114,9 @@ def _fleet_problems(scenario: Settings) -> Iterator[str]:
     for fault in scenario.faults:
         if fault.kind == "restart-tracker" and fault.boxes != 1:
             yield "faults: restart-tracker takes no 'boxes'"
+        if fault.kind == "slow-box" and fault.to is None:
+            yield "faults: slow-box needs 'to', the share of its rate that the line keeps, like to = 0.3"
+        if fault.kind != "slow-box" and fault.to is not None:
+            yield f"faults: {fault.kind} takes no 'to'"
         if fault.boxes > scenario.boxes:
             yield f"faults: {fault.kind} names {fault.boxes} boxes, and the fleet has {scenario.boxes}"

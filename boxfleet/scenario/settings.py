@@ -30,6 +30,7 @@ DEFAULT_LOAD = 0.8
 DEFAULT_LENGTH = 15.0
 DEFAULT_DURATION_S = 2.0
 DEFAULT_TRACE_DURATION_S = 1200.0
+DEFAULT_BUFFERS_S = {"fixed": 2.0, "adaptive": 30.0}  # by player
 
 
 class Settings(Table, frozen=True, kw_only=True):
@@ -94,6 +95,25 @@ class Settings(Table, frozen=True, kw_only=True):
         dict[str, float],
         Setting(values.class_shares, "NAME=SHARE,...", "Kinds of viewer, like premium=20%,free=80%."),
     ] = {}  # noqa: RUF012
+    player: Annotated[
+        str,
+        Setting(
+            choice("fixed", "adaptive"),
+            "fixed|adaptive",
+            "fixed plays the rendition that it drew. adaptive goes by its throughput, up to that one.",
+        ),
+    ] = "fixed"
+    buffer: Annotated[
+        float | None,
+        Setting(
+            values.seconds_up_to(86_400, "10s"),
+            "TIME",
+            "How far ahead a player fetches. Default: 2s; 30s for an adaptive one.",
+        ),
+    ] = None
+    downlink: Annotated[
+        int | None, Setting(values.rate, "RATE", "Each viewer's own line, like 5Mbit. Default: no limit.")
+    ] = None
     trace: Annotated[
         str | tuple[str, ...] | None,
         Setting(
@@ -252,6 +272,11 @@ class Settings(Table, frozen=True, kw_only=True):
     def duration_s(self) -> float:
         """`duration`, or its default."""
         return self.duration or (DEFAULT_TRACE_DURATION_S if self.trace else DEFAULT_DURATION_S)
+
+    @property
+    def buffer_s(self) -> float:
+        """`buffer`, or its default."""
+        return DEFAULT_BUFFERS_S[self.player] if self.buffer is None else self.buffer
 
     @property
     def admission_in_use(self) -> str:

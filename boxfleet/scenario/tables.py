@@ -11,6 +11,14 @@ MOST_TITLES = 10_000_000
 MOST_SLOTS = 100_000
 MOST_LOAD = 1000
 MOST_RENDITIONS = 32
+FAULTS = ("kill-box", "freeze-box", "restart-box", "slow-box", "restart-tracker")
+
+
+def _packet_loss(value: Any) -> float:
+    try:
+        return float(number(0, 0.5)(value))
+    except InputError:
+        raise InputError(f"{value!r} is not a share from 0 to 50%; write it like 0.01 or '1%'") from None
 
 
 class BoxGroup(Table, frozen=True, kw_only=True):
@@ -20,6 +28,9 @@ class BoxGroup(Table, frozen=True, kw_only=True):
     slots: Annotated[int | None, Setting(whole(1, MOST_SLOTS))] = None
     uplink: Annotated[int | None, Setting(values.rate)] = None
     storage: Annotated[int | str | None, Setting(values.storage)] = None
+    real_uplink: Annotated[int | None, Setting(values.rate)] = None
+    delay: Annotated[float, Setting(values.seconds_up_to(2, "40ms"))] = 0.0
+    packet_loss: Annotated[float, Setting(_packet_loss)] = 0.0
 
 
 class RenditionShare(Table, frozen=True, kw_only=True):
@@ -62,12 +73,13 @@ def _count_or_share(value: Any) -> int | float:
 
 
 class Fault(Table, frozen=True, kw_only=True):
-    """Without `down_for` a killed box stays dead, and anything else is back after one title duration."""
+    """Without `down_for` a box stays killed or slow, and anything else is back after one title duration."""
 
-    kind: Annotated[str, Setting(choice("kill-box", "freeze-box", "restart-box", "restart-tracker"))]
+    kind: Annotated[str, Setting(choice(*FAULTS))]
     at: Annotated[float | str, Setting(values.moment)]
     boxes: Annotated[int | float, Setting(_count_or_share)] = 1
     down_for: Annotated[float | str | None, Setting(values.moment)] = None
+    to: Annotated[float | None, Setting(number(0, 1, above=True))] = None  # the share of its rate left
 
 
 class Churn(Table, frozen=True, kw_only=True):

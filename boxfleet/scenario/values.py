@@ -179,6 +179,16 @@ def seconds(value: Any) -> float:
     return found
 
 
+def seconds_up_to(most: float, example: str) -> Reader:
+    def read(value: Any) -> float:
+        found = parse_seconds(value)
+        if not 0 <= found <= most:
+            raise InputError(f"{value!r} is not a time from 0 to {most:g}s; give its unit, like {example}")
+        return found
+
+    return read
+
+
 def moment(value: Any) -> float | str:
     """A bare number counts title durations; a text with a unit is a time."""
     if isinstance(value, str) and math.isnan(_as_float(value)):

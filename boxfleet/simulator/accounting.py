@@ -9,7 +9,9 @@ from msgspec.structs import replace as replace_fields
 
 from boxfleet.arrays import Bools, Floats, Ints
 from boxfleet.ladders import places_within
+from boxfleet.simulator.origin_timeline import OriginTimeline
 from boxfleet.simulator.parts import Parts, RequestTable, Span
+from boxfleet.simulator.quality import quality_of
 from boxfleet.workload.prepare import Prepared
 from boxfleet.workload.reads import Reads
 from boxfleet_wire import outcomes
@@ -29,6 +31,8 @@ class Accounts:
         self._stream_counts: dict[int, int] = {}  # of requests that read some of their parts at home
         self._interruptions = array("d")  # pairs of a request and a time
         self._origin_fills = array("d")  # spans, three numbers each
+        self._diverted = array("d")  # spans too
+        self._origin_sent = array("d")  # of both: when it began, how long it took, and its bytes
         self._waits = array("d")  # pairs of a request and the seconds that it waited
         self._counters: dict[str, float] = {}
         self._moves = self._preload_bytes = 0
@@ -59,11 +63,12 @@ class Accounts:
         if from_box:
             self._box_fill_bytes += self._parts.size(part)
             return
-        self._origin_fill_bytes += self._parts.size(part)
+        self._origin_fill_bytes += (size := self._parts.size(part))
+        self._origin_sent.extend((now, self._parts.copying_s(part), size))
         for span in self._parts.spans(part) if self._in_detail else ():
             self._origin_fills.extend(span)
 
-    def fetched(self, span: Span, *, from_box: bool) -> None:
+    def fetched(self, span: Span, now: float, *, from_box: bool) -> None:
         """Some of a part was sent, after the warm-up."""
         row, start, stop = span
         size = self._prepared.ladders.rates.item(row) * (stop - start)
@@ -71,8 +76,17 @@ class Accounts:
             self._box_fill_bytes += size
             return
         self._origin_fill_bytes += size
+        self._origin_sent.extend((now, stop - start, size))
         if self._in_detail:
             self._origin_fills.extend(span)
+
+    def diverted(self, span: Span, now: float) -> None:
+        """The origin sent one stripe of this span, of a request that is otherwise on a box."""
+        if now >= self._warmup_s:
+            row, start, stop = span
+            size = self._prepared.ladders.rates.item(row) * (stop - start) / self._stripes
+            self._origin_sent.extend((now, stop - start, size))
+            self._diverted.extend(span)
 
     def moved(self, stream: Stream, now: float, *, to_origin: bool) -> None:
         if to_origin:
@@ -102,14 +116,20 @@ class Accounts:
         for place, name in enumerate(self._prepared.scenario.viewer_classes):
             own = np.asarray(requests.classes == place)
             tally.by_class[name] = self._outcome_tally(outcome, counted & own, interrupted[own[interrupted]])
-        self._count_reads(tally, outcome, counted)
+        origin = OriginTimeline(self._prepared)
+        self._count_reads(tally, origin, outcome, counted)
+        tally.quality = quality_of(self._prepared, requests, counted, self._waits)
+        tally.quality.played_bytes = tally.viewer_bytes
 
         rests, rest_times = self._rests(cut_requests.astype(np.int64), cut_times)
         tally.slot_seconds -= float(self._slot_seconds(rests).sum()) / self._stripes
+        origin.add_reads(rests, self._stripes)
+        origin.add(*np.array(self._origin_sent).reshape(-1, 3).T)
+        tally.origin_bit_s = origin.bit_rates()
         rests = rests.take(rest_times >= self._warmup_s)
         tally.origin_stream_bytes += self._bytes(rests, tally.from_origin, self._stripes)
-        rows, starts, stops = np.array(self._origin_fills).reshape(-1, 3).T
-        tally.from_origin.add(self._breakdown(rows.astype(np.int64), starts, stops, self._stripes))
+        tally.origin_stream_bytes += self._bytes(_as_reads(self._diverted), tally.from_origin, self._stripes)
+        self._bytes(_as_reads(self._origin_fills), tally.from_origin, self._stripes)
         return tally
 
     def _outcome_tally(self, outcome: np.ndarray, counted: Bools, interrupted: Ints) -> Tally:
@@ -121,7 +141,7 @@ class Accounts:
                 tally.count_wait(seconds)
         return tally
 
-    def _count_reads(self, tally: Tally, outcome: np.ndarray, counted: Bools) -> None:
+    def _count_reads(self, tally: Tally, origin: OriginTimeline, outcome: np.ndarray, counted: Bools) -> None:
         on_boxes = np.isin(outcome, (outcomes.SERVED, outcomes.PULLED)) * np.int16(self._stripes)
         on_boxes[list(self._stream_counts)] = list(self._stream_counts.values())
         for start in range(0, len(self._requests.reads), _BATCH):
@@ -129,8 +149,11 @@ class Accounts:
             owners = self._requests.of_reads[start : start + _BATCH]
             tally.slot_seconds += float(self._slot_seconds(reads) @ on_boxes[owners]) / self._stripes
             tally.viewer_bytes += self._bytes(reads.take(counted[owners]), tally.watched)
-            rejected = reads.take(counted[owners] & (outcome[owners] >= outcomes.NO_COPY))
-            tally.origin_stream_bytes += self._bytes(rejected, tally.from_origin)
+            rejected = outcome[owners] >= outcomes.NO_COPY
+            tally.origin_stream_bytes += self._bytes(
+                reads.take(counted[owners] & rejected), tally.from_origin
+            )
+            origin.add_reads(reads.take(rejected))
 
     def _bytes(self, reads: Reads, breakdown: Breakdown, stripes: int = 1) -> int:
         """Their sum, which is also added to the breakdown if one is kept."""
@@ -163,6 +186,12 @@ class Accounts:
         before = [(rates * np.clip(edge * durations - starts, 0, lengths)).sum() for edge in edges]
         positions = np.diff([0, *before, (rates * lengths).sum()])
         return Breakdown(_sums(ladders.kinds[rows], rates * lengths), _sums(np.arange(POSITIONS), positions))
+
+
+def _as_reads(spans: "array[float]") -> Reads:
+    """They belong to no viewing, and have no time."""
+    rows, starts, stops = np.array(spans).reshape(-1, 3).T
+    return Reads(np.zeros(len(rows)), rows.astype(np.int64), starts, stops, np.zeros(len(rows)))
 
 
 def _sums(keys: Ints, weights: Floats | None = None) -> dict[int, int]:

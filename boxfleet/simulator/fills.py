@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from math import inf
 
 from boxfleet.simulator.accounting import Accounts
-from boxfleet.simulator.parts import Parts, RequestTable
+from boxfleet.simulator.parts import Parts, RequestTable, Span
 from boxfleet.workload.prepare import Prepared
 from boxfleet_wire import limits
 from tracker.core import ORIGIN, Core, Fill, Move, Stream
@@ -65,6 +65,16 @@ class FillTraffic:
             stop += self._ahead_s.item(reads.rows.item(request))
             self._fetch(box, part, reads.starts.item(request), stop, self._requests.times.item(request))
 
+    def read_span(self, box: int, part: int, span: Span, now: float) -> None:
+        """A viewer is reading just this of a copy."""
+        row, start, stop = span
+        self._fetch(box, part, start, stop + self._ahead_s.item(row), now)
+
+    def feeders(self, box: int, part: int) -> list[int]:
+        """The other boxes that what is read of this copy comes through."""
+        copy = self.partial.get(part, {}).get(box)
+        return [] if copy is None or copy.source == ORIGIN else [copy.source]
+
     def read_so_far(self, streams: Iterable[Stream], until: float = inf) -> None:
         for stream in streams:
             if stream.tag is not None:
@@ -95,5 +105,5 @@ class FillTraffic:
             self.whole.append((box, part))
         for low, high in wanted:
             if caused_at >= self._warmup_s:
-                self._accounts.fetched((copy.row, low, high), from_box=copy.source != ORIGIN)
+                self._accounts.fetched((copy.row, low, high), caused_at, from_box=copy.source != ORIGIN)
             self._fetch(copy.source, part, low, high, caused_at)

@@ -17,6 +17,7 @@ from boxfleet.simulator.delays import Event, ViewingDelays
 from boxfleet.simulator.fills import FillTraffic
 from boxfleet.simulator.parts import Parts, RequestTable
 from boxfleet.units import show_rate
+from boxfleet.workload.faults import FaultEvent
 from boxfleet.workload.prepare import Prepared
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.outcomes import LOCAL, TRACKER_DOWN, WAITING
@@ -75,18 +76,19 @@ class Run:
         self._order = itertools.count()
         self._tick_s = max(float(prepared.durations.mean()) / _TICKS_PER_DURATION, self.span / _MOST_TICKS)
         for fault in prepared.faults:
-            self._at(fault.time, partial(self._strike, fault.kind, fault.box))
+            self._at(fault.time, partial(self._strike, fault))
         self._at(self._tick_s, self._tick)
         self._at(prepared.warmup_s, lambda now: self._accounts.start_counters(self.core.counters))
 
-        with _collector_paused():
+        with collector_paused():
             self._parts.introduce(self.core)
             for box in self.prepared.boxes:
                 self._add_box(box)
             self._accounts.preloaded(step.part for step in self.core.preload(0.0) if isinstance(step, Fill))
 
     def _add_box(self, capacity: Capacity) -> None:
-        if not self.core.state.upload[self.core.add_box(capacity, 0.0)[0]]:
+        box = self.core.add_box(capacity, 0.0)[0]
+        if not (self.core.state.upload[box] or self.prepared.scenario.box_groups):
             raise InputError(
                 f"--uplink {show_rate(capacity.uplink or 0)} is less than one slot of "
                 f"{show_rate(self.prepared.ladders.top_rates.min())}, the least that a title needs, "
@@ -95,7 +97,7 @@ class Run:
 
     def play(self, until: float, progress: Callable[[float], None] | None = None) -> None:
         last = int((self.requests.times <= until).sum() + (self.requests.ends <= until).sum())
-        with _collector_paused():
+        with collector_paused():
             while self._played < last:
                 self._play_batch(self._events[self._played : min(self._played + _BATCH, last)])
                 if gc.get_count()[0] > _OBJECTS_PER_COLLECTION:
@@ -164,8 +166,7 @@ class Run:
             self._follow(number, request, decision, now)
             if decision.waiter is not None:
                 decision.waiter.tag = number
-                self._delays = self._delays or ViewingDelays(self.requests)
-                self._delays.begin_wait(number)
+                self._begin_wait(number)
                 return
 
     def _follow(self, number: int, request: StreamRequest, decision: Decision, now: float) -> None:
@@ -181,9 +182,16 @@ class Run:
         if decision.instructions or self._fills.whole:
             self._carry_out(decision.instructions, now)
 
-    def _end_wait(self, waiter: Waiter, decision: Decision, now: float) -> None:
+    def _begin_wait(self, request: int) -> None:
+        self._delays = self._delays or ViewingDelays(self.requests)
+        self._delays.begin_wait(request)
+
+    def _resume_viewing(self, request: int, now: float) -> None:
         assert self._delays is not None
-        self._delays.end_wait(waiter.tag, now)
+        self._delays.end_wait(request, now)
+
+    def _end_wait(self, waiter: Waiter, decision: Decision, now: float) -> None:
+        self._resume_viewing(waiter.tag, now)
         self._accounts.waited(waiter.tag, now - waiter.since)
         self._follow(waiter.tag, waiter.request, decision, now)
 
@@ -258,9 +266,9 @@ class Run:
         if fill.source is not None and fill.source.box != ORIGIN:
             self._carry_out(self.core.filled(fill.box, fill.part, now), now)
 
-    def _strike(self, kind: str, box: int, now: float) -> None:
+    def _strike(self, fault: FaultEvent, now: float) -> None:
         """A frozen box counts as a killed one: the seconds that it takes to notice either are left out."""
-        core = self.core
+        core, kind, box = self.core, fault.kind, fault.box
         if kind in ("kill", "freeze"):
             self._disks[box] = self._usable(box)
             for stream in core.streams_on(box):
@@ -314,7 +322,7 @@ class Run:
 
 
 @contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
+def collector_paused() -> Iterator[None]:
     """Keep the cycle collector from walking a large fleet again and again. It is run between batches."""
     was_enabled = gc.isenabled()
     gc.disable()

@@ -12,6 +12,7 @@ from boxfleet.arrays import Floats, Ints
 from boxfleet.ladders import Ladders
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.boxes import box_specs, slots_at
+from boxfleet.scenario.lines import Line, box_lines
 from boxfleet.scenario.settings import DEFAULT_LENGTH, DEFAULT_LOAD
 from boxfleet.units import show_bytes, show_rate, show_seconds
 from boxfleet.workload.demand import Demand, cut, demand_of, paced
@@ -62,6 +63,10 @@ class Prepared:
         return self.workload.stretches is not None or bool(self.scenario.retention)
 
     @cached_property
+    def lines(self) -> Sequence[Line]:
+        return box_lines(self.scenario, float(self.ladders.top_rates.max()))
+
+    @cached_property
     def slots(self) -> float:
         """How many viewers the fleet can serve at once, where an uplink carries ones of the mean rate."""
         return slots_at(self.boxes, self.stream_rate)
@@ -93,7 +98,7 @@ def prepare(
         rate = load * slots / float(demand.popularity @ mean_hold_s(scenario, demand, ladders))
     else:
         rate = len(recorded) / span
-    _check_uplinks(boxes, ladders)
+    uplink_notes = list(_uplink_notes(scenario, boxes, ladders))
     _check_memory(scenario, boxes, sizes, ladders, span, rate, slots)
 
     seeds = np.random.SeedSequence([scenario.seed, run]).spawn(len(_PURPOSES))
@@ -117,6 +122,7 @@ def prepare(
         fault_events(scenario, span, rngs["faults"]),
         [
             *demand.notes,
+            *uplink_notes,
             *_size_notes(scenario, boxes, sizes, ladders, demand.durations),
             *_ladder_notes(scenario, boxes, ladders),
             *_cycle_notes(scenario, span),
@@ -139,13 +145,17 @@ def _slots_for_trace(scenario: Scenario, demand: Demand, boxes: Sequence[Capacit
     return slots_at(boxes, mean_rate(scenario, demand, ladders))
 
 
-def _check_uplinks(boxes: Sequence[Capacity], ladders: Ladders) -> None:
+def _uplink_notes(scenario: Scenario, boxes: Sequence[Capacity], ladders: Ladders) -> Iterator[str]:
+    """Real fleets have groups of such boxes. One uplink for the whole fleet that is too slow is a mistake."""
     lowest = float(ladders.rates[~ladders.is_audio].min())
-    if too_slow := [box.uplink for box in set(boxes) if box.uplink and box.uplink < round(lowest)]:
+    too_slow = {box: count for box, count in Counter(boxes).items() if 0 < (box.uplink or 0) < round(lowest)}
+    below = f"below the lowest bit rate of any title, {show_rate(lowest)}"
+    if too_slow and not scenario.box_groups:
         raise InputError(
-            f"--uplink {show_rate(min(too_slow))} is below the lowest bit rate of any title, "
-            f"{show_rate(lowest)}, so such a box could serve nobody"
+            f"--uplink {show_rate(scenario.uplink or 0)} is {below}, so no box could serve anybody"
         )
+    if too_slow:
+        yield f"The uplink of {sum(too_slow.values()):,} of the boxes is {below}, so they serve no video."
 
 
 def _check_memory(
@@ -205,6 +215,8 @@ def _ladder_notes(scenario: Scenario, boxes: Sequence[Capacity], ladders: Ladder
             yield f"The setting {name} is not used: no title has segments."
     if scenario.switching and ladders.video_counts.max() <= 1:
         yield "The setting switching is not used: no title has several renditions."
+    if scenario.player == "adaptive" and ladders.video_counts.max() <= 1:
+        yield "Adaptive players have nothing to choose from: no title has several renditions."
     fastest = max(box.uplink or math.inf for box in set(boxes))
     if (ladders.rates.round() > fastest).any():
         yield f"Bit rates above any box's uplink, {show_rate(fastest)}, always come from the origin."

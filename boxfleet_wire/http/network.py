@@ -30,6 +30,11 @@ def http_url(host: str, port: int, tls: bool) -> str:
     return f"{'https' if tls else 'http'}://{host}:{port}"
 
 
+def server_of(url: str) -> str:
+    """The URL without its path."""
+    return "/".join(url.split("/", 3)[:3])
+
+
 def check_url(url: str, what: str) -> str:
     """A server's URL without its trailing slash."""
     try:
@@ -70,10 +75,10 @@ def until_silent(silence_s: float | None) -> aiohttp.ClientTimeout:
     return aiohttp.ClientTimeout(total=None, sock_connect=limits.CONNECT_S, sock_read=silence_s)
 
 
-def open_session(authority: Path | str | None = None) -> aiohttp.ClientSession:
+def open_session(authority: Path | str | None = None, address: str | None = None) -> aiohttp.ClientSession:
     """A client with no queue for connections, no end to a response, and no decompression.
 
-    `authority` is a file of certificates to trust beside the system's.
+    `authority` is a file of certificates to trust beside the system's, and `address` one to connect from.
     """
     tls: ssl.SSLContext | bool = True
     if authority is not None:
@@ -82,8 +87,9 @@ def open_session(authority: Path | str | None = None) -> aiohttp.ClientSession:
             context.load_verify_locations(authority)
         except OSError as error:
             raise InputError(f"cannot load the certificates in {authority}: {explain(error)}") from None
+    local, idle_s = (address, 0) if address else None, limits.REQUEST_HEAD_S / 3
     return aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(limit=0, ssl=tls, keepalive_timeout=limits.REQUEST_HEAD_S / 3),
+        connector=aiohttp.TCPConnector(limit=0, ssl=tls, keepalive_timeout=idle_s, local_addr=local),
         timeout=until_silent(None),
         headers={"Accept-Encoding": "identity"},
         cookie_jar=aiohttp.DummyCookieJar(),

@@ -21,6 +21,11 @@ from boxfleet_wire.viewing.requests import MediaRead
 _UNDECIDED: Final = (None, outcomes.LEFT, outcomes.TRACKER_DOWN)
 
 
+def idle_after_s(segment_s: float | None) -> float:
+    """For how long a player may do nothing before it counts as paused or gone."""
+    return limits.IDLE_SEGMENTS * segment_s + 1 if segment_s else limits.IDLE_S
+
+
 class Action(enum.Enum):
     ADMIT = enum.auto()  # ask for a stream, and set the cursor's `outcome` or `denial` once that is decided
     READMIT = enum.auto()  # ask for a stream again after a pause, which counts as no new request
@@ -53,8 +58,7 @@ class Cursor(ABC):
 
     def touch(self, now: float) -> None:
         """The player has asked or read just now."""
-        segment_s = self.chunk.segment_s
-        self.idle_at = now + (limits.IDLE_SEGMENTS * segment_s + 1 if segment_s else limits.IDLE_S)
+        self.idle_at = now + idle_after_s(self.chunk.segment_s)
 
     def may_return(self) -> bool:
         """Whether to ask again for a stream that it does not have."""

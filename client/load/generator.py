@@ -3,10 +3,12 @@
 import asyncio
 import time
 from collections.abc import Iterable, Sequence
+from contextlib import AsyncExitStack
 
 from boxfleet_wire.catalogue.chunking import Chunking
 from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.errors import Denial
+from boxfleet_wire.http.network import open_session
 from client.load.own_client import read_viewing
 from client.load.schedule import Scheduled, Scoreboard
 from client.load.stock_player import Player, Site
@@ -44,22 +46,31 @@ class Generator:
                 self.started += 1
 
     async def _watch(self, viewing: Scheduled) -> None:
-        board, link, title = self.board, self._link, self._titles[viewing.title]
+        board = self.board
         begins = board.zero + viewing.at_s
         tally = board.tally_at(begins)
         tally.viewings += 1
         tally.lateness.record(time.monotonic() - begins)
-        welcome = link.welcome if link else None
-        is_plain_ladder = title.renditions and viewing.stretches and not viewing.home
         try:
-            if link is None or welcome is None or (is_plain_ladder and welcome.stripes == 1):
-                await Player(self._site, board, viewing, title).watch()
-            else:
-                if viewing.title not in self._chunkings:
-                    self._chunkings[viewing.title] = Chunking(title, welcome.cuts_ladders, welcome.chunk_s)
-                await read_viewing(link, board, viewing, self._chunkings[viewing.title])
+            async with AsyncExitStack() as stack:
+                site = self._site
+                if viewing.address:
+                    session = await stack.enter_async_context(open_session(address=viewing.address))
+                    site = site._replace(session=session)
+                await self._play(site, viewing)
         except (Denial, Undelivered) as error:
             board.tally.failed += 1
             board.tally.corrupt += isinstance(error, Corrupt)
             if len(board.problems) < _MOST_PROBLEMS or str(error) in board.problems:
                 board.problems[str(error)] += 1
+
+    async def _play(self, site: Site, viewing: Scheduled) -> None:
+        link, title = self._link, self._titles[viewing.title]
+        welcome = link.welcome if link else None
+        is_plain_ladder = title.renditions and viewing.stretches and not viewing.home
+        if link is None or welcome is None or (is_plain_ladder and welcome.stripes == 1):
+            await Player(site, self.board, viewing, title).watch()
+            return
+        if viewing.title not in self._chunkings:
+            self._chunkings[viewing.title] = Chunking(title, welcome.cuts_ladders, welcome.chunk_s)
+        await read_viewing(link, site.session, self.board, viewing, self._chunkings[viewing.title])

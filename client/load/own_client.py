@@ -2,10 +2,14 @@
 
 import asyncio
 import time
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import aclosing
+from dataclasses import dataclass, field
 from itertools import groupby
 from typing import NamedTuple
+
+import aiohttp
 
 from boxfleet_wire import outcomes
 from boxfleet_wire.catalogue.chunking import Chunking
@@ -13,6 +17,7 @@ from boxfleet_wire.catalogue.chunks import Chunk
 from boxfleet_wire.catalogue.rates import ranked
 from boxfleet_wire.catalogue.titles import Segment
 from boxfleet_wire.protocol import messages
+from client.load.playback import Playback
 from client.load.schedule import Scheduled, Scoreboard, Stretch, all_of, segments_in
 from client.load.tally import Tally
 from client.reading.link import TrackerLink
@@ -40,28 +45,44 @@ class _Read(NamedTuple):
     hold_s: float
     path: str  # with `offset`, where it begins
     offset: int = 0
+    lane: bool = False  # whether it is of separate sound alone
 
 
-class _Lag:
-    """How long a viewing has been made to wait so far. The rest of it happens that much later."""
+@dataclass
+class _Watching:
+    """What the reads of one viewing share."""
 
-    def __init__(self) -> None:
-        self.seconds = 0.0
-        self.asking = asyncio.Lock()
+    link: TrackerLink
+    session: aiohttp.ClientSession
+    board: Scoreboard
+    viewing: Scheduled
+    playback: Playback
+    lag_s: float = 0.0  # that it has been made to wait so far. The rest of it happens that much later
+    asking: asyncio.Lock = field(default_factory=asyncio.Lock)
+    # By lane. A read begins only when the one before it has all its bytes.
+    turns: defaultdict[bool, asyncio.Lock] = field(default_factory=lambda: defaultdict(asyncio.Lock))
 
 
-async def read_viewing(link: TrackerLink, board: Scoreboard, viewing: Scheduled, chunking: Chunking) -> None:
+async def read_viewing(
+    link: TrackerLink,
+    session: aiohttp.ClientSession,
+    board: Scoreboard,
+    viewing: Scheduled,
+    chunking: Chunking,
+) -> None:
     """Raises Denial or Undelivered."""
     laps = viewing.rate * viewing.hold_s / chunking.chunk(0, 0).size
     whole = Stretch(0, 0, False, 0.0, laps, 0.0, viewing.hold_s)
     reads = [read for stretch in viewing.stretches or [whole] for read in _reads(chunking, stretch, viewing)]
     if link.welcome is not None and not link.welcome.cuts_ladders and len(reads) > 1:
         reads = [_as_one(reads)]
-    lag = _Lag()
+    begins = board.zero + viewing.at_s
+    reads[1:] = [read for read in reads[1:] if begins + read.delay_s <= board.closes]
+    last = {read.lane: read for read in reads}
+    watching = _Watching(link, session, board, viewing, Playback(board, begins, last, viewing.title_s))
     await all_of(
-        _ChunkReader(link, board, viewing, read).watch(lag, continues=number > 0)
+        _ChunkReader(watching, read).watch(continues=number > 0, is_last=read is last[read.lane])
         for number, read in enumerate(reads)
-        if not number or board.zero + viewing.at_s + read.delay_s <= board.closes
     )
 
 
@@ -86,7 +107,7 @@ def _reads(chunking: Chunking, stretch: Stretch, viewing: Scheduled) -> Iterator
             rate = sum(segment.stop - segment.start for segment in own) / hold_s
             runs = list(_runs(chunking, chunk, own, times))
             path = title.files[own[0].file].path
-            yield _Read(chunk, runs, rate, times[0].delay_s, hold_s, path, own[0].start)
+            yield _Read(chunk, runs, rate, times[0].delay_s, hold_s, path, own[0].start, stretch.audio)
 
 
 def _runs(
@@ -109,20 +130,21 @@ def _as_one(reads: Sequence[_Read]) -> _Read:
     runs = sorted((run for read in reads for run in read.runs), key=lambda run: run.stretch.delay_s)
     hold_s = max(read.delay_s + read.hold_s for read in reads)
     rate = sum(read.rate * read.hold_s for read in reads) / hold_s
-    return reads[0]._replace(runs=runs, rate=rate, delay_s=0.0, hold_s=hold_s)
+    return reads[0]._replace(runs=runs, rate=rate, delay_s=0.0, hold_s=hold_s, lane=False)
 
 
 class _ChunkReader(Watcher):
-    """Playback begins `buffer_s` after the first piece arrives. A piece that misses its turn is a stall."""
+    """Reads at the play rate, and catches up after a delay."""
 
-    def __init__(self, link: TrackerLink, board: Scoreboard, viewing: Scheduled, read: _Read) -> None:
-        self._link, self._board, self._viewing, self._read = link, board, viewing, read
+    def __init__(self, watching: _Watching, read: _Read) -> None:
+        board, viewing = watching.board, watching.viewing
+        self._watching, self._board, self._viewing, self._read = watching, board, viewing, read
         self._begins = board.zero + viewing.at_s + read.delay_s
         self._counted = self._begins >= board.opens
         self._tally = board.tally if self._counted else Tally()
         self._received = 0
         self._run, self._pieces_read = read.runs[0], 0
-        self._plays_from: float | None = None
+        self._rendition = read.runs[0].stretch.rendition
         self._waited_s = 0.0
         self._was_moved = self._interrupted = False
         self._slot_until = self._begins + read.hold_s
@@ -157,6 +179,7 @@ class _ChunkReader(Watcher):
     def took_from_origin(self, length: int) -> None:
         tally = self._board.tally
         tally.taken_from_origin_bytes += length
+        self._board.count_origin(length, now := time.monotonic(), now)
         if self._counted:
             tally.origin_stream_bytes += length
             tally.from_origin.count(*self._where(), length)
@@ -164,15 +187,15 @@ class _ChunkReader(Watcher):
     def refused_piece(self) -> None:
         self._board.tally.bad_pieces += 1
 
-    async def _ask(self, reservation: Reservation, lag: _Lag, continues: bool) -> None:
-        read, viewing = self._read, self._viewing
+    async def _ask(self, reservation: Reservation, continues: bool) -> None:
+        read, viewing, watching = self._read, self._viewing, self._watching
         ask = messages.Ask(0, read.path, read.hold_s, self._counted, viewing.home)
         ask.offset, ask.continues, ask.viewer_class = read.offset, continues, viewing.viewer_class
         while True:
             if read.delay_s:
-                await asyncio.sleep(self._begins + lag.seconds - time.monotonic())
-            async with lag.asking:
-                if not read.delay_s or self._begins + lag.seconds - time.monotonic() < _EARLY_S:
+                await asyncio.sleep(self._begins + watching.lag_s - time.monotonic())
+            async with watching.asking:
+                if not read.delay_s or self._begins + watching.lag_s - time.monotonic() < _EARLY_S:
                     try:
                         await reservation.ask(ask)
                     finally:
@@ -180,48 +203,58 @@ class _ChunkReader(Watcher):
                         self._tally.count_request(
                             viewing.title, reservation.outcome, viewing.viewer_class, waited_s
                         )
-                    lag.seconds += waited_s
-                    self._begins += lag.seconds
-                    self._slot_until += lag.seconds
+                    watching.lag_s += waited_s
+                    self._begins += watching.lag_s
+                    self._slot_until += watching.lag_s
                     return
 
-    async def watch(self, lag: _Lag, continues: bool) -> None:
-        board, hold_s = self._board, self._read.hold_s
-        assert self._link.welcome is not None
-        reservation = Reservation(self._link, self._link.welcome.origin, self._read.chunk, self)
+    async def watch(self, continues: bool, is_last: bool) -> None:
+        """It `continues` a viewing that has begun, and `is_last` if its lane ends with it."""
+        read, watching, playback = self._read, self._watching, self._watching.playback
+        link = watching.link
+        assert link.welcome is not None
+        reservation = Reservation(link, link.welcome.origin, read.chunk, self, session=watching.session)
         try:
-            await self._ask(reservation, lag, continues)
-            await self._download(reservation)
-            left_s = self._begins + hold_s - time.monotonic()
+            async with watching.turns[read.lane]:
+                playback.skip_to(read.lane, read.delay_s, time.monotonic())
+                try:
+                    await self._ask(reservation, continues)
+                    await self._download(reservation)
+                finally:
+                    if is_last:
+                        playback.end(read.lane, time.monotonic())
+                watching.lag_s = max(watching.lag_s, playback.stalled_s)
+            left_s = self._begins + read.hold_s - time.monotonic()
             self._tally.overrun.record(-left_s)
             await asyncio.sleep(max(0.0, left_s))
         finally:
             reservation.release()
         if outcomes.LOCAL < reservation.outcome < outcomes.NO_COPY:
-            board.count_slot(self._begins, self._slot_until, self._read.rate)
+            self._board.count_slot(self._begins, self._slot_until, read.rate)
 
     async def _download(self, reservation: Reservation) -> None:
         for run in self._read.runs:
             self._run, self._pieces_read = run, 0
+            if run.stretch.audio == self._read.lane:
+                self._rendition = run.stretch.rendition
             async with aclosing(reservation.pieces(run.first, run.stop)) as pieces:
                 async for piece in pieces:
-                    self._arrived(len(piece), reservation.outcome)
+                    self._arrived(len(piece), reservation)
                     # A box paces its own sending; the origin and the viewer's own box do not.
                     due = self._begins + (self._received - len(piece)) / self._read.rate
                     early_s = due - time.monotonic()
                     if early_s > _EARLY_S:
                         await asyncio.sleep(early_s)
 
-    def _arrived(self, length: int, outcome: int) -> None:
-        now, tally, buffer_s = time.monotonic(), self._tally, self._board.buffer_s
-        if self._plays_from is None:
+    def _arrived(self, length: int, reservation: Reservation) -> None:
+        now, tally, read, playback = time.monotonic(), self._tally, self._read, self._watching.playback
+        if not self._received:
             tally.start_delay.record(now - self._begins + self._waited_s)
-            self._plays_from = now + buffer_s
-        late_s = now - self._plays_from - self._received / self._read.rate
-        if late_s > 0:
-            tally.stalls += 1
-            tally.stalls_after_moves += self._was_moved
-            self._plays_from += late_s + buffer_s
-        tally.count_watched(*self._where(), length, outcome)
+        kind, start, stop = self._where()
+        times = read.delay_s + self._received / read.rate, length / read.rate
+        box, stalls = reservation.box_of(self._run.first + self._pieces_read), playback.stalls
+        playback.arrived(Stretch(self._rendition, kind, read.lane, start, stop, *times), length, box, now)
+        tally.stalls_after_moves += (playback.stalls - stalls) * self._was_moved
+        tally.count_watched(kind, start, stop, length, reservation.outcome)
         self._received += length
         self._pieces_read += 1

@@ -4,7 +4,8 @@ import asyncio
 import functools
 import hashlib
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from typing import Final, NamedTuple
 from urllib.parse import quote, unquote, urljoin, urlsplit
 
@@ -17,7 +18,9 @@ from boxfleet_wire.catalogue.playlists import Playlist, read_playlist
 from boxfleet_wire.catalogue.playlists.model import Entry, Track, Variant
 from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.http.media import CLASS_HEADER, OUTCOME_HEADER, WAITED_HEADER
-from boxfleet_wire.http.network import NETWORK_ERRORS, explain, until_silent
+from boxfleet_wire.http.network import NETWORK_ERRORS, explain, server_of, until_silent
+from client.load.adaptation import Adaptation
+from client.load.playback import Playback
 from client.load.schedule import Scheduled, Scoreboard, Stretch, all_of, segments_in
 from client.load.tally import LATE_S, Tally
 from client.reading.stripe_reader import Corrupt, Undelivered
@@ -39,78 +42,108 @@ class Site(NamedTuple):
 class _Fetched(NamedTuple):
     data: bytes
     url: str  # after any redirects
+    body_s: float  # from the headers to the last byte
     outcome: int | None  # if the request began a chunk
     waited_s: float  # in the admission's queue
 
 
 class Player:
-    """Asks for each segment `buffer_s` before its turn. One is due when it should have finished playing.
-
-    The viewing's clock never stops for a late segment, so the next ones have to make up the time. It
-    does stop while the admission holds a request.
-    """
+    """Fetches one segment after another in each lane, whenever its buffer has room."""
 
     def __init__(self, site: Site, board: Scoreboard, viewing: Scheduled, title: Title) -> None:
         self._site, self._board, self._viewing, self._title = site, board, viewing, title
         self._watch_url = site.watch_url()
         self._begins = board.zero + viewing.at_s
+        self._lanes = sorted({stretch.audio for stretch in viewing.stretches})
+        self._playback = Playback(board, self._begins, self._lanes, viewing.title_s)
+        self._adaptation: Adaptation | None = None
         self._tracks: dict[int, tuple[Track, str]] = {}  # by rendition, with its playlist's URL
-        self._has_started = self._is_stalled = False
+        self._has_bytes = False
 
     async def watch(self) -> None:
         """Raises Undelivered if a file cannot be had."""
         front = await self._get(self._watch_url + quote(self._title.front_path))
         self._front, self._front_url = _parsed(front.data, self._title.front_path), front.url
         self._root = unquote(urlsplit(front.url).path).removesuffix(self._title.front_path)
-        stretches = self._viewing.stretches
-        lanes = ([each for each in stretches if each.audio == audio] for audio in (False, True))
-        await all_of(map(self._play, filter(None, lanes)))
+        if self._viewing.kinds and (listed := _offered(self._front, "video")):
+            ranks = sorted(range(len(listed)), key=lambda place: listed[place].rate or 0)
+            rates = [listed[place].rate or 0 for place in ranks]
+            self._adaptation = Adaptation(rates, ranks.index(0), self._board.speedup)
+        await all_of(map(self._play, self._lanes))
 
-    async def _play(self, stretches: Sequence[Stretch]) -> None:
+    async def _play(self, lane: bool) -> None:
         board, viewing, outcome, on_box = self._board, self._viewing, int(outcomes.SERVED), False
-        for stretch in stretches:
-            track, base = await self._track(stretch)
-            for index, segment in segments_in([entry.duration for entry in track.entries], stretch):
-                await asyncio.sleep(self._begins + segment.delay_s - board.buffer_s - time.monotonic())
-                if (asked := time.monotonic()) > board.closes:
-                    return
-                if not (entry := track.entries[index]).url:  # a gap
-                    continue
-                fetched = await self._get(url := urljoin(base, entry.url), entry, segment.hold_s)
+        try:
+            async for url, entry, segment in self._segments(lane):
+                asked = time.monotonic()
+                fetched = await self._get(url, entry, segment.hold_s)
                 if (file := self._file_at(url)) is not None and not _matches(file, entry, fetched.data):
                     raise Corrupt("a player got a segment that differs from the catalogue's")
+                if self._adaptation is not None and not lane:
+                    self._adaptation.downloaded(len(fetched.data), fetched.body_s)
                 tally = board.tally_at(asked)
                 if fetched.outcome is not None:
                     outcome, on_box = fetched.outcome, fetched.outcome < outcomes.NO_COPY
                     tally.count_request(viewing.title, outcome, viewing.viewer_class, fetched.waited_s)
-                    self._begins += fetched.waited_s
                 if on_box and viewing.viewer_class and self._is_from_origin(fetched):
                     on_box = False  # the tracker counts the fleet's interruptions, but not by class
                     tally.with_class(viewing.viewer_class)[-1].interrupted += 1
                 self._count(tally, segment, fetched, outcome)
+        finally:
+            self._playback.end(lane, time.monotonic())
+
+    async def _segments(self, lane: bool) -> AsyncIterator[tuple[str, Entry, Stretch]]:
+        """Each segment with its URL, at the moment when it is to be asked for."""
+        ahead = deque(stretch for stretch in self._viewing.stretches if stretch.audio == lane)
+        while ahead:
+            wanted = ahead.popleft()
+            self._playback.skip_to(lane, wanted.delay_s, time.monotonic())
+            stretch = self._adapted(wanted)
+            track, base = await self._track(stretch)
+            for index, segment in segments_in([entry.duration for entry in track.entries], stretch):
+                if segment.start > wanted.start and self._adapted(wanted) != stretch:
+                    ahead.appendleft(wanted.from_segment(segment))
+                    break
+                while pause_s := self._playback.pause_s(segment, time.monotonic()):
+                    await asyncio.sleep(pause_s)
+                if time.monotonic() > self._board.closes:
+                    return
+                if (entry := track.entries[index]).url:
+                    yield urljoin(base, entry.url), entry, segment
+                else:  # a gap
+                    self._playback.skip_to(lane, segment.delay_s + segment.hold_s, time.monotonic())
+
+    def _adapted(self, wanted: Stretch) -> Stretch:
+        """To an adaptive player, the stretch's own rendition is the most that its screen wants."""
+        if self._adaptation is None or wanted.audio:
+            return wanted
+        rendition = self._adaptation.choose(wanted.rendition)
+        return wanted._replace(rendition=rendition, kind=self._viewing.kinds[rendition])
 
     def _is_from_origin(self, fetched: _Fetched) -> bool:
         return fetched.url.startswith(f"{self._site.origin}/")
 
     def _count(self, tally: Tally, segment: Stretch, fetched: _Fetched, outcome: int) -> None:
-        size, where = len(fetched.data), (segment.kind, segment.start, segment.stop)
+        board, now, size = self._board, time.monotonic(), len(fetched.data)
+        where, box = (segment.kind, segment.start, segment.stop), ""
+        turn = self._playback.playhead.turn_of(segment.delay_s)
         tally.count_watched(*where, size, outcome)
         if self._is_from_origin(fetched):
-            self._board.tally.taken_from_origin_bytes += size
+            board.tally.taken_from_origin_bytes += size
+            board.count_origin(size, now - fetched.body_s, now)
             tally.origin_stream_bytes += size
             tally.from_origin.count(*where, size)
         else:
-            plays = self._begins + segment.delay_s
-            self._board.count_slot(plays, plays + segment.hold_s, size / max(segment.hold_s, 1e-9))
-        waited_s = time.monotonic() - self._begins
-        if not self._has_started:
-            tally.start_delay.record(waited_s + fetched.waited_s)
-        late_s = waited_s - segment.delay_s - segment.hold_s
+            box = server_of(fetched.url)
+            board.count_slot(turn, turn + segment.hold_s, size / max(segment.hold_s, 1e-9))
+        if not self._has_bytes:
+            self._has_bytes = True
+            tally.start_delay.record(now - self._begins)
+        late_s = now - turn - segment.hold_s - fetched.waited_s
         tally.overrun.record(late_s)
         tally.segments += 1
         tally.late_segments += late_s > LATE_S
-        tally.stalls += late_s > self._board.buffer_s and not self._is_stalled
-        self._has_started, self._is_stalled = True, late_s > self._board.buffer_s
+        self._playback.arrived(segment, size, box, now)
 
     async def _track(self, stretch: Stretch) -> tuple[Track, str]:
         """A rendition's segments. The first time, this fetches its playlist, keys and init segments."""
@@ -141,9 +174,9 @@ class Player:
             # As if a load balancer stood before the trackers.
             asked = site.watch_url() + url.removeprefix(self._watch_url) if is_ours else url
             try:
-                data, found = await self._follow(asked, headers, play_s, hops)
+                data, found, body_s = await self._follow(asked, headers, play_s, hops)
                 found = found.replace(site.watch_url(), self._watch_url, 1)
-                return _Fetched(data, found, *_decision_in(hops))
+                return _Fetched(data, found, body_s, *_decision_in(hops))
             except NETWORK_ERRORS as error:
                 if (pause_s := next(pauses_s, None)) is None:
                     raise Undelivered(f"a player gave up after many tries: {explain(error)}") from None
@@ -151,8 +184,8 @@ class Player:
 
     async def _follow(
         self, url: str, headers: dict[str, str], play_s: float, hops: list[Mapping[str, str]]
-    ) -> tuple[bytes, str]:
-        """The body and its URL. Each redirect's headers are added to `hops`, even if it leads nowhere."""
+    ) -> tuple[bytes, str, float]:
+        """The body, its URL and its time. A redirect's headers go into `hops`, even if it leads nowhere."""
         site, timeout = self._site, until_silent(limits.SILENCE_S + play_s + self._board.patience_s)
         for _ in range(_MOST_REDIRECTS):
             is_trusted = site.admin_token and url.startswith(site.watch_url())
@@ -162,7 +195,8 @@ class Player:
             ) as response:
                 response.raise_for_status()
                 if response.status < 300:
-                    return await response.read(), str(response.url)
+                    began = time.monotonic()
+                    return await response.read(), str(response.url), time.monotonic() - began
                 hops.append(response.headers)
                 url = urljoin(url, response.headers.get("Location", ""))
         raise ConnectionError("too many redirects")
@@ -188,12 +222,15 @@ def _parsed(data: bytes, url: str) -> Playlist:
     return playlist
 
 
-def _choose(front: Playlist, stretch: Stretch) -> Variant | Track:
+def _offered(front: Playlist, kind: str) -> list[Variant | Track]:
+    """In the playlist's order. A picture that is listed with each of several sounds is given once."""
     offered: list[Variant | Track] = [*front.variants, *front.tracks]
-    video = sorted((each for each in offered if each.kind == "video"), key=lambda each: each.rate or 0)
-    audio = [each for each in offered if each.kind == "audio"]
-    video = list({each.url if isinstance(each, Variant) else id(each): each for each in video}.values())
-    choices = video + audio
+    own = (each for each in offered if each.kind == kind)
+    return list({each.url if isinstance(each, Variant) else id(each): each for each in own}.values())
+
+
+def _choose(front: Playlist, stretch: Stretch) -> Variant | Track:
+    choices = sorted(_offered(front, "video"), key=lambda each: each.rate or 0) + _offered(front, "audio")
     if not choices:
         raise Undelivered("a playlist offers neither picture nor sound")
     return choices[min(stretch.rendition, len(choices) - 1)]

@@ -69,6 +69,30 @@ class Breakdown(msgspec.Struct):
         _add_counts(self.positions, other.positions)
 
 
+class Quality(msgspec.Struct):
+    """What viewers got, from the whole fleet or from one box. Times are sums."""
+
+    viewings: int = 0
+    stalled_viewings: int = 0
+    starts: int = 0  # viewings that began to play
+    start_delay_s: float = 0.0
+    played_s: float = 0.0
+    stalled_s: float = 0.0
+    played_bytes: float = 0.0
+    switches: int = 0
+
+    def add(self, other: "Quality") -> None:
+        for name in self.__struct_fields__:
+            setattr(self, name, getattr(self, name) + getattr(other, name))
+
+    def scale(self, seconds: float, size: float) -> None:
+        """Multiply its times and its bytes."""
+        self.start_delay_s *= seconds
+        self.played_s *= seconds
+        self.stalled_s *= seconds
+        self.played_bytes *= size
+
+
 class Tally(msgspec.Struct):
     """Events after the warm-up. `failed` and `corrupt` cover the warm-up too: they are never acceptable."""
 
@@ -99,8 +123,11 @@ class Tally(msgspec.Struct):
     waited_s: float = 0.0  # their sum
     counters: dict[str, int | float] = {}  # the policies' own
     by_class: dict[str, "Tally"] = {}  # only the outcomes, interruptions and waits of each class of viewer
+    quality: Quality = msgspec.field(default_factory=Quality)
+    origin_bit_s: dict[int, float] = {}  # what the origin sent, in each equal step of the run
 
     # Only a live run fills in the rest, in real seconds.
+    by_box: dict[str, Quality] = {}
     start_delay: Delays = msgspec.field(default_factory=Delays)
     handover_gap: Delays = msgspec.field(default_factory=Delays)
     lateness: Delays = msgspec.field(default_factory=Delays)  # of the generator, against its schedule
@@ -123,6 +150,11 @@ class Tally(msgspec.Struct):
         if viewer_class and viewer_class not in self.by_class:
             self.by_class[viewer_class] = Tally()
         return [self, self.by_class[viewer_class]] if viewer_class else [self]
+
+    def of_box(self, box: str) -> Quality:
+        if box not in self.by_box:
+            self.by_box[box] = Quality()
+        return self.by_box[box]
 
     def count_request(self, title: int, outcome: int, viewer_class: str = "", waited_s: float = 0.0) -> None:
         _add_counts(self.title_requests, {title: 1})
@@ -156,8 +188,11 @@ class Tally(msgspec.Struct):
     def add(self, other: "Tally") -> None:
         for name in self.__struct_fields__:
             mine, theirs = getattr(self, name), getattr(other, name)
-            if isinstance(mine, Delays | Breakdown):
+            if isinstance(mine, Delays | Breakdown | Quality):
                 mine.add(theirs)
+            elif name == "by_box":
+                for box, quality in theirs.items():
+                    self.of_box(box).add(quality)
             elif name == "by_class":
                 for viewer_class, tally in theirs.items():
                     mine.setdefault(viewer_class, Tally()).add(tally)

@@ -3,6 +3,8 @@
 import asyncio
 from collections.abc import AsyncGenerator, Iterator
 
+import aiohttp
+
 from boxfleet_wire import limits, outcomes
 from boxfleet_wire.catalogue.chunks import Chunk, Extent
 from boxfleet_wire.catalogue.layout import Layout
@@ -21,7 +23,10 @@ class Reservation:
         chunk: Chunk,
         watcher: Watcher | None = None,
         shared: OriginReads | None = None,
+        session: aiohttp.ClientSession | None = None,
     ) -> None:
+        """It reads over the link's own `session`, unless it is given another."""
+        self._session = session or link.session
         self.link, self._origin, self.chunk = link, origin, chunk
         self.watcher, self._shared = watcher or Watcher(), shared
         self.outcome: int = outcomes.TRACKER_DOWN
@@ -62,6 +67,11 @@ class Reservation:
             if route.grant is None:
                 return None
         return self._routes[0].grant if self._routes else None
+
+    def box_of(self, piece: int) -> str:
+        """The URL of the box that has this piece's stream, or empty if it comes from the origin."""
+        grant = self._routes[piece % len(self._routes)].grant if self._routes else None
+        return grant[0] if grant else ""
 
     async def complain(self) -> None:
         """A player gets nothing from the box."""
@@ -107,7 +117,7 @@ class Reservation:
     def _reader(self, layout: Layout, route: Route, place: int | None = None) -> StripeReader:
         welcome = self.link.welcome
         return StripeReader(
-            self.link.session,
+            self._session,
             self._origin,
             self._account,
             layout,
