@@ -7,10 +7,11 @@ import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import Final
+from urllib.parse import urljoin
 from urllib.request import urlopen
 
 from playwright.async_api import Browser, Page, Route, async_playwright
@@ -23,7 +24,7 @@ _FRAME_BYTES: Final = 640 * 360 * 4  # more than a pipe and its reader hold, so 
 _PLAY: Final = """([url, withCredentials]) => {
     const video = document.body.appendChild(document.createElement("video"));
     const hls = new Hls(withCredentials ? { xhrSetup: request => { request.withCredentials = true; } } : {});
-    window.seen = { video, stalls: [0], loaded: 0, failure: null };
+    window.seen = { video, stalls: [0], loaded: 0, failure: null, sizes: {}, complete: false };
     let waitingSince;
     video.onwaiting = () => { if (video.currentTime > 0) waitingSince ??= performance.now(); };
     video.onplaying = () => {
@@ -32,6 +33,8 @@ _PLAY: Final = """([url, withCredentials]) => {
     };
     hls.on(Hls.Events.ERROR, (_, error) => { if (error.fatal) seen.failure = error.details; });
     hls.on(Hls.Events.FRAG_BUFFERED, () => { seen.loaded = video.buffered.length && video.buffered.end(0); });
+    hls.on(Hls.Events.FRAG_BUFFERED, (_, { frag }) => seen.sizes[frag.type + frag.sn] = frag.stats.loaded);
+    hls.on(Hls.Events.BUFFERED_TO_END, () => { seen.complete = true; });
     hls.loadSource(url);
     hls.attachMedia(video);
     video.muted = true;
@@ -39,15 +42,16 @@ _PLAY: Final = """([url, withCredentials]) => {
 }"""
 
 
-def make_ladder(ffmpeg: str, folder: Path, seconds: int, segment_s: int, kbits: tuple[int, int]) -> None:
-    """Two pictures and separate sound, as film.mpd and as master.m3u8."""
+def make_ladder(ffmpeg: str, folder: Path, seconds: int, segment_s: int, kbits: Sequence[int]) -> None:
+    """A picture at each rate and separate sound, as film.mpd and as master.m3u8."""
     folder.mkdir(parents=True)
     rates = (
         f"-b:v:{n} {rate}k -maxrate:v:{n} {rate}k -bufsize:v:{n} {rate}k" for n, rate in enumerate(kbits)
     )
     options = (
-        f"-f lavfi -i testsrc2=size=160x90:rate={FPS} -f lavfi -i sine=440:4:8000 -t {seconds} -map 0 -map 0 "
-        f"-map 1 -c:v libx264 -preset ultrafast -g {FPS} -pix_fmt yuv420p {' '.join(rates)} -nal-hrd cbr "
+        f"-f lavfi -i testsrc2=size=160x90:rate={FPS} -f lavfi -i sine=440:4:8000 -t {seconds} "
+        f"{'-map 0 ' * len(kbits)}-map 1 -c:v libx264 -preset ultrafast -g {FPS} -pix_fmt yuv420p "
+        f"{' '.join(rates)} -nal-hrd cbr "
         f"-c:a aac -b:a 16k -seg_duration {segment_s} -adaptation_sets 'id=0,streams=v id=1,streams=a' "
         "-hls_playlist 1 film.mpd"
     )
@@ -93,7 +97,7 @@ class HlsJs:
 
     async def open(self, script: str, url: str, held: bool, page_url: str | None = None) -> None:
         """From a page on another server, given by `page_url`, it sends credentials."""
-        await self._page.goto(page_url or url.partition("/watch/")[0] + "/healthz")
+        await self._page.goto(page_url or urljoin(url, "/healthz"))
         await self._page.add_script_tag(content=script)
         if held:
             await self._page.route(re.compile(r"/watch/.*-\d+\.m4s"), self._hold)
@@ -127,6 +131,18 @@ class HlsJs:
         await self._until("seen.video.ended")
         spans = "Array.from(played, (_, n) => played.end(n) - played.start(n))"
         return float(sum(await self._page.evaluate(f"(played => {spans})(seen.video.played)")))
+
+    async def load_all(self) -> float:
+        """Until it has the last segment and is not stalled. Gives the film's seconds."""
+        await self._until("seen.complete && seen.video.readyState > 2")
+        return float(await self._page.evaluate("seen.video.duration"))
+
+    async def bytes_kept(self) -> int:
+        """Of the segments that it plays. Those that it gave up or replaced are left out."""
+        return int(sum(await self._page.evaluate("Object.values(seen.sizes)")))
+
+    async def stalled_s(self) -> float:
+        return float(sum(await self._page.evaluate("seen.stalls")))
 
     async def longest_stall_s(self) -> float:
         return float(await self._page.evaluate("Math.max(...seen.stalls)"))

@@ -7,7 +7,7 @@ import typer
 
 from boxfleet.cli.flags import JsonFlag, with_scenario
 from boxfleet.results import summary
-from boxfleet.results.summary import GAP, Row, percent
+from boxfleet.results.figures import GAP, Row, percent
 from boxfleet.scenario import Scenario
 from boxfleet.units import show_bytes
 

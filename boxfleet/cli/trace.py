@@ -8,6 +8,7 @@ import typer
 
 from boxfleet.cli.flags import JsonFlag, with_scenario
 from boxfleet.results import summary
+from boxfleet.results.figures import Row, percent, show_count
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import READING
 from boxfleet.traces.model import Skip
@@ -57,12 +58,12 @@ def trace(
         print(f"\nWrote {write_scenario}. Try: boxfleet simulate {write_scenario}")
 
 
-def _rows(facts: dict[str, Any], play_time: str) -> Iterator[summary.Row]:
+def _rows(facts: dict[str, Any], play_time: str) -> Iterator[Row]:
     yield "Rows", f"{facts['rows']:,}", ""
     if columns := facts["columns"]:
         yield "Columns", "", ", ".join(f"{role} from {name!r}" for role, name in columns.items())
     if facts["requests"] is None:
-        yield "Views", summary.show_count(facts["views"]), ""
+        yield "Views", show_count(facts["views"]), ""
     else:
         yield "Requests", f"{facts['requests']:,}", f"over {show_seconds(facts['span_s'])}"
     size = facts["catalogue_bytes"]
@@ -76,7 +77,7 @@ def _rows(facts: dict[str, Any], play_time: str) -> Iterator[summary.Row]:
     for rank, top in enumerate(facts["top"]):
         yield (
             "" if rank else "Most viewed",
-            summary.percent(top["views"] / facts["views"]),
+            percent(top["views"] / facts["views"]),
             top["title"][:200],
         )
     yield "Skipped", f"{facts['skipped']:,}", ""
@@ -89,7 +90,7 @@ def _rows(facts: dict[str, Any], play_time: str) -> Iterator[summary.Row]:
         )
 
 
-def _viewing_rows(facts: dict[str, Any]) -> Iterator[summary.Row]:
+def _viewing_rows(facts: dict[str, Any]) -> Iterator[Row]:
     if facts["watched_s"]:
         size = f"; {show_bytes(facts['watched_bytes'])} in all" if facts["watched_bytes"] else ""
         mean = show_seconds(facts["watched_s"] / facts["requests"])
@@ -97,7 +98,7 @@ def _viewing_rows(facts: dict[str, Any]) -> Iterator[summary.Row]:
     for rung, rendition in enumerate(facts["renditions"] or ()):
         yield (
             "" if rung else "Ladder",
-            summary.percent(rendition["share"]),
+            percent(rendition["share"]),
             show_rate(rendition["bits_s"] / 8),
         )
     if facts["audio_bits_s"]:
@@ -105,4 +106,4 @@ def _viewing_rows(facts: dict[str, Any]) -> Iterator[summary.Row]:
     for position, share in facts["retention"] or ():
         if position in _POSITIONS_SHOWN:
             label = "Retention" * (position == _POSITIONS_SHOWN[0])
-            yield label, summary.percent(share), f"watch {position:.0%} of the title"
+            yield label, percent(share), f"watch {position:.0%} of the title"

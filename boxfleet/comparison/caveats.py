@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from boxfleet.comparison.cells import CellResults
+from boxfleet.comparison.contests import bought_leads
 from boxfleet.comparison.grid import Point, show_series
 from boxfleet.results.whole_titles import NOTHING_FITS, got_whole_titles
 from boxfleet.scenario.settings import ROLES
@@ -17,7 +18,7 @@ def caveats(comparison: CellResults) -> list[str]:
             by_chunk.append(cell)
         if any(note.startswith(NOTHING_FITS) for note in result.notes):
             too_large.append(cell)
-    found = []
+    found = bought_leads(comparison)
     if whole and by_chunk:
         found += [
             "This comparison mixes two kinds of policy, so a difference may come from the kind alone.",

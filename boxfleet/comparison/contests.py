@@ -2,13 +2,23 @@
 
 import statistics
 from collections import Counter
-from typing import NamedTuple
+from functools import partial
+from typing import Final, NamedTuple
 
 from boxfleet.comparison.cells import CellResults
-from boxfleet.comparison.grid import is_policy_axis, show_series
+from boxfleet.comparison.grid import is_policy_axis, show_point, show_series
+from boxfleet.results.figures import percent, ratio, with_interval
 from boxfleet.results.intervals import half_width
 from boxfleet.results.result import Result
-from boxfleet.results.summary import percent, ratio, with_interval
+
+# When viewers count as worse off: the measure, its words, whether more is worse, and by how much it must
+# differ, both as a share of the rival's and outright.
+_NOTICED: Final = (
+    ("rebuffering", "its viewers stall more: their rebuffering", 1, 0.0, 0.001),
+    ("stalled_viewings", "more of its viewings stall: their share", 1, 0.0, 0.01),
+    ("mean_bit_s", "its viewers get a poorer picture: their mean bit rate", -1, 0.03, 0.0),
+    ("start_delay_s", "its viewers wait longer: their start delay", 1, 0.25, 0.5),
+)
 
 
 class Difference(NamedTuple):
@@ -52,13 +62,51 @@ def from_first(comparison: CellResults, measure: str) -> dict[int, Difference]:
     }
 
 
+def _policy(comparison: CellResults, cell: int) -> str:
+    point = comparison.points[cell]
+    return show_series({axis: value for axis, value in point.items() if is_policy_axis(axis)})
+
+
+def _price(leader: Result, rival: Result) -> tuple[str, str] | None:
+    """A measure by which the leader's viewers were noticeably worse off, in words and by its name."""
+    for measure, words, sign, share, least in _NOTICED:
+        own, theirs = leader.quality[measure], rival.quality[measure]
+        if own is not None and theirs is not None and sign * (own - theirs) > max(share * theirs, least):
+            return words, measure
+    return None
+
+
+def bought_leads(comparison: CellResults) -> list[str]:
+    """A warning for each policy that has the lowest origin load, yet gave its viewers less than a rival."""
+    results, warnings = comparison.results, []
+    for cells in contests(comparison):
+        best = min(cells, key=lambda cell: results[cell].origin_load)
+        for rival in sorted(cells, key=lambda cell: results[cell].quality["rebuffering"] or 0):
+            if price := _price(results[best], results[rival]):
+                words, measure = price
+                setting = {
+                    axis: value for axis, value in comparison.points[best].items() if not is_policy_axis(axis)
+                }
+                warnings.append(
+                    f"With {show_point(setting)}, "
+                    * bool(setting)
+                    + f"{_policy(comparison, best)} leads on origin load, but {words} is "
+                    f"{ratio(results[best], measure)}, against {ratio(results[rival], measure)} "
+                    f"with {_policy(comparison, rival)}."
+                )
+                break
+    return warnings
+
+
 def findings(comparison: CellResults) -> list[str]:
     results, points = comparison.results, comparison.points
     if len(results) == 1:
-        return [f"The origin sends {ratio(results[0], 'origin_load')} of the bytes that viewers watch."]
+        return [
+            f"The origin sends {ratio(results[0], 'origin_load')} of the bytes that viewers watch. "
+            f"Their rebuffering is {ratio(results[0], 'rebuffering')}."
+        ]
 
-    def policy(cell: int) -> str:
-        return show_series({axis: value for axis, value in points[cell].items() if is_policy_axis(axis)})
+    policy = partial(_policy, comparison)
 
     def load(cell: int) -> float:
         return results[cell].origin_load

@@ -6,7 +6,7 @@ import io
 import json
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,12 +15,15 @@ from boxfleet.comparison.caveats import caveats
 from boxfleet.comparison.cells import CellResults, class_names, floor_headings, labels, moves_per_request
 from boxfleet.comparison.contests import from_first
 from boxfleet.comparison.grid import Point
+from boxfleet.results.figures import QUALITY, class_loss, measure_of, percent, ratio
 from boxfleet.results.result import COUNTS, Result
-from boxfleet.results.summary import class_loss, percent, printable, ratio
+from boxfleet.results.summary import printable
 from boxfleet_wire import outcomes
 from boxfleet_wire.util.atomic_write import write_whole
 
 SCHEMA = 1
+_QUALITY_HEADINGS = {"rebuffering": "rebuffering", "stalled_viewings": "stalled", "mean_bit_s": "bit rate"}
+_Entries = Callable[[Result], list[dict[str, Any]]]
 # What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
 _NOT_TEXT_TO_A_SPREADSHEET = re.compile(
     r"\s*[-=+@'#].*|[\t\r].*|(?=.*\d)(?:[\W\d]|[ap]m|e|t|z|(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*+)++"
@@ -54,27 +57,33 @@ class Comparison(CellResults):
         return {"schema": SCHEMA, "axes": self.axes, "results": cells, "left_out": self.left_out, **deployed}
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Writes results.csv, titles.csv, results.json and report.html.
+        """Writes results.csv, results.json, report.html, and a CSV file for each breakdown that there is.
 
-        Results that have origin load by rendition and by position add renditions.csv and positions.csv.
+        Those are titles.csv, origin_rate.csv, renditions.csv, positions.csv and boxes.csv.
         """
         from boxfleet.comparison.report import render
 
         Path(folder).mkdir(parents=True, exist_ok=True)
         write_whole(Path(folder, "results.json"), json.dumps(self.to_dict(), indent=2).encode() + b"\n")
         write_whole(Path(folder, "results.csv"), _csv(self.rows()))
-        write_whole(Path(folder, "titles.csv"), _csv(self._entries("title_loss")))
-        for name in ("rendition", "position"):
-            if rows := self._entries(f"by_{name}"):
-                write_whole(Path(folder, f"{name}s.csv"), _csv(rows))
+        write_whole(Path(folder, "titles.csv"), _csv(self._entries(lambda result: result.title_loss)))
+        breakdowns: dict[str, _Entries] = {
+            "origin_rate": _origin_rates,
+            "renditions": lambda result: result.by_rendition,
+            "positions": lambda result: result.by_position,
+            "boxes": lambda result: (result.live or {}).get("by_box", []),
+        }
+        for name, entries in breakdowns.items():
+            if rows := self._entries(entries):
+                write_whole(Path(folder, f"{name}.csv"), _csv(rows))
         write_whole(Path(folder, "report.html"), render(self).encode(errors="replace"))
 
     def _cells(self) -> Iterator[tuple[Point, Result]]:
         return zip(self.points, self.results, strict=True)
 
-    def _entries(self, name: str) -> list[dict[str, Any]]:
-        """The entries in that list of every result, each after its cell's place in the grid."""
-        return [self._place(point) | row for point, result in self._cells() for row in getattr(result, name)]
+    def _entries(self, of: _Entries) -> list[dict[str, Any]]:
+        """Those entries of every result, each after its cell's place in the grid."""
+        return [self._place(point) | row for point, result in self._cells() for row in of(result)]
 
     def _differences(self) -> list[dict[str, float | None]]:
         """By cell, from the first policy that met the same requests."""
@@ -91,13 +100,21 @@ class Comparison(CellResults):
     def __repr__(self) -> str:
         floors, gaps = floor_headings(self), from_first(self, "origin_load")
         classes = class_names(self)
-        headings = ["origin load", *["against first"] * bool(gaps), "loss", *classes, *floors.values()]
+        quality = [
+            name for name in _QUALITY_HEADINGS if name == "rebuffering" or _is_telling(self.results, name)
+        ]
+        headings = [
+            "origin load",
+            *["against first"] * bool(gaps),
+            *map(_QUALITY_HEADINGS.__getitem__, quality),
+        ]
+        headings += ["loss", *classes, *floors.values()]
         rows = [[*self.axes, *headings, "moves/request"]]
         for cell, (point, result) in enumerate(self._cells()):
             row = [*labels(self.axes, point), ratio(result, "origin_load")]
             if gaps:
                 row.append(str(gaps.get(cell, "")))
-            row.append(ratio(result, "loss"))
+            row += [ratio(result, name) for name in (*quality, "loss")]
             row += [class_loss(result.by_class[name]) if name in result.by_class else "-" for name in classes]
             row += [percent(getattr(result, name)) for name in floors]
             rows.append([*row, f"{moves_per_request(result):.2f}"])
@@ -115,6 +132,20 @@ class Comparison(CellResults):
         return f'<iframe srcdoc="{page}" style="width:100%;height:700px;border:0"></iframe>'
 
 
+def _is_telling(results: Sequence[Result], measure: str) -> bool:
+    """Whether the terminal's table, which has little room, should show it."""
+    return any(result.live for result in results) or (
+        measure != "mean_bit_s" and any(result.quality[measure] for result in results)
+    )
+
+
+def _origin_rates(result: Result) -> list[dict[str, Any]]:
+    rate = result.origin_rate or {"bit_s": []}
+    return [
+        {"from_s": step * rate["step_s"], "origin_bit_s": each} for step, each in enumerate(rate["bit_s"])
+    ]
+
+
 def _measures(result: Result) -> dict[str, Any]:
     ci95 = result.ci95 or {}
     return {
@@ -129,6 +160,11 @@ def _measures(result: Result) -> dict[str, Any]:
         "viewings": result.viewings,
         "origin_floor": result.origin_floor,
         "late_share": (result.live or {}).get("late_share"),
+        **{
+            column: value
+            for name in ("origin_p95_bit_s", *QUALITY)
+            for column, value in ((name, measure_of(result, name)), (f"{name}_ci95", ci95.get(name)))
+        },
     }
 
 

@@ -1,10 +1,8 @@
-"""The report's plots, as SVG."""
+"""The report's plots of origin load and loss."""
 
 import contextlib
-import io
 import itertools
 import math
-import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -14,39 +12,17 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from boxfleet.comparison.cells import CellResults, class_names
+from boxfleet.comparison.drawing import COLOURS, INK, MARKERS, STYLE, Plot, add_legend, as_percent, as_svg
 from boxfleet.comparison.grid import Point, is_policy_axis, show_point, show_series, show_value
+from boxfleet.results.figures import percent
 from boxfleet.results.result import Result
-from boxfleet.results.summary import percent
 from boxfleet.units import parse_bytes
 from boxfleet_wire.errors import InputError
 
 MOST_PLOTS = 12
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6b4c9a")  # colour-blind safe
-_MARKERS = "os^Dv"
-_INK = "#3b4252"
 _MOST_LINES = 10
 _MOST_BARS = 30
-_STYLE: Any = {
-    "svg.fonttype": "none",
-    "svg.hashsalt": "boxfleet",
-    "text.parse_math": False,
-    "font.size": 10,
-    "figure.constrained_layout.wspace": 0.06,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.axisbelow": True,
-    "axes.titlelocation": "left",
-    "axes.titleweight": "bold",
-    "axes.edgecolor": "#a9b0bc",
-    "grid.color": "#e6e9ee",
-    **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.color", "ytick.color"), _INK),
-}
 Cells = Sequence[tuple[Point, Result]]
-
-
-class Plot(NamedTuple):
-    caption: str
-    svg: str
 
 
 class Measure(NamedTuple):
@@ -91,12 +67,12 @@ def plots(comparison: CellResults) -> Iterator[Plot]:
         step = _MOST_LINES if across else _MOST_BARS
         for start, panels in itertools.product(range(0, len(series), step), sets):
             in_plot = series[start : start + step]
-            with matplotlib.rc_context(_STYLE):
+            with matplotlib.rc_context(STYLE):
                 if across:
-                    svg = _svg(_lines(in_plot, panels, across, axes[across]))
+                    svg = as_svg(_lines(in_plot, panels, across, axes[across]))
                 else:
-                    svg = _svg(_bars(in_plot, panels, comparison.results[0]))
-            yield Plot(show_point(facet), svg)
+                    svg = as_svg(_bars(in_plot, panels, comparison.results[0]))
+            yield Plot(f"With {show_point(facet)}" if facet else "", svg)
 
 
 def _number(value: Any) -> float | None:
@@ -115,10 +91,6 @@ def _grouped(cells: Cells, axes: Sequence[str]) -> list[tuple[Point, Cells]]:
     return list(groups.values())
 
 
-def _as_percent(share: float, position: int | None) -> str:
-    return f"{round(100 * share, 6):g}%"
-
-
 def _lines(
     series: Sequence[tuple[Point, Cells]], panels: Sequence[Measure], across: str, values: Sequence[Any]
 ) -> Figure:
@@ -126,9 +98,7 @@ def _lines(
     ticks = {_number(value) or 0.0: value for value in values}
     for panel, (title, read) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
         floors: dict[float, list[float | None]] = {}
-        for (name, cells), colour, marker in zip(
-            series, itertools.cycle(_COLOURS), itertools.cycle(_MARKERS)
-        ):
+        for (name, cells), colour, marker in zip(series, itertools.cycle(COLOURS), itertools.cycle(MARKERS)):
             # A policy that has no use for this axis has one result, which holds all along it.
             along = [
                 (x, read(result))
@@ -154,20 +124,13 @@ def _lines(
             x: min(floor or 0.0 for floor in own) for x, own in sorted(floors.items()) if None not in own
         }
         if lowest:
-            panel.plot(list(lowest), list(lowest.values()), "--", color=_INK, linewidth=1, label="floor")
+            panel.plot(list(lowest), list(lowest.values()), "--", color=INK, linewidth=1, label="floor")
         _along(panel, across, ticks)
         panel.set_title(title)
         panel.set_ylim(bottom=0)
-        panel.yaxis.set_major_formatter(_as_percent)
+        panel.yaxis.set_major_formatter(as_percent)
         panel.grid(axis="y")
-    entries = {
-        name: handle
-        for each in figure.axes
-        for handle, name in zip(*each.get_legend_handles_labels(), strict=True)
-    }
-    if names := list(entries):
-        columns = max(1, min(len(names), 110 // (max(map(len, names)) + 6)))
-        figure.legend(entries.values(), names, loc="outside lower center", ncols=columns, frameon=False)
+    add_legend(figure)
     return figure
 
 
@@ -189,7 +152,7 @@ def _bars(series: Sequence[tuple[Point, Cells]], panels: Sequence[Measure], firs
     for panel, (title, read) in zip(drawn, panels, strict=True):
         values, errors, lowest = zip(*map(read, results), strict=True)
         bars = panel.barh(
-            rows, values, 0.62, xerr=errors if any(errors) else None, color="#5b9bd0", ecolor=_INK
+            rows, values, 0.62, xerr=errors if any(errors) else None, color="#5b9bd0", ecolor=INK
         )
         panel.bar_label(bars, ["" if math.isnan(value) else percent(value) for value in values], padding=5)
         floors = {row: floor for row, floor in enumerate(lowest) if floor is not None}
@@ -198,7 +161,7 @@ def _bars(series: Sequence[tuple[Point, Cells]], panels: Sequence[Measure], firs
                 list(floors.values()),
                 list(floors),
                 "D",
-                color=_COLOURS[1],
+                color=COLOURS[1],
                 markersize=5,
                 label="floor",
                 clip_on=False,
@@ -210,14 +173,6 @@ def _bars(series: Sequence[tuple[Point, Cells]], panels: Sequence[Measure], firs
         panel.set_ylim(len(results) - 0.5, -0.5)
         panel.set_xlim(0, 1.2 * max(0.001, *floors.values(), *map(sum, zip(values, errors, strict=True))))
         panel.tick_params(axis="y", length=0)
-        panel.xaxis.set_major_formatter(_as_percent)
+        panel.xaxis.set_major_formatter(as_percent)
         panel.grid(axis="x")
     return figure
-
-
-def _svg(figure: Figure) -> str:
-    """The drawing alone, to stand inside a page."""
-    text = io.StringIO()
-    figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
-    svg = text.getvalue()
-    return re.sub(r'\s+xmlns(?::\w+)?="[^"]*"| id="[a-z][\w.]*_\d+"', "", svg[svg.index("<svg") :])

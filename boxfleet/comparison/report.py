@@ -13,9 +13,11 @@ from boxfleet.comparison.cells import CellResults, floor_headings, labels, moves
 from boxfleet.comparison.contests import contests, findings, from_first
 from boxfleet.comparison.grid import show_point, show_value
 from boxfleet.comparison.plots import MOST_PLOTS, plots
+from boxfleet.comparison.quality_plots import quality_plots
 from boxfleet.comparison.tables import tables
+from boxfleet.results.figures import percent, ratio
 from boxfleet.results.result import Result, failure_of
-from boxfleet.results.summary import percent, ratio
+from boxfleet.scenario.lines import line_settings
 from boxfleet.scenario.rules import flag
 from boxfleet.scenario.settings import (
     DEFAULT_LENGTH,
@@ -49,13 +51,17 @@ def render(comparison: CellResults) -> str:
     return environment.from_string(source).render(
         title=_title(axes),
         live=results[0].live is not None,
+        emulated="lines" in (results[0].live or {}),
+        hosts=[host["ssh"] for host in (results[0].live or {}).get("hosts", [])],
+        limited=any(any(line_settings(result.scenario)) for result in results),
         version=VERSION,
         runs=sorted({result.scenario.runs for result in results}),
         requests=sum(result.requests for result in results),
         findings=findings(comparison),
         warnings=_warnings(results),
         caveats=caveats(comparison),
-        plots=drawn[:MOST_PLOTS],
+        plots=[*drawn[:MOST_PLOTS], *quality_plots(comparison)],
+        most_plots=MOST_PLOTS,
         more_plots=len(drawn) > MOST_PLOTS,
         axes=axes,
         rows=[
@@ -116,7 +122,7 @@ def _row(comparison: CellResults, cell: int) -> dict[str, Any]:
     requests = max(result.requests, 1)
     return {
         "labels": labels(comparison.axes, comparison.points[cell]),
-        "ratios": [ratio(result, name).partition(" ") for name in ("origin_load", "loss")],
+        "ratios": [ratio(result, name).partition(" ") for name in ("origin_load", "rebuffering", "loss")],
         "floors": [percent(getattr(result, name)) for name in floor_headings(comparison)],
         "moves": f"{moves_per_request(result):.2f}",
         "interrupted": percent(result.interrupted / requests),
@@ -166,9 +172,15 @@ def _settings(comparison: CellResults) -> list[tuple[str, str, bool]]:
     ]
 
 
+def _given(table: dict[str, Any]) -> dict[str, Any]:
+    """Without the keys that were left out of it."""
+    left_out = (("delay", 0), ("packet_loss", 0))
+    return {key: value for key, value in table.items() if value is not None and (key, value) not in left_out}
+
+
 def _in_words(name: str, value: Any) -> str:
     if isinstance(value, dict):
-        return show_point({key: inner for key, inner in value.items() if inner is not None})
+        return show_point(_given(value))
     if name == "retention":
         return ", ".join(f"{100 * share:g}% at {position:g}" for position, share in value)
     if isinstance(value, list):
@@ -196,8 +208,8 @@ def _command(comparison: CellResults) -> dict[str, Any]:
             lines.append(f"{name} = {_toml(options[0])}")
     if comparison.tracker:
         words += [f"--tracker {shlex.quote(comparison.tracker)}", f"--caches {comparison.caches}"]
-    elif comparison.results[0].live is not None:
-        words.append("--live")
+    elif (live := comparison.results[0].live) is not None:
+        words += ["--live", *["--emulate"] * ("lines" in live), *["--hosts hosts.toml"] * ("hosts" in live)]
     return {
         "words": ["boxfleet compare", *["scenario.toml"] * bool(lines), *words, "--out report"],
         "file": "\n".join(lines),
@@ -206,6 +218,6 @@ def _command(comparison: CellResults) -> dict[str, Any]:
 
 def _toml(value: Any) -> str:
     if isinstance(value, dict):
-        pairs = (f"{key} = {_toml(inner)}" for key, inner in value.items() if inner is not None)
+        pairs = (f"{key} = {_toml(inner)}" for key, inner in _given(value).items())
         return "{" + ", ".join(pairs) + "}"
     return f"[{', '.join(map(_toml, value))}]" if isinstance(value, list) else json.dumps(value)

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 from boxfleet.comparison.cells import CellResults, labels
 from boxfleet.results.breakdown import entry_name
+from boxfleet.results.figures import QUALITY, class_loss, percent, ratio, show_count
+from boxfleet.results.live_rows import line_row, stalling_boxes
 from boxfleet.results.result import Result
-from boxfleet.results.summary import class_loss, percent, show_count
 from boxfleet.units import show_seconds
 
 Texts = dict[str, str]  # by column
@@ -20,6 +21,9 @@ class ReportTable(NamedTuple):
 
 def tables(comparison: CellResults) -> Iterator[ReportTable]:
     kinds: dict[str, Callable[[Result], Texts]] = {
+        "What viewers got, and the origin's peak": _quality,
+        "Boxes that stalled their viewers most, by rebuffering": _worst_boxes,
+        "Lines, as measured before the run": _lines,
         "Loss by class": lambda result: {name: class_loss(entry) for name, entry in result.by_class.items()},
         "Waits": _waits,
         "Rejected requests, by cause": lambda result: {
@@ -40,6 +44,25 @@ def tables(comparison: CellResults) -> Iterator[ReportTable]:
                 for point, cell in zip(comparison.points, texts, strict=True)
             ]
             yield ReportTable(title, columns, rows)
+
+
+def _quality(result: Result) -> Texts:
+    texts = {words.name: ratio(result, measure) for measure, words in QUALITY.items()}
+    return texts | {"Origin's 95th percentile": ratio(result, "origin_p95_bit_s")}
+
+
+def _worst_boxes(result: Result) -> Texts:
+    boxes = stalling_boxes((result.live or {}).get("by_box", []))
+    places = ("worst", "second", "third", "fourth")
+    return {
+        place: f"{box['box']}: {percent(box['rebuffering'])}"
+        for place, box in zip(places, boxes, strict=False)
+    }
+
+
+def _lines(result: Result) -> Texts:
+    rows = map(line_row, (result.live or {}).get("lines", []))
+    return {owners.strip(): f"{rate}, {rest}" for owners, rate, rest in rows}
 
 
 def _waits(result: Result) -> Texts:

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from boxfleet.planning.bounds import copies_of, most_offload
 from boxfleet.planning.resize import Dimension
 from boxfleet.results.admissions import origin_load_of
+from boxfleet.results.figures import percent
 from boxfleet.results.intervals import half_width
-from boxfleet.results.summary import percent
 from boxfleet.simulator import simulate_run
 from boxfleet.workload.prepare import Prepared
 

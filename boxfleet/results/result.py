@@ -118,12 +118,6 @@ def make_result(
     )
 
 
-def measure_of(result: Result, name: str) -> float | None:
-    """The mean of any measure that `by_run` has."""
-    value: float | None = result.quality[name] if name in result.quality else getattr(result, name)
-    return value
-
-
 def failure_of(result: Result) -> str | None:
     """Why an experiment does not count as having worked, if so."""
     live = result.live or {}

@@ -7,8 +7,9 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Protocol
 
+from boxfleet.results.figures import GAP, QUALITY, Row, class_loss, percent, ratio, show_count
+from boxfleet.results.live_rows import live_rows
 from boxfleet.units import show_bytes, show_rate, show_seconds
-from client.load.tally import LATE_S
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -26,8 +27,6 @@ _CAUSES = {
     "queue_full": "the queue was full",
     "left": "the viewer left while waiting",
 }
-Row = tuple[str, str, str]  # name, value, meaning
-GAP: Row = ("", "", "")
 
 
 class Update(Protocol):
@@ -70,31 +69,6 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
-def percent(share: float | None) -> str:
-    if share is None:
-        return "-"
-    return f"{share:.2%}" if 0.00005 <= share < 0.00995 else f"{share:.1%}"
-
-
-def ratio(result: "Result", name: str) -> str:
-    """Loss or origin load, with its confidence interval."""
-    return with_interval(getattr(result, name), result.ci95[name] if result.ci95 else None)
-
-
-def class_loss(entry: dict[str, Any]) -> str:
-    return "-" if entry["loss"] is None else with_interval(entry["loss"], (entry["ci95"] or {}).get("loss"))
-
-
-def with_interval(share: float, half_width: float | None) -> str:
-    text = percent(share)
-    decimals = len(text.partition(".")[2]) - 1
-    return text + ("" if half_width is None else f" ± {half_width:.{decimals}%}")
-
-
-def show_count(count: float) -> str:
-    return f"{count:,.0f}" if count == int(count) or abs(count) >= 1000 else f"{count:.4g}"
-
-
 def emit(result: "Result", as_json: bool) -> None:
     """Prints a result on standard output."""
     if as_json:
@@ -111,7 +85,7 @@ def emit(result: "Result", as_json: bool) -> None:
         + _options(scenario.admission_options)
         + (f", {scenario.runs} runs" if scenario.runs > 1 else "")
     )
-    rows = [*_headline(result), GAP, *_requests(result), GAP, *_bytes(result)]
+    rows = [*_headline(result), GAP, *_quality(result), GAP, *_requests(result), GAP, *_bytes(result)]
     if result.by_class:
         rows += [GAP, ("By class", "", "loss"), *_classes(result)]
     if result.counters:
@@ -121,7 +95,7 @@ def emit(result: "Result", as_json: bool) -> None:
         if len(entries) > 1:
             rows += [GAP, (name, "", "origin load"), *_breakdown(entries, result.bytes["viewers"])]
     if result.live:
-        rows += [GAP, *_playback(result, result.live)]
+        rows += live_rows(result, result.live)
     print_rows(heading, rows, result.notes)
 
 
@@ -138,6 +112,9 @@ def _headline(result: "Result") -> Iterator[Row]:
             percent(result.origin_floor),
             "no policy can have a lower origin load in the long run",
         )
+    if result.origin_rate:
+        meaning = f"the 95th percentile of its rate, in steps of {show_seconds(result.origin_rate['step_s'])}"
+        yield "Origin's peak", ratio(result, "origin_p95_bit_s"), meaning
     loss = ratio(result, "loss") if result.requests else "-"
     yield "Loss", loss, "requests that needed the origin: pulled, rejected or interrupted"
     if result.floor is not None:
@@ -146,6 +123,11 @@ def _headline(result: "Result") -> Iterator[Row]:
         yield "Uplink use", percent(result.slot_use), "of the fleet's uplink went to viewers, on average"
     else:
         yield "Slot use", percent(result.slot_use), "of the fleet's upload slots were busy, on average"
+
+
+def _quality(result: "Result") -> Iterator[Row]:
+    for measure, (name, meaning, _) in QUALITY.items():
+        yield name, ratio(result, measure), meaning
 
 
 def _breakdown(entries: list[dict[str, Any]], watched: int) -> Iterator[Row]:
@@ -198,40 +180,6 @@ def _bytes(result: "Result") -> Iterator[Row]:
     yield "Origin to boxes", sent["origin_fills"], preload
     if result.bytes["box_fills"]:
         yield "Box to box", sent["box_fills"], "copies made with idle uplink"
-
-
-def _playback(result: "Result", live: dict[str, Any]) -> Iterator[Row]:
-    yield "Failed", f"{result.failed:,}", "viewers who did not get all their bytes"
-    yield "Corrupt", f"{result.corrupt:,}", "viewers who got wrong bytes"
-    if live.get("late_share") is not None:
-        yield (
-            "Late segments",
-            percent(live["late_share"]),
-            f"of {live['segments']:,} came over {LATE_S:g} s late",
-        )
-    yield "Stalls", f"{live['stalls']:,}", "times a player would have waited"
-    for name, key in (
-        ("Start delay", "start_delay_s"),
-        ("Move gap", "handover_gap_s"),
-        ("Lateness", "lateness_s"),
-    ):
-        if live[key]["median"] is not None:
-            late = " of the generator" * (key == "lateness_s")
-            meaning = f"median{late}; 99% within {show_seconds(live[key]['p99'])}"
-            yield name, show_seconds(live[key]["median"]), meaning
-    if "throughput_bytes_s" in live:
-        yield "Throughput", f"{show_bytes(live['throughput_bytes_s'])}/s", "to viewers"
-    if count := live.get("origin_count"):
-        taken = count["viewers_took"] + count["boxes_took"]
-        more = count["origin_sent"] - taken  # such as the playlists, which the tracker takes
-        verdict = f"{show_bytes(abs(more))} {'more' if more > 0 else 'less'} than" if more else "just what"
-        yield (
-            "Origin's count",
-            show_bytes(count["origin_sent"]),
-            f"sent in all, {verdict} viewers and boxes took",
-        )
-    if live.get("on_time") is False:
-        yield "On time", "no", "this machine could not keep up, so the figures above are off"
 
 
 @contextlib.contextmanager

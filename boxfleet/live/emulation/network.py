@@ -46,6 +46,8 @@ class EmulatedNetwork:
         self._router, self._disk = Namespace(children), Machine(children).disk
         self._router.forward_packets()
         self._router.apply("ip", ["link set lo up", f"address add {_ROUTER} dev lo"])
+        # The kernel passes packets on in batches, which is cheaper. But htb and netem take a batch for one.
+        self._batching = "gso_max_segs 1" if downlink or any(line.packet_loss for line in lines) else ""
         self.wires = Wires(children, self._router)
         self.origin, self.tracker, self.viewers = (self._add_host(number) for number in (1, 2, 3))
         self.boxes = [self._add_host(number, line) for number, line in enumerate(lines, 4)]
@@ -77,7 +79,7 @@ class EmulatedNetwork:
             "ip",
             [
                 "link set lo up",
-                f"link set eth0 address {_HOST_MAC} gso_max_segs 1 up",  # packets, and not batches of them
+                f"link set eth0 address {_HOST_MAC} {self._batching} up",
                 f"address add {host.address} peer {_ROUTER} dev eth0",
                 f"neigh add {_ROUTER} lladdr {_ROUTER_MAC} dev eth0",
                 f"route add default via {_ROUTER}",

@@ -1,21 +1,19 @@
-"""Origin load of boxfleet and of HAProxy with nginx, live, on the same requests: python -m benchmarks.cdn"""
+"""Single files on boxes with slots, on loopback: the origin load of boxfleet and of its rival."""
 
-import argparse
 import asyncio
-import re
 import secrets
 import select
 import subprocess
 import time
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Sequence
 from statistics import fmean
 from typing import Any, NamedTuple
 
 import aiohttp
 
-from benchmarks import cdn_ladder, ladder
-from benchmarks.cdn_rival import MANAGER_START_S, Rival, Shape, Tuning
-from benchmarks.harness import state_needs
+from benchmarks.cdn.file_caches import MANAGER_START_S, Rival, Shape
+from benchmarks.cdn.haproxy import Tuning
+from benchmarks.cdn.origin_counter import sent_by
 from benchmarks.ports import free_ports
 from benchmarks.roles import BOXFLEET, Processes, flags, print_table
 from boxfleet import Scenario, simulate
@@ -23,14 +21,14 @@ from boxfleet.serving.process import run_loop
 from boxfleet.workload.prepare import Prepared, prepare
 from boxfleet_wire.http.network import open_session
 
-STORAGE, TITLE_BYTES = 10, 64 << 10
-SHAPE = Shape(20, 4, STORAGE * TITLE_BYTES, {"title": TITLE_BYTES}, 2.0)
+SLOTS, STORAGE, TITLE_BYTES = 4, 10, 64 << 10
+SHAPE = Shape(20, STORAGE, TITLE_BYTES, 2.0)
 WORKLOADS = {
     "small": {"titles": 50, "load": 0.9},
     "tight": {"titles": 200, "load": 0.9},
-    "long tail": {"titles": 1000, "load": 0.8},
+    "long-tail": {"titles": 1000, "load": 0.8},
 }
-TUNINGS = (Tuning(125, 1), Tuning(150, 1), Tuning(200, 1), Tuning(400, 1), Tuning(200, 2))
+TUNINGS = [Tuning(*pair, SLOTS) for pair in ((125, 1), (150, 1), (200, 1), (400, 1), (200, 2))]
 LENGTH, WARMUP = 32, 0.4
 _LEAD_S = 8.0  # for the load generator to get ready
 _TOLERATED_LATENESS_S = 0.25
@@ -66,9 +64,9 @@ class Replay:
     async def origin_load(self, origin: str, played: Awaitable[object]) -> float:
         """What the origin sent after the warm-up, over the size of the titles requested after it."""
         await self._until(self._prepared.warmup_s)
-        before = await ladder.sent_by(self._session, origin)
+        before = await sent_by(self._session, origin)
         await played
-        return (await ladder.sent_by(self._session, origin) - before) / (self.counted * TITLE_BYTES)
+        return (await sent_by(self._session, origin) - before) / (self.counted * TITLE_BYTES)
 
     async def through(self, rival: Rival, origin: str) -> RivalRun:
         playing = asyncio.create_task(self._play(rival))
@@ -94,7 +92,7 @@ async def _ended(load: subprocess.Popen[bytes]) -> None:
 
 
 async def contest(titles: int, workload: dict[str, Any], tunings: list[Tuning]) -> Contest:
-    shape = {"slots": SHAPE.slots, "storage": STORAGE}
+    shape = {"slots": SLOTS, "storage": STORAGE}
     catalogue = {"titles": titles, "title_size": TITLE_BYTES, "duration": SHAPE.duration_s}
     scenario = Scenario.from_dict({"boxes": SHAPE.boxes, **shape, **catalogue, **workload})
     prepared = prepare(scenario, 0, [(f"title-{rank + 1}", TITLE_BYTES) for rank in range(titles)])
@@ -162,35 +160,9 @@ def report(contests: dict[str, Contest], tunings: list[Tuning]) -> None:
             print(f"{name}: {note}")
 
 
-def _tuning(text: str) -> Tuning:
-    match = re.fullmatch(r"([1-9][0-9]{2,3}),([1-9])", text)
-    if match is None:
-        raise argparse.ArgumentTypeError("it must be like 125,1")
-    return Tuning(int(match[1]), int(match[2]))
-
-
-def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workload", choices=[*WORKLOADS, "ladder"], action="append")
-    parser.add_argument("--tuning", type=_tuning, action="append", metavar="FACTOR,MIN_USES")
-    parser.add_argument(
-        "--length", type=float, help=f"in title durations; {LENGTH}, or {ladder.LENGTH:g} for the ladder"
-    )
-    parser.add_argument("--seed", type=int, default=0)
-    asked = parser.parse_args(arguments)
-    if asked.length is not None and asked.length < 2:
-        parser.error("--length must be at least 2")
-    state_needs("cdn", ladder.NEEDS._replace(memory_gb=3))
-    names, chosen = asked.workload or [*WORKLOADS, "ladder"], list(dict.fromkeys(asked.tuning or ()))
-    tunings, contests = chosen or list(TUNINGS), {}
-    for name in filter(WORKLOADS.__contains__, names):
-        workload = WORKLOADS[name] | {"length": asked.length or LENGTH, "warmup": WARMUP, "seed": asked.seed}
+def measure(workloads: Sequence[str], seed: int, tunings: list[Tuning]) -> None:
+    contests = {}
+    for name in workloads:
+        workload = WORKLOADS[name] | {"length": LENGTH, "warmup": WARMUP, "seed": seed}
         contests[name] = run_loop(contest(int(workload.pop("titles")), workload, tunings))
-    if contests:
-        report(contests, tunings)
-    if "ladder" in names:
-        run_loop(cdn_ladder.contest(asked.length or ladder.LENGTH, asked.seed, chosen or cdn_ladder.TUNINGS))
-
-
-if __name__ == "__main__":
-    main()
+    report(contests, tunings)

@@ -1,0 +1,1 @@
+"""boxfleet against HAProxy and nginx: python -m benchmarks.cdn"""

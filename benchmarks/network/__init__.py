@@ -1,0 +1,1 @@
+"""boxfleet on emulated lines: python -m benchmarks.network"""
