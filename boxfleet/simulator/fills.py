@@ -70,10 +70,13 @@ class FillTraffic:
         row, start, stop = span
         self._fetch(box, part, start, stop + self._ahead_s.item(row), now)
 
-    def feeders(self, box: int, part: int) -> list[int]:
-        """The other boxes that what is read of this copy comes through."""
+    def feeders(self, box: int, part: int, span: Span) -> list[int]:
+        """The chain of other boxes that this span would have to come through."""
         copy = self.partial.get(part, {}).get(box)
-        return [] if copy is None or copy.source == ORIGIN else [copy.source]
+        if copy is None or copy.source == ORIGIN:
+            return []
+        is_lacking = any(low < span[2] - _SLIVER_S and span[1] + _SLIVER_S < high for low, high in copy.gaps)
+        return [copy.source, *self.feeders(copy.source, part, span)] if is_lacking else []
 
     def read_so_far(self, streams: Iterable[Stream], until: float = inf) -> None:
         for stream in streams:

@@ -17,7 +17,7 @@ from boxfleet.workload.prepare import Prepared
 from boxfleet_wire.outcomes import TRACKER_DOWN
 from boxfleet_wire.viewing.machine import idle_after_s
 from client.load.tally import Tally
-from tracker.core import ORIGIN, Decision, Fill, Instructions, StreamRequest
+from tracker.core import ORIGIN, Decision, Fill, StreamRequest
 
 _REPORTS = 200  # of progress, in one run
 
@@ -93,7 +93,7 @@ class LimitedRun(Run):
         if streams or span[1] == requests.reads.starts[read]:
             requests.reads.zeros[read] = now - span[1]
         for stream in streams:
-            boxes += [stream.box, *self._fills.feeders(stream.box, stream.part)]
+            boxes += [stream.box, *self._fills.feeders(stream.box, stream.part, span)]
             self._fills.read_span(stream.box, stream.part, span, now)
         self._carry_out((), now)
         if streams and (segment_s := ladders.segment_s.item(ladders.titles[span[0]])):
@@ -121,6 +121,7 @@ class LimitedRun(Run):
         """What finds no room comes from the origin for this segment, and is tried again for the next."""
         now = self._agenda.now
         for asked in self._paused.pop(request, ()):
+            asked.ends = now + self._lengths.item(request) / 2
             decision = self.core.readmit(asked, now) if self._tracker_up else Decision(TRACKER_DOWN, (), ())
             for stream in decision.streams:
                 stream.tag = request
@@ -130,14 +131,16 @@ class LimitedRun(Run):
                 self._paused.setdefault(request, []).append(asked)
                 self._accounts.diverted(span, now)
 
-    def _carry_out(self, instructions: Instructions, now: float) -> None:
-        for step in instructions:
-            if isinstance(step, Fill) and not step.on_demand and step.source and step.source.box != ORIGIN:
-                size = self._parts.size(step.part)
-                self._uplinks.send(
-                    step.source.box, size, size / self._parts.copying_s(step.part), lambda: None
-                )
-        super()._carry_out(instructions, now)
+    def _begin_copying(self, fill: Fill, now: float) -> None:
+        """A copy goes no faster than it plays, and takes its share of its source's line."""
+        assert fill.source is not None
+        size, seconds = self._parts.size(fill.part), self._parts.copying_s(fill.part)
+
+        def sent() -> None:
+            self._at(max(self._agenda.now, now + seconds), partial(self._finish_fill, fill))
+
+        if fill.source.box != ORIGIN:
+            self._uplinks.send(fill.source.box, size, size / seconds, sent)
 
     def _strike(self, fault: FaultEvent, now: float) -> None:
         if fault.kind == "slow":

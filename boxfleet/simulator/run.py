@@ -243,7 +243,7 @@ class Run:
             elif isinstance(step, Fill):
                 fills.order(step, now)
                 if step.source is not None and not step.on_demand:
-                    self._at(now + self._parts.copying_s(step.part), partial(self._finish_fill, step))
+                    self._begin_copying(step, now)
             elif fills.partial:
                 fills.forget(step.box, step.part)
         while fills.whole:
@@ -261,6 +261,9 @@ class Run:
         if self._tracker_up:
             self._carry_out(self.core.tick(now), now)
         self._at(now + self._tick_s, self._tick)
+
+    def _begin_copying(self, fill: Fill, now: float) -> None:
+        self._at(now + self._parts.copying_s(fill.part), partial(self._finish_fill, fill))
 
     def _finish_fill(self, fill: Fill, now: float) -> None:
         if fill.source is not None and fill.source.box != ORIGIN:
