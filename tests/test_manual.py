@@ -16,6 +16,7 @@ import pytest
 
 from benchmarks.ports import free_port
 from boxfleet import Admission, Placement
+from boxfleet.live.hosts.file import read_hosts
 from boxfleet.policies.loading import load_policy
 from boxfleet.scenario.settings import ADMISSIONS, PLACEMENTS
 from boxfleet_wire import limits
@@ -26,8 +27,8 @@ ROOT = Path(__file__).parents[1]
 README, GUIDE = ROOT / "README.md", ROOT / "docs/guide.md"
 PAGES = [README, *sorted(ROOT.glob("docs/**/*.md"))]
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-# CI itself runs make and pip, and tests/deploy runs Compose.
-RUN_ELSEWHERE = re.compile(r"^make (run|test)\b|pip install|docker compose")
+# CI itself runs make and pip. tests/deploy runs Compose, and tests/networks runs the two flags.
+RUN_ELSEWHERE = re.compile(r"^make (run|test)\b|pip install|docker compose|--emulate|--hosts")
 OTHER_PROGRAMS = re.compile(r"\b(docker|pip|kubectl|systemctl|ffmpeg|curl|micromamba)\b")
 COMPOSE_FLAGS = {"--build", "--profile", "--scale"}
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -123,6 +124,7 @@ def test_commands_and_snippets_run(page, tmp_path):
             terminal.follow(kind, text)
     assert terminal.commands
     if page == GUIDE:
+        assert read_hosts(tmp_path / "hosts.toml").boxes == 8
         exact, mine = json.loads((tmp_path / "live/results.json").read_text())["results"]
         assert exact["live"] and exact["requests"] == mine["requests"]
         assert mine["by_class"]["free"]["rejections"]["declined"] and "declined" not in exact["rejections"]

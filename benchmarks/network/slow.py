@@ -1,31 +1,16 @@
 """A fleet of which a quarter has lines at 30% of what is declared, emulated and simulated."""
 
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from statistics import fmean
 
 import boxfleet
 from benchmarks.roles import print_table
 from boxfleet.results.figures import figure, measure_of
 
-SEEDS = 3
+SEEDS = 5
 MEASURES = ("origin_load", "rebuffering", "stalled_viewings", "start_delay_s")
-SCENARIO = boxfleet.Scenario(
-    uplink="3Mbit",
-    storage="30MB",
-    box_groups=[{"count": 6}, {"count": 2, "real_uplink": "0.9Mbit"}],
-    titles=40,
-    duration="60s",
-    chunk="12s",
-    renditions=[
-        {"rate": "0.3Mbit", "share": 0.3},
-        {"rate": "0.6Mbit", "share": 0.4},
-        {"rate": "1.2Mbit", "share": 0.3},
-    ],
-    buffer="10s",
-    load=0.65,
-    length=6,
-    warmup=0.3,
-)
+SCENARIO = boxfleet.load_scenario(Path(__file__).parents[2] / "examples/slow-lines.toml")
 
 
 def measure(first_seed: int) -> None:

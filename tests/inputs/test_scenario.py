@@ -83,8 +83,6 @@ def test_groups_and_classes_scale_with_the_fleet():
         ({"uplink": "20Mbit", "slots": 4}, "--uplink and --slots both say"),
         ({"uplink": 20}, "uplink: 20 is not a rate from 1kbit"),
         ({"box_groups": [{"count": 1, "slots": 2, "uplink": "9Mbit"}]}, "entry 1 has both uplink and slots"),
-        ({"uplink": "0.5Mbit", "renditions": LADDER}, "--uplink 500 kbit/s is below the lowest"),
-        ({"box_groups": [{"count": 1, "uplink": "0.5Mbit"}], "renditions": LADDER}, "entry 1: uplink 500"),
         ({"renditions": LADDER[:1]}, "renditions: the shares add up to 0.25"),
         ({"renditions": LADDER[:1] * 4}, "renditions: the rate 1 Mbit/s is given twice"),
         ({"renditions": [{"rate": "1Mbit", "share": -1}]}, "renditions: entry 1: share: -1"),

@@ -132,7 +132,8 @@ async def test_a_player_notices_wrong_bytes(play):
     assert (tally.failed, tally.corrupt, tally.viewer_bytes) == (1, 1, 0)
 
 
-async def test_a_segment_is_late_by_its_viewings_own_clock(play):
+async def test_a_late_segment_holds_the_playhead_so_that_the_next_is_not_late_too(play):
     late, _ = await play(lambda data: web.Response(body=data), began_s_ago=60)
     early, _ = await play(lambda data: web.Response(body=data), began_s_ago=-0.01)
-    assert (late.late_segments, early.late_segments) == (2, 0)
+    assert (late.late_segments, early.late_segments) == (1, 0)
+    assert late.quality.start_delay_s >= 60 and late.quality.played_s == pytest.approx(2)

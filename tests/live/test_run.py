@@ -93,3 +93,16 @@ def test_a_machine_that_cannot_keep_up_says_so():
     result = boxfleet.run(**TINY, titles=4, duration="1s", length=300, speedup=100_000, title_size="4KiB")
     assert result.live["on_time"] is False
     assert any("fell behind" in note for note in result.notes)
+
+
+def test_a_role_that_is_held_up_is_named_though_the_viewers_keep_their_times(tmp_path):
+    (tmp_path / "busy.py").write_text(
+        "import time, boxfleet\n"
+        "class Busy(boxfleet.Admission):\n"
+        "    def admit(self, part, now):\n"
+        "        time.sleep(0.4)\n"
+        "        return boxfleet.Reject()\n"
+    )
+    result = boxfleet.run(**TINY, titles=4, length=2, load=0.6, admission=f"{tmp_path}/busy.py:Busy")
+    assert result.live["on_time"] is False
+    assert any("the tracker was over" in note for note in result.notes)

@@ -1,0 +1,115 @@
+"""`--emulate`: network namespaces whose lines the kernel shapes."""
+
+import json
+import os
+import signal
+import subprocess
+
+import psutil
+import pytest
+
+import boxfleet
+from benchmarks.network.players import Course, watch_side_by_side
+from benchmarks.stock_players import make_ladder
+from tests.live.test_launcher import BOXFLEET, alive, wait_for
+from tests.networks.lab import network_of
+from tests.support.tools import need
+
+pytestmark = pytest.mark.usefixtures("namespaces")
+
+LADDERS = {
+    "uplink": "2Mbit",
+    "storage": "4MB",
+    "titles": 3,
+    "duration": "8s",
+    "chunk": "1s",
+    "renditions": [
+        {"rate": "0.1Mbit", "share": 0},
+        {"rate": "0.2Mbit", "share": 0},
+        {"rate": "0.5Mbit", "share": 1},
+    ],
+    "load": 0.6,
+    "length": 1.5,
+    "warmup": 0,
+}
+LONG_WAY = 'box_groups = [{count = 1}, {count = 1, delay = "30ms", packet_loss = "3%"}]\nuplink = "8Mbit"\n'
+
+
+def test_a_slow_fleet_is_a_result_and_its_slow_box_is_named():
+    groups = [{"count": 1}, {"count": 1, "real_uplink": "0.4Mbit"}]
+    result = boxfleet.run(**LADDERS, box_groups=groups, emulate=True)
+    healthy, slow = result.live["by_box"]
+    assert (result.failed, slow["box"]) == (0, "box-2")
+    assert slow["rebuffering"] > 0.3 > healthy["rebuffering"]
+    assert result.live["overrun_s"]["p99"] > 1
+    assert not any("download" in note for note in result.notes)
+    assert [(line["of"], line["asked"]["bit_s"]) for line in result.live["lines"]] == [
+        (["box-1"], 2e6),
+        (["box-2"], 0.4e6),
+    ]
+    assert result.live["lines"][1]["measured"]["bit_s"] == pytest.approx(0.4e6, rel=0.15)
+
+
+def test_a_line_that_falls_in_mid_run_stalls_the_readers_of_single_files():
+    fault = {"kind": "slow-box", "at": "1s", "boxes": 2, "to": 0.3}
+    fleet = {"boxes": 2, "slots": 2, "titles": 2, "title_size": "200kB", "duration": "3s", "load": 1.5}
+    result = boxfleet.run(**fleet, length=1.5, warmup=0, faults=[fault], emulate=True)
+    assert (result.failed, result.quality["rebuffering"] > 0.15) == (0, True)
+
+
+def test_on_a_poor_downlink_adaptive_players_give_up_picture_and_fixed_ones_stall(tmp_path):
+    settings = LADDERS | {"boxes": 2, "length": 1, "downlink": "0.35Mbit"}
+    comparison = boxfleet.compare(
+        **settings, player=["fixed", "adaptive"], live=True, emulate=True, out=tmp_path
+    )
+    fixed, adaptive = (result.quality for result in comparison.results)
+    assert fixed["mean_bit_s"] == pytest.approx(500_000)
+    assert 100_000 < adaptive["mean_bit_s"] <= 200_000
+    assert fixed["rebuffering"] > 0.1 > adaptive["rebuffering"]
+    watched = [entry["watched_bytes"] > 0 for entry in comparison.results[1].by_rendition]
+    assert watched == [True, True, False]
+    assert "--emulate" in (tmp_path / "report.html").read_text()
+    assert "box-1" in (tmp_path / "boxes.csv").read_text()
+
+
+def test_delay_and_loss_are_made_and_measured_without_the_rights_of_root(tmp_path):
+    need("wirefilter")
+    (tmp_path / "far.toml").write_text(LONG_WAY)
+    drop = [] if os.geteuid() else [need("setpriv"), "--bounding-set=-sys_admin,-net_admin"]
+    assert subprocess.run([*drop, "unshare", "--net", "true"], capture_output=True).returncode
+    flags = ["--emulate", "--titles=2", "--duration=1s", "--length=3", "--warmup=0", "--json"]
+    done = subprocess.run([*drop, *BOXFLEET, "run", "far.toml", *flags], cwd=tmp_path, capture_output=True)
+    assert done.returncode == 0, done.stderr
+    near, far = (line["measured"] for line in json.loads(done.stdout)["live"]["lines"])
+    assert near["round_trip_s"] < 0.06 <= far["round_trip_s"]
+    assert near["packet_loss"] < 0.01 < far["packet_loss"] < 0.08
+
+
+def test_nothing_remains_after_kill_9(tmp_path):
+    need("wirefilter")
+    (scratch := tmp_path / "scratch").mkdir()
+    (tmp_path / "far.toml").write_text(LONG_WAY)
+    command = [*BOXFLEET, "run", "far.toml", "--emulate", "--titles=2", "--length=600"]
+    with subprocess.Popen(command, cwd=tmp_path, env=os.environ | {"TMPDIR": str(scratch)}) as launcher:
+        try:
+            wait_for(lambda: launcher.poll() is not None or list(scratch.rglob("*.copy")))
+            children = psutil.Process(launcher.pid).children(recursive=True)
+            networks = {network_of(child.pid) for child in children} - {network_of(os.getpid()), None}
+        finally:
+            launcher.send_signal(signal.SIGKILL)
+    assert len(networks) == 6  # the router, the origin, the tracker, the viewers and two boxes
+    wait_for(lambda: not any(map(alive, children)))
+    assert not networks & set(map(network_of, psutil.pids()))
+    assert not list(scratch.iterdir())
+
+
+def test_our_adaptive_player_chooses_as_hls_js_does(tmp_path, hls_js):
+    make_ladder(need("ffmpeg"), tmp_path / "media/film", 48, 2, (150, 400, 1000))
+    courses = {"steady": Course(3), "falling": Course(2, 8, 0.35), "below the top": Course(0.9)}
+    pairs = watch_side_by_side(tmp_path / "media/film", courses, hls_js, need("chromium"))
+    for ours, theirs in pairs.values():
+        assert ours.mean_bit_s == pytest.approx(theirs.mean_bit_s, rel=0.1), pairs
+        assert (ours.stalled_s > 1) == (theirs.stalled_s > 1), pairs
+    assert (
+        pairs["steady"][0].mean_bit_s > pairs["falling"][0].mean_bit_s > pairs["below the top"][0].mean_bit_s
+    )
