@@ -23,8 +23,8 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of: {', '.join(PARTS)}")
     parser.add_argument("--tuning", type=_tuning, action="append", metavar="FACTOR,MIN_USES,CONNECTIONS")
     parser.add_argument("--seed", type=int, default=0, help="the first one")
-    parser.add_argument("--seeds", type=int, default=3, help="how many, for the ladders")
-    parser.add_argument("--at-once", type=int, default=6, help="emulated networks, for the ladders")
+    parser.add_argument("--seeds", type=int, default=4, help="how many, for the ladders")
+    parser.add_argument("--at-once", type=int, default=8, help="emulated networks, for the ladders")
     asked = parser.parse_args()
     if unknown := set(asked.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")

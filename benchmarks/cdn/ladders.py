@@ -28,13 +28,14 @@ SCENARIO = Scenario(
     retention=[[0, 1], [0.1, 0.65], [1, 0.25]],
     player="adaptive",
     load=0.75,
-    length=2.5,
-    warmup=0.4,
+    length=3.5,
+    warmup=0.45,
 )
 FLEETS = {
     "healthy": SCENARIO,
     "slow": SCENARIO.replace(box_groups=[{"count": 9}, {"count": 3, "real_uplink": "0.54Mbit"}]),
 }
+# Of seven that were tried on another seed: the lowest origin load without stalls, and the lowest of all.
 TUNINGS = (Tuning(400, 2, 3), Tuning(400, 2, 100))
 MEASURES = ("origin_load", "origin_p95_bit_s", *QUALITY)
 

@@ -13,7 +13,7 @@ from boxfleet.live.children import Children
 from boxfleet.live.emulation.network import EmulatedNetwork
 from boxfleet.live.jobs import OriginJob
 from boxfleet.results.figures import bit_rate
-from boxfleet.scenario.lines import Line
+from boxfleet.scenario.lines import RealLine
 
 SECONDS, SEGMENT_S, KBITS = 120, 4, (300, 700, 1500, 3000)
 
@@ -40,7 +40,7 @@ def watch_side_by_side(
 ) -> dict[str, Pair]:
     twice = [course for course in courses.values() for _ in range(2)]
     with Children("error") as children:
-        network = EmulatedNetwork(children, [Line(course.mbit * 125_000) for course in twice], None, 1)
+        network = EmulatedNetwork(children, [RealLine(course.mbit * 125_000) for course in twice], None, 1)
         viewers = network.viewers.start("the players", watchers.__name__)
         servers = [host.start("a server", "origin") for host in network.boxes]
         urls = [

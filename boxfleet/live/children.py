@@ -41,6 +41,7 @@ class Child(ABC):
         self.name = name
         self.inbox: deque[Any] = deque()
         self.pid = 0  # on its own machine
+        self.log_hint = ""  # for messages, if what it logs does not come to this terminal
         self.ended = self.killed = False
 
     @abstractmethod
@@ -154,7 +155,7 @@ class Children:
     def fail(child: Child) -> None:
         status = child.reap()
         how = f"was killed by signal {-status}" if status < 0 else f"stopped with status {status}"
-        raise BoxfleetError(f"{child.name} {how}")
+        raise BoxfleetError(f"{child.name} {how}{child.log_hint}")
 
     def listen(self, timeout_s: float) -> None:
         """Wait for one message from any child. Raises what a child has raised."""

@@ -13,9 +13,9 @@ from boxfleet.arrays import Floats, Ints
 from boxfleet.ladders import Ladder
 from boxfleet.live.fleet import box_name
 from boxfleet.live.jobs import LoadJob, Target
-from boxfleet.live.testbed import Disk, Machine
+from boxfleet.live.testbed import DiskSpace, Machine
 from boxfleet.results.origin_rate import steps_of
-from boxfleet.scenario.lines import Line
+from boxfleet.scenario.lines import RealLine
 from boxfleet.units import show_bytes, show_seconds
 from boxfleet.workload.prepare import Prepared
 from boxfleet.workload.reads import last_request_s, reads_of
@@ -78,7 +78,7 @@ class StagedRun:
         ]
 
     @cached_property
-    def lines(self) -> Sequence[Line]:
+    def lines(self) -> Sequence[RealLine]:
         faster = self.scale * self.speedup
         return [
             line._replace(rate=line.rate * faster, delay_s=line.delay_s / self.speedup)
@@ -120,7 +120,9 @@ class StagedRun:
         prepared, buffer_s = self.prepared, self.prepared.scenario.buffer_s
         buffer_s = max(buffer_s / self.speedup, min(buffer_s, _LEAST_BUFFER_S))
         closes_s, steps = last_request_s(prepared) / self.speedup, steps_of(prepared).number
-        return Scoreboard(0.0, self.warmup_s, self.span_s, buffer_s, closes_s, steps, self.speedup)
+        # Plain floats, since what is counted with numpy's could not be sent back from another host.
+        opens, ends, buffer_s, closes = map(float, (self.warmup_s, self.span_s, buffer_s, closes_s))
+        return Scoreboard(0.0, opens, ends, buffer_s, closes, steps, float(self.speedup))
 
     def load_job(self, target: Target, paths: list[str], requests: list[Scheduled]) -> LoadJob:
         return LoadJob(target, paths, requests, self.scoreboard(), self.prepared.ladders.is_segmented)
@@ -148,7 +150,7 @@ class StagedRun:
     def check_disks(self, machines: Sequence[Machine]) -> None:
         """`machines` has each box's."""
         whole, largest = int(self.sizes.sum()), np.sort(self.sizes)[::-1].cumsum()
-        needed = Counter[Disk]()
+        needed = Counter[DiskSpace]()
         for box, machine in zip(self.boxes, machines, strict=True):
             titles = min(box.storage_titles or 1, len(largest))
             needed[machine.disk] += min(whole, box.storage_bytes or int(largest[titles - 1]))

@@ -12,7 +12,7 @@ from boxfleet.live.jobs import HOST
 from client.load.schedule import Scheduled
 
 
-class Disk(NamedTuple):
+class DiskSpace(NamedTuple):
     name: str
     free_bytes: int
 
@@ -44,11 +44,11 @@ class Machine:
         return path
 
     @cached_property
-    def disk(self) -> Disk:
-        return Disk(str(self.folder.parent), shutil.disk_usage(self.folder).free)
+    def disk(self) -> DiskSpace:
+        return DiskSpace(str(self.folder.parent), shutil.disk_usage(self.folder).free)
 
 
-class Findings(NamedTuple):
+class TestbedFacts(NamedTuple):
     """What a result is to say about its testbed."""
 
     facts: dict[str, Any]  # for its `live`
@@ -63,9 +63,9 @@ class Testbed:
     viewers: Sequence[Machine]
     boxes: Sequence[Machine]  # one entry a box
 
-    def survey(self) -> Findings:
+    def survey(self) -> TestbedFacts:
         """Called before any role starts."""
-        return Findings({}, [])
+        return TestbedFacts({}, [])
 
     def with_addresses(self, viewings: list[Scheduled]) -> list[Scheduled]:
         """Gives each viewer an address of its own, where that can be done."""

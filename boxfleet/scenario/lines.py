@@ -10,16 +10,18 @@ from boxfleet_wire.errors import InputError
 RATES: Final = ("real_uplink", "--downlink", "slow-box")  # the settings that limit the rate of a line
 
 
-class Line(NamedTuple):
+class RealLine(NamedTuple):
     rate: float  # bytes a second that the box can send
     delay_s: float = 0.0  # each way, as is the loss
     packet_loss: float = 0.0
 
 
-def box_lines(scenario: Scenario, slot_rate: float) -> list[Line]:
+def box_lines(scenario: Scenario, slot_rate: float) -> list[RealLine]:
     """One entry a box. Without `real_uplink`, a line carries just what its box declares."""
     return [
-        Line(group.real_uplink or box.uplink or (box.slots or 0) * slot_rate, group.delay, group.packet_loss)
+        RealLine(
+            group.real_uplink or box.uplink or (box.slots or 0) * slot_rate, group.delay, group.packet_loss
+        )
         for box, group in zip(box_specs(scenario), groups_of(scenario), strict=True)
     ]
 

@@ -19,7 +19,7 @@ _PIECES_A_FILE: Final = 16  # a single file is read in this many pieces, or in m
 _LONGEST_PIECE_S: Final = 4.0
 
 
-class Streams(Protocol):
+class StreamSource(Protocol):
     """What viewers need of the fleet."""
 
     def ask(self, request: int, decided: Callable[[], None]) -> None:
@@ -40,7 +40,12 @@ class _SimulatedViewing:
 
 class SimulatedViewers:
     def __init__(
-        self, prepared: Prepared, requests: RequestTable, agenda: Agenda, uplinks: Uplinks, streams: Streams
+        self,
+        prepared: Prepared,
+        requests: RequestTable,
+        agenda: Agenda,
+        uplinks: Uplinks,
+        streams: StreamSource,
     ) -> None:
         self._prepared, self._requests, self._ladders = prepared, requests, prepared.ladders
         self._agenda, self._uplinks, self._streams = agenda, uplinks, streams

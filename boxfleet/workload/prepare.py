@@ -12,7 +12,7 @@ from boxfleet.arrays import Floats, Ints
 from boxfleet.ladders import Ladders
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.boxes import box_specs, slots_at
-from boxfleet.scenario.lines import Line, box_lines
+from boxfleet.scenario.lines import RealLine, box_lines
 from boxfleet.scenario.settings import DEFAULT_LENGTH, DEFAULT_LOAD
 from boxfleet.units import show_bytes, show_rate, show_seconds
 from boxfleet.workload.demand import Demand, cut, demand_of, paced
@@ -63,7 +63,7 @@ class Prepared:
         return self.workload.stretches is not None or bool(self.scenario.retention)
 
     @cached_property
-    def lines(self) -> Sequence[Line]:
+    def lines(self) -> Sequence[RealLine]:
         return box_lines(self.scenario, float(self.ladders.top_rates.max()))
 
     @cached_property

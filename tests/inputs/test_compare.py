@@ -179,7 +179,7 @@ def test_the_command_writes_tables_and_a_report_that_stands_alone(cli, saved, tm
     }
 
     page = (tmp_path / "o/report.html").read_text()
-    assert page.count("<svg") == 1 and "picky.py:Picky, admission.share 0.5</text>" in page
+    assert page.count("<svg") == 3 and "picky.py:Picky, admission.share 0.5</text>" in page
     assert f"{document['results'][0]['origin_load']:.1%}" in page and "gives no play times" in page
     assert not re.search(r'https?:|<script|src=|href="(?!#|data:)', page)
     file, command = (

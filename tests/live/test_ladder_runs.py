@@ -132,8 +132,8 @@ async def test_a_player_notices_wrong_bytes(play):
     assert (tally.failed, tally.corrupt, tally.viewer_bytes) == (1, 1, 0)
 
 
-async def test_a_late_segment_holds_the_playhead_so_that_the_next_is_not_late_too(play):
+async def test_segments_that_are_late_at_the_start_delay_it_and_are_no_stall(play):
     late, _ = await play(lambda data: web.Response(body=data), began_s_ago=60)
     early, _ = await play(lambda data: web.Response(body=data), began_s_ago=-0.01)
-    assert (late.late_segments, early.late_segments) == (1, 0)
-    assert late.quality.start_delay_s >= 60 and late.quality.played_s == pytest.approx(2)
+    assert (late.late_segments, early.late_segments) == (2, 0)
+    assert (late.quality.start_delay_s >= 60, late.stalls) == (True, 0)

@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 
 from boxfleet.live.emulation.network import EmulatedNetwork
-from boxfleet.scenario.lines import Line
+from boxfleet.scenario.lines import RealLine
 from tests.live.test_launcher import BOXFLEET, alive, wait_for
 from tests.support.tools import need
 
@@ -32,7 +32,7 @@ class Lab:
 
     def __init__(self, children, folder):
         self._children, self.folder = children, folder
-        network = EmulatedNetwork(children, [Line(50e6)] * len(ROLES), None, 1)
+        network = EmulatedNetwork(children, [RealLine(50e6)] * len(ROLES), None, 1)
         self.desk, self.hosts = network.tracker, dict(zip(ROLES, network.boxes, strict=True))
         self.environment = {name: {} for name in ROLES}
         for key in ("me", *ROLES):

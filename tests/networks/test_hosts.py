@@ -100,7 +100,7 @@ def test_a_host_cannot_make_the_launcher_run_code(tmp_path):
         def __reduce__(self):
             return open, (str(tmp_path / "sprung"), "w")
 
-    (tmp_path / "answer").write_bytes(frames.frame(frames.Said(0, Trap())))
+    (tmp_path / "answer").write_bytes(frames.frame(frames.ChildSaid(0, Trap())))
     with (tmp_path / "answer").open("rb") as file, pytest.raises(pickle.UnpicklingError, match="no answer"):
         frames.read_answer(file.fileno(), 60)
     assert not (tmp_path / "sprung").exists()

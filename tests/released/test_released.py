@@ -55,6 +55,13 @@ def test_a_stored_scenario_or_result_repeats_its_run(stored):
     assert_kept(result, boxfleet.simulate(boxfleet.load_scenario(path)).to_dict())
 
 
+@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+def test_a_stored_result_opens_with_no_figure_made_up_for_it(release):
+    result = boxfleet.Result.from_dict(stored := recorded("result", release))
+    assert_kept(stored, result.to_dict())
+    assert {*result.quality.values(), result.origin_p95_bit_s, result.origin_rate} == {None}
+
+
 def test_a_stored_paper_json_is_drawn_again(tmp_path):
     shutil.copy(RELEASE / "paper.json", tmp_path)
     observe.command("paper", "--out", tmp_path, "--redraw")

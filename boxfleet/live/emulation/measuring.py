@@ -7,8 +7,8 @@ from boxfleet.live.children import Children
 from boxfleet.live.emulation import probe
 from boxfleet.live.emulation.network import EmulatedNetwork
 from boxfleet.live.fleet import box_name
-from boxfleet.live.testbed import Findings, Machine
-from boxfleet.scenario.lines import Line
+from boxfleet.live.testbed import Machine, TestbedFacts
+from boxfleet.scenario.lines import RealLine
 from boxfleet.units import show_rate, show_seconds
 from boxfleet_wire.errors import BoxfleetError
 
@@ -21,23 +21,25 @@ class _Kind(NamedTuple):
     """Lines that are alike, and a path over one of them."""
 
     owners: list[str]
-    line: Line
+    line: RealLine
     sender: Machine
     receiver: str
 
 
 def _kinds(network: EmulatedNetwork) -> list[_Kind]:
-    kinds: dict[Line, _Kind] = {}
+    kinds: dict[RealLine, _Kind] = {}
     for box, (line, host) in enumerate(zip(network.lines, network.boxes, strict=True)):
         kind = kinds.setdefault(line, _Kind([], line, host, network.viewers.address))
         kind.owners.append(box_name(box, len(network.boxes)))
     found = list(kinds.values())
     if network.downlink:
-        found.append(_Kind(["viewers"], Line(network.downlink), network.origin, network.viewer_addresses[0]))
+        found.append(
+            _Kind(["viewers"], RealLine(network.downlink), network.origin, network.viewer_addresses[0])
+        )
     return found
 
 
-def measure_lines(children: Children, network: EmulatedNetwork) -> Findings:
+def measure_lines(children: Children, network: EmulatedNetwork) -> TestbedFacts:
     kinds = _kinds(network)
     receivers = {kind.receiver for kind in kinds}
     echoes = {address: network.viewers.start("an echo", probe.__name__) for address in receivers}
@@ -51,7 +53,7 @@ def measure_lines(children: Children, network: EmulatedNetwork) -> Findings:
         child.kill()
     network.wires.check()
     notes = [note for entry in entries for note in _surprises(entry)]
-    return Findings({"lines": entries, "impaired_by": network.wires.impaired_by}, notes)
+    return TestbedFacts({"lines": entries, "impaired_by": network.wires.impaired_by}, notes)
 
 
 def _entry(kind: _Kind, measured: dict[str, float | None]) -> dict[str, Any]:

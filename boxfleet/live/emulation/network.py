@@ -16,8 +16,8 @@ from boxfleet.live.children import Child, Children
 from boxfleet.live.emulation import shaping
 from boxfleet.live.emulation.namespaces import Namespace
 from boxfleet.live.emulation.wires import Wires
-from boxfleet.live.testbed import Disk, Machine
-from boxfleet.scenario.lines import Line
+from boxfleet.live.testbed import DiskSpace, Machine
+from boxfleet.scenario.lines import RealLine
 
 _HOSTS: Final = IPv4Network("10.77.0.0/16")
 _VIEWERS: Final = IPv4Network("10.78.0.0/16")
@@ -28,7 +28,7 @@ _HOST_MAC, _ROUTER_MAC = "02:00:00:00:00:01", "02:00:00:00:00:02"
 
 
 class EmulatedHost(Machine):
-    def __init__(self, children: Children, namespace: Namespace, number: int, disk: Disk) -> None:
+    def __init__(self, children: Children, namespace: Namespace, number: int, disk: DiskSpace) -> None:
         super().__init__(children)
         self.namespace, self.number, self.disk = namespace, number, disk
         self.address = self.listen = str(_HOSTS[number])
@@ -39,7 +39,7 @@ class EmulatedHost(Machine):
 
 class EmulatedNetwork:
     def __init__(
-        self, children: Children, lines: Sequence[Line], downlink: float | None, viewers: int
+        self, children: Children, lines: Sequence[RealLine], downlink: float | None, viewers: int
     ) -> None:
         """`lines` has each box's, and `downlink` is each viewer's rate."""
         self._children, self.lines, self.downlink = children, lines, downlink
@@ -55,7 +55,7 @@ class EmulatedNetwork:
         self.viewer_addresses = [str(_VIEWERS[number + 1]) for number in range(count)]
         self._add_viewers()
 
-    def _add_host(self, number: int, line: Line | None = None) -> EmulatedHost:
+    def _add_host(self, number: int, line: RealLine | None = None) -> EmulatedHost:
         host = EmulatedHost(self._children, Namespace(self._children, self._router), number, self._disk)
         port, to_host = f"port{number}", f"type veth peer name eth0 netns {host.namespace.pid}"
         if line is None:

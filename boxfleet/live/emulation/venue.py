@@ -10,7 +10,7 @@ from boxfleet.live.children import Children
 from boxfleet.live.emulation.measuring import measure_lines
 from boxfleet.live.emulation.network import EmulatedNetwork
 from boxfleet.live.staging import StagedRun
-from boxfleet.live.testbed import Findings, Testbed
+from boxfleet.live.testbed import Testbed, TestbedFacts
 from boxfleet.live.venue import Say, Venue
 from boxfleet.scenario import Scenario
 from boxfleet_wire.errors import InputError
@@ -24,7 +24,7 @@ class EmulatedTestbed(Testbed):
     network: EmulatedNetwork
     say: Say
 
-    def survey(self) -> Findings:
+    def survey(self) -> TestbedFacts:
         self.say("measuring the lines")
         return measure_lines(self.children, self.network)
 

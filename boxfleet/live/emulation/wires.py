@@ -7,7 +7,7 @@ from typing import Final
 
 from boxfleet.live.children import Children
 from boxfleet.live.emulation.namespaces import Namespace, program
-from boxfleet.scenario.lines import Line
+from boxfleet.scenario.lines import RealLine
 from boxfleet_wire.errors import BoxfleetError
 
 _START_S: Final = 30.0
@@ -27,7 +27,7 @@ class Wires:
     def _has_netem(self) -> bool:
         return self._namespace.can("tc", "qdisc add dev lo root netem")
 
-    def lay(self, near: str, far: str, line: Line) -> None:
+    def lay(self, near: str, far: str, line: RealLine) -> None:
         """Makes both devices. The near one is left free for a queue that limits its rate."""
         if not (line.delay_s or line.packet_loss):
             self._namespace.apply("ip", [f"link add {near} type veth peer name {far}"])
@@ -36,7 +36,7 @@ class Wires:
         else:
             self._by_wirefilter(near, far, line)
 
-    def _by_netem(self, near: str, far: str, line: Line) -> None:
+    def _by_netem(self, near: str, far: str, line: RealLine) -> None:
         """Two wires meet at a bridge, and whatever leaves that is impaired."""
         self.impaired_by, bridge = "netem", f"{near}-bridge"
         inner = {end: f"{end}-in" for end in (near, far)}
@@ -49,7 +49,7 @@ class Wires:
         )
         self._namespace.apply("tc", (f"qdisc add dev {device} root {netem}" for device in inner.values()))
 
-    def _by_wirefilter(self, near: str, far: str, line: Line) -> None:
+    def _by_wirefilter(self, near: str, far: str, line: RealLine) -> None:
         """It can open only one tap itself, so it reaches the other through a hub."""
         self.impaired_by, hub = "wirefilter", self._children.scratch / near
         switch, wirefilter = program("vde_switch"), program("wirefilter")

@@ -37,10 +37,10 @@ class _RemoteChild(Child):
         self._connection, self._number, self.status = connection, number, 0
 
     def tell(self, message: object) -> None:
-        self._connection.send(frames.Tell(self._number, message))
+        self._connection.send(frames.TellChild(self._number, message))
 
     def signal(self, number: Signals) -> None:
-        self._connection.send(frames.Kill(self._number, number.name))
+        self._connection.send(frames.SignalChild(self._number, number.name))
 
     def reap(self) -> int:
         return self.status
@@ -52,7 +52,8 @@ class Connection:
     def __init__(self, children: Children, host: HostEntry, ssh_config: str | None, log: Path) -> None:
         if (ssh := shutil.which("ssh")) is None:
             raise BoxfleetError("--hosts needs the program ssh; on Debian, install openssh-client")
-        self.host, self._news, self._log = host, children.news, log
+        self.host, self._news, self._log, self._scratch = host, children.news, log, children.scratch
+        self._shipment = shipment(SILENCE_S)
         self.status = "connecting"
         self.greeting: frames.Greeting | None = None
         self.round_trip_s, self.clock_offset_s, self.pongs = math.inf, 0.0, 0
@@ -75,7 +76,9 @@ class Connection:
     def start(self, name: str, role: str) -> Child:
         number = next(self._numbers)
         child = self._children[number] = _RemoteChild(name, self, number)
-        self.send(frames.Start(number, role))
+        if not self._log.is_relative_to(self._scratch):
+            child.log_hint = f"; see {self._log}"
+        self.send(frames.StartChild(number, role))
         return child
 
     def leave(self) -> None:
@@ -97,13 +100,13 @@ class Connection:
         assert self._ssh.stdin is not None
         with suppress(OSError, ValueError):  # the reader reports why
             descriptor = self._ssh.stdin.fileno()
-            frames.write_all(descriptor, shipment(SILENCE_S))
+            frames.write_all(descriptor, self._shipment)
             self._is_ready.wait()
             while self._ssh.poll() is None:
                 try:
                     order = self._orders.get(timeout=_PING_S)
                 except queue.Empty:
-                    order = frames.frame(frames.Ping(time.monotonic()))
+                    order = frames.frame(frames.ClockQuestion(time.monotonic()))
                 frames.write_all(descriptor, order)
 
     def _read(self) -> None:
@@ -139,16 +142,16 @@ class Connection:
         match answer:
             case frames.Greeting():
                 self.greeting = answer
-            case frames.Pong(sent, answered):
+            case frames.ClockAnswer(sent, answered):
                 # The quickest round trip leaves the least doubt about when the host read its clock.
                 if (round_trip_s := time.monotonic() - sent) < self.round_trip_s:
                     self.round_trip_s, self.clock_offset_s = round_trip_s, answered - sent - round_trip_s / 2
                 self.pongs += 1
-            case frames.Said(number, BoxfleetError() as error):
+            case frames.ChildSaid(number, BoxfleetError() as error):
                 self._news.put((self._children[number], type(error)(f"host {self.host.ssh}: {error}")))
-            case frames.Said(number, message):
+            case frames.ChildSaid(number, message):
                 self._news.put((self._children[number], message))
-            case frames.Ended(number, status):
+            case frames.ChildEnded(number, status):
                 self._children[number].status = status
                 self._news.put((self._children.pop(number), EOFError))
 

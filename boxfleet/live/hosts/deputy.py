@@ -46,21 +46,21 @@ class _Deputy:
                 self._obey(message)
             elif message is EOFError:
                 del self._by_number[int(child.name)]
-                _answer(frames.Ended(int(child.name), child.reap()))
+                _answer(frames.ChildEnded(int(child.name), child.reap()))
             else:
-                _answer(frames.Said(int(child.name), message))
+                _answer(frames.ChildSaid(int(child.name), message))
 
     def _obey(self, order: Any) -> None:
         match order:
-            case frames.Ping():
-                _answer(frames.Pong(order.sent, time.monotonic()))
-            case frames.Start():
+            case frames.ClockQuestion():
+                _answer(frames.ClockAnswer(order.sent, time.monotonic()))
+            case frames.StartChild():
                 self._by_number[order.child] = self._children.start(str(order.child), order.role)
-            case frames.Tell() if order.child in self._by_number:
+            case frames.TellChild() if order.child in self._by_number:
                 self._by_number[order.child].tell(order.message)
-            case frames.Kill() if order.child in self._by_number:
+            case frames.SignalChild() if order.child in self._by_number:
                 self._by_number[order.child].signal(Signals[order.signal])
-            case frames.Put():
+            case frames.PutFile():
                 Path(order.path).parent.mkdir(exist_ok=True)
                 Path(order.path).write_bytes(order.data)
 

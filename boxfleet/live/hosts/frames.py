@@ -14,33 +14,33 @@ _ANSWERS: Final = {
     "builtins": ("EOFError",),
     "collections": ("Counter",),
     "msgspec._core": ("_rebuild",),
-    "boxfleet.live.hosts.frames": ("Greeting", "Pong", "Said", "Ended"),
+    "boxfleet.live.hosts.frames": ("Greeting", "ClockAnswer", "ChildSaid", "ChildEnded"),
     "boxfleet.live.jobs": ("OriginStatus", "TrackerStatus", "LoadProgress"),
     "boxfleet_wire.errors": ("BoxfleetError", "InputError", "PolicyError", "PeerError"),
     "client.load.tally": ("Tally", "Delays", "Breakdown", "Quality"),
 }
 
 
-class Ping(NamedTuple):
+class ClockQuestion(NamedTuple):
     sent: float  # on the launcher's clock
 
 
-class Start(NamedTuple):
+class StartChild(NamedTuple):
     child: int
     role: str
 
 
-class Tell(NamedTuple):
+class TellChild(NamedTuple):
     child: int
     message: Any
 
 
-class Kill(NamedTuple):
+class SignalChild(NamedTuple):
     child: int
     signal: str  # by name, since systems number them differently
 
 
-class Put(NamedTuple):
+class PutFile(NamedTuple):
     path: str
     data: bytes
 
@@ -51,17 +51,17 @@ class Greeting(NamedTuple):
     free_bytes: int
 
 
-class Pong(NamedTuple):
+class ClockAnswer(NamedTuple):
     sent: float
     answered: float  # on the host's clock
 
 
-class Said(NamedTuple):
+class ChildSaid(NamedTuple):
     child: int
     message: Any
 
 
-class Ended(NamedTuple):
+class ChildEnded(NamedTuple):
     child: int
     status: int
 

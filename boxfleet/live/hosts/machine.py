@@ -7,7 +7,7 @@ from pathlib import Path
 from boxfleet.live.children import Child, Children
 from boxfleet.live.hosts import frames
 from boxfleet.live.hosts.connection import Connection
-from boxfleet.live.testbed import Disk, Machine
+from boxfleet.live.testbed import DiskSpace, Machine
 from boxfleet_wire.errors import InputError
 
 
@@ -23,7 +23,7 @@ class RemoteMachine(Machine):
             raise InputError(f"host {host.ssh}: its ssh server does not say its address; give `address`")
         self.listen, self.place = host.listen or self.address, f" on host {host.ssh}"
         self.clock_offset_s, self.round_trip_s = connection.clock_offset_s, connection.round_trip_s
-        self.disk = Disk(f"{self.folder.parent}{self.place}", greeting.free_bytes)
+        self.disk = DiskSpace(f"{self.folder.parent}{self.place}", greeting.free_bytes)
         self._ports = itertools.count(host.first_port) if host.first_port else itertools.repeat(0)
         self._copies = itertools.count()
 
@@ -35,7 +35,7 @@ class RemoteMachine(Machine):
 
     def copy_of(self, path: str) -> str:
         copy = str(self.folder / f"copy-{next(self._copies)}" / Path(path).name)
-        self._connection.send(frames.Put(copy, Path(path).read_bytes()))
+        self._connection.send(frames.PutFile(copy, Path(path).read_bytes()))
         return copy
 
     def media_folder(self, path: Path) -> Path:

@@ -18,7 +18,7 @@ from boxfleet.live.hosts.file import HostsFile
 from boxfleet.live.hosts.machine import RemoteMachine
 from boxfleet.live.jobs import HOST
 from boxfleet.live.staging import StagedRun
-from boxfleet.live.testbed import Findings, Testbed
+from boxfleet.live.testbed import Testbed, TestbedFacts
 from boxfleet.live.venue import Say, Venue
 from boxfleet.results.folder import check_writable
 from boxfleet.scenario import Scenario
@@ -32,8 +32,9 @@ _PINGS: Final = 3  # by which a host's clock is set against ours
 @dataclass
 class RemoteTestbed(Testbed):
     machines: Sequence[RemoteMachine]
+    speedup: float
 
-    def survey(self) -> Findings:
+    def survey(self) -> TestbedFacts:
         names = [box_name(box, len(self.boxes)) for box in range(len(self.boxes))]
         hosts = [
             {
@@ -45,7 +46,8 @@ class RemoteTestbed(Testbed):
             }
             for machine in self.machines
         ]
-        return Findings({"hosts": hosts}, [])
+        note = "The boxes' uplinks and the titles' rates changed with --speedup, but the real lines did not."
+        return TestbedFacts({"hosts": hosts}, [note] * (self.speedup != 1))
 
 
 class RemoteHosts(Venue):
@@ -62,6 +64,8 @@ class RemoteHosts(Venue):
                 f"the hosts file has {boxes:,} boxes, and the scenario {scenario.boxes:,}; "
                 f"give --boxes {boxes}"
             )
+        if scenario.speedup is None and (scenario.trace or scenario.media):
+            scenario = scenario.replace(speedup=1)  # real lines would not speed up with it
         return scenario.replace(boxes=boxes)
 
     @contextmanager
@@ -80,7 +84,7 @@ class RemoteHosts(Venue):
                 machines = [RemoteMachine(children, connection) for connection in connections]
                 say("checking that the hosts reach each other")
                 _check_reach(children, machines)
-                yield _testbed(children, machines)
+                yield _testbed(children, machines, staged.speedup)
             finally:
                 for connection in connections:
                     connection.leave()
@@ -88,13 +92,13 @@ class RemoteHosts(Venue):
                     connection.wait()
 
 
-def _testbed(children: Children, machines: Sequence[RemoteMachine]) -> Testbed:
+def _testbed(children: Children, machines: Sequence[RemoteMachine], speedup: float) -> Testbed:
     def with_role(role: str) -> list[RemoteMachine]:
         return [machine for machine in machines if role in machine.host.roles]
 
     boxes = [machine for machine in machines for _ in range(machine.host.boxes)]
     (origin,), (tracker,) = with_role("origin"), with_role("tracker")
-    return RemoteTestbed(children, origin, tracker, with_role("viewers"), boxes, machines)
+    return RemoteTestbed(children, origin, tracker, with_role("viewers"), boxes, machines, speedup)
 
 
 def _check_reach(children: Children, machines: Sequence[RemoteMachine]) -> None:
