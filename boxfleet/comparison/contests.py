@@ -19,6 +19,7 @@ _NOTICED: Final = (
     ("mean_bit_s", "its viewers get a poorer picture: their mean bit rate", -1, 0.03, 0.0),
     ("start_delay_s", "its viewers wait longer: their start delay", 1, 0.25, 0.5),
 )
+_MOST_WARNINGS: Final = 6
 
 
 class Difference(NamedTuple):
@@ -67,34 +68,32 @@ def _policy(comparison: CellResults, cell: int) -> str:
     return show_series({axis: value for axis, value in point.items() if is_policy_axis(axis)})
 
 
-def _price(leader: Result, rival: Result) -> tuple[str, str] | None:
-    """A measure by which the leader's viewers were noticeably worse off, in words and by its name."""
+def _price(comparison: CellResults, leader: int, rivals: list[int]) -> str | None:
+    """In words, the gravest way in which the leader's viewers were noticeably worse off than a rival's."""
+    results = comparison.results
     for measure, words, sign, share, least in _NOTICED:
-        own, theirs = leader.quality[measure], rival.quality[measure]
-        if own is not None and theirs is not None and sign * (own - theirs) > max(share * theirs, least):
-            return words, measure
+        known = {cell: value for cell in rivals if (value := results[cell].quality[measure]) is not None}
+        if leader in known:
+            best = min(known, key=lambda cell: sign * known[cell])
+            if sign * (known[leader] - known[best]) > max(share * known[best], least):
+                own, theirs = (ratio(results[cell], measure) for cell in (leader, best))
+                return f"{words} is {own}, against {theirs} with {_policy(comparison, best)}"
     return None
 
 
 def bought_leads(comparison: CellResults) -> list[str]:
     """A warning for each policy that has the lowest origin load, yet gave its viewers less than a rival."""
-    results, warnings = comparison.results, []
+    warnings = []
     for cells in contests(comparison):
-        best = min(cells, key=lambda cell: results[cell].origin_load)
-        for rival in sorted(cells, key=lambda cell: results[cell].quality["rebuffering"] or 0):
-            if price := _price(results[best], results[rival]):
-                words, measure = price
-                setting = {
-                    axis: value for axis, value in comparison.points[best].items() if not is_policy_axis(axis)
-                }
-                warnings.append(
-                    f"With {show_point(setting)}, "
-                    * bool(setting)
-                    + f"{_policy(comparison, best)} leads on origin load, but {words} is "
-                    f"{ratio(results[best], measure)}, against {ratio(results[rival], measure)} "
-                    f"with {_policy(comparison, rival)}."
-                )
-                break
+        leader = min(cells, key=lambda cell: comparison.results[cell].origin_load)
+        if price := _price(comparison, leader, cells):
+            point = comparison.points[leader]
+            setting = show_point({axis: value for axis, value in point.items() if not is_policy_axis(axis)})
+            where = f"With {setting}, " if setting else ""
+            warnings.append(f"{where}{_policy(comparison, leader)} leads on origin load, but {price}.")
+    if len(warnings) > _MOST_WARNINGS:
+        more = len(warnings) - _MOST_WARNINGS + 1
+        warnings[-more:] = [f"In {more:,} more settings, the leader's viewers are also worse off."]
     return warnings
 
 

@@ -13,10 +13,10 @@ from boxfleet.comparison.drawing import COLOURS, MARKERS, STYLE, Plot, add_legen
 from boxfleet.comparison.grid import Point, is_policy_axis, show_series
 from boxfleet.results.figures import QUALITY, bit_rate
 from boxfleet.results.result import Result
-from boxfleet.units import show_seconds
 
 _MOST_SERIES: Final = 14  # in a legend
 _MOST_RATES: Final = len(COLOURS)
+_UNITS: Final = (("days", 86_400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
 _LEAST_REBUFFERING_SHOWN: Final = 0.01  # so that a few milliseconds do not fill the plot
 
 
@@ -24,7 +24,7 @@ def quality_plots(comparison: CellResults) -> Iterator[Plot]:
     with matplotlib.rc_context(STYLE):
         plots = [Plot("Origin load against what viewers got", as_svg(_against_quality(comparison)))]
         if all(result.origin_rate for result in comparison.results):
-            caption = "The origin's rate after the warm-up; each dashed line is a 95th percentile"
+            caption = "The origin's rate and, dashed, its 95th percentile, each averaged over the runs"
             caption += f" (the first {_MOST_RATES} cells)" * (len(comparison.results) > _MOST_RATES)
             plots.append(Plot(caption, as_svg(_over_time(comparison))))
     yield from plots
@@ -83,15 +83,18 @@ def _mark(panel: Axes, measure: str, results: list[Result], **style: Any) -> Non
 def _over_time(comparison: CellResults) -> Figure:
     figure = Figure(figsize=(9.6, 3.6), layout="constrained")
     panel = figure.subplots()
+    rates = [result.origin_rate for result in comparison.results if result.origin_rate]
+    longest_s = max(rate["step_s"] * len(rate["bit_s"]) for rate in rates)
+    unit, unit_s = next((unit, size) for unit, size in _UNITS if longest_s >= 5 * size or size == 1)
     for point, result, colour in zip(comparison.points, comparison.results, COLOURS, strict=False):
         assert result.origin_rate is not None and result.origin_p95_bit_s is not None
-        rates, step_s = result.origin_rate["bit_s"], result.origin_rate["step_s"]
-        edges = [step * step_s for step in range(len(rates) + 1)]
-        panel.stairs(rates, edges, baseline=None, color=colour, linewidth=1.3, label=_name(point, result))
+        bit_s, step_s = result.origin_rate["bit_s"], result.origin_rate["step_s"]
+        edges = [step * step_s / unit_s for step in range(len(bit_s) + 1)]
+        panel.stairs(bit_s, edges, baseline=None, color=colour, linewidth=1.3, label=_name(point, result))
         panel.hlines(result.origin_p95_bit_s, 0, edges[-1], colour, "dashed", linewidth=1)
     panel.set_xlim(left=0)
     panel.set_ylim(0, max(1000.0, 1.05 * panel.get_ylim()[1]))
-    panel.xaxis.set_major_formatter(lambda seconds, _: show_seconds(seconds))
+    panel.set_xlabel(f"{unit} after the warm-up")
     panel.yaxis.set_major_formatter(lambda rate, _: bit_rate(rate))
     panel.grid(axis="y")
     add_legend(figure)

@@ -26,6 +26,8 @@ class Accounts:
         self._prepared, self._parts, self._requests = prepared, parts, requests
         self._stripes = prepared.scenario.segments
         self._warmup_s = prepared.warmup_s
+        # What began before this is over by the end of the warm-up.
+        self._timeline_from_s = prepared.warmup_s - float(prepared.durations.max())
         self._in_detail = prepared.is_watched_in_part
         self.outcomes = bytearray(len(requests))
         self._stream_counts: dict[int, int] = {}  # of requests that read some of their parts at home
@@ -58,34 +60,39 @@ class Accounts:
 
     def filled(self, part: int, now: float, *, from_box: bool) -> None:
         """A whole part was sent."""
-        if now < self._warmup_s:
+        if now < self._timeline_from_s:
             return
-        if from_box:
-            self._box_fill_bytes += self._parts.size(part)
-            return
-        self._origin_fill_bytes += (size := self._parts.size(part))
-        self._origin_sent.extend((now, self._parts.copying_s(part), size))
-        for span in self._parts.spans(part) if self._in_detail else ():
-            self._origin_fills.extend(span)
+        size = self._parts.size(part)
+        if not from_box:
+            self._origin_sent.extend((now, self._parts.copying_s(part), size))
+        if now >= self._warmup_s:
+            self._count_fill(size, self._parts.spans(part) if self._in_detail else (), from_box)
 
     def fetched(self, span: Span, now: float, *, from_box: bool) -> None:
-        """Some of a part was sent, after the warm-up."""
+        """Some of a part was sent."""
+        if now < self._timeline_from_s:
+            return
         row, start, stop = span
         size = self._prepared.ladders.rates.item(row) * (stop - start)
+        if not from_box:
+            self._origin_sent.extend((now, stop - start, size))
+        if now >= self._warmup_s:
+            self._count_fill(size, (span,) if self._in_detail else (), from_box)
+
+    def _count_fill(self, size: float, spans: Iterable[Span], from_box: bool) -> None:
         if from_box:
             self._box_fill_bytes += size
             return
         self._origin_fill_bytes += size
-        self._origin_sent.extend((now, stop - start, size))
-        if self._in_detail:
+        for span in spans:
             self._origin_fills.extend(span)
 
     def diverted(self, span: Span, now: float) -> None:
         """The origin sent one stripe of this span, of a request that is otherwise on a box."""
+        row, start, stop = span
+        size = self._prepared.ladders.rates.item(row) * (stop - start) / self._stripes
+        self._origin_sent.extend((now, stop - start, size))
         if now >= self._warmup_s:
-            row, start, stop = span
-            size = self._prepared.ladders.rates.item(row) * (stop - start) / self._stripes
-            self._origin_sent.extend((now, stop - start, size))
             self._diverted.extend(span)
 
     def moved(self, stream: Stream, now: float, *, to_origin: bool) -> None:

@@ -27,7 +27,6 @@ class PartialCopy:
 class FillTraffic:
     def __init__(self, prepared: Prepared, parts: Parts, requests: RequestTable, accounts: Accounts) -> None:
         self._parts, self._requests, self._accounts = parts, requests, accounts
-        self._warmup_s = prepared.warmup_s
         # A player names the segment that it wants, so only the reader of a single file is run ahead of.
         is_file = (prepared.ladders.segment_s == 0)[prepared.ladders.titles]
         self._ahead_s = limits.READ_AHEAD_S * is_file  # by row
@@ -72,11 +71,13 @@ class FillTraffic:
 
     def feeders(self, box: int, part: int, span: Span) -> list[int]:
         """The chain of other boxes that this span would have to come through."""
-        copy = self.partial.get(part, {}).get(box)
-        if copy is None or copy.source == ORIGIN:
-            return []
-        is_lacking = any(low < span[2] - _SLIVER_S and span[1] + _SLIVER_S < high for low, high in copy.gaps)
-        return [copy.source, *self.feeders(copy.source, part, span)] if is_lacking else []
+        chain, copies = [box], self.partial.get(part, {})
+        start, stop = span[1] + _SLIVER_S, span[2] - _SLIVER_S
+        while (copy := copies.get(chain[-1])) and copy.source not in (ORIGIN, *chain):
+            if not any(low < stop and start < high for low, high in copy.gaps):
+                break
+            chain.append(copy.source)
+        return chain[1:]
 
     def read_so_far(self, streams: Iterable[Stream], until: float = inf) -> None:
         for stream in streams:
@@ -107,6 +108,5 @@ class FillTraffic:
             self.forget(box, part)
             self.whole.append((box, part))
         for low, high in wanted:
-            if caused_at >= self._warmup_s:
-                self._accounts.fetched((copy.row, low, high), caused_at, from_box=copy.source != ORIGIN)
+            self._accounts.fetched((copy.row, low, high), caused_at, from_box=copy.source != ORIGIN)
             self._fetch(copy.source, part, low, high, caused_at)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
+from boxfleet.scenario.lines import declared_rate
 from boxfleet.simulator.shared_line import SharedLine
 from boxfleet.workload.prepare import Prepared
 
@@ -45,7 +46,7 @@ class Uplinks:
     def __init__(self, prepared: Prepared, agenda: Agenda) -> None:
         self._agenda, self._mean_rate = agenda, prepared.stream_rate
         slot_rate = float(prepared.ladders.top_rates.max())
-        self._declared = [box.uplink or (box.slots or 0) * slot_rate for box in prepared.boxes]
+        self._declared = [declared_rate(box, slot_rate) for box in prepared.boxes]
         self._real = [line.rate for line in prepared.lines]
         self._lines = [SharedLine[Callable[[], None]](rate) for rate in map(min, self._declared, self._real)]
         self._versions = [0] * len(self._lines)  # a change to a line makes its entry in the agenda void

@@ -23,8 +23,14 @@ SILENCE_S = 15.0  # after which either end takes the other for gone
 _SET_UP_SILENCE_S: Final = 120.0  # logging in, and taking the shipment over a slow line
 _PING_S: Final = 0.2
 _LEAVING_S: Final = 10.0
-# Nobody could answer a prompt for several hosts at once. An unknown host key is then an error.
-_OPTIONS: Final = ("-T", "-o", "BatchMode=yes", "-o", "ConnectTimeout=20", "-o", "RemoteCommand=none")
+_OPTIONS: Final = (
+    "-oBatchMode=yes",  # nobody could answer prompts for several hosts at once; an unknown key is an error
+    "-oConnectTimeout=20",
+    # What a user has set up for logging in by hand would be in the way.
+    "-oRequestTTY=no",
+    "-oRemoteCommand=none",
+    "-oClearAllForwardings=yes",
+)
 _ADVICE: Final = {
     "Host key verification failed": "check its key by running `ssh {}` once",
     "Permission denied": "`ssh {}` must work without a prompt, as it does with a key in your agent",
