@@ -1,5 +1,6 @@
 """A wire between two devices of one namespace, which may delay and lose packets in both directions."""
 
+import os
 import subprocess
 import time
 from functools import cached_property
@@ -10,6 +11,7 @@ from boxfleet.live.emulation.namespaces import Namespace, program
 from boxfleet.scenario.lines import RealLine
 from boxfleet_wire.errors import BoxfleetError
 
+_TAPS: Final = "/dev/net/tun"
 _START_S: Final = 30.0
 _HELD_PACKETS: Final = 100_000  # netem's usual 1,000 would limit a fast line with a long delay
 
@@ -53,6 +55,11 @@ class Wires:
         """It can open only one tap itself, so it reaches the other through a hub."""
         self.impaired_by, hub = "wirefilter", self._children.scratch / near
         switch, wirefilter = program("vde_switch"), program("wirefilter")
+        if not os.access(_TAPS, os.R_OK | os.W_OK):
+            raise BoxfleetError(
+                f"this kernel has no netem, so delay and packet_loss need {_TAPS}, which you may not open; "
+                "allow that (chmod 666), or run it as root"
+            )
         self._namespace.apply("ip", (f"tuntap add {device} mode tap" for device in (near, far)))
         self._start(switch, "--hub", "--tap", near, "--sock", str(hub))
         deadline = time.monotonic() + _START_S
