@@ -85,10 +85,13 @@ class LimitedRun(Run):
         for decided in self._undecided.pop(request):
             self._agenda.at(now, decided)
 
-    def fetch(self, read: int, span: Span) -> Sequence[int]:
+    def fetch(self, read: int, span: Span, failed: Sequence[int] = ()) -> Sequence[int]:
         requests, ladders, now = self.requests, self.prepared.ladders, self._agenda.now
         request, boxes = requests.of_reads.item(read), []
         self._readmit(request, span)
+        for stream in self._streams[request]:
+            if stream.box in failed and self._tracker_up:
+                self._carry_out(self.core.rehome(stream, now), now)
         streams = [stream for stream in self._streams[request] if stream.box != ORIGIN]
         if streams or span[1] == requests.reads.starts[read]:
             requests.reads.zeros[read] = now - span[1]

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from boxfleet.scenario.lines import declared_rate
+from boxfleet.scenario.lines import PACKET_BYTES, declared_rate, queue_bytes
 from boxfleet.simulator.shared_line import SharedLine
 from boxfleet.workload.prepare import Prepared
 
@@ -57,6 +57,11 @@ class Uplinks:
         weight = 1.0 if line.rate < self._declared[box] else rate / self._mean_rate
         line.begin(size, weight, done, self._agenda.now)
         self._changed(box)
+
+    def is_choked(self, box: int) -> bool:
+        """Whether one more download would starve: each needs a packet in the queue, or TCP backs off."""
+        line = self._lines[box]
+        return line.rate < self._declared[box] and len(line) >= queue_bytes(line.rate) / PACKET_BYTES
 
     def slow(self, box: int, share: float) -> None:
         self._lines[box].change_rate(min(self._declared[box], share * self._real[box]), self._agenda.now)

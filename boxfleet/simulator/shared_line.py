@@ -20,6 +20,9 @@ class SharedLine(Generic[T]):
         self._downloads: list[tuple[float, int, float, T]] = []  # a heap by that value; with weight and owner
         self._order = itertools.count()
 
+    def __len__(self) -> int:
+        return len(self._downloads)
+
     @property
     def next_end(self) -> float:
         """When a download will next end, if nothing changes before then."""

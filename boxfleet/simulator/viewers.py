@@ -12,6 +12,7 @@ from boxfleet.simulator.network import Agenda, Process, Uplinks
 from boxfleet.simulator.parts import RequestTable, Span
 from boxfleet.workload.prepare import Prepared
 from boxfleet.workload.reads import last_request_s
+from boxfleet_wire import limits
 from client.load.playback import Playback
 from client.load.schedule import Scoreboard, Stretch
 
@@ -25,8 +26,8 @@ class StreamSource(Protocol):
     def ask(self, request: int, decided: Callable[[], None]) -> None:
         """`decided` is called later, when the request has its streams or is left to the origin."""
 
-    def fetch(self, read: int, span: Span) -> Sequence[int]:
-        """The boxes whose lines carry this span, or a stripe of it."""
+    def fetch(self, read: int, span: Span, failed: Sequence[int] = ()) -> Sequence[int]:
+        """The boxes whose lines carry this span, or a stripe of it. It has given up on those `failed`."""
 
     def release(self, request: int, at: float) -> None: ...
 
@@ -91,7 +92,11 @@ class SimulatedViewers:
                 self._streams.ask(held := request, wake)
                 yield None
             size = self._ladders.rates.item(span[0]) * segment.hold_s
-            yield from self._download(viewing, self._streams.fetch(read, span), size, segment.hold_s, wake)
+            boxes = self._streams.fetch(read, span)
+            while choked := list(filter(self._uplinks.is_choked, boxes)):
+                yield agenda.now + limits.SILENCE_S + segment.hold_s
+                boxes = self._streams.fetch(read, span, choked)
+            yield from self._download(viewing, boxes, size, segment.hold_s, wake)
             playback.arrived(segment, round(size), "", agenda.now)
         playback.end(lane, agenda.now)
         # A player of segments just stops asking. The reader of a file says so, when its time is up.

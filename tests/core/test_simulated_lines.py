@@ -46,6 +46,13 @@ def test_streams_share_an_overloaded_line(viewers, stalled_s):
     assert quality.start_delay_s == pytest.approx(viewers * viewers)
 
 
+def test_viewers_beyond_what_a_lines_queue_holds_time_out_and_go_to_the_origin():
+    group = {"count": 1, "uplink": "20kB/s", "real_uplink": "1kB/s"}
+    scenario = Scenario(box_groups=[group], titles=1, title_size="16kB", duration=16, warmup=0)
+    workload = Workload(np.zeros(11), np.zeros(11, int), np.full(11, 16.0), None, 999.0)
+    assert simulate_run(dataclasses.replace(prepare(scenario), workload=workload)).interrupted == 11 - 8
+
+
 def test_ample_lines_change_little():
     plain, ample = simulate(FLEET, runs=3), simulate(FLEET, runs=3, downlink="1Gbit")
     assert ample.origin_load == pytest.approx(plain.origin_load, abs=0.03)

@@ -8,8 +8,9 @@ import time
 from collections import Counter
 from typing import Final, NamedTuple
 
-from boxfleet.live.emulation.shaping import FRAME_BYTES, PAYLOAD_BYTES
+from boxfleet.live.emulation.shaping import PAYLOAD_BYTES
 from boxfleet.live.worker import Parent
+from boxfleet.scenario.lines import PACKET_BYTES
 
 _ECHO: Final = struct.Struct("ddq")  # when it was sent, when it arrived, and how many have arrived
 _UDP_OVERHEAD_BYTES: Final = 42
@@ -79,7 +80,7 @@ def _bit_rate(job: Probe) -> float | None:
     """What TCP could carry in as many full packets. None for a line that is too slow to tell."""
     gap_s = PAYLOAD_BYTES / (_OVERLOAD * job.rate)
     seconds = min(max(1.0, 20 * gap_s), _LONGEST_S)
-    echoes = _send(job, max(1, round(seconds / gap_s)), FRAME_BYTES - _UDP_OVERHEAD_BYTES, gap_s)
+    echoes = _send(job, max(1, round(seconds / gap_s)), PACKET_BYTES - _UDP_OVERHEAD_BYTES, gap_s)
     steady = echoes[len(echoes) // 3 :]  # the first ones may have gone through in a burst
     if len(steady) < 3:
         return None

@@ -3,31 +3,26 @@
 from collections.abc import Iterator, Sequence
 from typing import Final
 
-FRAME_BYTES: Final = 1514  # of a full packet, as the kernel counts it
-PAYLOAD_BYTES: Final = 1448  # of TCP's in it
-_QUEUE_S: Final = 0.2  # that a packet may wait in a home's modem before it is dropped
-_LEAST_QUEUE_FRAMES: Final = 8
+from boxfleet.scenario.lines import PACKET_BYTES, queue_bytes
+
+PAYLOAD_BYTES: Final = 1448  # that TCP carries in a full packet
 _BURST_S: Final = 0.005  # a timer may be this late without costing the line any of its rate
 
 
 def _rate_and_burst(rate: float) -> str:
-    on_the_wire = rate * FRAME_BYTES / PAYLOAD_BYTES
-    return f"rate {round(8 * on_the_wire)}bit burst {max(2 * FRAME_BYTES, round(on_the_wire * _BURST_S))}"
-
-
-def _queue_bytes(rate: float) -> int:
-    return max(_LEAST_QUEUE_FRAMES * FRAME_BYTES, round(rate * _QUEUE_S))
+    on_the_wire = rate * PACKET_BYTES / PAYLOAD_BYTES
+    return f"rate {round(8 * on_the_wire)}bit burst {max(2 * PACKET_BYTES, round(on_the_wire * _BURST_S))}"
 
 
 def one_line(device: str, rate: float) -> str:
     """Limits all that leaves by the device. It may be given again with another rate."""
-    return f"qdisc replace dev {device} root handle 1: tbf {_rate_and_burst(rate)} limit {_queue_bytes(rate)}"
+    return f"qdisc replace dev {device} root handle 1: tbf {_rate_and_burst(rate)} limit {queue_bytes(rate)}"
 
 
 def a_line_each(device: str, addresses: Sequence[str], rate: float) -> Iterator[str]:
     """Limits what leaves by the device for each of these addresses, and nothing else."""
     sort = f"filter add dev {device} parent 1: prio 1 protocol ip"
-    limit = f"htb {_rate_and_burst(rate)} quantum {FRAME_BYTES}"
+    limit = f"htb {_rate_and_burst(rate)} quantum {PACKET_BYTES}"
     yield f"qdisc add dev {device} root handle 1: htb"
     # A packet is looked up by the last byte of its destination, and not tried against every address.
     yield f"{sort} handle 2: u32 divisor 256"
@@ -35,5 +30,5 @@ def a_line_each(device: str, addresses: Sequence[str], rate: float) -> Iterator[
     for number, address in enumerate(addresses, 1):
         own, bucket = f"1:{number:x}", int(address.rpartition(".")[2])
         yield f"class add dev {device} parent 1: classid {own} {limit}"
-        yield f"qdisc add dev {device} parent {own} bfifo limit {_queue_bytes(rate)}"
+        yield f"qdisc add dev {device} parent {own} bfifo limit {queue_bytes(rate)}"
         yield f"{sort} u32 ht 2:{bucket:x}: match ip dst {address}/32 flowid {own}"
