@@ -14,6 +14,7 @@ import aiohttp
 from aiohttp import web
 
 from box_agent.cache import Cache
+from box_agent.line.gauge import Gauge
 from box_agent.store import Store
 from box_agent.streams import ActiveStreams
 from box_agent.uploads import Uploads
@@ -57,7 +58,7 @@ class BoxSettings:
     advertise: str | None = None  # a URL, or a host to which the port is added
     join_secret: str | None = field(default=None, repr=False)
     tls: ssl.SSLContext | None = None
-    uplink: int | None = None  # bytes a second, in place of slots
+    uplink: int | None = None  # bytes a second, in place of slots; AUTO_UPLINK for no ceiling
 
 
 class Agent:
@@ -75,7 +76,8 @@ class Agent:
         self.cache = Cache(store, session, self._tell)
         self.cache.fills.shared = fill_turns or nullcontext()
         streams = ActiveStreams(settings.slots, settings.uplink)
-        self.uploads = Uploads(self.cache, streams, clock, self._ask)
+        self.gauge = Gauge(streams, clock, self._tell)
+        self.uploads = Uploads(self.cache, streams, self.gauge, clock, self._ask)
         self.listener = Listener(with_credentials(self._handle, is_marked))
         self.name = settings.name
         self.joined = asyncio.Event()  # set once the tracker has first welcomed the box
@@ -95,8 +97,8 @@ class Agent:
         tasks = []
         try:
             await self.listener.start(settings.host, settings.port, settings.tls)
-            self.name = self.name or f"{socket.gethostname()}:{self.listener.port}"
-            works = self._stay_linked(), self._beat(), self._keep_up()
+            self.name = self.gauge.name = self.name or f"{socket.gethostname()}:{self.listener.port}"
+            works = self._stay_linked(), self._beat(), self._keep_up(), self.gauge.run()
             tasks = list(map(asyncio.create_task, works))
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             done.pop().result()
@@ -134,6 +136,7 @@ class Agent:
                     log.warning("no link to the tracker; retrying", box=self.name, cause=said)
             finally:
                 self._link, self._welcomed = None, False
+                self.gauge.unlinked()
                 while self._questions:
                     self._answer(None)
             await asyncio.sleep(backoff.next())
@@ -180,6 +183,7 @@ class Agent:
                 cache.version1_packages(),
                 self.uploads.streams.term,
                 rejoins=self.joined.is_set(),
+                measured=self.gauge.estimator.told,
             )
         )
         for count, shelf in enumerate(shelves, 1):
@@ -199,6 +203,8 @@ class Agent:
                 self._answer(message)
             case messages.Ping():
                 self._tell(messages.Pong())
+            case messages.Tested():
+                self.gauge.hear(message)
             case messages.Welcome():
                 self._settle_in(message, url)
             case messages.Drained():
@@ -210,10 +216,11 @@ class Agent:
         streams = self.uploads.streams
         if not streams.enter_term(welcome.term):  # a welcome comes before any order
             raise ConnectionError(f"its term {welcome.term} is over: this box has seen {streams.term}")
-        self.uploads.uplink.slot_rate, streams.stripes = welcome.slot_rate, welcome.stripes
-        self._beat_s = welcome.beat_s
+        streams.stripes, self._beat_s = welcome.stripes, welcome.beat_s
+        self.gauge.welcomed(welcome)
         self.cache.adjust(welcome.origin, welcome.stripes)
-        if not self._welcomed:
+        if self._link is not None and not self._welcomed:
+            self.gauge.linked(self._link.peer)
             log.info("joined", box=self.name, url=url, copies=len(self.cache.store.copies))
             if 0 < (self._settings.uplink or 0) < welcome.least_rate:
                 lowest = f"{8 * welcome.least_rate / 1e6:.3g}Mbit"
@@ -259,7 +266,7 @@ class Agent:
                 if not active.lease.flags & OWNED:
                     self._tell(messages.Ended(active.lease.stream, active.lease.serial))
             if self._welcomed:
-                self._tell(messages.Beat(clock(), uploads.streams.running()))
+                self._tell(messages.Beat(clock(), uploads.streams.running(), round(self.gauge.sent_rate)))
 
     async def _keep_up(self) -> None:
         """Run the cache's upkeep in a task of its own, so that a slow disk cannot delay the beat."""
@@ -275,6 +282,8 @@ class Agent:
             if not self.joined.is_set():
                 return refusal(503, "this box has not joined its tracker yet")
             return await self.uploads.handle(request)
+        if request.path.startswith(health.LINE_TEST_ROUTE):
+            return await self.gauge.send_filler(request, request.path.removeprefix(health.LINE_TEST_ROUTE))
         if request.path in health.ROUTES:
             response = self._health.answer(request.path)
             response.headers[health.BOX_HEADER] = self.id
@@ -285,18 +294,23 @@ class Agent:
         return "draining" if self._leaving else None if self._welcomed else "no link to the tracker"
 
     def _metrics(self) -> list[Metric]:
-        cache, uploads = self.cache, self.uploads
+        cache, uploads, estimator = self.cache, self.uploads, self.gauge.estimator
         filled = {"origin": cache.origin_bytes, "box": cache.box_bytes}
         return [
             Metric("box_linked", "1 while the box has its tracker", self._welcomed),
             Metric("box_term", "The term of its tracker", uploads.streams.term),
             Metric("box_slots", "Upload slots", self._settings.slots or 0),
-            Metric("box_uplink_bytes", "The most that it uploads in a second", uploads.uplink.rate),
+            Metric("box_uplink_bytes", "The most that it uploads in a second", estimator.stated_rate),
+            Metric("box_measured_uplink_bytes", "What its line carries at present", estimator.rate),
+            Metric("box_health", "1 for what limits its line", {estimator.told.health: 1}, "health"),
             Metric("box_streams", "Streams being served", len(uploads.streams.held)),
             Metric("box_copies", "Copies on disk", len(cache.store.copies)),
             Metric("box_stored_bytes", "Storage given to copies", cache.store.used_bytes),
             Metric("box_fills", "Copies being filled", len(cache.fills.running)),
             Metric("box_sent_bytes_total", "Bytes uploaded", uploads.sent_bytes),
+            Metric(
+                "box_delivered_bytes_total", "Bytes that viewers acknowledged", self.gauge.meter.delivered
+            ),
             Metric("box_fill_bytes_total", "Bytes fetched for fills", filled, "source"),
             Metric("box_damaged_pieces_total", "Pieces that failed their check on disk", cache.damaged),
             Metric("box_refusals_total", "Requests turned away", uploads.refusals, "cause"),

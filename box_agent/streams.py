@@ -16,7 +16,7 @@ class NoRoom(enum.Enum):
 class ActiveStream:
     """One stream, over any number of connections."""
 
-    __slots__ = ("connections", "cost", "cutters", "due", "held", "lease", "quiet_since", "sending")
+    __slots__ = ("connections", "cost", "due", "held", "lease", "on_drop", "quiet_since", "sending")
 
     def __init__(self, lease: Lease, cost: int, now: float) -> None:
         self.lease, self.cost = lease, cost
@@ -25,7 +25,7 @@ class ActiveStream:
         self.sending = 0  # connections that are not waiting for their viewer
         self.quiet_since = now
         self.due = now  # when its pace allows the next write
-        self.cutters: dict[object, Callable[[], None]] = {}  # each closes one connection, for a move
+        self.on_drop: list[Callable[[], None]] = []  # one for each response
 
 
 class ActiveStreams:

@@ -1,64 +1,66 @@
-"""Pacing: each stream gets its rate, the box never passes its uplink, and what is idle may be lent."""
+"""Taking turns on the line: one write after another at its full rate, the earliest deadline first."""
 
-from contextlib import suppress
+import asyncio
+import heapq
+import itertools
+import math
+from collections.abc import Callable
 from typing import Final
 
-from box_agent.streams import ActiveStream, ActiveStreams
-from boxfleet_wire import limits
-from boxfleet_wire.protocol.lease import Lease
+FIRST: Final = -math.inf  # the deadline of a write that goes before all others, even while those are held
+CATCH_UP_S: Final = 0.25  # this much time, if lost to a busy event loop, is made up afterwards
+_BURST_S: Final = 0.01  # of the line that a write may take at once if it is not late; a timer is that coarse
 
-_CATCH_UP_S: Final = 0.25  # this much time, if lost to a busy event loop, is made up afterwards
-_TICK_S: Final = 0.1
-_MOST_WRITE_BYTES: Final = 512 * limits.KIB
+Turn = asyncio.Future[bool]  # True when it has come, and False if it was given up
 
 
-class Pace:
-    """What one response asks of the uplink."""
-
-    __slots__ = ("ahead", "earns", "rate", "write_bytes")
-
-    def __init__(self, header: str | None, most_rate: float, piece_size: int, varies: bool) -> None:
-        """A rate that is a title's mean `varies`: each byte sent on time then lets one be sent early."""
-        self.earns = varies and header is None
-        self.rate, self.ahead = most_rate, most_rate * limits.LEND_S
-        with suppress(ValueError):
-            rate, ahead = map(float, (header or "").split())
-            # A rate near zero would hold the stream's room for ever without counting as idle.
-            self.rate = min(most_rate, max(most_rate / 1000, rate))
-            self.ahead = min(self.ahead, max(0.0, ahead))
-        least_bytes = min(piece_size, limits.LEAST_WRITE_BYTES)
-        self.write_bytes = min(_MOST_WRITE_BYTES, max(int(self.rate * _TICK_S), least_bytes))
+def give_up(turn: Turn) -> None:
+    if not turn.done():
+        turn.set_result(False)
 
 
 class Uplink:
-    def __init__(self, streams: ActiveStreams) -> None:
-        self._streams = streams
-        self.slot_rate = 1.0
-        self._due = 0.0  # when all that was sent so far is paid for
+    def __init__(self, ceiling: float, clock: Callable[[], float]) -> None:
+        self.ceiling = self._pace = ceiling
+        self.owed = 0.0  # the sum of the rates of the responses under way
+        self.clock, self._is_held = clock, False
+        self._free_at = 0.0  # when all that was written so far has left
+        self._waiting: list[tuple[float, int, int, Turn]] = []  # a heap by deadline, with each one's length
+        self._order = itertools.count()
+        self._timer: asyncio.Handle | None = None
 
     @property
     def rate(self) -> float:
-        return self._streams.uplink or (self._streams.slots or 0) * self.slot_rate
+        """Until the tracker has moved the streams that are too many, those go on at their own rates."""
+        return min(self.ceiling, max(self._pace, self.owed, 1.0))
 
-    def pace(self, lease: Lease, header: str | None, piece_size: int) -> Pace:
-        own_rate = self._streams.uplink is not None and lease.rate > 0
-        most_rate = lease.rate if own_rate else self.slot_rate / self._streams.stripes
-        return Pace(header, most_rate, piece_size, own_rate)
+    def follow(self, pace: float, is_held: bool) -> None:
+        if self._is_held:  # that time is not to be made up in a burst
+            self._free_at = max(self._free_at, self.clock())
+        self._pace, self._is_held = pace, is_held
+        if self._timer is None:
+            self._give_turns(_BURST_S)
 
-    def take(self, active: ActiveStream, pace: Pace, length: int, now: float) -> float:
-        """Charge a write and give 0, or give the time to wait before asking again."""
-        early, debt = active.due - now, self._due - now
-        if early <= 0:
-            # Every stream may write at the same instant, so the debt of two writes is allowed.
-            wait = debt - 2 * pace.write_bytes / pace.rate
-        else:
-            wait = min(early, debt) if pace.ahead > 0 else early
-        if wait > 0:
-            return wait
-        self._due = max(self._due, now - _CATCH_UP_S) + length / self.rate
-        if early <= 0:
-            active.due = max(active.due, now - _CATCH_UP_S) + length / pace.rate
-            pace.ahead += length * pace.earns
-        else:
-            pace.ahead -= length
-        return 0.0
+    def turn(self, deadline: float, length: int) -> Turn:
+        """To write so many bytes."""
+        turn: Turn = asyncio.get_running_loop().create_future()
+        heapq.heappush(self._waiting, (deadline, next(self._order), length, turn))
+        if self._timer is None:
+            self._give_turns(_BURST_S)
+        return turn
+
+    def _give_turns(self, lost_s: float = CATCH_UP_S) -> None:
+        self._timer, waiting, now = None, self._waiting, self.clock()
+        while waiting:
+            deadline, _, length, turn = waiting[0]
+            if not turn.done():
+                if self._is_held and deadline != FIRST:
+                    return
+                if self._free_at > now:
+                    wait_s = max(self._free_at - now, 0.001)
+                    self._timer = asyncio.get_running_loop().call_later(wait_s, self._give_turns)
+                    return
+                made_up_s = min(max(now - deadline, lost_s), CATCH_UP_S)
+                self._free_at = max(self._free_at, now - made_up_s) + length / self.rate
+                turn.set_result(True)
+            heapq.heappop(waiting)

@@ -10,9 +10,10 @@ from os.path import splitext
 from aiohttp import web
 
 from box_agent.cache import Cache
+from box_agent.line.gauge import Gauge
+from box_agent.pace import Pace
 from box_agent.stored_copy import StoredCopy
 from box_agent.streams import ActiveStream, ActiveStreams, NoRoom, describe
-from box_agent.uplink import Pace, Uplink
 from boxfleet_wire import limits
 from boxfleet_wire.catalogue.digests import DIGESTS_SELECTOR
 from boxfleet_wire.catalogue.files import VERSION_PARAMETER, origin_url
@@ -47,12 +48,11 @@ _NO_SUCH_FILE = "this lease is for another file"
 
 class Uploads:
     def __init__(
-        self, cache: Cache, streams: ActiveStreams, clock: Callable[[], float], ask: AskTracker
+        self, cache: Cache, streams: ActiveStreams, gauge: Gauge, clock: Callable[[], float], ask: AskTracker
     ) -> None:
         self.cache, self.clock, self.ask = cache, clock, ask
         self.signer = Signer(cache.store.key)
-        self.streams = streams
-        self.uplink = Uplink(streams)
+        self.streams, self.gauge = streams, gauge
         self.freed = Changes()
         self.sent_bytes = 0
         self.refusals = {"bad_lease": 0, "no_slot": 0}
@@ -60,9 +60,10 @@ class Uploads:
 
     def drop(self, stream: int, serial: int) -> None:
         active = self.streams.drop(stream, serial, self.clock())
+        self.gauge.doubts.dropped(stream)
         if active is not None:
-            for cut in active.cutters.values():
-                cut()
+            for tell in active.on_drop:
+                tell()
             self.freed.fire()
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
@@ -124,6 +125,7 @@ class Upload:
         self._active: ActiveStream | None = None
         self._waiting = False  # true while it waits for the viewer to take what was sent
         self._started = False
+        self._pace: Pace | None = None
 
     async def answer(self) -> web.StreamResponse:
         lease, cache = self._lease, self._box.cache
@@ -191,6 +193,7 @@ class Upload:
         self._active = active
         active.connections += 1
         active.sending += 1
+        active.on_drop.append(self._dropped)
 
     def _at_origin(self, copy: StoredCopy | None) -> str | None:
         """Give the file's URL at the origin, since not every player asks again after a refusal."""
@@ -223,7 +226,7 @@ class Upload:
         active, self._active = self._active, None
         if active is not None:
             active.sending -= not self._waiting
-            active.cutters.pop(self, None)
+            active.on_drop.remove(self._dropped)
             self._box.streams.leave(active, self._box.clock())
             if not active.held:
                 self._box.freed.fire()
@@ -238,19 +241,35 @@ class Upload:
                 socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, unsent_bytes
             )
 
-    async def _turn(self, pace: Pace, length: int) -> None:
-        """Wait until this response may send so many bytes."""
-        box = self._box
+    @property
+    def _is_finishing(self) -> bool:
+        """A segment goes on to its end after a move or a pause, on what uplink the box has left."""
+        return self._started and bool(self._lease.flags & SEGMENTED)
+
+    def _dropped(self) -> None:
+        if self._is_finishing:
+            return
+        if self._pace is not None:
+            self._pace.interrupt()
+        if self._started and self._lease.flags & MOVABLE and self._request.transport is not None:
+            self._request.transport.close()
+
+    async def _wait_to_write(self, pace: Pace, length: int) -> None:
         while (active := self._active) is not None:
-            # A segment goes on to its end after a move or a pause, on what uplink the box has left.
-            finishing = self._started and active.lease.flags & SEGMENTED
-            if not active.held and not finishing:
+            if not (active.held or self._is_finishing):
                 self.leave()
                 await self._claim()
-            elif wait := box.uplink.take(active, pace, length, box.clock()):
-                await asyncio.sleep(max(wait, 0.001))
-            else:
+            elif await pace.take_turn(active, length):
                 return
+
+    def _pace_for(self, size: int, piece_size: int) -> Pace:
+        box, lease = self._box, self._lease
+        own_rate = box.streams.uplink is not None and lease.rate > 0
+        most_rate = lease.rate if own_rate else box.gauge.slot_rate / box.streams.stripes
+        pace = Pace(box.gauge.uplink, self._request.headers.get(PACE_HEADER), most_rate, piece_size, own_rate)
+        if lease.flags & SEGMENTED:
+            pace.as_segment(size)
+        return pace
 
     async def _send(self, copy: StoredCopy, start: int, stop: int) -> AsyncGenerator[Block, None]:
         box, request = self._box, self._request
@@ -258,34 +277,34 @@ class Upload:
         if transport is None:
             raise ConnectionResetError
         piece_size = layout.in_file(layout.index_at(start))[0].piece_size
-        pace = box.uplink.pace(self._lease, request.headers.get(PACE_HEADER), piece_size)
+        pace = self._pace = self._pace_for(stop - start, piece_size)
         ahead = round(limits.READ_AHEAD_S * (self._lease.rate or pace.rate))
         account = request.headers.get(ACCOUNT_HEADER, "")
         payer = int(account) % 2**63 if account.isdecimal() and len(account) < 20 else 0
         self._notice_stalls(transport, pace.write_bytes)
         scratch = bytearray(min(layout.size, max(pace.write_bytes, piece_size)))
+        next_in_s = copy.chunk.segment_s if self._lease.flags & SEGMENTED and stop < layout.size else None
         async with copy.file.in_use():
-            while start < stop:
-                if transport.get_write_buffer_size():
-                    # drain() may leave a byte queued, and the transport reads it from the old buffer.
-                    scratch = bytearray(len(scratch))
-                data = await box.cache.read(copy, start, stop, scratch, ahead, payer)
-                for at in range(0, len(data), pace.write_bytes):
-                    block = data[at : at + pace.write_bytes]
-                    await self._turn(pace, len(block))
-                    box.sent_bytes += len(block)
-                    self._started = True
-                    self._wait_for_viewer(True)
-                    yield block
-                    await request.writer.drain()
-                    self._wait_for_viewer(False)
-                start += len(data)
+            with box.gauge.sending(transport, self._lease.stream, pace.rate, next_in_s) as connection:
+                while start < stop:
+                    if transport.get_write_buffer_size():
+                        # drain() may leave a byte queued, and the transport reads it from the old buffer.
+                        scratch = bytearray(len(scratch))
+                    data = await box.cache.read(copy, start, stop, scratch, ahead, payer)
+                    for at in range(0, len(data), pace.write_bytes):
+                        block = data[at : at + pace.write_bytes]
+                        await self._wait_to_write(pace, len(block))
+                        box.sent_bytes += len(block)
+                        connection.written += len(block)
+                        self._started = True
+                        self._wait_for_viewer(True)
+                        yield block
+                        await request.writer.drain()
+                        self._wait_for_viewer(False)
+                    start += len(data)
 
     def _wait_for_viewer(self, waiting: bool) -> None:
-        active, transport = self._active, self._request.transport
-        if active is not None:
+        if (active := self._active) is not None:
             self._waiting = waiting
             active.sending += -1 if waiting else 1
             active.quiet_since = self._box.clock()
-            if transport is not None and active.lease.flags & (MOVABLE | SEGMENTED) == MOVABLE:
-                active.cutters[self] = transport.close

@@ -93,6 +93,22 @@ RETRY_S: Final = 60.0
 LEND_S: Final = 30.0  # of video that a start or a seek may fetch ahead, on idle uplink
 MOVABLE_FILE_S: Final = 30.0  # a package with a longer file cannot wait for a segment's end to move
 LEAST_WRITE_BYTES: Final = 16 * KIB  # that a box sends at a time, unless a piece is smaller
+# A write that has waited this long for its turn on the line goes first, before its viewer gives up.
+TURN_S: Final = 3.0
+
+# --- Lines and health ---
+AUTO_UPLINK: Final = 2**40  # bytes a second that stand for `--uplink auto`: a ceiling that no line reaches
+LINE_TEST_S: Final = 1.5  # at most, for a box to send the tracker filler. The second half is what counts
+# In bytes a second, so that a test costs the tracker little. A path that carries this has passed.
+LINE_TEST_RATE: Final = 16 * MIB
+LINE_TESTS: Final = 8  # at once, in the whole fleet; a further box has to ask again
+REACH_CHECK_S: Final = 20.0  # between looks at whether a box's URL still leads to it; more in a large fleet
+REACH_RETRY_S: Final = 2.0  # after a look that failed
+REACH_FAILURES: Final = 2  # in a row; then the box gets no viewers
+COMPLAINT_S: Final = 30.0  # for which it counts against a box that it has failed a viewer
+COMPLAINANTS: Final = 3  # it takes this many to bar a box, so that one stranger cannot
+BARRED_FIRST_S: Final = 10.0  # such a box gets no viewers for this long, and twice as long each time...
+BARRED_MOST_S: Final = 600.0  # ...up to this. It starts afresh when it has served for as long
 
 # --- Liveness ---
 BEAT_S: Final = 1.0  # between a box's signs of life

@@ -138,7 +138,8 @@ def box(
         ),
     ] = None,
     uplink: Annotated[
-        str | None, option("--uplink", "What it uploads, such as 20Mbit, in place of --slots.", "RATE")
+        str | None,
+        option("--uplink", "The most that it uploads, such as 20Mbit, or auto; in place of --slots.", "RATE"),
     ] = None,
     name: Annotated[
         str,
@@ -177,7 +178,8 @@ def box(
     options.guard(host, "a box", join_secret)
     if len(name) > limits.NAME_CHARS or not name.isprintable():
         raise InputError(f"--name must be printable text of at most {limits.NAME_CHARS} characters")
-    upload = Scenario.from_dict({"slots": slots, "uplink": uplink})
+    is_auto = uplink is not None and uplink.strip().lower() == "auto"
+    upload = Scenario.from_dict({"slots": slots, "uplink": "1Mbit" if is_auto else uplink})
     settings = BoxSettings(
         tracker,
         cache_dir,
@@ -189,7 +191,7 @@ def box(
         _advertised(advertise, tls_cert is not None) if advertise else None,
         join_secret,
         server_tls(tls_cert, tls_key),
-        upload.uplink,
+        limits.AUTO_UPLINK if is_auto else upload.uplink,
     )
 
     async def work(session: ClientSession) -> None:

@@ -112,10 +112,7 @@ def _run_once(
     staged.check_disks(testbed.boxes)
     fleet = LaunchedFleet(testbed, groups, staged.boxes)
     players = Players(testbed.children, testbed.viewers, processes)
-    paths = _open_origin(fleet, testbed.origin, staged, sources, progress)
-    scenario, popularity = _with_policies_on(testbed.tracker, prepared.scenario), prepared.popularity.tolist()
-    tracker = TrackerJob(scenario, prepared.seed, popularity, True, _pacing(staged, sources))
-    fleet.open_tracker(tracker, partial(progress, 0.0, f"starting {len(staged.boxes):,} boxes"))
+    paths = open_fleet(fleet, testbed, staged, sources, progress)
     preload_bytes = fleet.origin_sent()
 
     def strike(fault: FaultEvent) -> None:
@@ -137,10 +134,21 @@ def _run_once(
     return played
 
 
+def open_fleet(
+    fleet: LaunchedFleet, testbed: Testbed, staged: StagedRun, sources: InputFiles, progress: Progress
+) -> list[str]:
+    """Returns when it is ready for viewers, with the paths of its titles."""
+    prepared = staged.prepared
+    paths = _open_origin(fleet, testbed.origin, staged, sources, progress)
+    scenario, popularity = _with_policies_on(testbed.tracker, prepared.scenario), prepared.popularity.tolist()
+    tracker = TrackerJob(scenario, prepared.seed, popularity, True, _pacing(staged, sources))
+    fleet.open_tracker(tracker, partial(progress, 0.0, f"starting {len(staged.boxes):,} boxes"))
+    return paths
+
+
 def _open_origin(
     fleet: LaunchedFleet, machine: Machine, staged: StagedRun, sources: InputFiles, progress: Progress
 ) -> list[str]:
-    """Gives the paths of its titles."""
     scenario = staged.prepared.scenario
     media = machine.media_folder(Path(scenario.media)) if scenario.media else None
     ladders = staged.ladders() if staged.prepared.ladders.is_segmented and not media else ()

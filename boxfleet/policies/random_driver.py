@@ -55,6 +55,7 @@ class RandomDriver:
         some = (
             self.toggle_box,
             self.toggle_drain,
+            self.change_line,
             self.toggle_fills,
             self.lose_copy,
             self.rehome,
@@ -167,6 +168,12 @@ class RandomDriver:
     def stop_box(self, box: int) -> None:
         self.disks[box] = list(self.core.holdings(box))
         self.carry_out(self.core.box_down(box, self.now))
+
+    def change_line(self) -> None:
+        box, share = self._box(), self.random.choice((0, 0.3, 0.7, 1, 1, 1))
+        declared = self.boxes[box]
+        present = declared.on_line(share * (declared.uplink or declared.slots or 0), slot_rate=1)
+        self.carry_out(self.core.resize_upload(box, present, self.now))
 
     def toggle_drain(self) -> None:
         for box in range(len(self.boxes)):

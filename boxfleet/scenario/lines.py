@@ -9,14 +9,6 @@ from boxfleet_wire.errors import InputError
 from tracker.core import Capacity
 
 RATES: Final = ("real_uplink", "--downlink", "slow-box")  # the settings that limit the rate of a line
-PACKET_BYTES: Final = 1514  # of a full one, with its headers
-_QUEUE_S: Final = 0.2  # that a packet may wait in a home's modem before it is dropped
-_LEAST_QUEUE_PACKETS: Final = 8
-
-
-def queue_bytes(rate: float) -> int:
-    """What a line of this rate can hold waiting."""
-    return max(_LEAST_QUEUE_PACKETS * PACKET_BYTES, round(rate * _QUEUE_S))
 
 
 class RealLine(NamedTuple):

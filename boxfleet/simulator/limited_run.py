@@ -2,32 +2,45 @@
 
 import gc
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from boxfleet.simulator.network import Agenda, Uplinks
+from boxfleet.scenario.lines import declared_rate
+from boxfleet.simulator.agenda import Agenda, Process
+from boxfleet.simulator.line import Download, SimulatedLine
 from boxfleet.simulator.parts import Span
 from boxfleet.simulator.run import Run, collector_paused
 from boxfleet.simulator.viewers import SimulatedViewers
 from boxfleet.workload.faults import FaultEvent
 from boxfleet.workload.prepare import Prepared
+from boxfleet_wire import limits
 from boxfleet_wire.outcomes import TRACKER_DOWN
 from boxfleet_wire.viewing.machine import idle_after_s
 from client.load.tally import Tally
-from tracker.core import ORIGIN, Decision, Fill, StreamRequest
+from tracker.core import ORIGIN, Decision, Fill, Instructions, Move, StreamRequest
 
 _REPORTS = 200  # of progress, in one run
+_FEED_STEP_S = 1.0  # of play time that a copy between boxes takes of its source's line at a time
+
+
+class _Fetch(NamedTuple):
+    """A segment that one box is to send, and that can go elsewhere until it has begun."""
+
+    read: int
+    span: Span
+    download: Download
+    sent: Callable[[], None]
 
 
 class LimitedRun(Run):
     """The fleet as `SimulatedViewers` meet it.
 
-    The live tracker takes a player that has not asked for a while to have paused, and ends its stream. A
-    slow segment looks the same, so the slow box seems to have room for one more viewer. That is why a slow
-    line does so much harm, and it happens here too.
+    As at the live tracker, a player that has not asked for a while is taken to have paused, and each box
+    is given no more than it finds its line to carry.
     """
 
     def __init__(self, prepared: Prepared) -> None:
@@ -37,9 +50,17 @@ class LimitedRun(Run):
         requests.times = np.full(len(requests), -math.inf)  # until it is made; some never are
         requests.reads = replace(requests.reads, zeros=requests.reads.zeros.copy())
         self._agenda = Agenda()
-        self._uplinks = Uplinks(prepared, self._agenda)
-        self._viewers = SimulatedViewers(prepared, requests, self._agenda, self._uplinks, self)
-        self._undecided: dict[int, list[Callable[[], None]]] = {}  # by request, as are the next two
+        self._slot_rate = float(prepared.ladders.top_rates.max())
+        self._lines = [
+            SimulatedLine(self._agenda, declared_rate(box, self._slot_rate), line.rate)
+            for box, line in zip(prepared.boxes, prepared.lines, strict=True)
+        ]
+        self._sampled: set[int] = set()  # the boxes whose lines have not always been as declared
+        for box in range(len(self._lines)):
+            self._begin_sampling(box, 0.0)
+        self._viewers = SimulatedViewers(prepared, requests, self._agenda, self)
+        self._undecided: dict[int, list[Callable[[], None]]] = {}  # by request, as are the next three
+        self._fetches: dict[int, _Fetch] = {}
         self._idle_at: dict[int, float] = {}
         self._paused: dict[int, list[StreamRequest]] = {}
 
@@ -85,13 +106,10 @@ class LimitedRun(Run):
         for decided in self._undecided.pop(request):
             self._agenda.at(now, decided)
 
-    def fetch(self, read: int, span: Span, failed: Sequence[int] = ()) -> Sequence[int]:
+    def fetch(self, read: int, span: Span, sent: Callable[[], None]) -> None:
         requests, ladders, now = self.requests, self.prepared.ladders, self._agenda.now
         request, boxes = requests.of_reads.item(read), []
         self._readmit(request, span)
-        for stream in self._streams[request]:
-            if stream.box in failed and self._tracker_up:
-                self._carry_out(self.core.rehome(stream, now), now)
         streams = [stream for stream in self._streams[request] if stream.box != ORIGIN]
         if streams or span[1] == requests.reads.starts[read]:
             requests.reads.zeros[read] = now - span[1]
@@ -102,7 +120,34 @@ class LimitedRun(Run):
         if streams and (segment_s := ladders.segment_s.item(ladders.titles[span[0]])):
             self._idle_at[request] = idle_at = now + idle_after_s(segment_s)
             self._agenda.at(idle_at, partial(self._pause_if_idle, request))
-        return boxes
+        self._send(read, span, boxes, sent)
+
+    def _send(self, read: int, span: Span, boxes: list[int], sent: Callable[[], None]) -> None:
+        """Each of these boxes carries the span, or a stripe of it."""
+        (row, start, stop), request, unsent = span, self.requests.of_reads.item(read), len(boxes)
+        size = self.prepared.ladders.rates.item(row) * (stop - start) / self.core.stripes
+
+        def done() -> None:
+            nonlocal unsent
+            if (unsent := unsent - 1) <= 0:
+                self._fetches.pop(request, None)
+                self._agenda.at(self._agenda.now, sent)
+
+        for box in boxes:
+            self._lines[box].send(download := Download(size, done), stop - start)
+        if len(boxes) == 1:
+            self._fetches[request] = _Fetch(read, span, download, sent)
+        elif not boxes:
+            done()
+
+    def _carry_out(self, instructions: Instructions, now: float) -> None:
+        for step in instructions:
+            if not isinstance(step, Move) or (fetch := self._fetches.pop(step.stream.tag, None)) is None:
+                continue
+            if self._lines[step.source].withdraw(fetch.download):
+                self.requests.reads.zeros[fetch.read] = now - fetch.span[1]
+                self._agenda.at(now, partial(self.fetch, fetch.read, fetch.span, fetch.sent))
+        super()._carry_out(instructions, now)
 
     def release(self, request: int, at: float) -> None:
         if at > self._agenda.now:
@@ -135,18 +180,48 @@ class LimitedRun(Run):
                 self._accounts.diverted(span, now)
 
     def _begin_copying(self, fill: Fill, now: float) -> None:
-        """A copy goes no faster than it plays, and takes its share of its source's line."""
+        def wake() -> None:
+            self._agenda.resume(feeding)
+
+        feeding = self._feed(fill, wake)
+        self._agenda.at(now, wake)
+
+    def _feed(self, fill: Fill, wake: Callable[[], None]) -> Process:
+        """A copy goes no faster than it plays, and takes its turns on its source's line."""
         assert fill.source is not None
-        size, seconds = self._parts.size(fill.part), self._parts.copying_s(fill.part)
+        size, seconds, began = self._parts.size(fill.part), self._parts.copying_s(fill.part), self._agenda.now
+        steps = math.ceil(seconds / _FEED_STEP_S)
+        for step in range(1, steps + 1):
+            if fill.source.box == ORIGIN:
+                return
+            self._lines[fill.source.box].send(Download(size / steps, wake), seconds / steps)
+            yield None
+            yield max(self._agenda.now, began + seconds * step / steps)
+        self._finish_fill(fill, self._agenda.now)
 
-        def sent() -> None:
-            self._at(max(self._agenda.now, now + seconds), partial(self._finish_fill, fill))
+    def _begin_sampling(self, box: int, now: float) -> None:
+        if box not in self._sampled and not self._lines[box].is_as_declared:
+            self._sampled.add(box)
+            self._at(now + limits.BEAT_S, partial(self._sample, box))
 
-        if fill.source.box != ORIGIN:
-            self._uplinks.send(fill.source.box, size, size / seconds, sent)
+    def _sample(self, box: int, now: float) -> None:
+        line = self._lines[box]
+        line.sample()
+        if line.estimator.news():
+            self._tell_core(box, now)
+        self._at(now + line.estimator.next_sample_s(limits.BEAT_S), partial(self._sample, box))
+
+    def _tell_core(self, box: int, now: float) -> None:
+        measured = self._lines[box].estimator.told.uplink
+        if self._tracker_up:
+            present = self.prepared.boxes[box].on_line(measured or math.inf, self._slot_rate)
+            self._carry_out(self.core.resize_upload(box, present, now), now)
 
     def _strike(self, fault: FaultEvent, now: float) -> None:
         if fault.kind == "slow":
-            self._uplinks.slow(fault.box, fault.share)
-        else:
-            super()._strike(fault, now)
+            self._lines[fault.box].slow(fault.share)
+            self._begin_sampling(fault.box, now)
+            return
+        super()._strike(fault, now)
+        for box in sorted(self._sampled):  # a box that joins says what it has measured
+            self._tell_core(box, now)

@@ -1,18 +1,17 @@
 """Simulated viewers on lines that may be too slow. Like live players, they fetch a segment at a time."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Final, Protocol
 
 import numpy as np
 
-from boxfleet.simulator.network import Agenda, Process, Uplinks
+from boxfleet.simulator.agenda import Agenda, Process
 from boxfleet.simulator.parts import RequestTable, Span
 from boxfleet.workload.prepare import Prepared
 from boxfleet.workload.reads import last_request_s
-from boxfleet_wire import limits
 from client.load.playback import Playback
 from client.load.schedule import Scoreboard, Stretch
 
@@ -26,8 +25,8 @@ class StreamSource(Protocol):
     def ask(self, request: int, decided: Callable[[], None]) -> None:
         """`decided` is called later, when the request has its streams or is left to the origin."""
 
-    def fetch(self, read: int, span: Span, failed: Sequence[int] = ()) -> Sequence[int]:
-        """The boxes whose lines carry this span, or a stripe of it. It has given up on those `failed`."""
+    def fetch(self, read: int, span: Span, sent: Callable[[], None]) -> None:
+        """`sent` is called later, when the boxes' lines have carried this span."""
 
     def release(self, request: int, at: float) -> None: ...
 
@@ -45,11 +44,10 @@ class SimulatedViewers:
         prepared: Prepared,
         requests: RequestTable,
         agenda: Agenda,
-        uplinks: Uplinks,
         streams: StreamSource,
     ) -> None:
         self._prepared, self._requests, self._ladders = prepared, requests, prepared.ladders
-        self._agenda, self._uplinks, self._streams = agenda, uplinks, streams
+        self._agenda, self._streams = agenda, streams
         self._planned_zeros = requests.reads.zeros.copy()  # the table's own follow what really happens
         self._first_reads = requests.reads.viewings.searchsorted(np.arange(len(prepared.workload) + 1))
         scenario, span = prepared.scenario, prepared.workload.span
@@ -92,35 +90,17 @@ class SimulatedViewers:
                 self._streams.ask(held := request, wake)
                 yield None
             size = self._ladders.rates.item(span[0]) * segment.hold_s
-            boxes = self._streams.fetch(read, span)
-            while choked := list(filter(self._uplinks.is_choked, boxes)):
-                yield agenda.now + limits.SILENCE_S + segment.hold_s
-                boxes = self._streams.fetch(read, span, choked)
-            yield from self._download(viewing, boxes, size, segment.hold_s, wake)
+            own_s = size / (self._prepared.scenario.downlink or math.inf)
+            line_free_at = viewing.line_free_at = max(viewing.line_free_at, agenda.now) + own_s
+            self._streams.fetch(read, span, wake)
+            yield None
+            if line_free_at > agenda.now:
+                yield line_free_at
             playback.arrived(segment, round(size), "", agenda.now)
         playback.end(lane, agenda.now)
         # A player of segments just stops asking. The reader of a file says so, when its time is up.
         if held is not None and not self._segment_s(reads[0]):
             self._streams.release(held, max(agenda.now, self._requests.ends.item(held)))
-
-    def _download(
-        self,
-        viewing: _SimulatedViewing,
-        boxes: Sequence[int],
-        size: float,
-        play_s: float,
-        wake: Callable[[], None],
-    ) -> Process:
-        """It ends when the boxes' lines and the viewer's own have all had the time to carry it."""
-        scenario, agenda = self._prepared.scenario, self._agenda
-        line_free_at = max(viewing.line_free_at, agenda.now) + size / (scenario.downlink or math.inf)
-        viewing.line_free_at = line_free_at
-        for box in boxes:
-            self._uplinks.send(box, size / scenario.segments, size / play_s, wake)
-        for _ in boxes:
-            yield None
-        if line_free_at > agenda.now:
-            yield line_free_at
 
     def _segment_s(self, read: int) -> float:
         return self._ladders.segment_s.item(self._ladders.titles[self._requests.reads.rows[read]])

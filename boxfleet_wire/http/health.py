@@ -12,6 +12,7 @@ from prometheus_client.metrics_core import Metric as Family
 from boxfleet_wire.http.media import refusal
 
 ROUTES: Final = ("/healthz", "/readyz", "/metrics")
+LINE_TEST_ROUTE: Final = "/line-test/"  # of a box, followed by the token of the test that it has asked for
 BOX_HEADER: Final = "Boxfleet-Box"  # on a box's /healthz: its id
 
 

@@ -4,7 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
-from typing import Final, TypeVar
+from typing import Any, Final, TypeVar
 
 import aiohttp
 from aiohttp import web
@@ -52,6 +52,11 @@ class Link:
         self._writer: asyncio.Task[None] | None = None
         self._reading: asyncio.Timeout | None = None
         self.closed = False
+
+    @property
+    def peer(self) -> Any:
+        """The socket address of its far end."""
+        return self._socket.get_extra_info("peername", ("",))
 
     def send(self, message: Message) -> None:
         """It is encoded at once, so that a burst of large answers meets the queue's limit as it grows."""

@@ -14,6 +14,7 @@ from boxfleet_wire.catalogue.chunks import Chunk
 from boxfleet_wire.catalogue.files import ID_BYTES, File, content_id
 from boxfleet_wire.errors import PeerError
 from boxfleet_wire.http.ranges import Span
+from boxfleet_wire.protocol.box_health import LineHealth
 from boxfleet_wire.protocol.lease import KEY_BYTES, MOVABLE, OWNED
 
 PROTOCOL: Final = 3
@@ -23,6 +24,7 @@ Byte = Annotated[int, Meta(ge=0, le=255)]
 Seconds = Annotated[float, Meta(ge=0, le=1e12)]
 ContentId = Annotated[bytes, Meta(min_length=ID_BYTES, max_length=ID_BYTES)]
 Signed = Annotated[bytes, Meta(max_length=128)]
+Rate = Annotated[int, Meta(ge=0, le=2**50)]  # bytes a second
 Name = Annotated[str, Meta(max_length=limits.NAME_CHARS)]
 Path = Annotated[str, Meta(max_length=limits.PATH_CHARS)]
 Token = Annotated[str, Meta(max_length=8 * limits.PATH_CHARS)]  # a viewing session
@@ -73,6 +75,20 @@ class Running(Message):
     flags: Byte
 
 
+class Measured(Message, tag=28):
+    """What the box's line carries at present. It is sent whenever that changes."""
+
+    uplink: Rate | None = None  # None: all that the box has declared
+    health: LineHealth = "ok"
+
+
+class TestWanted(Message, tag=29):
+    """The tracker is to download filler from the box, as a viewer on a good line would."""
+
+    token: Annotated[str, Meta(pattern="^[0-9a-f]{32}$")]
+    enough: Rate  # at this rate it may stop early
+
+
 class Join(Message, tag=10):
     key: Annotated[bytes, Meta(min_length=KEY_BYTES, max_length=KEY_BYTES)]
     name: Name
@@ -87,6 +103,7 @@ class Join(Message, tag=10):
     version1_packages: list[tuple[ContentId, Path]] = []  # the id and folder of each that it holds
     term: Count = 0  # the last that it was welcomed in
     rejoins: bool = False  # it has lost a tracker since it started
+    measured: Measured = msgspec.field(default_factory=Measured)
 
 
 class Shelf(Message, tag=27):
@@ -101,6 +118,7 @@ class Beat(Message, tag=11):
 
     clock: Seconds
     running: list[Running]
+    sent_rate: Rate = 0  # what has lately reached its viewers
 
 
 class Ended(Message, tag=12):
@@ -196,6 +214,10 @@ class Drained(Message, tag=24):
 
 class Ping(Message, tag=25):
     pass
+
+
+class Tested(Message, tag=50):
+    rate: float | None  # at which the filler came; None if the test could not be made
 
 
 # --- From a viewer. A viewer numbers its own viewings (`ref`). ---
@@ -324,8 +346,10 @@ FromBox = (
     | Pong
     | Leftover
     | Failing
+    | Measured
+    | TestWanted
 )
-ToBox = Welcome | Refused | FillOrder | EvictOrder | Drop | Resumed | Drained | Ping
+ToBox = Welcome | Refused | FillOrder | EvictOrder | Drop | Resumed | Drained | Ping | Tested
 FromViewer = Hello | Ask | Release | Rehome | Describe
 ToViewer = Welcome | Refused | Charged | Answer | Moved | Described | Denied | Pending
 

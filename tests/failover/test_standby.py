@@ -107,7 +107,7 @@ async def test_urls_streams_and_what_was_learnt_outlive_a_tracker(fleet, etcd):
     copies = [{copy for copy in box.cache.store.copies.values() if copy.is_whole} for box in fleet.boxes]
     await has_boxes(fleet, standby)
     assert standby.control.tickets.term == 2
-    assert standby.control.boxes.drained == {drained.id}
+    assert standby.control.fitness.drained == {drained.id}
     await until(lambda: fleet.control.preheats.count == 2)
     snapshot = standby.control.snapshot()
     assert {path: copies for path, copies, _ in snapshot.preheats} == {"film.mp4": 2, show: 1}

@@ -52,7 +52,7 @@ async def test_the_join_secret_is_no_admin_token(fleet, film):
             assert answer.status == 401
     async with fleet.session.get(fleet.url + VIEWER_ROUTE, headers=SPEAKS | bearer) as answer:
         assert answer.status == 401
-    assert not fleet.control.boxes.drained
+    assert not fleet.control.fitness.drained
 
 
 async def test_a_lease_is_good_for_one_title_at_one_box(fleet, film):

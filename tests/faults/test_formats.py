@@ -47,7 +47,7 @@ async def test_a_fleet_starts_from_them_while_the_origin_is_down(fleet, stored):
     control = fleet.control
     assert set(control.titles.by_path) == {"whole.mp4", "half.mp4", "show"}
     assert control.titles.by_path["whole.mp4"].index in control.core.learnt(control.now())
-    assert control.boxes.drained == {BOX_ID}
+    assert control.fitness.drained == {BOX_ID}
 
     box = await fleet.add_box(cache_dir=stored / "box", slots=4)
     assert box.id == BOX_ID

@@ -53,7 +53,7 @@ async def test_no_viewer_fails_or_gets_a_wrong_byte(fleet, monkeypatch):
         """Each box dies with responses under way."""
         await until(lambda: len(senders) >= VIEWERS // 2, 120)
         for box in doomed:
-            box.uploads.uplink.take = lambda *_: 0.05
+            box.gauge.uplink.turn = lambda *_: asyncio.Future()
         for box in doomed:
             await until(lambda box=box: box.uploads.streams.held, 120)
             await fleet.stop(box)

@@ -128,7 +128,7 @@ class Fleet:
     def drain(self, box, drained=True):
         """Force the box's movable streams away."""
         control = self.tracker.control
-        control.boxes.set_drained(control.roster.by_id[box.id], drained, control.now())
+        control.fitness.set_drained(control.roster.by_id[box.id], drained, control.now())
 
     async def stop(self, role):
         """Stop a role at once, without a drain."""

@@ -1,15 +1,19 @@
 """The tracker's Prometheus metrics. No label names a box or a title, so they stay few."""
 
+from collections import Counter
+
 from boxfleet_wire import outcomes
 from boxfleet_wire.http.health import Metric
+from boxfleet_wire.protocol.box_health import CAUSES
 from tracker.plane.control_plane import ControlPlane
 
 
 def metrics(control: ControlPlane, title_count: int) -> list[Metric]:
     boxes, core, counted = control.roster.by_index, control.core, control.statistics
     up = [box for box in boxes if box.up]
-    draining = sum(box.leaving or box.id in control.boxes.drained for box in up)
+    draining = sum(box.leaving or box.id in control.fitness.drained for box in up)
     states = {"up": len(up) - draining, "draining": draining, "down": len(boxes) - len(up)}
+    healths = dict.fromkeys(map(str, CAUSES), 0) | Counter[str](box.condition.health for box in up)
     accepted = dict(zip(outcomes.NAMES, counted.outcomes[: outcomes.NO_COPY], strict=False))
     causes = dict(list(zip(outcomes.NAMES, counted.outcomes, strict=True))[outcomes.NO_COPY :])
     fills = {"origin": counted.origin_fill_bytes, "box": counted.box_fill_bytes}
@@ -27,8 +31,19 @@ def metrics(control: ControlPlane, title_count: int) -> list[Metric]:
         Metric(
             "tracker_uplink_bytes",
             "Bytes a second, of the boxes with --uplink",
-            sum(box.capacity.uplink or 0 for box in up),
+            sum(control.fitness.stated_rate(box) for box in up if box.capacity.uplink),
         ),
+        Metric(
+            "tracker_measured_uplink_bytes",
+            "Bytes a second that the boxes can send at present",
+            sum(map(control.fitness.measured_rate, up)),
+        ),
+        Metric(
+            "tracker_sent_rate_bytes",
+            "Bytes a second that have lately reached the boxes' viewers",
+            sum(box.condition.sent_rate for box in up),
+        ),
+        Metric("tracker_box_health", "Boxes that are up", healths, "health"),
         Metric("tracker_viewings_total", "Viewings begun", counted.viewings),
         Metric("tracker_fills", "Copies being filled", sum(len(box.filling) for box in up)),
         Metric("tracker_origin_up", "1 while the origin answers", control.reports.origin_up),

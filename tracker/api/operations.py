@@ -63,6 +63,8 @@ class Operations:
                 for box in boxes
                 if box in asleep or any(map(core.holdings(box.index).__contains__, parts))
             ]
+        if query.health is not None:
+            boxes = [box for box in boxes if (box.condition.health == "ok") == (query.health == "ok")]
         if query.state is not None:
             boxes = [box for box in boxes if self._rows.state_of(box) == query.state]
         if search := query.search.casefold():
@@ -164,6 +166,6 @@ class Operations:
 
     def _set_drained(self, asked: str, drained: bool) -> shapes.BoxJson:
         box = self._box(asked)
-        self._control.boxes.set_drained(box, drained, self._control.now())
+        self._control.fitness.set_drained(box, drained, self._control.now())
         log.info("drain" if drained else "undrain", box=box.name)
         return self._rows.box(box)

@@ -51,7 +51,10 @@ class Presenter:
     def state_of(self, box: BoxRecord) -> shapes.State:
         if not box.up:
             return "down"
-        return "draining" if box.leaving or box.id in self._control.boxes.drained else "up"
+        return "draining" if box.leaving or box.id in self._control.fitness.drained else "up"
+
+    def uplink(self, box: BoxRecord) -> int | None:
+        return box.capacity.uplink and self._control.fitness.stated_rate(box)
 
     def uplink_used(self, box: BoxRecord) -> int:
         by_part = self._control.titles.by_part
@@ -59,7 +62,7 @@ class Presenter:
 
     def busyness(self, box: BoxRecord) -> float:
         if box.capacity.uplink:
-            return self.uplink_used(box) / box.capacity.uplink
+            return self.uplink_used(box) / (self._control.fitness.measured_rate(box) or 1)
         return len(self._control.core.streams_on(box.index)) / self._control.slots_of(box)
 
     def unix_time(self, at: float) -> float:
@@ -82,7 +85,7 @@ class Presenter:
             slot_rate=control.titles.slot_rate,
             chunked=control.core.model.cuts_ladders,
             chunk_s=control.titles.pacing.chunk_s,
-            uplink=sum(box.capacity.uplink or 0 for box in control.roster.by_index if box.up),
+            uplink=sum(self.uplink(box) or 0 for box in control.roster.by_index if box.up),
             uplink_used=sum(self.uplink_used(box) for box in control.roster.by_index if box.capacity.uplink),
             viewings=counted.viewings,
             signed_urls=settings.viewer_secret is not None,
@@ -100,6 +103,7 @@ class Presenter:
             boxes_up=self._control.boxes.boxes_up,
             boxes_draining=states.count("draining"),
             boxes_down=states.count("down"),
+            boxes_unhealthy=sum(box.up and box.condition.health != "ok" for box in control.roster.by_index),
             slots=sum(control.slots_of(box) for box in control.roster.by_index if box.up),
             slots_used=len(control.tickets.by_id) / control.core.stripes,
             interrupted=counted.interrupted,
@@ -144,8 +148,11 @@ class Presenter:
             copies=len(holdings) + self._control.sleeping.count_on[box.index],
             fills=len(box.filling),
             titles=list(first)[: shapes.NAMES_IN_A_ROW],
-            uplink=box.capacity.uplink,
+            uplink=self.uplink(box),
             uplink_used=self.uplink_used(box),
+            measured_uplink=self._control.fitness.measured_rate(box),
+            sent_rate=box.condition.sent_rate if box.up else 0,
+            health=box.condition.health,
         )
 
     def title(self, path: str, in_detail: bool = False) -> shapes.TitleJson:

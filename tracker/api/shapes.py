@@ -5,6 +5,7 @@ from typing import Annotated, Any, Final, Literal
 from msgspec import Meta, Struct
 
 from boxfleet_wire import limits
+from boxfleet_wire.protocol.box_health import BoxHealth
 
 PAGE_ROWS: Final = 1000
 NAMES_IN_A_ROW: Final = 12
@@ -27,6 +28,7 @@ class Paging(Struct, forbid_unknown_fields=True):
 class BoxQuery(Paging):
     title: TitlePath | None = None
     state: State | None = None
+    health: Literal["ok", "unhealthy"] | None = None
     search: Search = ""
     sort: Literal["joined", "busiest"] = "joined"
 
@@ -137,6 +139,7 @@ class FleetJson(CountsJson):
     boxes_up: Annotated[int, Meta(description="Draining ones included.")]
     boxes_draining: int
     boxes_down: int
+    boxes_unhealthy: Annotated[int, Meta(description="Of those that are up.")]
     slots: int
     slots_used: Annotated[float, Meta(description="A stream of one of K parts takes 1/K of a slot.")]
     interrupted: int
@@ -167,9 +170,15 @@ class BoxJson(Struct):
     fills: int
     titles: Annotated[list[str], Meta(description="The first few; /titles?box= lists all.")]
     uplink: Annotated[
-        int | None, Meta(description="Bytes a second; then `slots` is that over the slot rate.")
+        int | None,
+        Meta(
+            description="Bytes a second, as declared or found by `auto`; `slots` is that over the slot rate."
+        ),
     ]
     uplink_used: int
+    measured_uplink: Annotated[int, Meta(description="The bytes a second that it can send at present.")]
+    sent_rate: Annotated[int, Meta(description="The bytes a second that have lately reached its viewers.")]
+    health: Annotated[BoxHealth, Meta(description="`ok`, or why it serves less than it declares.")]
 
 
 class StretchJson(Struct):

@@ -9,6 +9,7 @@ from boxfleet_wire.protocol.lease import MOVABLE, REPORTED_FLAGS, SEGMENTED
 from tracker.control.admissions import Admissions
 from tracker.control.dispatcher import Dispatcher
 from tracker.control.failures import FailingTitles
+from tracker.control.fitness import Fitness
 from tracker.control.inventory import Inventory
 from tracker.control.records import BoxRecord, Ticket
 from tracker.control.resumes import Resumes
@@ -34,11 +35,12 @@ class BoxReports:
         failing: FailingTitles,
         statistics: Statistics,
         inventory: Inventory,
+        fitness: Fitness,
     ) -> None:
         self._core, self._titles, self._roster, self._tickets = core, titles, roster, tickets
         self._dispatcher, self._admissions, self._viewers = dispatcher, admissions, viewers
         self._resumes, self._failing, self._statistics = resumes, failing, statistics
-        self._inventory = inventory
+        self._inventory, self._fitness = inventory, fitness
         self.origin_up = True  # while it is not, no title is to blame for a fill that fails
 
     def receive(self, box: BoxRecord | None, batch: list[messages.FromBox], now: float) -> None:
@@ -61,6 +63,9 @@ class BoxReports:
                 box.clock_offset = message.clock - now
                 self._roster.note_name(box)
                 self._reconcile(box, message.running, now)
+                self._fitness.beat(box, message.sent_rate, now)
+            case messages.Measured():
+                self._fitness.measured(box, message, now)
             case messages.Ended():
                 ticket = self._tickets.by_id.get(message.stream)
                 # With a later lease out, the viewer may be on its way back.
@@ -81,7 +86,7 @@ class BoxReports:
                 box.send(self._resumes.answer(box, message, now))
             case messages.Leaving():
                 box.leaving = True
-                self._dispatcher.carry_out(self._core.drain(box.index, now), now)
+                self._fitness.apply(box, now)
                 box.send(messages.Drained())
 
     def _resize(self, box: BoxRecord, resized: messages.Resized, now: float) -> None:

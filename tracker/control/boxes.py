@@ -1,4 +1,4 @@
-"""Boxes coming and going: joining, draining, and noticing that one is gone."""
+"""Boxes coming and going: joining, and noticing that one is gone."""
 
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from boxfleet_wire.protocol.inventory import ROW, check_shelves, copies_on
 from boxfleet_wire.protocol.lease import Signer, box_id
 from tracker.control.box_reports import BoxReports
 from tracker.control.dispatcher import Dispatcher
+from tracker.control.fitness import Fitness
 from tracker.control.inventory import Inventory
 from tracker.control.records import BoxRecord, Send, nowhere
 from tracker.control.rejoining import Rejoining, beat_for
@@ -38,12 +39,12 @@ class BoxHandler:
         reports: BoxReports,
         inventory: Inventory,
         version1: Version1Packages,
+        fitness: Fitness,
         log: Callable[..., None],
     ) -> None:
         self._core, self._titles, self._roster, self._greeter = core, titles, roster, greeter
         self._dispatcher, self._reports, self._version1, self._log = dispatcher, reports, version1, log
-        self._inventory = inventory
-        self.drained: set[str] = set()  # by the operator
+        self._inventory, self._fitness = inventory, fitness
         self.empties_boxes = False  # whether a box's copies are evicted when it first joins
         # So many boxes are entered together, by name, so that a seed places titles as in the simulator.
         self.expected = 0
@@ -125,7 +126,7 @@ class BoxHandler:
         self._take_inventory(box, join, shelves, discard, now)
         for running in join.running:
             self._reports.adopt(box, running, now)
-        self.set_drained(box, identity in self.drained, now)
+        self._fitness.joined(box, join.measured, now)
         self.joins += 1
         self._preload_due = True
         copies = sum(len(shelf.rows) for shelf in shelves) // ROW.size
@@ -147,6 +148,10 @@ class BoxHandler:
         for package, folder in join.version1_packages:
             titles = self._version1.titles_of(package, folder)
             self._inventory.take_package(box, package, () if discard else titles, now)
+
+    def box_of(self, caller: Caller) -> BoxRecord | None:
+        """None for one that has not been entered yet, or has been given up."""
+        return self._callers.get(caller)
 
     def receive(self, caller: Caller, batch: list[messages.FromBox], now: float) -> None:
         self._reports.receive(self._callers.get(caller), batch, now)
@@ -173,14 +178,6 @@ class BoxHandler:
         self._dispatcher.carry_out(self._core.box_down(box.index, now), now)
         self.losses += 1
         self._log("box gone", box=box.name, cause=cause)
-
-    def set_drained(self, box: BoxRecord, drained: bool, now: float) -> None:
-        (self.drained.add if drained else self.drained.discard)(box.id)
-        if box.up and not box.leaving:
-            if drained:
-                self._dispatcher.carry_out(self._core.drain(box.index, now), now)
-            else:
-                self._core.undrain(box.index, now)
 
     def tick(self, now: float) -> None:
         beat_s = self._greeter.welcome.beat_s

@@ -71,8 +71,13 @@ class Dispatcher:
         self.carry_out(self._core.release(ticket.stream, now), now)
 
     def rehome(self, ticket: Ticket, now: float) -> None:
-        """Its viewer gets nothing from its box."""
-        self._tickets.box_of(ticket).complaints += 1
+        """Its viewer gets nothing from its box. If it does no better at the next, neither is to blame."""
+        viewer = ticket.allowance or ticket.id
+        if ticket.blamed is None:
+            ticket.blamed = self._tickets.box_of(ticket)
+            ticket.blamed.condition.complaints[viewer] = now
+        elif ticket.blamed is not self._tickets.box_of(ticket):
+            ticket.blamed.condition.complaints.pop(viewer, None)
         self.carry_out(self._core.rehome(ticket.stream, now), now)
 
     def describe_anew(self, box: BoxRecord, part: int, carry_from: bytes | None = None) -> None:

@@ -9,8 +9,9 @@ from boxfleet_wire import limits, outcomes
 from boxfleet_wire.catalogue.chunking import Spot
 from boxfleet_wire.catalogue.chunks import Chunk
 from boxfleet_wire.catalogue.titles import Title
+from boxfleet_wire.protocol.box_health import BoxHealth
 from boxfleet_wire.protocol.lease import Signer
-from boxfleet_wire.protocol.messages import Message
+from boxfleet_wire.protocol.messages import Measured, Message
 from tracker.core import Capacity, Stream, StreamRequest, Waiter
 
 Send = Callable[[Message], None]
@@ -56,6 +57,27 @@ class ChunkRecord:
 
 
 @dataclass(slots=True, eq=False)
+class Condition:
+    """How well a box serves. fitness.py judges by it."""
+
+    measured: Measured = field(default_factory=Measured)
+    sent_rate: int = 0
+    # By viewer, when the box last failed it. A viewer is its address's allowance, or else its stream's id.
+    complaints: dict[object, float] = field(default_factory=dict)
+    barred_until: float | None = None  # for those complaints; after that it has to pass a check
+    barred_s: float = 0.0  # how long the last bar was
+    proved_at: float = 0.0  # when that ended
+    failed_checks: int = 0  # in a row, of whether its URL leads to it
+    checked_at: float = 0.0
+
+    @property
+    def health(self) -> BoxHealth:
+        if self.failed_checks >= limits.REACH_FAILURES:
+            return "unreachable"
+        return self.measured.health if self.barred_until is None else "complaints"
+
+
+@dataclass(slots=True, eq=False)
 class BoxRecord:
     id: str
     index: int  # in the core
@@ -70,7 +92,7 @@ class BoxRecord:
     leaving: bool = False
     clock_offset: float = 0.0  # its clock minus ours
     heard_at: float = 0.0
-    complaints: int = 0  # from viewers whom it did not serve
+    condition: Condition = field(default_factory=Condition)
     # By part: the source's stream, or None for the origin. A fill on demand from the origin is not listed.
     filling: dict[int, "Ticket | None"] = field(default_factory=dict)
 
@@ -132,4 +154,5 @@ class Ticket(msgspec.Struct, eq=False):  # made for every request, and several t
     feeds: BoxRecord | None = None  # the box that it fills
     timed: bool = False  # it ends when its player stops asking the tracker for segments
     seen_at: float = 0.0  # when its box last said that it was running
+    blamed: BoxRecord | None = None  # the first box that has failed its viewer
     left: tuple[int, ...] = ()  # the boxes that it has been at, which alone may ask where it is now

@@ -76,6 +76,7 @@ class Core:
         self.find_copies = membership.find_copies
         self.box_down = membership.box_down
         self.resize_storage = membership.resize_storage
+        self.resize_upload = membership.resize_upload
         self.set_title_rates = membership.set_title_rates
         self.drain = membership.drain
         self.undrain = membership.undrain

@@ -8,9 +8,9 @@ from tracker.core.instructions import Evict, Fill, Instructions
 from tracker.core.journal import Journal
 from tracker.core.mistakes import Invalid, Mistakes
 from tracker.core.mover import Mover
-from tracker.core.state import FleetState
+from tracker.core.state import Feed, FleetState
 from tracker.core.storage_model import Capacity
-from tracker.policy import Placement
+from tracker.policy import Placement, Stream
 
 
 class Membership:
@@ -26,6 +26,9 @@ class Membership:
         self._fleet, self._journal, self._mover, self._copies = fleet, journal, mover, copies
         self._placement, self._mistakes = placement, mistakes
         self._awaiting_preload: list[int] = []
+        # A box that is up is in service, unless it is in one of these.
+        self._drained: set[int] = set()
+        self._without_line: set[int] = set()
 
     def add_title(self, size: int, duration: float, title_rate: float | None = None) -> int:
         """A title that is stored whole, or in stripes. One viewing takes at most `title_rate`."""
@@ -49,9 +52,8 @@ class Membership:
 
     def set_title_rates(self, title_rates: Sequence[float], now: float) -> Instructions:
         """What viewings of the catalogue's titles take, sorted. Slots may be cut from uplinks by these."""
-        fleet = self._fleet
-        for box, offered in fleet.model.take_title_rates(title_rates).items():
-            self._resize_upload(box, fleet.model.take_box(box, offered), now)
+        for box, capacity in self._fleet.model.take_title_rates(title_rates).items():
+            self._set_upload(box, capacity, now)
         return self._journal.take()
 
     def retire_part(self, part: int, now: float) -> Instructions:
@@ -86,7 +88,8 @@ class Membership:
         fleet.up[box] = True
         fleet.set_upload(box, capacity)
         fleet.set_storage(box, capacity)
-        fleet.enter_service(box)
+        self._without_line.discard(box)
+        self.undrain(box, now)
         return self.find_copies(box, holdings, partial, now)
 
     def find_copies(
@@ -126,31 +129,52 @@ class Membership:
             self._copies.evict(box, [part], now)
         return self._journal.take()
 
-    def _resize_upload(self, box: int, capacity: Capacity, now: float) -> None:
-        """The streams that no longer fit go to other holders, or else to the origin. Pinned ones go last."""
+    def resize_upload(self, box: int, present: Capacity, now: float) -> Instructions:
+        """A box's line has changed. One that can send nothing is out of service, and keeps its copies."""
         fleet = self._fleet
-        if fleet.upload_of(capacity) == fleet.upload[box]:
-            return
-        was_in_service = fleet.in_service[box]
-        fleet.leave_service(box)
-        fleet.set_upload(box, capacity)
-        left, excess = fleet.upload[box], []
-        for stream in sorted(fleet.streams[box], key=lambda stream: stream.movable):
-            left -= fleet.needs[box][stream.part]
-            if left < 0:
-                excess.append(stream)
-        self._mover.rescue(excess, now)
-        if was_in_service:
-            fleet.enter_service(box)
+        if fleet.upload_of(present):
+            self._without_line.discard(box)
+        else:
+            self._without_line.add(box)
+            fleet.leave_service(box)
+        self._set_upload(box, fleet.model.take_upload(box, present), now)
+        return self._journal.take()
+
+    def _set_upload(self, box: int, capacity: Capacity, now: float) -> None:
+        """The streams that no longer fit are repacked, and failing that go to the origin."""
+        fleet = self._fleet
+        if fleet.upload_of(capacity) != fleet.upload[box]:
+            fleet.leave_service(box)
+            fleet.set_upload(box, capacity)
+            left, excess = fleet.upload[box], []
+            for stream in sorted(fleet.streams[box], key=self._ease_of_leaving):
+                if fleet.needs[box][stream.part] <= left:
+                    left -= fleet.needs[box][stream.part]
+                else:
+                    excess.append(stream)
+            self._mover.rescue(excess, now)
+        self._serve_if_able(box)
+
+    def _ease_of_leaving(self, stream: Stream) -> tuple[bool, ...]:
+        """Sorts first the streams that can least do without their box, which is out of service."""
+        has_room_elsewhere = self._fleet.idlest_holder(stream.part) is not None
+        is_held_elsewhere = bool(self._fleet.holders[stream.part])
+        return isinstance(stream, Feed), stream.movable, has_room_elsewhere, is_held_elsewhere
 
     def drain(self, box: int, now: float) -> Instructions:
         """The box takes nothing new, and hands over its movable streams."""
+        self._drained.add(box)
         self._fleet.leave_service(box)
         self._mover.rescue([stream for stream in self._fleet.streams[box] if stream.movable], now)
         return self._journal.take()
 
     def undrain(self, box: int, now: float) -> None:
-        if self._fleet.up[box] and not self._fleet.in_service[box]:
+        self._drained.discard(box)
+        self._serve_if_able(box)
+
+    def _serve_if_able(self, box: int) -> None:
+        is_able = self._fleet.up[box] and box not in self._drained and box not in self._without_line
+        if is_able and not self._fleet.in_service[box]:
             self._fleet.enter_service(box)
 
     def preload(self, now: float, stocked: Container[int] = ()) -> Instructions:

@@ -18,10 +18,20 @@ class Capacity(NamedTuple):
     storage_titles: int | None = None
     storage_bytes: int | None = None
 
+    def on_line(self, rate: float, slot_rate: float) -> "Capacity":
+        """What is left of it on a line that carries so many bytes a second."""
+        if self.uplink is not None:
+            return self._replace(uplink=int(min(self.uplink, rate)))
+        return self._replace(slots=int(min(self.slots or 0, rate * _ROUNDING / slot_rate)))
 
-def slots_in(uplink: int, title_rates: Sequence[float]) -> int:
-    """How many streams an uplink carries of the fastest title that it can send. The rates are sorted."""
-    slow_enough = bisect_right(title_rates, uplink * _ROUNDING)
+
+def slots_in(uplink: int, title_rates: Sequence[float], declared: int | None = None) -> int:
+    """How many streams an uplink carries of the fastest title that it can send. The rates are sorted.
+
+    An uplink that is below what was `declared` has fewer slots of the same size, since its box may hold any
+    title that the declared one can send.
+    """
+    slow_enough = bisect_right(title_rates, (declared or uplink) * _ROUNDING)
     slots = int(uplink * _ROUNDING / title_rates[slow_enough - 1]) if slow_enough else 0
     return min(slots, limits.SLOTS_PER_BOX)
 
@@ -36,8 +46,12 @@ class StorageModel:
         """The box as the policies are to see it."""
         return offered
 
+    def take_upload(self, box: int, present: Capacity) -> Capacity:
+        """The same for a box whose line has changed."""
+        return present
+
     def take_title_rates(self, title_rates: Sequence[float]) -> dict[int, Capacity]:
-        """Learn what viewings of the titles take, sorted. Gives the boxes to be looked at again."""
+        """Learn what viewings of the titles take, sorted. Gives the boxes that this may have changed."""
         return {}
 
     def can_store(self, box: int, title_rate: float) -> bool:
@@ -57,19 +71,25 @@ class WholeTitles(StorageModel):
     def __init__(self, table: PartTable) -> None:
         table.units_per_title = table.stripes  # so each part takes one unit of room
         self._title_rates: Sequence[float] = ()
-        self._with_uplink: dict[int, Capacity] = {}  # by box, as it was offered
+        self._declared: dict[int, int | None] = {}  # each box's uplink, if it has one
+        self._with_uplink: dict[int, Capacity] = {}  # those boxes, as they are at present
 
     def take_box(self, box: int, offered: Capacity) -> Capacity:
-        if offered.uplink is None:
+        self._declared[box] = offered.uplink
+        return self.take_upload(box, offered)
+
+    def take_upload(self, box: int, present: Capacity) -> Capacity:
+        if present.uplink is None:
             self._with_uplink.pop(box, None)
-            return offered
-        self._with_uplink[box] = offered
-        return offered._replace(slots=slots_in(offered.uplink, self._title_rates), uplink=None)
+            return present
+        self._with_uplink[box] = present
+        slots = slots_in(present.uplink, self._title_rates, self._declared[box])
+        return present._replace(slots=slots, uplink=None)
 
     def take_title_rates(self, title_rates: Sequence[float]) -> dict[int, Capacity]:
         self._title_rates = title_rates
-        return dict(self._with_uplink)
+        return {box: self.take_upload(box, present) for box, present in list(self._with_uplink.items())}
 
     def can_store(self, box: int, title_rate: float) -> bool:
-        offered = self._with_uplink.get(box)
-        return offered is None or title_rate <= (offered.uplink or 0) * _ROUNDING
+        declared = self._declared.get(box)
+        return declared is None or title_rate <= declared * _ROUNDING

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from boxfleet_wire import limits
@@ -9,6 +10,7 @@ from boxfleet_wire.catalogue.files import File
 from boxfleet_wire.catalogue.finding import Catalogue, Found
 from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.errors import InputError
+from boxfleet_wire.protocol.health_log import log_health
 from boxfleet_wire.protocol.messages import Welcome
 from boxfleet_wire.util.logs import Log
 from tracker.control.access import AccessControl
@@ -17,6 +19,7 @@ from tracker.control.box_reports import BoxReports
 from tracker.control.boxes import BoxHandler
 from tracker.control.dispatcher import Dispatcher
 from tracker.control.failures import FailingTitles
+from tracker.control.fitness import Fitness
 from tracker.control.inventory import Inventory
 from tracker.control.players import PlayerHandler
 from tracker.control.preheats import Preheats
@@ -92,6 +95,7 @@ class ControlPlane:
             titles, roster, greeter, tickets, dispatcher, admissions, access
         )
         resumes = Resumes(titles, tickets, admissions, access, version1, origin)
+        self.fitness = fitness = Fitness(core, titles, greeter, dispatcher, partial(log_health, log))
         self.reports = BoxReports(
             core,
             titles,
@@ -104,9 +108,10 @@ class ControlPlane:
             failing,
             statistics,
             inventory,
+            fitness,
         )
         self.boxes = BoxHandler(
-            core, titles, roster, greeter, dispatcher, self.reports, inventory, version1, log.info
+            core, titles, roster, greeter, dispatcher, self.reports, inventory, version1, fitness, log.info
         )
         self.boxes.expected, self.boxes.empties_boxes = settings.expected_boxes, settings.empties_boxes
 
@@ -118,7 +123,7 @@ class ControlPlane:
         self.boxes.await_boxes(snapshot.boxes if snapshot else (), now)
         if snapshot is not None:
             tickets.serial = max(tickets.serial, snapshot.serial + _SERIALS_SINCE_SNAPSHOT)
-            self.boxes.drained.update(snapshot.drained)
+            self.fitness.drained.update(snapshot.drained)
             self.preheats.inherit(snapshot.preheats, now)
             if snapshot.placement == self.settings.placement:
                 self.titles.restore(self.version1.rekeyed(snapshot.learnt), now)
@@ -191,7 +196,7 @@ class ControlPlane:
 
     def slots_of(self, box: BoxRecord) -> int:
         """Of a box with an uplink, the streams that it carries of the fastest title that it can send."""
-        return box.capacity.slots or slots_in(box.capacity.uplink or 0, self.titles.slot_rates)
+        return box.capacity.slots or slots_in(self.fitness.stated_rate(box), self.titles.slot_rates)
 
     def can_be_saved(self) -> bool:
         """Not while it is waiting for its boxes: the next tracker would not wait for them."""
@@ -199,7 +204,7 @@ class ControlPlane:
 
     def saved_membership(self) -> object:
         """Changes when the boxes, drains or preheats of a snapshot would."""
-        return self.settings, self.roster.ids_up(), sorted(self.boxes.drained), self.preheats.count
+        return self.settings, self.roster.ids_up(), sorted(self.fitness.drained), self.preheats.count
 
     def snapshot(self) -> Snapshot:
         """During an experiment, with what the fleet's own policies had when it began."""
@@ -207,7 +212,7 @@ class ControlPlane:
         return Snapshot(
             own.placement if own else self.settings.placement,
             self.roster.ids_up(),
-            sorted(self.boxes.drained),
+            sorted(self.fitness.drained),
             own.learnt if own else self.titles.learnt(self.now()),
             self.tickets.serial,
             preheats=own.preheats if own else self.preheats.hand_on(self.now()),

@@ -8,13 +8,11 @@ import aiohttp
 from aiohttp import web
 
 from boxfleet_wire import limits
-from boxfleet_wire.errors import InputError, PeerError
-from boxfleet_wire.http import health
+from boxfleet_wire.errors import PeerError
 from boxfleet_wire.http.media import refusal
-from boxfleet_wire.http.network import NETWORK_ERRORS, check_url, explain
 from boxfleet_wire.http.proxies import Proxies
 from boxfleet_wire.protocol import messages
-from boxfleet_wire.protocol.lease import SEGMENTED, box_id
+from boxfleet_wire.protocol.lease import SEGMENTED
 from boxfleet_wire.protocol.link import PROTOCOL_HEADER, REFUSAL_HEADER, Link
 from boxfleet_wire.util.logs import Log
 from boxfleet_wire.viewing.documents import Documents
@@ -23,11 +21,10 @@ from tracker.catalogue.lookups import Lookups
 from tracker.control.boxes import Caller
 from tracker.control.records import BoxRecord, Send
 from tracker.plane.control_plane import ControlPlane
+from tracker.shell.box_checks import BoxChecks, RunningChecks
 from tracker.shell.joins import Turns, receive_join
 
 log = Log("tracker")
-
-_CHECKS_AT_ONCE = 64
 
 
 def _turn_away(status: int, reason: str) -> web.Response:
@@ -46,10 +43,10 @@ class Links:
         proxies: Proxies,
         lookups: Lookups,
     ) -> None:
-        self._control, self._session, self._trust = control, session, trust
+        self._control, self._trust = control, trust
         self._documents, self._proxies, self._lookups = documents, proxies, lookups
         self._pongs: dict[Send, asyncio.Future[None]] = {}  # by the box's link
-        self._checks = asyncio.Semaphore(_CHECKS_AT_ONCE)
+        self._checks = BoxChecks(control, session)
         self._joining = Turns()
         self._open: set[Link] = set()
 
@@ -127,13 +124,14 @@ class Links:
         join, shelves, batch = await receive_join(link)
         assert control.term is not None
         control.term.meet(join.term)
-        await self._check_address(join)
+        await self._checks.before_joining(join)
         if self._lookups.details.is_lazy:
             await self._lookups.details.prepare_version1(join)
             long_reads = {each.chunk for each in join.running if not each.flags & SEGMENTED}
             await self._lookups.for_streams(
                 each.path for each in shelves if any(chunk in each.rows for chunk in long_reads)
             )
+        checks: RunningChecks = {}
         try:
             async with self._joining.turn():
                 if not control.is_active():
@@ -145,9 +143,13 @@ class Links:
                     await self._lookups.for_streams(paths)
                 control.boxes.receive(caller, batch, control.now())
                 await self._hear_what_the_shell_asked(caller.send, batch)
+                if (box := control.boxes.box_of(caller)) is not None:
+                    self._checks.follow(box, batch, checks)
                 await asyncio.sleep(0)  # frames that are already here would keep everyone else waiting
                 batch = await link.receive(messages.read_from_box)
         finally:
+            for check in checks.values():
+                check.cancel()
             if (pong := self._pongs.get(caller.send)) is not None and not pong.done():
                 pong.set_exception(ConnectionError("its link has ended"))
             if control.is_active():  # or else the box has not gone, but we have
@@ -174,25 +176,6 @@ class Links:
                 found := self._control.titles.catalogue.find(message.path)
             ):
                 await self._documents.offer(found.file, message.data)
-
-    async def _check_address(self, join: messages.Join) -> None:
-        """Viewers will be sent to this URL, so see that it leads to this box."""
-        try:
-            join.url = check_url(join.url, "the box's address")
-            url, once = f"{join.url}/healthz", {"Connection": "close"}
-            async with (
-                self._checks,
-                asyncio.timeout(limits.CONNECT_S),
-                self._session.head(url, headers=once) as response,
-            ):
-                if response.headers.get(health.BOX_HEADER) == box_id(join.key):
-                    return
-            cause = "something else answers there"
-        except (InputError, *NETWORK_ERRORS) as error:
-            cause = explain(error)
-        raise PeerError(
-            f"the tracker cannot reach the box at {join.url}: {cause}; check the box's --host and --advertise"
-        )
 
     async def _talk_to_viewer(self, request: web.BaseRequest, link: Link) -> None:
         control = self._control

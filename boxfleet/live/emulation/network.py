@@ -8,7 +8,7 @@ A box's rate is limited at `modemN`, so that its packets queue beyond its own ho
 from there may delay and lose them. Each viewer has an address, whose rate is limited at the viewers' port.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from ipaddress import IPv4Network
 from typing import Final
 
@@ -88,11 +88,15 @@ class EmulatedNetwork:
         return host
 
     def _add_viewers(self) -> None:
-        host, port = self.viewers, f"port{self.viewers.number}"
+        host = self.viewers
         host.namespace.apply("ip", [f"route add local {_VIEWERS} dev lo"])
         self._router.apply("ip", [f"route add {_VIEWERS} via {host.address}"])
         if self.downlink:
-            self._router.apply("tc", shaping.a_line_each(port, self.viewer_addresses, self.downlink))
+            self.limit_viewers(dict.fromkeys(self.viewer_addresses, self.downlink))
+
+    def limit_viewers(self, rates: Mapping[str, float]) -> None:
+        """Give the lines of the viewers at these addresses a rate each. It can be done once."""
+        self._router.apply("tc", shaping.a_line_each(f"port{self.viewers.number}", rates))
 
     def slow(self, box: int, share: float) -> None:
         modem = f"modem{self.boxes[box].number}"

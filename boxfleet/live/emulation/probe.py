@@ -8,9 +8,8 @@ import time
 from collections import Counter
 from typing import Final, NamedTuple
 
-from boxfleet.live.emulation.shaping import PAYLOAD_BYTES
+from boxfleet.live.emulation.shaping import PACKET_BYTES, PAYLOAD_BYTES
 from boxfleet.live.worker import Parent
-from boxfleet.scenario.lines import PACKET_BYTES
 
 _ECHO: Final = struct.Struct("ddq")  # when it was sent, when it arrived, and how many have arrived
 _UDP_OVERHEAD_BYTES: Final = 42

@@ -154,7 +154,7 @@ class Tracker(Host):
 
     def drain(self, index, drained):
         if self.is_active() and index < len(self.plane.roster.by_index):
-            self.plane.boxes.set_drained(self.plane.roster.by_index[index], drained, self.now())
+            self.plane.fitness.set_drained(self.plane.roster.by_index[index], drained, self.now())
 
     def close_titles(self):
         """As if memory were short. The next tick opens them again, if the origin is up."""

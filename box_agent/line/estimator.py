@@ -1,0 +1,244 @@
+"""What a box's line carries, in bytes a second. The evidence and the time are passed in.
+
+Bytes that are held up do not show whose fault that is, so the estimate falls on only two kinds of evidence.
+
+A *jam* is a queue that stands on the box's own line. The line is then full, so what is delivered meanwhile is
+what it carries. The box stops writing until the queue is gone. If the queue stays when the box has fallen
+quiet, it is the household's, and the box yields the whole line.
+
+A *test* is a download by the tracker, which is a viewer known to be on a good line. It finds a limit that
+makes no queue, such as a proxy's.
+
+The estimate rises by a test too, or when the box sends faster for a while and those bytes arrive.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Final, NamedTuple
+
+from boxfleet_wire import limits
+from boxfleet_wire.protocol.box_health import LineHealth
+from boxfleet_wire.protocol.messages import Measured
+
+_NEARLY: Final = 0.9  # of a rate counts as all of it, since no measurement is exact
+_FIRST_GUESS: Final = 250_000  # of `--uplink auto`, until its first test
+_WORTH_TELLING: Final = 0.04  # a smaller change of the estimate is noise
+
+_JAM_LOOK_S: Final = 0.2  # between samples in a jam
+_CLOSE_LOOK_S: Final = 0.5  # while it probes or yields
+_STANDING_S: Final = 1.0  # a shorter queue is only a burst
+_HELD_UP_S: Final = 0.35  # of sending that must have piled up, which is more than a round trip explains
+_QUIET: Final = 0.25  # of its rate in a jam; a box that sends less is not what fills the line
+_HOUSEHOLD_S: Final = 1.0  # for which the queue must stay while the box is quiet
+_CLEAR_S: Final = 3.0  # without a queue, after which the household has finished
+
+_PROBE_GAIN: Final = 1.5
+_PROBE_REST_S: Final = 20.0  # after a jam, before the box sends faster again
+
+_TEST_GAIN: Final = 4.0
+_SOON_S: Final = 4.0  # until the next test, when one has changed the estimate or could not be made
+_RETEST_S: Final = 60.0  # else for a busy box. For others this doubles each time...
+_RETEST_MOST_S: Final = 600.0  # ...up to here
+_BUSY: Final = 0.25  # of the estimate
+_DOUBT_REST_S: Final = (10.0, 80.0)  # after a test has cleared the box; it doubles while doubts go on
+
+
+class LineSample(NamedTuple):
+    """What happened since the last sample."""
+
+    seconds: float
+    delivered: float  # bytes that viewers acknowledged
+    backlog: float  # bytes that are written, and not acknowledged yet
+    is_queued: bool  # whether there is a queue on the box's own line at its end
+
+
+@dataclass(slots=True)
+class LineTest:
+    pace: float  # at which the filler is sent
+    is_for_doubt: bool  # it is to confirm the estimate, and not to raise it
+    queued_samples: int = 0
+
+    @property
+    def passes_at(self) -> float:
+        return min(_NEARLY * self.pace, limits.LINE_TEST_RATE)
+
+    @property
+    def enough(self) -> float:
+        """At this rate it may end early. A short test is fooled by a limit that lets a burst through."""
+        return self.passes_at if self.is_for_doubt else limits.LINE_TEST_RATE
+
+
+@dataclass(slots=True)
+class _Jam:
+    found_before: float
+    backlog: float  # the most
+    seconds: float = 0.0
+    delivered: float = 0.0
+    quiet_s: float = 0.0
+
+    @property
+    def rate(self) -> float:
+        return self.delivered / self.seconds
+
+
+class LineEstimator:
+    def __init__(self, ceiling: float, now: float) -> None:
+        self.ceiling = ceiling  # what the box has declared
+        self.test: LineTest | None = None  # that is under way
+        self._is_auto = ceiling == limits.AUTO_UPLINK
+        self._found = _FIRST_GUESS if self._is_auto else math.inf
+        self._is_hidden = False  # the limit makes no queue, and what the viewers acknowledge proves nothing
+        self._jam: _Jam | None = None
+        self._now = self._found_at = now
+        self._delivered = 0.0  # since then
+        self._yields_until = self._probes_from = self._tests_from = self._doubts_from = -math.inf
+        self._retest_s, self._doubt_rest_s = 0.0, _DOUBT_REST_S[0]
+        self._told = self._measured()
+
+    @property
+    def stated_rate(self) -> float:
+        """What the box has declared, or with `--uplink auto` what it has found."""
+        return self.line_rate if self._is_auto else self.ceiling
+
+    @property
+    def line_rate(self) -> float:
+        return self.ceiling if self._found >= _NEARLY * self.ceiling else self._found
+
+    @property
+    def rate(self) -> float:
+        """What the box can send at present."""
+        return 0.0 if self.yields else self.line_rate
+
+    @property
+    def pace(self) -> float:
+        """How fast it is to write."""
+        if self.test is not None:
+            return self.test.pace
+        return min(self.ceiling, self.rate * _PROBE_GAIN) if self._probes else self.rate
+
+    @property
+    def yields(self) -> bool:
+        return self._now < self._yields_until
+
+    @property
+    def is_jammed(self) -> bool:
+        """Whether the box is to stop writing, to see whose the queue is."""
+        return self._jam is not None and self._jam.seconds >= _STANDING_S
+
+    @property
+    def _probes(self) -> bool:
+        return self.rate < self.ceiling and not self._is_hidden and self._now >= self._probes_from
+
+    @property
+    def minds_queue(self) -> bool:
+        """Whether it needs to know of a queue even while the box sends nothing."""
+        return self.yields or self._jam is not None or self.test is not None
+
+    def next_sample_s(self, usual_s: float) -> float:
+        if self._jam is not None or self.test is not None:
+            return _JAM_LOOK_S
+        return _CLOSE_LOOK_S if self.yields or self._probes else usual_s
+
+    # What the tracker is told
+
+    def _measured(self) -> Measured:
+        if self.rate == self.ceiling:
+            return Measured()
+        health: LineHealth = "ok" if self._is_auto else "slow_path" if self._is_hidden else "slow_line"
+        return Measured(round(self.rate), "household" if self.yields else health)
+
+    @property
+    def told(self) -> Measured:
+        return self._told
+
+    def news(self) -> Measured | None:
+        """What to tell the tracker, if enough has changed since the last time."""
+        old, new = self._told, self._measured()
+        is_alike = math.isclose(new.uplink or 0, old.uplink or 0, rel_tol=_WORTH_TELLING)
+        if is_alike and new.health == old.health:
+            return None
+        self._told = new
+        return new
+
+    # Samples
+
+    def observe(self, sample: LineSample, now: float) -> None:
+        self._now = now
+        self._delivered += sample.delivered
+        if self.test is not None:
+            self.test.queued_samples += sample.is_queued
+        elif not sample.is_queued:
+            self._jam = None
+            if self._probes:
+                self._found = max(self._found, sample.delivered / max(sample.seconds, _CLOSE_LOOK_S))
+        elif self.yields:
+            self._yields_until = now + _CLEAR_S
+        elif self._jam is None:
+            self._jam = _Jam(self._found, sample.backlog)
+        elif self.is_jammed and sample.delivered <= _QUIET * self._jam.rate * sample.seconds:
+            self._wait_out(self._jam, sample)
+        else:
+            self._measure(self._jam, sample)
+
+    def _measure(self, jam: _Jam, sample: LineSample) -> None:
+        jam.seconds += sample.seconds + jam.quiet_s
+        jam.delivered += sample.delivered
+        jam.backlog, jam.quiet_s = max(jam.backlog, sample.backlog), 0.0
+        if self.is_jammed:
+            self._probes_from = self._now + _PROBE_REST_S
+            # A box that had little to send learns nothing from having delivered little.
+            if jam.backlog > _HELD_UP_S * jam.rate > 0:
+                self._find(jam.rate, _RETEST_S, is_hidden=False)
+
+    def _wait_out(self, jam: _Jam, sample: LineSample) -> None:
+        jam.quiet_s += sample.seconds
+        if jam.quiet_s >= _HOUSEHOLD_S:
+            self._found, self._jam, self._yields_until = jam.found_before, None, self._now + _CLEAR_S
+
+    def _find(self, rate: float, retest_s: float, is_hidden: bool) -> None:
+        self._found, self._is_hidden, self._retest_s = max(rate, limits.KIB), is_hidden, retest_s
+        self._found_at, self._delivered = self._now, 0.0
+
+    # Tests
+
+    def begin_test(self, has_doubts: bool) -> LineTest | None:
+        """If one is due. A box `has_doubts` when many of its viewers are slow."""
+        if self.minds_queue or self._now < self._tests_from:
+            return None
+        if self._is_due_to_rise():
+            self.test = LineTest(min(self.ceiling, _TEST_GAIN * self.rate), is_for_doubt=False)
+        elif has_doubts and self._now >= self._doubts_from:
+            self.test = LineTest(self.rate, is_for_doubt=True)
+        return self.test
+
+    def _is_due_to_rise(self) -> bool:
+        since_s = self._now - self._found_at
+        is_busy = self._delivered > _BUSY * self.rate * since_s
+        wait_s = min(self._retest_s, _RETEST_S) if is_busy else self._retest_s
+        return self.rate < self.ceiling and since_s >= wait_s
+
+    def end_test(self, rate: float | None, now: float) -> None:
+        """`rate` is all that the box delivered during it, or None if it could not be made."""
+        test, self.test, self._now = self.test, None, now
+        assert test is not None
+        if rate is None:
+            self._tests_from = now + _SOON_S
+        elif rate < test.passes_at:
+            self._probes_from = now + _PROBE_REST_S
+            self._find(rate, self._retest_after(rate), is_hidden=test.queued_samples < 2)
+        elif test.is_for_doubt:
+            self._rest_from_doubts()
+        else:
+            rate = max(rate, self._found)
+            self._find(rate, self._retest_after(rate), is_hidden=False)
+
+    def _retest_after(self, rate: float) -> float:
+        if not math.isclose(rate, self.rate, rel_tol=1 - _NEARLY):
+            return _SOON_S
+        return min(max(_RETEST_S, 2 * self._retest_s), _RETEST_MOST_S)
+
+    def _rest_from_doubts(self) -> None:
+        least_s, most_s = _DOUBT_REST_S
+        goes_on = self._now < self._doubts_from + self._doubt_rest_s
+        self._doubt_rest_s = min(2 * self._doubt_rest_s, most_s) if goes_on else least_s
+        self._doubts_from = self._now + self._doubt_rest_s

@@ -1,0 +1,59 @@
+"""The box's side of a test: it sends the tracker random bytes, and hears how fast they came."""
+
+import asyncio
+import os
+import secrets
+from contextlib import suppress
+from typing import Final
+
+from aiohttp import web
+
+from box_agent.line.estimator import LineTest
+from box_agent.uplink import FIRST, Uplink
+from boxfleet_wire import limits
+from boxfleet_wire.http.media import refusal
+from boxfleet_wire.protocol import messages
+from boxfleet_wire.util.punctuality import Punctuality
+
+_WRITE_S: Final = 0.01
+_WRITE_BYTES: Final = (256, 256 * limits.KIB)
+_PATIENCE_S: Final = 2 * (limits.CONNECT_S + limits.LINE_TEST_S)
+
+
+class Filler:
+    """One test. Its token is good once, so nobody else can make the box send filler."""
+
+    def __init__(self, test: LineTest, uplink: Uplink) -> None:
+        self._test, self._uplink = test, uplink
+        self._token: str | None = secrets.token_hex(16)
+        self.request = messages.TestWanted(self._token, round(test.enough))
+        self._answer: asyncio.Future[float | None] = asyncio.get_running_loop().create_future()
+
+    def hear(self, rate: float | None) -> None:
+        if not self._answer.done():
+            self._answer.set_result(rate)
+
+    async def outcome(self) -> float | None:
+        with Punctuality() as punctuality:
+            await asyncio.wait([self._answer], timeout=_PATIENCE_S)
+        self.hear(None)
+        return self._answer.result() if punctuality.is_kept else None
+
+    async def send(self, request: web.BaseRequest, token: str) -> web.StreamResponse:
+        """Until the tracker has had enough."""
+        if self._token is None or not secrets.compare_digest(
+            token.encode(errors="replace"), self._token.encode()
+        ):
+            return refusal(403, "this box has not asked for that test")
+        self._token = None
+        least, most = _WRITE_BYTES
+        block = os.urandom(min(max(least, int(self._test.pace * _WRITE_S)), most))
+        response = web.StreamResponse(headers={"Cache-Control": "no-store", "X-Accel-Buffering": "no"})
+        response.force_close()
+        with suppress(ConnectionError):
+            await response.prepare(request)
+            while not self._answer.done():
+                await self._uplink.turn(FIRST, len(block))
+                await response.write(block)
+                await asyncio.sleep(0)
+        return response

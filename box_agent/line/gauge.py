@@ -1,0 +1,141 @@
+"""Feeds the estimator what the box sees of its line, and acts on what it concludes."""
+
+import asyncio
+import math
+import socket
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Final
+
+from aiohttp import web
+
+from box_agent.line.doubts import Doubts
+from box_agent.line.echo import Echo
+from box_agent.line.estimator import LineEstimator, LineSample, LineTest
+from box_agent.line.filler import Filler
+from box_agent.line.meter import Connection, Meter
+from box_agent.streams import ActiveStreams
+from box_agent.uplink import FIRST, Uplink
+from boxfleet_wire import limits
+from boxfleet_wire.http.media import refusal
+from boxfleet_wire.http.network import is_loopback
+from boxfleet_wire.protocol import messages
+from boxfleet_wire.protocol.health_log import log_health
+from boxfleet_wire.util.logs import Log
+from boxfleet_wire.util.tasks import cancel_all
+
+log = Log("box")
+
+_SENT_MEMORY_S: Final = 5.0
+_ECHO_S: Final = 0.001  # of the line's time that is kept free for an echo
+
+
+class Gauge:
+    def __init__(
+        self, streams: ActiveStreams, clock: Callable[[], float], tell: Callable[[messages.Message], None]
+    ) -> None:
+        self._streams, self._clock, self._tell = streams, clock, tell
+        self.estimator = LineEstimator(streams.uplink or 1.0, clock())
+        self.uplink = Uplink(self.estimator.ceiling, clock)
+        self.meter, self.doubts = Meter(), Doubts()
+        self.sent_rate = 0.0  # what has lately reached the viewers
+        self.name, self.slot_rate = "", 1.0
+        self._usual_s = limits.BEAT_S
+        self._is_linked = False
+        self._echo: Echo | None = None
+        self._filler: Filler | None = None
+
+    def linked(self, tracker: Any) -> None:
+        """The box has a link to this socket address. No line lies on the way to its own machine."""
+        family = socket.AF_INET6 if ":" in tracker[0] else socket.AF_INET
+        self._is_linked, self._echo = True, None if is_loopback(tracker[0]) else Echo(family, tracker)
+
+    def unlinked(self) -> None:
+        self._is_linked, self._echo = False, None
+        self.hear(messages.Tested(None))
+
+    def welcomed(self, welcome: messages.Welcome) -> None:
+        self._usual_s, self.slot_rate = welcome.beat_s, welcome.slot_rate
+        ceiling = self._streams.uplink or (self._streams.slots or 0) * welcome.slot_rate
+        self.estimator.ceiling = self.uplink.ceiling = ceiling
+        self._act()
+
+    def hear(self, tested: messages.Tested) -> None:
+        if self._filler is not None:
+            self._filler.hear(tested.rate)
+
+    async def send_filler(self, request: web.BaseRequest, token: str) -> web.StreamResponse:
+        if self._filler is None:
+            return refusal(403, "this box has not asked for that test")
+        return await self._filler.send(request, token)
+
+    @contextmanager
+    def sending(
+        self, transport: asyncio.Transport, stream: int, rate: float, next_in_s: float | None
+    ) -> Iterator[Connection]:
+        """While a response is sent. With `next_in_s`, its stream should ask for another in that time."""
+        connection, is_whole = self.meter.begin(transport, stream), False
+        self.doubts.asked(stream, next_in_s, self._clock())
+        self.uplink.owed += rate
+        try:
+            yield connection
+            is_whole = True
+        finally:
+            self.uplink.owed -= rate
+            self.meter.end(connection, is_whole)
+
+    async def run(self) -> None:
+        estimator, sampled_at = self.estimator, self._clock()
+        tests: list[asyncio.Task[None]] = []
+        try:
+            while True:
+                await asyncio.sleep(estimator.next_sample_s(self._usual_s))
+                if self._echo is not None:  # between two writes, the box's own bytes should all have left
+                    await self.uplink.turn(FIRST, round(_ECHO_S * self.uplink.rate))
+                reading, now = self.meter.read(), self._clock()
+                is_queued = await self._finds_queue(bool(reading.delivered or reading.backlog), now)
+                sample = LineSample(now - sampled_at, reading.delivered, reading.backlog, is_queued)
+                estimator.observe(sample, sampled_at := now)
+                self._count_sent(sample)
+                if estimator.is_jammed or estimator.yields or estimator.test:
+                    self.doubts.clear()
+                    reading.held_up.clear()
+                has_doubts = self.doubts.review(self._streams.held, reading.held_up, now)
+                if self._is_linked and (test := estimator.begin_test(has_doubts)):
+                    tests = [asyncio.create_task(self._have_tested(test))]
+                self._act()
+        finally:
+            await cancel_all(tests)
+            self.meter.close()
+
+    async def _finds_queue(self, is_sending: bool, now: float) -> bool:
+        echo, matters = self._echo, is_sending or self.estimator.minds_queue
+        if echo is None or not (matters or echo.wants_to_learn(now)):
+            return False
+        return await echo.finds_queue(self.estimator.line_rate, now) and matters
+
+    def _count_sent(self, sample: LineSample) -> None:
+        weight = -math.expm1(-sample.seconds / _SENT_MEMORY_S)
+        self.sent_rate += weight * (sample.delivered / sample.seconds - self.sent_rate)
+
+    async def _have_tested(self, test: LineTest) -> None:
+        """Viewers go on taking what was written before, and that crosses the line as well."""
+        self._filler = filler = Filler(test, self.uplink)
+        began, delivered = self._clock(), self.meter.delivered
+        self._tell(filler.request)
+        rate = await filler.outcome()
+        self._filler, now = None, self._clock()
+        if rate is not None:
+            rate += (self.meter.delivered - delivered) / (now - began)
+        self.estimator.end_test(rate, now)
+        self._act()
+
+    def _act(self) -> None:
+        estimator = self.estimator
+        self.uplink.follow(estimator.pace, is_held=estimator.is_jammed or estimator.test is not None)
+        before = estimator.told
+        if (news := estimator.news()) is None:
+            return
+        self._tell(news)
+        if news.health != before.health:
+            log_health(log, self.name, news.health, estimator.stated_rate, estimator.rate, self.sent_rate)

@@ -1,0 +1,85 @@
+"""When each write of one response takes its turn on the line.
+
+A long file goes at its stream's rate, and may run ahead when the line has nothing else to send. A segment
+has one deadline for all its writes, so segments leave one after another, each as fast as the line goes. A
+player picks its rendition by that speed.
+"""
+
+import asyncio
+from contextlib import suppress
+from typing import Final
+
+from box_agent.streams import ActiveStream
+from box_agent.uplink import CATCH_UP_S, FIRST, Turn, Uplink, give_up
+from boxfleet_wire import limits
+
+_TICK_S: Final = 0.1
+_MOST_WRITE_BYTES: Final = 512 * limits.KIB
+_LEAST_WAIT_S: Final = 0.001
+
+
+class Pace:
+    def __init__(
+        self, uplink: Uplink, header: str | None, most_rate: float, piece_size: int, varies: bool
+    ) -> None:
+        """A rate that is a title's mean `varies`: each byte sent on time then lets one be sent early."""
+        self._uplink, self._earns = uplink, varies and header is None
+        self.rate, self._ahead = most_rate, most_rate * limits.LEND_S
+        with suppress(ValueError):
+            rate, ahead = map(float, (header or "").split())
+            # A rate near zero would hold the stream's room for ever without counting as idle.
+            self.rate = min(most_rate, max(most_rate / 1000, rate))
+            self._ahead = min(self._ahead, max(0.0, ahead))
+        least_bytes = min(piece_size, limits.LEAST_WRITE_BYTES)
+        self.write_bytes = min(_MOST_WRITE_BYTES, max(int(self.rate * _TICK_S), least_bytes))
+        self._segment_due: float | None = None
+        self._asked_at: float | None = None  # for the write that is waiting
+        self._turn: Turn | None = None
+
+    def as_segment(self, size: int) -> None:
+        self._segment_due = self._uplink.clock() + size / self.rate
+
+    def interrupt(self) -> None:
+        if self._turn is not None:
+            give_up(self._turn)
+
+    async def take_turn(self, active: ActiveStream, length: int) -> bool:
+        """Whether so many bytes may now be written. If not, see that the stream still runs, and ask again."""
+        now = self._uplink.clock()
+        asked_at = self._asked_at = self._asked_at or now
+        early_s = active.due - now
+        if early_s > 0 and self._ahead <= 0:
+            await asyncio.sleep(max(early_s, _LEAST_WAIT_S))
+            self._asked_at = None
+            return False
+        if early_s > 0 and self._segment_due is None:
+            has_turn = await self._wait(now + limits.LEND_S, length, early_s)
+        elif (patience_s := asked_at + limits.TURN_S - now) > 0:
+            has_turn = await self._wait(
+                self._segment_due or active.due + length / self.rate, length, patience_s
+            )
+        else:
+            has_turn = await self._wait(FIRST, length, limits.TURN_S)
+        if has_turn:
+            self._charge(active, length, asked_at)
+        return has_turn
+
+    async def _wait(self, deadline: float, length: int, most_s: float) -> bool:
+        turn = self._turn = self._uplink.turn(deadline, length)
+        if turn.done():
+            return turn.result()
+        timer = asyncio.get_running_loop().call_later(max(most_s, _LEAST_WAIT_S), give_up, turn)
+        try:
+            return await turn
+        finally:
+            timer.cancel()
+
+    def _charge(self, active: ActiveStream, length: int, asked_at: float) -> None:
+        """What a stream has lost by waiting for its turn, it may make up later."""
+        now, self._asked_at = self._uplink.clock(), None
+        if active.due > now:
+            self._ahead -= length
+            return
+        lost_s = max(0.0, now - CATCH_UP_S - max(active.due, asked_at))
+        active.due = max(active.due, now - CATCH_UP_S) + length / self.rate
+        self._ahead += length * self._earns + lost_s * self.rate
