@@ -203,7 +203,7 @@ class Agent:
                 self._answer(message)
             case messages.Ping():
                 self._tell(messages.Pong())
-            case messages.Tested():
+            case messages.Tested() | messages.Stamped():
                 self.gauge.hear(message)
             case messages.Welcome():
                 self._settle_in(message, url)

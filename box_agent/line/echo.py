@@ -10,6 +10,7 @@ import time
 from collections import deque
 from typing import Any, Final
 
+from box_agent.line.direction import Direction
 from box_agent.line.tcp_info import tcp_info
 
 _FIRST_ECHOES: Final = 8  # by which it learns the usual round trip
@@ -24,8 +25,10 @@ _LONGEST_S: Final = 1.0
 
 
 class Echo:
-    def __init__(self, family: int, tracker: Any) -> None:
-        self._family, self._tracker = family, tracker
+    def __init__(self, tracker: Any, direction: Direction) -> None:
+        """`tracker` is a socket address."""
+        self._family = socket.AF_INET6 if ":" in tracker[0] else socket.AF_INET
+        self._tracker, self.direction = tracker, direction
         self._round_trips: deque[float] = deque(maxlen=_REMEMBERED)
         self._usual_s = _LONGEST_S  # the most that a round trip takes without a queue
         self._learnt_at = 0.0
@@ -35,11 +38,18 @@ class Echo:
 
     async def finds_queue(self, rate: float, now: float) -> bool:
         """`rate` is what the line is thought to carry."""
-        most_s = self._usual_s + _LEAST_QUEUE_S + _LEAST_QUEUE_BYTES / rate
-        round_trip_s = await self._round_trip(most_s + _PATIENCE_S)
-        if round_trip_s is not None and self.wants_to_learn(now):
+        least_s = _LEAST_QUEUE_S + _LEAST_QUEUE_BYTES / rate
+        round_trip_s = await self._round_trip(self._usual_s + least_s + _PATIENCE_S)
+        if round_trip_s is None:
+            return False
+        is_slow = round_trip_s > self._usual_s + least_s
+        if self.wants_to_learn(now):
             self._learn(round_trip_s, now)
-        return round_trip_s is not None and round_trip_s > most_s
+            if not is_slow:
+                self.direction.learn()
+        if not is_slow:
+            self.direction.forget()
+        return is_slow and self.direction.may_be_up(least_s)
 
     def _learn(self, round_trip_s: float, now: float) -> None:
         self._round_trips.append(round_trip_s)

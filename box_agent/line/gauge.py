@@ -2,13 +2,13 @@
 
 import asyncio
 import math
-import socket
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Final
 
 from aiohttp import web
 
+from box_agent.line.direction import Direction
 from box_agent.line.doubts import Doubts
 from box_agent.line.echo import Echo
 from box_agent.line.estimator import LineEstimator, LineSample, LineTest
@@ -47,8 +47,9 @@ class Gauge:
 
     def linked(self, tracker: Any) -> None:
         """The box has a link to this socket address. No line lies on the way to its own machine."""
-        family = socket.AF_INET6 if ":" in tracker[0] else socket.AF_INET
-        self._is_linked, self._echo = True, None if is_loopback(tracker[0]) else Echo(family, tracker)
+        self._is_linked = True
+        if not is_loopback(tracker[0]):
+            self._echo = Echo(tracker, Direction(self._clock, self._tell))
 
     def unlinked(self) -> None:
         self._is_linked, self._echo = False, None
@@ -60,9 +61,11 @@ class Gauge:
         self.estimator.ceiling = self.uplink.ceiling = ceiling
         self._act()
 
-    def hear(self, tested: messages.Tested) -> None:
-        if self._filler is not None:
-            self._filler.hear(tested.rate)
+    def hear(self, answer: messages.Tested | messages.Stamped) -> None:
+        if isinstance(answer, messages.Tested) and self._filler is not None:
+            self._filler.hear(answer.rate)
+        elif isinstance(answer, messages.Stamped) and self._echo is not None:
+            self._echo.direction.hear(answer)
 
     async def send_filler(self, request: web.BaseRequest, token: str) -> web.StreamResponse:
         if self._filler is None:

@@ -178,12 +178,11 @@ def box(
     options.guard(host, "a box", join_secret)
     if len(name) > limits.NAME_CHARS or not name.isprintable():
         raise InputError(f"--name must be printable text of at most {limits.NAME_CHARS} characters")
-    is_auto = uplink is not None and uplink.strip().lower() == "auto"
-    upload = Scenario.from_dict({"slots": slots, "uplink": "1Mbit" if is_auto else uplink})
+    slots, most_rate = _upload(slots, uplink)
     settings = BoxSettings(
         tracker,
         cache_dir,
-        upload.slots,
+        slots,
         *parse_storage(storage),
         name,
         host,
@@ -191,7 +190,7 @@ def box(
         _advertised(advertise, tls_cert is not None) if advertise else None,
         join_secret,
         server_tls(tls_cert, tls_key),
-        limits.AUTO_UPLINK if is_auto else upload.uplink,
+        most_rate,
     )
 
     async def work(session: ClientSession) -> None:
@@ -199,6 +198,16 @@ def box(
         await serve(agent.run(), agent.drain)
 
     _run_role(work, tls_ca, log_level)
+
+
+def _upload(slots: int | None, uplink: str | None) -> tuple[int | None, int | None]:
+    """A box's slots or its uplink."""
+    if uplink is not None and uplink.strip().lower() == "auto":
+        if slots is not None:
+            raise InputError("--uplink and --slots both say what a box can upload; keep one")
+        return None, limits.AUTO_UPLINK
+    stated = Scenario.from_dict({"slots": slots, "uplink": uplink})
+    return stated.slots, stated.uplink
 
 
 def _host_for(trackers: str) -> str:

@@ -56,7 +56,7 @@ class Link:
     @property
     def peer(self) -> Any:
         """The socket address of its far end."""
-        return self._socket.get_extra_info("peername", ("",))
+        return self._socket.get_extra_info("peername") or ("",)
 
     def send(self, message: Message) -> None:
         """It is encoded at once, so that a burst of large answers meets the queue's limit as it grows."""

@@ -89,6 +89,12 @@ class TestWanted(Message, tag=29):
     enough: Rate  # at this rate it may stop early
 
 
+class Stamp(Message, tag=51):
+    """Asks when it has arrived."""
+
+    sent: Seconds
+
+
 class Join(Message, tag=10):
     key: Annotated[bytes, Meta(min_length=KEY_BYTES, max_length=KEY_BYTES)]
     name: Name
@@ -214,6 +220,11 @@ class Drained(Message, tag=24):
 
 class Ping(Message, tag=25):
     pass
+
+
+class Stamped(Message, tag=52):
+    sent: float  # by the box's clock
+    arrived: float  # by the tracker's
 
 
 class Tested(Message, tag=50):
@@ -348,8 +359,9 @@ FromBox = (
     | Failing
     | Measured
     | TestWanted
+    | Stamp
 )
-ToBox = Welcome | Refused | FillOrder | EvictOrder | Drop | Resumed | Drained | Ping | Tested
+ToBox = Welcome | Refused | FillOrder | EvictOrder | Drop | Resumed | Drained | Ping | Tested | Stamped
 FromViewer = Hello | Ask | Release | Rehome | Describe
 ToViewer = Welcome | Refused | Charged | Answer | Moved | Described | Denied | Pending
 

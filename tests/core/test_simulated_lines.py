@@ -1,13 +1,15 @@
 """The simulator on lines that are slower than their boxes say, and the quality that it reports."""
 
 import dataclasses
+import math
 
 import numpy as np
 import pytest
 
 from boxfleet import InputError, Scenario, plan, run, simulate
 from boxfleet.simulator import simulate_run
-from boxfleet.simulator.shared_line import SharedLine
+from boxfleet.simulator.agenda import Agenda
+from boxfleet.simulator.line import Download, SimulatedLine
 from boxfleet.workload.prepare import prepare
 from boxfleet.workload.requests import Workload
 
@@ -26,31 +28,31 @@ FLEET = Scenario(
 SLOW = [{"count": 6}, {"count": 2, "real_uplink": "0.9Mbit"}]
 
 
-def test_a_line_is_shared_by_weight_and_keeps_up_with_changes():
-    line = SharedLine(100)
-    line.begin(300, 1, "small", 0)
-    line.begin(1000, 3, "large", 1)
-    assert (line.next_end, line.end_next()) == (9, "small")
-    line.change_rate(50, 10)
-    assert (line.next_end, line.end_next(), line.next_end) == (16, "large", float("inf"))
+def test_a_line_sends_by_deadline_and_keeps_up_with_changes():
+    agenda, ended = Agenda(), {}
+    line = SimulatedLine(agenda, declared=100, real=100)
+
+    def send(name, size, within_s):
+        line.send(download := Download(size, lambda: ended.setdefault(name, agenda.now)), within_s)
+        return download
+
+    long, waiting = send("long", 1000, 20), send("waiting", 100, 30)
+    agenda.at(1, lambda: send("urgent", 300, 4))
+    agenda.at(2, lambda: ended.update(withdrawn=(line.withdraw(long), line.withdraw(waiting))))
+    agenda.at(10, lambda: line.slow(0.5))
+    while agenda.next_time < math.inf:
+        agenda.now = agenda.next_time
+        agenda.play()
+    assert ended == {"withdrawn": (False, True), "urgent": 4, "long": 16}
 
 
-@pytest.mark.parametrize(("viewers", "stalled_s"), [(1, 0), (2, 2 * 15), (4, 4 * 45)])
-def test_streams_share_an_overloaded_line(viewers, stalled_s):
-    """Each plays 16 pieces of a second. With n of them a piece takes n seconds, and the first is no stall."""
-    group = {"count": 1, "uplink": "8kB/s", "real_uplink": "1kB/s"}
-    scenario = Scenario(box_groups=[group], titles=1, title_size="16kB", duration=16, buffer=1, warmup=0)
-    workload = Workload(np.zeros(viewers), np.zeros(viewers, int), np.full(viewers, 16.0), None, 999.0)
-    quality = simulate_run(dataclasses.replace(prepare(scenario), workload=workload)).quality
-    assert (quality.stalled_s, quality.played_s) == pytest.approx((stalled_s, 16 * viewers), abs=1e-6)
-    assert quality.start_delay_s == pytest.approx(viewers * viewers)
-
-
-def test_viewers_beyond_what_a_lines_queue_holds_time_out_and_go_to_the_origin():
-    group = {"count": 1, "uplink": "20kB/s", "real_uplink": "1kB/s"}
-    scenario = Scenario(box_groups=[group], titles=1, title_size="16kB", duration=16, warmup=0)
-    workload = Workload(np.zeros(11), np.zeros(11, int), np.full(11, 16.0), None, 999.0)
-    assert simulate_run(dataclasses.replace(prepare(scenario), workload=workload)).interrupted == 11 - 8
+@pytest.mark.parametrize("viewers", [2, 3, 6])
+def test_a_box_keeps_the_streams_that_its_line_carries_and_the_rest_go_to_the_origin(viewers):
+    group = {"count": 1, "uplink": "80kB/s", "real_uplink": "21kB/s"}
+    scenario = Scenario(box_groups=[group], titles=1, title_size="600kB", duration=60, warmup=0)
+    workload = Workload(np.zeros(viewers), np.zeros(viewers, int), np.full(viewers, 60.0), None, 999.0)
+    tally = simulate_run(dataclasses.replace(prepare(scenario), workload=workload))
+    assert (tally.interrupted, tally.quality.stalled_viewings) == (viewers - 2, 0)
 
 
 def test_ample_lines_change_little():
@@ -62,19 +64,25 @@ def test_ample_lines_change_little():
     assert plain.quality["mean_bit_s"] == pytest.approx(600_000, rel=0.05)
 
 
-def test_boxes_that_overstate_their_lines_stall_viewers_and_truthful_ones_do_not():
-    overstated = simulate(FLEET, box_groups=SLOW)
-    truthful = simulate(FLEET, box_groups=[SLOW[0], SLOW[1] | {"uplink": "0.9Mbit"}], downlink="1Gbit")
-    assert overstated.quality["rebuffering"] > 0.05 > 0.005 > truthful.quality["rebuffering"]
-    assert overstated == simulate(FLEET, box_groups=SLOW)
+@pytest.mark.parametrize("policies", [{}, {"placement": "lru", "admission": "heuristic"}])
+def test_boxes_that_overstate_their_lines_do_as_well_as_truthful_ones(policies):
+    overstated = simulate(FLEET, box_groups=SLOW, runs=4, **policies)
+    groups, same_viewers = [SLOW[0], SLOW[1] | {"uplink": "0.9Mbit"}], FLEET.load * 8 / 6.6
+    truthful = simulate(FLEET, box_groups=groups, load=same_viewers, downlink="1Gbit", runs=4, **policies)
+    assert overstated.quality["rebuffering"] < 0.005
+    assert overstated.origin_load == pytest.approx(truthful.origin_load, abs=0.03)
+    assert overstated == simulate(FLEET, box_groups=SLOW, runs=4, **policies)
 
 
-def test_a_slow_box_fault_stalls_viewers_only_while_it_lasts():
-    def rebuffering(**fault):
-        faults = [{"kind": "slow-box", "boxes": 0.25, "to": 0.3, **fault}]
-        return simulate(FLEET, faults=faults, warmup=0.5).quality["rebuffering"]
+def test_lines_that_fall_cost_origin_load_until_they_recover_and_stall_nobody():
+    def after(**fault):
+        faults = [{"kind": "slow-box", "boxes": 0.5, "to": 0.3, **fault}]
+        return simulate(FLEET, faults=faults, warmup=0.5, runs=3)
 
-    assert rebuffering(at=1) > 0.05 > 0.005 > rebuffering(at=1, down_for=1)
+    fallen, recovered, whole = after(at=6.1), after(at=1, down_for=1), after(at=1, to=1)
+    assert fallen.quality["rebuffering"] < 0.005
+    assert fallen.origin_load > whole.origin_load + 0.08
+    assert recovered.origin_load == pytest.approx(whole.origin_load, abs=0.03)
 
 
 def test_a_viewer_on_half_of_its_rate_stalls_for_half_of_the_time():
@@ -99,7 +107,8 @@ def test_a_viewer_on_half_of_its_rate_stalls_for_half_of_the_time():
 def test_every_kind_of_run_works_on_slow_lines(settings):
     scenario = FLEET.replace(length=6, **settings)
     plain, slow = simulate(scenario), simulate(scenario, box_groups=SLOW)
-    assert slow.quality["rebuffering"] > plain.quality["rebuffering"]
+    assert slow.origin_load > plain.origin_load
+    assert slow.quality["rebuffering"] < plain.quality["rebuffering"] + 0.02
     assert slow.viewings == plain.viewings
     assert slow.bytes["viewers"] == pytest.approx(plain.bytes["viewers"], rel=0.3)
 

@@ -64,7 +64,7 @@ async def test_sigterm_moves_the_streams_before_the_box_stops(fleet, film, watch
     watching = await on_first_of_two(fleet, watch)
     process.terminate()
     await until(lambda: process.poll() is not None)
-    assert process.returncode == 0 and record.leaving and record.complaints == 0
+    assert process.returncode == 0 and record.leaving and not record.condition.complaints
     assert await watching.finish() == film
     assert watching.moves == ["box"] and watching.from_origin == 0
 

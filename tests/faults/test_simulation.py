@@ -44,6 +44,7 @@ def test_the_quick_set():
         "timed_out",
         "left",
         "asleep",
+        "unreachable",
     )
     assert all(counts[name] > 10 for name in (*happenings, *(fault.__name__ for fault in World.FAULTS)))
     assert all(counts[fault.__name__] > 5 for fault in World.ELECTION_FAULTS)

@@ -145,11 +145,13 @@ async def die_in_mid_segment(fleet):
     """Stop the first box once it has sent the beginning of another segment."""
     begun, stuck = set(), set()
 
-    def one_write_each(slot, pace, length, now):
-        (stuck if pace in begun else begun).add(pace)
-        return 0.05 * (pace in stuck)  # the wait before this write
+    def one_write_each(deadline, length):
+        response = asyncio.current_task()
+        (stuck if (response, deadline) in begun else begun).add((response, deadline))
+        return asyncio.Future() if stuck else turn(deadline, length)
 
-    fleet.boxes[0].uploads.uplink.take = one_write_each
+    uplink = fleet.boxes[0].gauge.uplink
+    turn, uplink.turn = uplink.turn, one_write_each
     await until(lambda: stuck, PATIENCE_S)
     await fleet.stop(fleet.boxes[0])
 

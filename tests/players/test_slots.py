@@ -9,8 +9,6 @@ from io import BytesIO
 
 import pytest
 
-from box_agent.streams import ActiveStream, ActiveStreams
-from box_agent.uplink import Pace, Uplink
 from boxfleet_wire import limits
 from tests.players.support import get, requests, watch_url
 from tests.support.fleet import until, write_noise
@@ -122,33 +120,6 @@ async def test_a_box_paces_what_it_sends(fleet):
     began = time.monotonic()
     await asyncio.gather(*(get(fleet, watch_url(fleet.url, "film.mp4", f"?viewer={name}")) for name in "ab"))
     assert time.monotonic() - began > 1_000_000 / 800_000 - 0.5
-
-
-def bytes_sent(streams, seconds, slots=4, rate=1e6, varies=False):
-    """What each of several eager streams gets from one uplink, in virtual time."""
-    uplink = Uplink(ActiveStreams(slots))
-    uplink.slot_rate = rate
-    senders = [
-        [1000.0, ActiveStream(None, 1, 1000.0), Pace(None, rate, 65536, varies), 0] for _ in range(streams)
-    ]
-    while (sender := min(senders, key=lambda sender: sender[0]))[0] < 1000 + seconds:
-        now, slot, pace, _ = sender
-        wait = uplink.take(slot, pace, pace.write_bytes, now)
-        sender[0] += max(wait, 0.001)
-        sender[3] += 0 if wait else pace.write_bytes
-    return [sender[3] / rate for sender in senders]
-
-
-def test_idle_uplink_is_lent_to_a_start_but_the_box_keeps_to_its_total():
-    assert bytes_sent(1, 5) == [pytest.approx(4 * 5, rel=0.1)]
-    assert bytes_sent(1, 100) == [pytest.approx(100 + limits.LEND_S, rel=0.02)]
-    assert sum(bytes_sent(3, 20)) == pytest.approx(4 * 20, rel=0.03)
-    assert bytes_sent(4, 20) == [pytest.approx(20, rel=0.06)] * 4
-
-
-def test_a_stream_at_its_titles_mean_rate_can_follow_a_long_peak_on_idle_uplink():
-    assert bytes_sent(1, 100, varies=True) == [pytest.approx(2 * 100 + limits.LEND_S, rel=0.02)]
-    assert sum(bytes_sent(3, 100, varies=True)) == pytest.approx(4 * 100, rel=0.02)
 
 
 @pytest.mark.parametrize("query", ["", "?moves=1"])

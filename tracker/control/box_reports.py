@@ -63,9 +63,13 @@ class BoxReports:
                 box.clock_offset = message.clock - now
                 self._roster.note_name(box)
                 self._reconcile(box, message.running, now)
+                if not self.origin_up:  # then a box fails its viewers for what it lacks
+                    box.condition.complaints.clear()
                 self._fitness.beat(box, message.sent_rate, now)
             case messages.Measured():
                 self._fitness.measured(box, message, now)
+            case messages.Stamp():
+                box.send(messages.Stamped(message.sent, now))
             case messages.Ended():
                 ticket = self._tickets.by_id.get(message.stream)
                 # With a later lease out, the viewer may be on its way back.

@@ -67,7 +67,7 @@ class Box(Reader):
         self.url, self.upload, self.quota = f"http://{name}", upload, storage
         self.key = self.rng.randbytes(32)
         self.signer, self.copies, self.partial = Signer(self.key), {}, set()
-        self.streams, self.serving = ActiveStreams(0), {}
+        self.streams, self.serving, self.unreachable_until = ActiveStreams(0), {}, 0
 
     def start(self):
         self.alive, self.welcomed, self.rejoins, self.leaving = True, False, False, False
@@ -75,7 +75,7 @@ class Box(Reader):
         self.streams, self.offer = ActiveStreams(*self.upload), self.quota
         self.newest_term = 0  # kept apart from the active table's, to check that
         self.streams.stripes = self.world.stripes
-        self.fills, self.questions = {}, deque()
+        self.fills, self.questions, self.measured = {}, deque(), messages.Measured()
         self.after(self.rng.random(), self._beat)
         self.dial()
 
@@ -112,6 +112,7 @@ class Box(Reader):
                 self.upload[1],
                 term=self.streams.term,
                 rejoins=self.rejoins,
+                measured=self.measured,
             )
         )
         for shelf in shelves:
@@ -209,10 +210,17 @@ class Box(Reader):
         self.offer = shrunk if disk_full else self.quota
         self.tell(messages.Resized(*self.offer))
 
+    def measure(self, rate):
+        """With None, its line carries all that it has declared."""
+        self.measured = messages.Measured(
+            rate, "ok" if rate is None else "slow_line" if rate else "household"
+        )
+        self.tell(self.measured)
+
     # Streams
 
     def accept(self, read):
-        if not (self.alive and read.open):
+        if not (self.alive and read.open) or self.clock.now < self.unreachable_until:
             read.fail()
             return
         read.lease = self.signer.verify_token(read.token)

@@ -84,6 +84,11 @@ class Tracker(Host):
             changed = [title for path, title in listed.items() if known.get(path) != title]
             self.plane.update(changed, [path for path in self.plane.titles.by_path if path not in listed])
         self.plane.tick(self.world.origin_up)
+        for box in self.plane.roster.by_index:
+            if box.up and self.plane.fitness.needs_check(box, self.now()):
+                is_reached = self.world.boxes_by_url[box.url].unreachable_until <= self.clock.now
+                self.plane.fitness.checked(box, is_reached, self.now())
+                self.world.counts[box.condition.health] += 1
         assert all(each.deadline > self.now() for each in self.plane.core.waiters), (
             "a wait outlasts its deadline"
         )
@@ -181,7 +186,9 @@ class Tracker(Host):
                 assert ticket and plane.tickets.by_id.get(ticket.id) is ticket, "a stream has no ticket"
             if box.capacity.uplink:
                 booked = sum(plane.titles.by_part[stream.part].rate for stream in core.streams_on(box.index))
-                assert booked <= box.capacity.uplink, f"the uplink of {box.name} is overbooked"
+                assert booked <= plane.fitness.measured_rate(box), f"the line of {box.name} is overbooked"
+            if box.condition.health in ("household", "unreachable", "complaints"):
+                assert not core.state.in_service[box.index], f"{box.name} is unhealthy, and takes viewers"
             for part, source in box.filling.items():
                 assert part in core.holdings(box.index), "a fill has outlived its copy"
                 feeds += source is not None

@@ -193,6 +193,8 @@ class World(Host):
             box = self.boxes_by_url[record.url]
             if box.streams.held or box.serving:
                 return f"slots have leaked at {box.name}"
+            if record.condition.health != "ok" or not tracker.plane.core.state.in_service[record.index]:
+                return f"{box.name} is not given viewers again"
             if record.filling or box.fills:
                 return f"a fill to {box.name} never ends"
             believed = [(by_part[part], part) for part in tracker.plane.core.holdings(record.index)]
@@ -252,6 +254,16 @@ class World(Host):
     def fill_disk(self, box):
         self._on(box, 0, box.resize, True)
         self._on(box, self._a_while(), box.resize, False)
+
+    def change_line(self, box):
+        seconds = 0
+        for _ in range(self.rng.randint(1, 3)):
+            self._on(box, seconds, box.measure, self.rng.choice([0, self.rng.randrange(9 * _PIECE_BYTES)]))
+            seconds += self._a_while()
+        self._on(box, seconds, box.measure, None)
+
+    def close_port(self, box):
+        box.unreachable_until = self.clock.now + self.rng.uniform(3, 10)
 
     def crash_tracker(self, _):
         self._restart(self.tracker)
@@ -320,7 +332,7 @@ class World(Host):
         rebuild_etcd,
     )
     FAULTS = (
-        close_titles,
+        *(close_titles, change_line, change_line, close_port),
         *(crash_box, wipe_box, stop_box, freeze_box, cut_link, cut_link, lose_copy, fill_disk, crash_tracker),
         *(freeze_tracker, crash_viewer, complain, drain_box, preheat, stop_origin, change_catalogue),
     )

@@ -46,6 +46,8 @@ function showFleet() {
     ...fleet.failing.map(({ title, cause, retry_at }) =>
       `Boxes cannot fetch ${title} from the origin: ${cause}. They may try again from ${clock(retry_at)}.`),
     !fleet.boxes_up && !isStandby && "No box is up, so the origin serves every viewer.",
+    fleet.boxes_unhealthy &&
+      `${count(fleet.boxes_unhealthy)} of the boxes ${fleet.boxes_unhealthy > 1 ? "serve less than they declare" : "serves less than it declares"}. Choose "Unhealthy" under Boxes to see why.`,
     fleet.policy_errors && `The policies have failed ${count(fleet.policy_errors)} times; see the tracker's log.`,
   ]);
   const sent = bytes(fleet.bytes.origin_streams_estimate + fleet.bytes.origin_fills);
@@ -104,21 +106,40 @@ function titleRows(rows) {
   });
 }
 
+const TROUBLES = {
+  slow_line: "Its line is slow",
+  slow_path: "A proxy or tunnel limits it",
+  household: "Its household needs the line",
+  unreachable: "It cannot be reached",
+  complaints: "It has failed viewers",
+};
+
+function boxRates(box) {
+  const declared = box.uplink ?? box.slots * fleet.slot_rate;
+  const rates = { declared, measured: box.measured_uplink, sent: box.sent_rate };
+  return Object.entries(rates).map(([name, rate]) =>
+    html("div", { class: "quiet" }, html("span", {}, name), html("span", {}, bitRate(rate))));
+}
+
 function boxCard(box) {
+  const trouble = box.state !== "down" && box.health !== "ok" && TROUBLES[box.health];
   const slot = (_, at) => html("i", { class: at < box.slots_used ? "used" : "" });
-  const [used, most] = box.uplink ? [box.uplink_used, box.uplink] : [box.slots_used, box.slots];
-  const slots = most > SLOTS_DRAWN ? bar("origin", used, most) : Array.from({ length: most }, slot);
-  const load = box.uplink ? `${Math.round((100 * used) / most)}%` : `${count(used)}/${count(most)} slots`;
-  const limit = box.uplink ? `${bitRate(used)} of ${bitRate(most)}` : "";
+  const byRate = box.uplink !== null;
+  const [used, most] = byRate ? [box.uplink_used, box.measured_uplink] : [box.slots_used, box.slots];
+  const slots = byRate || most > SLOTS_DRAWN ? bar("origin", used, most) : Array.from({ length: most }, slot);
+  const load = byRate ? `${Math.round((100 * used) / (most || 1))}%` : `${count(used)}/${count(most)} slots`;
+  const limit = byRate ? `${bitRate(used)} of ${bitRate(most)}` : "";
   const room = box.storage_titles === null ? `in ${bytes(box.storage_bytes)}` : `of ${count(box.storage_titles * fleet.segments)}`;
   const stored = fleet.chunked
     ? `${count(box.copies)} stored`
     : `${count(box.copies)} ${room} ${fleet.segments > 1 ? "parts" : "stored"}`;
-  return html("article", { class: box.state },
+  return html("article", { class: trouble ? "unhealthy" : box.state },
     html("div", {},
       html("b", { class: "name", title: box.url }, box.name),
       html("small", { title: limit }, box.state === "up" ? load : box.state)),
     html("div", { class: "slots" }, slots),
+    trouble && html("p", { class: "loss" }, trouble),
+    box.state !== "down" && boxRates(box),
     box.titles.slice(0, TITLES_ON_A_BOX).map((path) => html("p", { class: "name quiet", title: path }, path.split("/").pop())),
     html("button", { class: "link", "data-held": box.id, "data-name": box.name, title: "Show all its titles" },
       stored, box.fills > 0 && `, ${count(box.fills)} filling`));

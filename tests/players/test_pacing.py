@@ -1,0 +1,99 @@
+"""How a box shares its line among its responses, in virtual time."""
+
+import asyncio
+import selectors
+
+import pytest
+
+from box_agent.pace import Pace
+from box_agent.streams import ActiveStream
+from box_agent.uplink import Uplink
+from boxfleet_wire import limits
+
+RATE = 1e6  # of a stream
+
+
+class Hurried(selectors.DefaultSelector):
+    """Its loop's time jumps to the next timer."""
+
+    now = 1000.0
+
+    def select(self, timeout=None):
+        self.now += timeout or 0
+        return []
+
+
+class Line:
+    def __init__(self, streams):
+        self._selector = Hurried()
+        self.loop = asyncio.SelectorEventLoop(self._selector)
+        self.loop.time = lambda: self._selector.now
+        self.uplink, self.writes = Uplink(streams * RATE, self.loop.time), {}
+
+    async def respond(self, name, size=1e12, after_s=0, header=None, varies=False, is_segment=False):
+        await asyncio.sleep(after_s)
+        active, writes = ActiveStream(None, 1, self.loop.time()), self.writes.setdefault(name, [])
+        pace = Pace(self.uplink, header, RATE, 65536, varies)
+        if is_segment:
+            pace.as_segment(size)
+        while len(writes) * pace.write_bytes < size:
+            if await pace.take_turn(active, pace.write_bytes):
+                writes.append(self.loop.time() - 1000)
+
+    def run(self, seconds, *responses):
+        """Gives the seconds of play that each has sent."""
+        tasks = list(map(self.loop.create_task, responses))
+        self.loop.run_until_complete(asyncio.sleep(seconds))
+        for task in tasks:
+            task.cancel()
+        self.loop.run_until_complete(asyncio.wait(tasks))
+        self.loop.close()
+        return [len(writes) / 10 for writes in self.writes.values()]
+
+
+def played(streams, seconds, **how):
+    line = Line(4)
+    return line.run(seconds, *(line.respond(name, **how) for name in range(streams)))
+
+
+def test_idle_uplink_is_lent_to_a_start_but_the_box_keeps_to_its_total():
+    assert played(1, 5) == [pytest.approx(4 * 5, rel=0.02)]
+    assert played(1, 100) == [pytest.approx(100 + limits.LEND_S, rel=0.02)]
+    assert sum(played(3, 20)) == pytest.approx(4 * 20, rel=0.02)
+    assert played(4, 20) == [pytest.approx(20, rel=0.02)] * 4
+
+
+def test_a_stream_at_its_titles_mean_rate_can_follow_a_long_peak_on_idle_uplink():
+    assert played(1, 100, varies=True) == [pytest.approx(2 * 100 + limits.LEND_S, rel=0.02)]
+    assert sum(played(3, 100, varies=True)) == pytest.approx(4 * 100, rel=0.02)
+
+
+def test_segments_leave_one_after_another_at_the_lines_full_rate():
+    line = Line(4)
+    line.run(9, *(line.respond(at, 4 * RATE, at / 10, is_segment=True) for at in range(3)))
+    spans = [(writes[0], writes[-1]) for writes in line.writes.values()]
+    assert spans == [pytest.approx((at, at + 1), abs=0.06) for at in range(3)]
+
+
+def test_a_segment_goes_before_what_is_lent_and_after_what_is_due():
+    line = Line(4)
+    line.run(10, line.respond("file"), line.respond("segment", 6 * RATE, 2, is_segment=True))
+    began, *_, ended = line.writes["segment"]
+    assert (began, ended) == pytest.approx((2, 4), abs=0.1)
+    assert sum(began < at < ended for at in line.writes["file"]) == pytest.approx(20, abs=2)
+
+
+def test_no_response_is_silent_for_long_behind_long_segments():
+    line = Line(4)
+    line.run(30, *(line.respond(at, 20 * RATE, is_segment=True) for at in range(4)))
+    for writes in line.writes.values():
+        assert max(map(float.__sub__, writes, [0.0, *writes])) < limits.TURN_S + 0.2
+        assert writes[-1] < 20.1
+
+
+def test_a_reader_at_its_own_pace_makes_up_for_a_hold():
+    line = Line(4)
+    line.loop.call_later(2, line.uplink.follow, 4 * RATE, True)
+    line.loop.call_later(4, line.uplink.follow, 4 * RATE, False)
+    assert line.run(10, line.respond("paced", header="inf 0")) == [pytest.approx(10, abs=0.3)]
+    assert not any(2.01 < at < 3.99 for at in line.writes["paced"])
