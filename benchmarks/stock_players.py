@@ -1,4 +1,4 @@
-"""Real hls.js in Chromium and real ffmpeg, with no setting changed, and a ladder for them to play."""
+"""Real hls.js in Chromium and real ffmpeg, with stock settings by default, and a ladder for them to play."""
 
 import asyncio
 import re
@@ -20,10 +20,15 @@ from benchmarks.ports import free_port
 
 FPS: Final = 2
 _FRAME_BYTES: Final = 640 * 360 * 4  # more than a pipe and its reader hold, so ffmpeg waits in each frame
+_SERVING: Final = Path(__file__).parents[1] / "docs/reference/serving.md"
 
-_PLAY: Final = """([url, withCredentials]) => {
+# Each of these is a script that makes `hls`.
+STOCK_SETUP: Final = "const hls = new Hls();"
+_WITH_CREDENTIALS: Final = "const hls = new Hls({ xhrSetup: xhr => { xhr.withCredentials = true; } });"
+
+_PLAY: Final = """([url, setup]) => {
     const video = document.body.appendChild(document.createElement("video"));
-    const hls = new Hls(withCredentials ? { xhrSetup: request => { request.withCredentials = true; } } : {});
+    const hls = new Function(`${setup}; return hls;`)();
     window.seen = { video, stalls: [0], loaded: 0, failure: null, sizes: {}, complete: false };
     let waitingSince;
     video.onwaiting = () => { if (video.currentTime > 0) waitingSince ??= performance.now(); };
@@ -42,17 +47,26 @@ _PLAY: Final = """([url, withCredentials]) => {
 }"""
 
 
-def make_ladder(ffmpeg: str, folder: Path, seconds: int, segment_s: int, kbits: Sequence[int]) -> None:
+def documented_setup() -> str:
+    """The script that the manual gives operators against frozen boxes."""
+    section = _SERVING.read_text().partition("### When a box fails a player\n")[2].partition("\n## ")[0]
+    (script,) = re.findall(r"^```js\n(.*?)^```", section, re.MULTILINE | re.DOTALL)
+    return str(script)
+
+
+def make_ladder(
+    ffmpeg: str, folder: Path, seconds: int, segment_s: int, kbits: Sequence[int], sound_kbits: int = 16
+) -> None:
     """A picture at each rate and separate sound, as film.mpd and as master.m3u8."""
     folder.mkdir(parents=True)
     rates = (
         f"-b:v:{n} {rate}k -maxrate:v:{n} {rate}k -bufsize:v:{n} {rate}k" for n, rate in enumerate(kbits)
     )
     options = (
-        f"-f lavfi -i testsrc2=size=160x90:rate={FPS} -f lavfi -i sine=440:4:8000 -t {seconds} "
-        f"{'-map 0 ' * len(kbits)}-map 1 -c:v libx264 -preset ultrafast -g {FPS} -pix_fmt yuv420p "
-        f"{' '.join(rates)} -nal-hrd cbr "
-        f"-c:a aac -b:a 16k -seg_duration {segment_s} -adaptation_sets 'id=0,streams=v id=1,streams=a' "
+        f"-f lavfi -i testsrc2=size=160x90:rate={FPS} -f lavfi -i sine=440:4:{500 * sound_kbits} "
+        f"-t {seconds} {'-map 0 ' * len(kbits)}-map 1 -c:v libx264 -preset ultrafast -g {FPS} "
+        f"-pix_fmt yuv420p {' '.join(rates)} -nal-hrd cbr -c:a aac -b:a {sound_kbits}k "
+        f"-seg_duration {segment_s} -adaptation_sets 'id=0,streams=v id=1,streams=a' "
         "-hls_playlist 1 film.mpd"
     )
     subprocess.run([ffmpeg, "-v", "error", "-nostdin", *shlex.split(options)], cwd=folder, check=True)
@@ -95,13 +109,15 @@ class HlsJs:
         self._page, self._segment_s = page, segment_s
         self._allowed_s, self._allowed = 0.0, asyncio.Condition()
 
-    async def open(self, script: str, url: str, held: bool, page_url: str | None = None) -> None:
-        """From a page on another server, given by `page_url`, it sends credentials."""
+    async def open(
+        self, script: str, url: str, held: bool, page_url: str | None = None, setup: str = STOCK_SETUP
+    ) -> None:
+        """From a page on another server, given by `page_url`, it sends credentials in place of `setup`."""
         await self._page.goto(page_url or urljoin(url, "/healthz"))
         await self._page.add_script_tag(content=script)
         if held:
             await self._page.route(re.compile(r"/watch/.*-\d+\.m4s"), self._hold)
-        await self._page.evaluate(_PLAY, [url, page_url is not None])
+        await self._page.evaluate(_PLAY, [url, _WITH_CREDENTIALS if page_url else setup])
 
     async def _hold(self, route: Route) -> None:
         number = int(re.findall(r"(\d+)\.m4s", route.request.url)[0])
