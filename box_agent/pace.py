@@ -34,6 +34,7 @@ class Pace:
         self.write_bytes = min(_MOST_WRITE_BYTES, max(int(self.rate * _TICK_S), least_bytes))
         self._segment_due: float | None = None
         self._asked_at: float | None = None  # for the write that is waiting
+        self._patience_s = limits.FIRST_TURN_S
         self._turn: Turn | None = None
 
     def as_segment(self, size: int) -> None:
@@ -54,12 +55,12 @@ class Pace:
             return False
         if early_s > 0 and self._segment_due is None:
             has_turn = await self._wait(now + limits.LEND_S, length, early_s)
-        elif (patience_s := asked_at + limits.TURN_S - now) > 0:
+        elif (patience_s := asked_at + self._patience_s - now) > 0:
             has_turn = await self._wait(
                 self._segment_due or active.due + length / self.rate, length, patience_s
             )
         else:
-            has_turn = await self._wait(FIRST, length, limits.TURN_S)
+            has_turn = await self._wait(FIRST, length, self._patience_s)
         if has_turn:
             self._charge(active, length, asked_at)
         return has_turn
@@ -76,7 +77,7 @@ class Pace:
 
     def _charge(self, active: ActiveStream, length: int, asked_at: float) -> None:
         """What a stream has lost by waiting for its turn, it may make up later."""
-        now, self._asked_at = self._uplink.clock(), None
+        now, self._asked_at, self._patience_s = self._uplink.clock(), None, limits.TURN_S
         if active.due > now:
             self._ahead -= length
             return

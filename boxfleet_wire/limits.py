@@ -93,8 +93,9 @@ RETRY_S: Final = 60.0
 LEND_S: Final = 30.0  # of video that a start or a seek may fetch ahead, on idle uplink
 MOVABLE_FILE_S: Final = 30.0  # a package with a longer file cannot wait for a segment's end to move
 LEAST_WRITE_BYTES: Final = 16 * KIB  # that a box sends at a time, unless a piece is smaller
-# A write that has waited this long for its turn on the line goes first, before its viewer gives up.
-TURN_S: Final = 3.0
+# A response's first write goes before all others once it has waited this long, or its viewer would give up.
+FIRST_TURN_S: Final = 3.0
+TURN_S: Final = 1.5  # likewise for a later write, since a player may take a longer silence for a frozen box
 
 # --- Lines and health ---
 AUTO_UPLINK: Final = 2**40  # bytes a second that stand for `--uplink auto`: a ceiling that no line reaches

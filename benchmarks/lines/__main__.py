@@ -34,9 +34,7 @@ def _row(name: str, runs: list[Seen]) -> tuple[str, ...]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "cases", nargs="*", default=list(CASES), metavar="CASE", help=f"of: {', '.join(CASES)}"
-    )
+    parser.add_argument("cases", nargs="*", default=CASES, metavar="CASE", help=f"of: {', '.join(CASES)}")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--at-once", type=int, default=8, help="fleets that run side by side")
     asked = parser.parse_args()

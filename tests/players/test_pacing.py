@@ -2,6 +2,7 @@
 
 import asyncio
 import selectors
+from itertools import pairwise
 
 import pytest
 
@@ -87,13 +88,14 @@ def test_no_response_is_silent_for_long_behind_long_segments():
     line = Line(4)
     line.run(30, *(line.respond(at, 20 * RATE, is_segment=True) for at in range(4)))
     for writes in line.writes.values():
-        assert max(map(float.__sub__, writes, [0.0, *writes])) < limits.TURN_S + 0.2
+        assert writes[0] < limits.FIRST_TURN_S + 0.2
+        assert max(after - before for before, after in pairwise(writes)) < limits.TURN_S + 0.2
         assert writes[-1] < 20.1
 
 
 def test_a_reader_at_its_own_pace_makes_up_for_a_hold():
     line = Line(4)
     line.loop.call_later(2, line.uplink.follow, 4 * RATE, True)
-    line.loop.call_later(4, line.uplink.follow, 4 * RATE, False)
+    line.loop.call_later(3.4, line.uplink.follow, 4 * RATE, False)
     assert line.run(10, line.respond("paced", header="inf 0")) == [pytest.approx(10, abs=0.3)]
-    assert not any(2.01 < at < 3.99 for at in line.writes["paced"])
+    assert not any(2.01 < at < 3.39 for at in line.writes["paced"])
