@@ -309,7 +309,7 @@ class Agent:
             Metric("box_fills", "Copies being filled", len(cache.fills.running)),
             Metric("box_sent_bytes_total", "Bytes uploaded", uploads.sent_bytes),
             Metric(
-                "box_delivered_bytes_total", "Bytes that viewers acknowledged", self.gauge.meter.delivered
+                "box_delivered_bytes_total", "Bytes acknowledged, tests included", self.gauge.meter.delivered
             ),
             Metric("box_fill_bytes_total", "Bytes fetched for fills", filled, "source"),
             Metric("box_damaged_pieces_total", "Pieces that failed their check on disk", cache.damaged),

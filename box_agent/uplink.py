@@ -60,7 +60,8 @@ class Uplink:
                     wait_s = max(self._free_at - now, 0.001)
                     self._timer = asyncio.get_running_loop().call_later(wait_s, self._give_turns)
                     return
-                made_up_s = min(max(now - deadline, lost_s), CATCH_UP_S)
+                late_s = 0.0 if deadline == FIRST else now - deadline
+                made_up_s = min(max(late_s, lost_s), CATCH_UP_S)
                 self._free_at = max(self._free_at, now - made_up_s) + length / self.rate
                 turn.set_result(True)
             heapq.heappop(waiting)

@@ -267,7 +267,8 @@ class Upload:
         own_rate = box.streams.uplink is not None and lease.rate > 0
         most_rate = lease.rate if own_rate else box.gauge.slot_rate / box.streams.stripes
         pace = Pace(box.gauge.uplink, self._request.headers.get(PACE_HEADER), most_rate, piece_size, own_rate)
-        if lease.flags & SEGMENTED:
+        is_short = PACE_HEADER not in self._request.headers and size <= limits.LEND_S * pace.rate
+        if lease.flags & SEGMENTED or is_short:  # such as a segment that another box relays
             pace.as_segment(size)
         return pace
 

@@ -13,9 +13,10 @@ The estimate rises by a test too, or when the box sends faster for a while and t
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Final, NamedTuple
 
+from box_agent.line.full_line import FullLine
 from boxfleet_wire import limits
 from boxfleet_wire.protocol.box_health import LineHealth
 from boxfleet_wire.protocol.messages import Measured
@@ -24,10 +25,11 @@ _NEARLY: Final = 0.9  # of a rate counts as all of it, since no measurement is e
 _FIRST_GUESS: Final = 250_000  # of `--uplink auto`, until its first test
 _WORTH_TELLING: Final = 0.04  # a smaller change of the estimate is noise
 
-_JAM_LOOK_S: Final = 0.2  # between samples in a jam
+_JAM_LOOK_S: Final = 0.2  # between samples in a jam or a test
+_HOLD_LOOK_S: Final = 0.05  # while the box has stopped writing, so that it loses little time
 _CLOSE_LOOK_S: Final = 0.5  # while it probes or yields
 _STANDING_S: Final = 1.0  # a shorter queue is only a burst
-_HELD_UP_S: Final = 0.35  # of sending that must have piled up, which is more than a round trip explains
+_HELD_UP_S: Final = 0.25  # of sending that must have piled up, which is more than a round trip explains
 _QUIET: Final = 0.25  # of its rate in a jam; a box that sends less is not what fills the line
 _HOUSEHOLD_S: Final = 1.0  # for which the queue must stay while the box is quiet
 _CLEAR_S: Final = 3.0  # without a queue, after which the household has finished
@@ -51,12 +53,16 @@ class LineSample(NamedTuple):
     backlog: float  # bytes that are written, and not acknowledged yet
     is_queued: bool  # whether there is a queue on the box's own line at its end
 
+    @property
+    def rate(self) -> float:
+        return self.delivered / self.seconds
+
 
 @dataclass(slots=True)
 class LineTest:
     pace: float  # at which the filler is sent
     is_for_doubt: bool  # it is to confirm the estimate, and not to raise it
-    queued_samples: int = 0
+    full_rates: list[float] = field(default_factory=list)  # of its samples in which the line was full
 
     @property
     def passes_at(self) -> float:
@@ -67,14 +73,22 @@ class LineTest:
         """At this rate it may end early. A short test is fooled by a limit that lets a burst through."""
         return self.passes_at if self.is_for_doubt else limits.LINE_TEST_RATE
 
+    def has_filled_line(self, rate: float) -> bool:
+        """Whether the box's own line is why only this rate arrived, and not something beyond it.
+
+        A full line loses packets, which makes that rate rough, so the samples are better evidence then.
+        """
+        return bool(self.full_rates) and rate > max(self.full_rates) / 2
+
 
 @dataclass(slots=True)
 class _Jam:
     found_before: float
-    backlog: float  # the most
     seconds: float = 0.0
     delivered: float = 0.0
+    # Since the box has stopped writing, or last delivered much.
     quiet_s: float = 0.0
+    quiet_bytes: float = 0.0
 
     @property
     def rate(self) -> float:
@@ -89,6 +103,7 @@ class LineEstimator:
         self._found = _FIRST_GUESS if self._is_auto else math.inf
         self._is_hidden = False  # the limit makes no queue, and what the viewers acknowledge proves nothing
         self._jam: _Jam | None = None
+        self._full_line, self._last = FullLine(), LineSample(1.0, 0.0, 0.0, False)
         self._now = self._found_at = now
         self._delivered = 0.0  # since then
         self._yields_until = self._probes_from = self._tests_from = self._doubts_from = -math.inf
@@ -135,6 +150,8 @@ class LineEstimator:
         return self.yields or self._jam is not None or self.test is not None
 
     def next_sample_s(self, usual_s: float) -> float:
+        if self.is_jammed:
+            return _HOLD_LOOK_S
         if self._jam is not None or self.test is not None:
             return _JAM_LOOK_S
         return _CLOSE_LOOK_S if self.yields or self._probes else usual_s
@@ -163,40 +180,52 @@ class LineEstimator:
     # Samples
 
     def observe(self, sample: LineSample, now: float) -> None:
-        self._now = now
-        self._delivered += sample.delivered
+        self._now, self._delivered = now, self._delivered + sample.delivered
+        last, self._last = self._last, sample
         if self.test is not None:
-            self.test.queued_samples += sample.is_queued
+            if last.is_queued and sample.is_queued:
+                self.test.full_rates.append(sample.rate)
         elif not sample.is_queued:
             self._jam = None
-            if self._probes:
-                self._found = max(self._found, sample.delivered / max(sample.seconds, _CLOSE_LOOK_S))
+            if self._probes and min(last.seconds, sample.seconds) >= _JAM_LOOK_S:
+                self._found = max(self._found, min(last.rate, sample.rate))
         elif self.yields:
             self._yields_until = now + _CLEAR_S
         elif self._jam is None:
-            self._jam = _Jam(self._found, sample.backlog)
-        elif self.is_jammed and sample.delivered <= _QUIET * self._jam.rate * sample.seconds:
+            self._jam = _Jam(self._found)
+        elif self.is_jammed:
             self._wait_out(self._jam, sample)
         else:
             self._measure(self._jam, sample)
 
     def _measure(self, jam: _Jam, sample: LineSample) -> None:
-        jam.seconds += sample.seconds + jam.quiet_s
+        jam.seconds += sample.seconds
         jam.delivered += sample.delivered
-        jam.backlog, jam.quiet_s = max(jam.backlog, sample.backlog), 0.0
-        if self.is_jammed:
-            self._probes_from = self._now + _PROBE_REST_S
-            # A box that had little to send learns nothing from having delivered little.
-            if jam.backlog > _HELD_UP_S * jam.rate > 0:
-                self._find(jam.rate, _RETEST_S, is_hidden=False)
+        # A box that had little to send learns nothing from having delivered little.
+        is_held_up = sample.backlog > _HELD_UP_S * sample.rate
+        if is_held_up:
+            self._full_line.add(sample.rate, self._now)
+        if self.is_jammed and is_held_up:
+            self._find_by_queue()
+
+    def _find_by_queue(self) -> None:
+        rate = self._full_line.corrected(self.line_rate)
+        if rate < _NEARLY * self.line_rate or not self._is_hidden:
+            self._find(rate, _RETEST_S, is_hidden=False)
+        self._probes_from = self._now + _PROBE_REST_S
 
     def _wait_out(self, jam: _Jam, sample: LineSample) -> None:
         jam.quiet_s += sample.seconds
-        if jam.quiet_s >= _HOUSEHOLD_S:
+        jam.quiet_bytes += sample.delivered
+        if jam.quiet_bytes > _QUIET * jam.rate * _HOUSEHOLD_S:
+            jam.quiet_s = jam.quiet_bytes = 0.0
+        elif jam.quiet_s >= _HOUSEHOLD_S:
             self._found, self._jam, self._yields_until = jam.found_before, None, self._now + _CLEAR_S
+            self._full_line.forget()
 
     def _find(self, rate: float, retest_s: float, is_hidden: bool) -> None:
-        self._found, self._is_hidden, self._retest_s = max(rate, limits.KIB), is_hidden, retest_s
+        self._found = math.inf if rate >= _NEARLY * self.ceiling else max(rate, limits.KIB)
+        self._is_hidden, self._retest_s = is_hidden, retest_s
         self._found_at, self._delivered = self._now, 0.0
 
     # Tests
@@ -218,19 +247,27 @@ class LineEstimator:
         return self.rate < self.ceiling and since_s >= wait_s
 
     def end_test(self, rate: float | None, now: float) -> None:
-        """`rate` is all that the box delivered during it, or None if it could not be made."""
+        """`rate` is what reached the tracker and the viewers, or None if the test could not be made."""
         test, self.test, self._now = self.test, None, now
         assert test is not None
         if rate is None:
             self._tests_from = now + _SOON_S
-        elif rate < test.passes_at:
-            self._probes_from = now + _PROBE_REST_S
-            self._find(rate, self._retest_after(rate), is_hidden=test.queued_samples < 2)
-        elif test.is_for_doubt:
+            return
+        if test.is_for_doubt:
             self._rest_from_doubts()
-        else:
-            rate = max(rate, self._found)
+        if rate >= test.passes_at:
+            if not test.is_for_doubt:
+                rate = max(rate, self._found)
+                self._find(rate, self._retest_after(rate), is_hidden=False)
+        elif test.has_filled_line(rate):
+            for full_rate in test.full_rates:
+                self._full_line.add(full_rate, now)
+            rate = self._full_line.corrected(self.line_rate)
             self._find(rate, self._retest_after(rate), is_hidden=False)
+            self._probes_from = now + _PROBE_REST_S
+        else:
+            self._find(rate, self._retest_after(rate), is_hidden=True)
+            self._doubts_from = -math.inf
 
     def _retest_after(self, rate: float) -> float:
         if not math.isclose(rate, self.rate, rel_tol=1 - _NEARLY):

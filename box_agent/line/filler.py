@@ -9,13 +9,14 @@ from typing import Final
 from aiohttp import web
 
 from box_agent.line.estimator import LineTest
+from box_agent.line.meter import Connection, Meter
 from box_agent.uplink import FIRST, Uplink
 from boxfleet_wire import limits
 from boxfleet_wire.http.media import refusal
 from boxfleet_wire.protocol import messages
 from boxfleet_wire.util.punctuality import Punctuality
 
-_WRITE_S: Final = 0.01
+_WRITE_S: Final = 0.02
 _WRITE_BYTES: Final = (256, 256 * limits.KIB)
 _PATIENCE_S: Final = 2 * (limits.CONNECT_S + limits.LINE_TEST_S)
 
@@ -23,8 +24,9 @@ _PATIENCE_S: Final = 2 * (limits.CONNECT_S + limits.LINE_TEST_S)
 class Filler:
     """One test. Its token is good once, so nobody else can make the box send filler."""
 
-    def __init__(self, test: LineTest, uplink: Uplink) -> None:
-        self._test, self._uplink = test, uplink
+    def __init__(self, test: LineTest, uplink: Uplink, meter: Meter) -> None:
+        self._test, self._uplink, self._meter = test, uplink, meter
+        self._connection: Connection | None = None
         self._token: str | None = secrets.token_hex(16)
         self.request = messages.TestWanted(self._token, round(test.enough))
         self._answer: asyncio.Future[float | None] = asyncio.get_running_loop().create_future()
@@ -34,26 +36,39 @@ class Filler:
             self._answer.set_result(rate)
 
     async def outcome(self) -> float | None:
+        """The rate in all. Viewers go on taking what was written before, and that crosses the line too."""
+        began, delivered = self._uplink.clock(), self._meter.delivered
         with Punctuality() as punctuality:
             await asyncio.wait([self._answer], timeout=_PATIENCE_S)
         self.hear(None)
-        return self._answer.result() if punctuality.is_kept else None
+        if (rate := self._answer.result()) is None or self._connection is None or not punctuality.is_kept:
+            return None
+        to_viewers = self._meter.delivered - delivered - self._connection.delivered
+        return rate + to_viewers / max(self._uplink.clock() - began, limits.LINE_TEST_S)
 
     async def send(self, request: web.BaseRequest, token: str) -> web.StreamResponse:
         """Until the tracker has had enough."""
-        if self._token is None or not secrets.compare_digest(
-            token.encode(errors="replace"), self._token.encode()
-        ):
-            return refusal(403, "this box has not asked for that test")
+        is_asked_for = self._token and token.isascii() and secrets.compare_digest(token, self._token)
+        if not is_asked_for or request.transport is None:
+            return not_asked_for()
         self._token = None
         least, most = _WRITE_BYTES
         block = os.urandom(min(max(least, int(self._test.pace * _WRITE_S)), most))
         response = web.StreamResponse(headers={"Cache-Control": "no-store", "X-Accel-Buffering": "no"})
         response.force_close()
-        with suppress(ConnectionError):
-            await response.prepare(request)
-            while not self._answer.done():
-                await self._uplink.turn(FIRST, len(block))
-                await response.write(block)
-                await asyncio.sleep(0)
+        connection = self._connection = self._meter.begin(request.transport, stream=0)
+        try:
+            with suppress(ConnectionError):
+                await response.prepare(request)
+                while not self._answer.done():
+                    await self._uplink.turn(FIRST, len(block))
+                    connection.written += len(block)
+                    await response.write(block)
+                    await asyncio.sleep(0)
+        finally:
+            self._meter.end(connection, is_whole=False)
         return response
+
+
+def not_asked_for() -> web.Response:
+    return refusal(403, "this box has not asked for that test")

@@ -12,12 +12,11 @@ from box_agent.line.direction import Direction
 from box_agent.line.doubts import Doubts
 from box_agent.line.echo import Echo
 from box_agent.line.estimator import LineEstimator, LineSample, LineTest
-from box_agent.line.filler import Filler
+from box_agent.line.filler import Filler, not_asked_for
 from box_agent.line.meter import Connection, Meter
 from box_agent.streams import ActiveStreams
 from box_agent.uplink import FIRST, Uplink
 from boxfleet_wire import limits
-from boxfleet_wire.http.media import refusal
 from boxfleet_wire.http.network import is_loopback
 from boxfleet_wire.protocol import messages
 from boxfleet_wire.protocol.health_log import log_health
@@ -69,7 +68,7 @@ class Gauge:
 
     async def send_filler(self, request: web.BaseRequest, token: str) -> web.StreamResponse:
         if self._filler is None:
-            return refusal(403, "this box has not asked for that test")
+            return not_asked_for()
         return await self._filler.send(request, token)
 
     @contextmanager
@@ -119,18 +118,14 @@ class Gauge:
 
     def _count_sent(self, sample: LineSample) -> None:
         weight = -math.expm1(-sample.seconds / _SENT_MEMORY_S)
-        self.sent_rate += weight * (sample.delivered / sample.seconds - self.sent_rate)
+        self.sent_rate += weight * (sample.rate - self.sent_rate)
 
     async def _have_tested(self, test: LineTest) -> None:
-        """Viewers go on taking what was written before, and that crosses the line as well."""
-        self._filler = filler = Filler(test, self.uplink)
-        began, delivered = self._clock(), self.meter.delivered
+        self._filler = filler = Filler(test, self.uplink, self.meter)
         self._tell(filler.request)
         rate = await filler.outcome()
-        self._filler, now = None, self._clock()
-        if rate is not None:
-            rate += (self.meter.delivered - delivered) / (now - began)
-        self.estimator.end_test(rate, now)
+        self._filler = None
+        self.estimator.end_test(rate, self._clock())
         self._act()
 
     def _act(self) -> None:

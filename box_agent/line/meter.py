@@ -30,6 +30,11 @@ class Connection:
         self._duplicate: socket.socket | None = None
         self._unsent = self._delivered = 0
         self.look()
+        self._delivered_before = self._delivered
+
+    @property
+    def delivered(self) -> int:
+        return self._delivered - self._delivered_before
 
     def look(self) -> int:
         """Gives the bytes that were delivered since the last look."""

@@ -32,9 +32,10 @@ class Home:
             estimator.observe(LineSample(step_s, delivered, self.backlog, is_queued), self.now)
             if test := estimator.begin_test(self.has_doubts):
                 self.tests += 1
-                for _ in range(3):
-                    self.now += 0.5
-                    estimator.observe(LineSample(0.5, 0, 0, self.line < min(test.pace, self.proxy)), self.now)
+                for _ in range(5):
+                    self.now += 0.3
+                    sample = LineSample(0.3, 0.3 * min(test.pace, self.line), 0, self.line < test.pace)
+                    estimator.observe(sample, self.now)
                 estimator.end_test(min(test.pace, self.line, self.proxy), self.now)
             if news := estimator.news():
                 self.told.append(news)
@@ -47,10 +48,20 @@ def test_a_line_that_is_as_declared_is_left_alone():
     assert (home.told, home.tests) == ([], 0)
 
 
+def test_a_full_line_that_also_carries_what_slow_viewers_drop_is_not_a_slow_one():
+    estimator, now = LineEstimator(DECLARED, 0), 0
+    for shares in (0.7, 0.6, 0.8, 0.7), (0.8, 0.97, 0.6, 0.7), (0.6, 0.8, 0.7, 0.8):
+        for share in (1, *shares, None):
+            estimator.observe(
+                LineSample(0.25, 0.25 * DECLARED * (share or 0), DECLARED, bool(share)), now := now + 0.25
+            )
+    assert estimator.rate == DECLARED
+
+
 @pytest.mark.parametrize("share", [0.02, 0.3, 0.7])
 def test_a_fall_is_found_in_seconds_and_a_recovery_within_two_minutes(share):
     home = Home(line=share * DECLARED)
-    assert home.run(5) == Measured(pytest.approx(home.line, rel=0.02), "slow_line")
+    assert home.run(5 if share < 0.5 else 12) == Measured(pytest.approx(home.line, rel=0.02), "slow_line")
     home.run(300)
     assert len(home.told) == 1
     home.line = DECLARED
