@@ -11,6 +11,7 @@ from boxfleet.theory.erlang import erlang_loss
 from boxfleet.theory.ladders import ladder_floors, uplink_floor
 from boxfleet.theory.p2p import p2p_optimum
 from boxfleet.theory.recorded import excess_seconds, unavoidable_fetches, unavoidable_losses
+from boxfleet.theory.speeds import room_by_speed, shares_stored
 from boxfleet.theory.storage import best_value, shared_copies_floor
 from boxfleet.workload.prepare import Prepared
 
@@ -97,12 +98,23 @@ def _steady_floors(prepared: Prepared, by_bytes: bool) -> dict[str, float]:
         return found
     found["slots"] = erlang_loss(offered, slots) if alike else max(0.0, 1 - carried)
     if by_bytes and scenario.has_uplinks:
-        found["uplink"] = uplink_floor(prepared)
+        found["storage"] = max(found["storage"], _unsendable_or_unstored(prepared, weights))
+        found["uplink"] = uplink_floor(prepared, weights)
     if is_fixed(prepared) and not scenario.drift:
         # One stripe's copy can keep all of its box's slots busy, so a title's copy counts once a stripe.
         slots_a_copy = max(box_slots) * scenario.segments
         found["fixed_placement"] = shared_copies_floor(weights, demand, costs, room, slots_a_copy)
     return found
+
+
+def _unsendable_or_unstored(prepared: Prepared, weights: Floats) -> float:
+    """The least weight of the titles that have no copy on a box fast enough to send them."""
+    sizes = np.maximum(prepared.sizes, 1.0)
+    in_bytes = any(box.storage_bytes for box in prepared.boxes)
+    costs, rooms = sizes if in_bytes else np.ones(len(sizes)), room_by_speed(prepared, in_bytes)
+    order = np.argsort(-weights / costs)
+    rates = prepared.sizes / prepared.durations
+    return float(weights[order] @ (1 - shares_stored(costs[order], rates[order], rooms)))
 
 
 def _recorded_floors(prepared: Prepared, by_bytes: bool) -> dict[str, float]:

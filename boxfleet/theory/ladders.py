@@ -8,6 +8,7 @@ import numpy as np
 from boxfleet.arrays import Floats
 from boxfleet.ladders import Stretches
 from boxfleet.scenario.settings import DEFAULT_LOAD
+from boxfleet.theory.speeds import room_by_speed, shares_stored, unsent_share
 from boxfleet.workload.prepare import Prepared
 from boxfleet.workload.reads import ChunkTable, last_request_s, reads_of
 from boxfleet.workload.renditions import rendition_shares
@@ -15,10 +16,12 @@ from boxfleet.workload.retention import Retention
 
 
 class _Savings(NamedTuple):
-    """The least origin load at each amount of room. It falls in straight lines between these points."""
+    """Each item costs its origin load unless it is given its room. The best use of room comes first."""
 
-    rooms: Floats
     origin_loads: Floats
+    rooms: Floats
+    rates: Floats
+    watched: Floats  # bytes by rendition, if demand is steady
 
 
 # A plan asks about many fleets for one workload, so its savings are kept, for room in bytes or titles.
@@ -30,25 +33,23 @@ def ladder_floors(prepared: Prepared, steady: bool) -> dict[str, float]:
     assert prepared.workload.stretches is not None
     if steady and prepared.scenario.drift and (np.ptp(prepared.sizes) or np.ptp(prepared.durations)):
         return {}  # titles that differ swap ranks, so the first moment's figures do not last
-    titles = sum(box.storage_titles or 0 for box in prepared.boxes)
-    size = sum(box.storage_bytes or 0 for box in prepared.boxes)
+    in_bytes = any(box.storage_bytes for box in prepared.boxes)
     known = _savings.setdefault(prepared.workload.stretches, {})
-    if (in_bytes := size > 0) not in known:
+    if in_bytes not in known:
         chunks = ChunkTable(prepared)
         footprints = chunks.sizes if in_bytes else chunks.sizes / prepared.sizes[chunks.titles]
         known[in_bytes] = (_steady if steady else _recorded)(prepared, chunks, footprints)
-    room = size + titles * float(prepared.sizes.max()) if in_bytes else titles
-    found = {"storage": round(float(np.interp(room, *known[in_bytes])), 12)}
+    savings = known[in_bytes]
+    unstored = 1 - shares_stored(savings.rooms, savings.rates, room_by_speed(prepared, in_bytes))
+    found = {"storage": round(float(savings.origin_loads @ unstored), 12)}
     if steady and prepared.scenario.mode == "dsn":
-        found["uplink"] = uplink_floor(prepared)
+        found["uplink"] = uplink_floor(prepared, savings.watched)
     return found
 
 
-def uplink_floor(prepared: Prepared) -> float:
-    """The share of steady demand that is more than the boxes can send, with the top rate in every slot."""
-    top = float(prepared.ladders.top_rates.max())
-    most = sum(box.uplink or (box.slots or 0) * top for box in prepared.boxes)
-    return max(0.0, 1 - most / _offered_bytes_s(prepared))
+def uplink_floor(prepared: Prepared, watched: Floats) -> float:
+    """The share of steady demand that the boxes cannot send. `watched` weighs the renditions by bytes."""
+    return unsent_share(prepared, watched * (_offered_bytes_s(prepared) / watched.sum()))
 
 
 def _offered_bytes_s(prepared: Prepared) -> float:
@@ -72,7 +73,8 @@ def _steady(prepared: Prepared, chunks: ChunkTable, footprints: Floats) -> _Savi
     viewings_s = _offered_bytes_s(prepared) / watched.sum()
     notice_s = np.where(ladders.segment_s[chunks.titles], chunks.stops, 0)
     costs = watched / (1 + viewings_s * wanting * retention.staying(starts) * notice_s)
-    return _best_first(costs / watched.sum(), footprints)
+    by_rendition = np.bincount(chunks.rows, watched).astype(float)
+    return _best_first(costs / watched.sum(), footprints, _rates(chunks), by_rendition)
 
 
 def _recorded(prepared: Prepared, chunks: ChunkTable, footprints: Floats) -> _Savings:
@@ -85,15 +87,18 @@ def _recorded(prepared: Prepared, chunks: ChunkTable, footprints: Floats) -> _Sa
     order = np.lexsort((times, asked))
     order = order[times[order] >= prepared.warmup_s]
     if not len(order):
-        return _Savings(np.zeros(1), np.zeros(1))
+        return _Savings(*np.zeros((4, 0)))
     times, asked, sizes = times[order], asked[order], reads.sizes(prepared.ladders)[order]
     since = np.where(np.diff(asked, prepend=-1), prepared.warmup_s, np.roll(times, 1))
     kept = np.maximum(times - since, 1e-9) / max(times.max() - prepared.warmup_s, 1e-9)
-    return _best_first(sizes / sizes.sum(), footprints[asked] * kept)
+    return _best_first(sizes / sizes.sum(), footprints[asked] * kept, _rates(chunks)[asked], np.zeros(0))
 
 
-def _best_first(origin_loads: Floats, rooms: Floats) -> _Savings:
-    """Each item costs its origin load unless it is given its room."""
+def _rates(chunks: ChunkTable) -> Floats:
+    rates: Floats = chunks.sizes / (chunks.stops - chunks.starts)
+    return rates
+
+
+def _best_first(origin_loads: Floats, rooms: Floats, rates: Floats, watched: Floats) -> _Savings:
     order = np.argsort(-origin_loads / rooms)
-    left = np.append(origin_loads[order][::-1].cumsum()[::-1], 0)
-    return _Savings(np.append(0, rooms[order].cumsum()), left)
+    return _Savings(origin_loads[order], rooms[order], rates[order], watched)
