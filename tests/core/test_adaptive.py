@@ -231,8 +231,10 @@ def test_the_forecast_remembers_longer_when_popularity_holds_still():
 
 
 def test_with_every_slot_open_the_loss_table_is_erlangs():
-    table, one = LossTable(2, 1.0), np.ones(1, dtype=int)
-    assert table.lost(np.array([2.0]), one) == pytest.approx(0.4, abs=0.02)
+    table, one = LossTable(1.0), np.ones(1, dtype=int)
+    assert table.lost(np.array([2.0]), 2 * one) == pytest.approx(0.4, abs=0.02)
     assert (
-        table.averted_one(2.0, 2) == table.averted(np.array([2.0]), 2 * one) == pytest.approx(0.305, abs=0.01)
+        table.averted_one(2.0, 4, 2)
+        == table.averted(np.array([2.0]), 4 * one, 2 * one)
+        == pytest.approx(0.305, abs=0.01)
     )

@@ -22,13 +22,13 @@ class PartColumns:
     def __init__(self, rows: int, old: "PartColumns | None" = None) -> None:
         self.rows: int = rows
         # Unlike np.zeros, np.full takes its page faults now, and not in the course of some request.
-        self.ints: Ints = np.full((4, rows), 0, np.int64)
-        self.floats: Floats = np.full((7, rows), 0.0)
+        self.ints: Ints = np.full((5, rows), 0, np.int64)
+        self.floats: Floats = np.full((10, rows), 0.0)
         if old is not None:
             self.ints[:, : old.rows], self.floats[:, : old.rows] = old.ints, old.floats
-        self.titles, self.renditions, self.cells, self.copies = self.ints
+        self.titles, self.renditions, self.cells, self.copies, self.all_lanes = self.ints
         self.sizes, self.title_sizes, self.durations, self.starts, self.stops = self.floats[:5]
-        self.worths, self.burdens = self.floats[5:]
+        self.worths, self.burdens, self.rates, self.least_speeds, self.most_speeds = self.floats[5:]
 
         # A memoryview reads one number several times faster than the array behind it.
         self.title: Any = self.titles.data
@@ -36,8 +36,11 @@ class PartColumns:
         self.count: Any = self.copies.data
         self.size: Any = self.sizes.data
         self.title_size: Any = self.title_sizes.data
-        self.worth: Any = self.worths.data  # of its last copy, when it was last valued
+        self.worth: Any = self.worths.data  # of one copy for each of its lanes, when it was last valued
         self.burden: Any = self.burdens.data  # the streams that each copy should expect
+        self.lanes: Any = self.all_lanes.data  # see holders.py
+        self.slowest: Any = self.least_speeds.data  # the speed of its slowest holder
+        self.fastest: Any = self.most_speeds.data
 
 
 class DemandModel:
@@ -73,6 +76,7 @@ class DemandModel:
         self.duration = self.duration or whole
         parts.title[part], parts.size[part], parts.durations[part] = title, fleet.size(part) or 1, duration
         parts.title_size[part] = parts.size[part] / fleet.share(part)
+        parts.rates[part] = fleet.rate(part)
         if rendition or duration < whole:
             start = fleet.position(part) / whole
             stop = start + duration / whole

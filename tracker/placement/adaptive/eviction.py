@@ -10,10 +10,9 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from random import Random
 
-import numpy as np
-
 from tracker.placement.adaptive.demand import DemandModel
-from tracker.placement.adaptive.forecast import Floats, Ints
+from tracker.placement.adaptive.holders import Holders
+from tracker.placement.adaptive.markets import Markets
 from tracker.placement.adaptive.pressure import SlotPressure
 from tracker.placement.adaptive.valuation import Valuation, Values
 from tracker.policy import Copy, FleetView, Stream
@@ -24,7 +23,6 @@ _BARGAIN = 3  # a copy worth this many times what it displaces justifies a wider
 _BALANCE = 0.05  # worth given up to put a busy title on a quiet box, per stream of each
 _NEIGHBOUR_MARGIN = 2  # times the going rate, paid to put a chunk beside its neighbours
 _MOST_LOOKED_AT = 64  # copies of one box, or holders of one part
-_MOST_SURVEYED = 512  # boxes looked at for spare room after one batch
 
 
 class Evictor:
@@ -34,70 +32,57 @@ class Evictor:
         model: DemandModel,
         valuation: Valuation,
         pressure: SlotPressure,
+        holders: Holders,
+        markets: Markets,
         random: Random,
     ) -> None:
         self._fleet, self._model, self._valuation, self._pressure = fleet, model, valuation, pressure
-        self._random = random
-        self._cheapest: list[tuple[float, int]] = []  # a heap of parts, by price
-        self._by_count = False  # whether storage is in whole titles, so that a large one costs no more room
-        self._surveyed: Sequence[int] = ()
-        self._roomy: list[int] = []
-        self._typical_part = -1
+        self._holders, self._markets, self._random = holders, markets, random
         self._last_box: dict[tuple[int, int, int], int] = {}  # by title, rendition and number of the copy
-        self._mean_streams = 1.0  # that a box can carry
 
         # For boxes with many copies, these are worked out once in a round of the samples.
         self._cheapest_on: dict[int, list[int]] = {}
         self._burden_on: dict[int, float] = {}
 
     def rank(self, values: Values, expected_evictions: int) -> None:
-        parts, sizes = values.parts, self._model.parts.sizes[values.parts]
-        self._survey(int(parts[np.argpartition(sizes, len(parts) // 4)[len(parts) // 4]]))
-        prices = (
-            values.last_copy * self._model.parts.title_sizes[parts] if self._by_count else values.last_copy
-        )
-        order = np.argsort(prices)[: expected_evictions + 4 * _MOST_TRIES]
-        self._cheapest = list(zip(prices[order].tolist(), parts[order].tolist(), strict=True))
+        self._markets.rank(values, expected_evictions + 4 * _MOST_TRIES)
         if self._model.batches % self._valuation.stride == 0:
             self._cheapest_on.clear()
             self._burden_on.clear()
 
-    def going_rates(self, parts: Ints) -> Floats | float:
-        """The worth that a copy of each part must have to displace the cheapest one."""
-        if self._roomy or not self._cheapest:
-            return 0.0
-        return self._cheapest[0][0] / (self._model.parts.title_sizes[parts] if self._by_count else 1)
-
-    def going_rate(self, part: int) -> float:
-        if self._surveyed is not self._fleet.boxes():
-            self._survey(part)
-        if self._roomy or not self._cheapest:
-            return 0.0
-        return self._cheapest[0][0] / float(self._model.parts.title_size[part] if self._by_count else 1)
-
     def place(self, part: int, demand: float, limit: float, streams: int) -> Copy | None:
-        """A copy in spare room, or one that displaces no more than `limit`, a worth.
+        """A copy in spare room, or one that displaces no more than `limit`, a worth, on a usual box.
 
         A chunk goes beside its neighbours if that costs little more. A viewer then keeps its room on one
         box from chunk to chunk, and is turned away less often.
         """
-        fleet, parts, going_rate = self._fleet, self._model.parts, self.going_rate(part)
+        fleet, parts, going_rate = self._fleet, self._model.parts, self._markets.going_rate(part)
         if going_rate > max(limit, 0):
             return None
         run = fleet.title(part), fleet.rendition(part), parts.count[part]
         copy = None
-        if run in self._last_box:
-            copy = self.on_box(self._last_box[run], part, min(limit, going_rate * _NEIGHBOUR_MARGIN), streams)
-        if copy is None and self._roomy:
+        if (box := self._last_box.get(run)) is not None:
+            most = min(self._limit_on(box, part, demand, limit), going_rate * _NEIGHBOUR_MARGIN)
+            copy = self.on_box(box, part, most, streams)
+        if copy is None and self._markets.of(part).roomy:
             copy = self._in_spare_room(part, streams)
         copy = copy or self._in_place_of_cheaper(part, demand, limit, streams)
         if copy and parts.cell[part]:
             self._last_box[run] = copy.box
         return copy
 
+    def _limit_on(self, box: int, part: int, demand: float, limit: float) -> float:
+        """A copy may displace more on a box with more lanes than usual, since it serves more there."""
+        if limit == math.inf or self._holders.lanes(box, part) == self._holders.usual_lanes(part):
+            return limit
+        usual = self._valuation.worth_adding(part, demand)
+        return (
+            limit * self._valuation.worth_adding(part, demand, box) / usual if 0 < usual < math.inf else limit
+        )
+
     def _in_spare_room(self, part: int, streams: int) -> Copy | None:
         fleet = self._fleet
-        candidates = self._some_roomy_boxes()
+        candidates = self._some_roomy_boxes(part)
         if streams:
             candidates = chain(
                 islice(fleet.idle_boxes(), 1), candidates, islice(fleet.idle_boxes(), 1, _CHOICES)
@@ -105,19 +90,19 @@ class Evictor:
         boxes = (
             box
             for box in candidates
-            if fleet.room(box) >= fleet.footprint(box, part) and self._suits(box, part, streams)
+            if self._holders.spare_room(box) >= fleet.footprint(box, part) and self._suits(box, part, streams)
         )
         best = min(islice(boxes, _CHOICES), key=self._strain, default=None)
-        return None if best is None else Copy(best, part)
+        return None if best is None else self.on_box(best, part, 0.0, streams)
 
-    def _some_roomy_boxes(self) -> Iterator[int]:
+    def _some_roomy_boxes(self, part: int) -> Iterator[int]:
         """At random. Those found to be full leave the list."""
-        fleet, roomy = self._fleet, self._roomy
+        fleet, (small_part, roomy, _) = self._fleet, self._markets.of(part)
         for _ in range(2 * _CHOICES):
             if roomy:
                 place = int(self._random.random() * len(roomy))
                 box = roomy[place]
-                if fleet.room(box) < fleet.footprint(box, self._typical_part):
+                if self._holders.spare_room(box) < fleet.footprint(box, small_part):
                     roomy[place] = roomy[-1]
                     roomy.pop()
                 yield box
@@ -129,11 +114,12 @@ class Evictor:
     def _suits(self, box: int, part: int, streams: int) -> bool:
         fleet, needed = self._fleet, self._fleet.slots_needed(box, part)
         has_slots = fleet.free_slots(box) >= streams * needed if streams else fleet.slots(box) >= needed
-        return has_slots and part not in fleet.holdings(box)
+        return has_slots and part not in fleet.holdings(box) and self._holders.lanes(box, part) > 0
 
     def _in_place_of_cheaper(self, part: int, demand: float, limit: float, streams: int) -> Copy | None:
-        fleet, valuation, heap, parts = self._fleet, self._valuation, self._cheapest, self._model.parts
-        most = limit * parts.title_size[part] if self._by_count else limit
+        fleet, valuation, parts = self._fleet, self._valuation, self._model.parts
+        heap = self._markets.of(part).cheapest
+        most = limit * parts.title_size[part] if self._markets.by_count else limit
         if heap and heap[0][0] > most:
             return None
         burden = min(demand * fleet.duration(part) / self._model.duration / (parts.count[part] + 1), 2)
@@ -148,21 +134,24 @@ class Evictor:
             copies = parts.count[victim]
             if not copies or (copies == 1 and fleet.stream_count(victim)):
                 continue
-            worth = valuation.worth_keeping(victim)
-            price = worth * parts.title_size[victim] if self._by_count else worth
+            worths = self._worths(victim, part)
+            if not worths:
+                continue
+            price = min(worths.values()) * (parts.title_size[victim] if self._markets.by_count else 1)
             if price > 1.2 * old_price:
                 heapq.heappush(heap, (price, victim))
                 continue
             put_back.append((price, victim))
-            holders = fleet.holders(victim)
-            for box in holders if copies <= 4 else (fleet.idlest_holder(victim), *islice(holders, 3)):
-                if box is None or not self._suits(box, part, streams):
+            for box, worth in worths.items():
+                if not self._suits(box, part, streams):
                     continue
-                if offer := self._displace(box, part, victim, worth, limit):
+                limit_here = self._limit_on(box, part, demand, limit)
+                if offer := self._displace(box, part, victim, worth, limit_here):
+                    forgone = limit - limit_here if limit < math.inf else 0.0
                     relief = parts.burden[victim]
                     strain = self._strain(box) - relief - valuation.mean_burden
                     balance = _BALANCE * (burden - relief) * strain / self._pressure.stream_length
-                    offers.append((offer[0] + balance, offer[1]))
+                    offers.append((offer[0] + balance + forgone, offer[1]))
         for entry in put_back:
             heapq.heappush(heap, entry)
         if offers:
@@ -174,6 +163,14 @@ class Evictor:
             if copy := self.on_box(box, part, limit / _BARGAIN, streams):
                 return copy
         return None
+
+    def _worths(self, victim: int, part: int) -> dict[int, float]:
+        """By box, the worth of a few of the victim's copies that are where the part could be sent from."""
+        fleet, lanes = self._fleet, self._holders.lanes
+        holders = fleet.holders(victim)
+        boxes = holders if len(holders) <= 4 else (fleet.idlest_holder(victim), *islice(holders, 3))
+        able = (box for box in boxes if box is not None and lanes(box, part))
+        return {box: self._valuation.worth_keeping(victim, box) for box in able}
 
     def _displace(
         self, box: int, part: int, victim: int, worth: float, limit: float
@@ -197,10 +194,11 @@ class Evictor:
         lacking = fleet.footprint(box, part) - fleet.room(box) - sum(fleet.footprint(box, v) for v in victims)
         if lacking > 0:
             busy = {stream.part for stream in fleet.streams_on(box)}.union(victims)
-            for held in self._by_price(box):
+            for held in chain(self._holders.stranded[box], self._by_price(box)):
                 if held not in busy and box in fleet.holders(held):
+                    busy.add(held)
                     victims.append(held)
-                    cost += self._valuation.worth_keeping(held) * sizes[held] / sizes[part]
+                    cost += self._valuation.worth_keeping(held, box) * sizes[held] / sizes[part]
                     lacking -= fleet.footprint(box, held)
                     if lacking <= 0 or cost > limit:
                         break
@@ -208,20 +206,21 @@ class Evictor:
         return (cost, Copy(box, part, victims)) if lacking <= 0 and math.inf > cost <= limit else None
 
     def _by_price(self, box: int) -> list[int]:
-        """The box's cheapest copies, as they were last valued."""
-        parts, held = self._model.parts, self._fleet.holdings(box)
+        """The box's cheapest copies, as they were last valued, but for the stranded ones."""
+        parts, held, stranded = self._model.parts, self._fleet.holdings(box), self._holders.stranded[box]
         known = self._cheapest_on.get(box)
         while known and known[0] not in held:
             del known[0]
         if known and len(known) > _MOST_LOOKED_AT // 2:
             return known
-        known = list(held)
+        known = [part for part in held if part not in stranded]
         for part in known if len(known) <= _MOST_TRIES else ():
-            self._valuation.worth_keeping(part)
-        if self._by_count:
-            known.sort(key=lambda part: parts.worth[part] * parts.title_size[part])
+            self._valuation.worth_keeping(part, box)
+        worth, lanes = parts.worth, self._holders.lanes
+        if self._markets.by_count:
+            known.sort(key=lambda part: worth[part] * lanes(box, part) * parts.title_size[part])
         else:
-            known.sort(key=parts.worth.__getitem__)
+            known.sort(key=lambda part: worth[part] * lanes(box, part))
         if len(held) > _MOST_LOOKED_AT:
             self._cheapest_on[box] = known[:_MOST_LOOKED_AT]
         return known
@@ -245,14 +244,5 @@ class Evictor:
                 self._burden_on[box] = expected
         slots = fleet.slots(box)
         streams = slots / self._pressure.stream_rate if fleet.uplink(box) else slots
-        return (expected / (streams or 1) - fleet.free_slots(box) / slots / 4) * self._mean_streams
-
-    def _survey(self, part: int) -> None:
-        fleet = self._fleet
-        self._typical_part = part
-        self._surveyed = boxes = fleet.boxes()
-        stride = len(boxes) // _MOST_SURVEYED + 1
-        sample = filter(fleet.room, boxes[self._model.batches % stride :: stride])
-        self._roomy = [box for box in sample if fleet.room(box) >= fleet.footprint(box, part)]
-        self._mean_streams = self._pressure.streams(self._pressure.stream_rate) / (len(boxes) or 1) or 1
-        self._by_count = bool(boxes) and fleet.footprint(boxes[len(boxes) // 2], part) != fleet.size(part)
+        mean_streams = self._pressure.streams(self._pressure.stream_rate) / (len(fleet.boxes()) or 1) or 1
+        return (expected / (streams or 1) - fleet.free_slots(box) / slots / 4) * mean_streams

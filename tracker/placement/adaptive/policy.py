@@ -8,6 +8,8 @@ from typing import Any
 from boxfleet_wire.limits import READ_AHEAD_S
 from tracker.placement.adaptive.demand import DemandModel
 from tracker.placement.adaptive.eviction import Evictor
+from tracker.placement.adaptive.holders import Holders
+from tracker.placement.adaptive.markets import Markets
 from tracker.placement.adaptive.pressure import SlotPressure
 from tracker.placement.adaptive.pushes import RELAY_SHARE, Pusher
 from tracker.placement.adaptive.valuation import PULL_MARGIN, Valuation
@@ -28,9 +30,11 @@ class Adaptive(Placement):
     def setup(self) -> None:
         self._model = model = DemandModel(self.fleet)
         self._pressure = pressure = SlotPressure(self.fleet)
-        self._valuation = valuation = Valuation(self.fleet, model, pressure)
-        self._evictor = Evictor(self.fleet, model, valuation, pressure, self.random)
-        self._pusher = Pusher(self.fleet, model, valuation, pressure, self._evictor)
+        self._holders = holders = Holders(self.fleet, model)
+        self._valuation = valuation = Valuation(self.fleet, model, pressure, holders)
+        self._markets = markets = Markets(self.fleet, model, holders)
+        self._evictor = Evictor(self.fleet, model, valuation, pressure, holders, markets, self.random)
+        self._pusher = Pusher(self.fleet, model, valuation, pressure, markets, self._evictor)
         self._stripes = self.fleet.segments()
         self._batch_began: float | None = None
         self._batch_ends = -math.inf
@@ -42,7 +46,7 @@ class Adaptive(Placement):
         """Boxes start empty. The tables are made now, so that the first request need not wait for them."""
         part = self.fleet.parts()[-1]
         self._model.know(part)
-        self._evictor.going_rate(part)
+        self._markets.going_rate(part)
         return ()
 
     def pull(self, part: int, box: int | None, now: float) -> Copy | None:
@@ -56,10 +60,10 @@ class Adaptive(Placement):
                 return None
             pressure.jammed += 1
         starts = not fleet.continues()
-        demand, going_rate = valuation.demand(part, starts), evictor.going_rate(part)
+        demand, going_rate = valuation.demand(part, starts), self._markets.going_rate(part)
         if (demand < going_rate and not starts) or not fleet.total_free_slots():
             return None
-        gain = valuation.worth(part, copies + 1, demand) - self._unwatched(part) / valuation.payback
+        gain = valuation.worth_adding(part, demand, box) - self._unwatched(part) / valuation.payback
         if self._stripes > 1 and any(map(fleet.holders, fleet.parts_of(fleet.title(part)))):
             gain = math.inf  # else the origin sends the other stripes too
         if gain < 0:
@@ -112,15 +116,11 @@ class Adaptive(Placement):
 
     def added(self, box: int, part: int, now: float) -> None:
         self._model.know(part)
-        count = self._model.parts.count
-        self._valuation.stored += not count[part]
-        count[part] += 1
-        self._valuation.worth_keeping(part)
+        self._holders.added(box, part)
+        self._valuation.worth_keeping(part, box)
 
     def removed(self, box: int, part: int, now: float) -> None:
-        count = self._model.parts.count
-        count[part] -= 1
-        self._valuation.stored -= not count[part]
+        self._holders.removed(box, part)
 
     def preheated(self, part: int, copies: int, now: float) -> None:
         self._valuation.preheat(part, copies)
@@ -160,7 +160,9 @@ class Adaptive(Placement):
             self._pressure.read(elapsed, requests, rate, length, valuation.jam_rate * elapsed)
         self._batch_began, self._batch_ends = now, now + _BATCH_DURATIONS * model.duration
         # A review's cost grows with the fleet, so a batch must too.
-        self._least_batch = min(max(8, (valuation.stored + len(self.fleet.boxes())) // 32), _LARGEST_BATCH)
+        self._least_batch = min(
+            max(8, (self._holders.stored + len(self.fleet.boxes())) // 32), _LARGEST_BATCH
+        )
         self._reviewing = self._review(requests, elapsed)
 
     def _review(self, requests: int, elapsed: float) -> Iterator[bool]:

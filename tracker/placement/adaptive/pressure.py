@@ -8,8 +8,9 @@ import math
 from tracker.policy import FleetView
 
 # A stream that one title cannot place also crowds its neighbours, which the loss table does not see. So
-# the table is kept this much gloomier than the misses that we count.
+# the table is kept this much gloomier than the misses that we count, and less so if there is room to spare.
 _GLOOM = 3.2
+_CROWDED = 0.85  # the share of the slots that are busy when the gloom is full
 # New copies go to the idle boxes, so even a few idle slots make them useful.
 _IDLE_WEIGHT = 8
 
@@ -54,7 +55,8 @@ class SlotPressure:
         self.slot_price = crowded / (crowded + self._idle + 1e-9)
         self.slack = 1 - crowded / (crowded + _IDLE_WEIGHT * self._idle + 1e-9)
 
-        expected = expected_jams / _GLOOM
+        crowding = min((1 - idle / (slots or 1)) / _CROWDED, 1)
+        expected = expected_jams / max(_GLOOM * crowding, 1)
         error = (expected - self.jammed) / (expected + self.jammed + 2)
         self.openness = min(max(self.openness + 0.05 * min(elapsed / length, 1) * error, 0.2), 0.9)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from tracker.placement.adaptive.demand import DemandModel
 from tracker.placement.adaptive.eviction import Evictor
+from tracker.placement.adaptive.markets import Markets
 from tracker.placement.adaptive.pressure import SlotPressure
 from tracker.placement.adaptive.valuation import PULL_MARGIN, Valuation, Values
 from tracker.policy import Copy, FleetView
@@ -28,10 +29,11 @@ class Pusher:
         model: DemandModel,
         valuation: Valuation,
         pressure: SlotPressure,
+        markets: Markets,
         evictor: Evictor,
     ) -> None:
         self._fleet, self._model, self._valuation = fleet, model, valuation
-        self._pressure, self._evictor = pressure, evictor
+        self._pressure, self._markets, self._evictor = pressure, markets, evictor
         self.wanted: list[tuple[float, int]] = []  # a heap of the parts to copy box to box, the best first
         self._budget = 0
         self._wanted_at_home: list[int] = []
@@ -39,7 +41,7 @@ class Pusher:
 
     def plan(self, values: Values, elapsed: float) -> None:
         pressure, forecast = self._pressure, self._model.forecast
-        going_rates = self._evictor.going_rates(values.parts)
+        going_rates = self._markets.going_rates(values.parts)
         self._wanted_at_home = []
         if self._valuation.p2p and pressure.slot_price > _PUSH_PRICE:
             self._home_payback = min(forecast.memory(), 20 + forecast.clock / 2)
@@ -70,14 +72,14 @@ class Pusher:
                 return ()  # a crowd needs that room and those boxes for relays, which serve at once
             cost += (1 - self._pressure.watched) / valuation.payback  # the origin would send the rest
         demand = valuation.demand(part)
-        gain = valuation.worth(part, copies + 1, demand) - cost
+        gain = valuation.worth_adding(part, demand) - cost
         if gain <= 0:
             return ()
         self._budget -= 1
         copy = self._evictor.place(part, demand, gain / _COPY_MARGIN, streams=0)
         if copy is None:
             return ()
-        heapq.heappush(self.wanted, (-valuation.worth(part, copies + 2, demand), part))
+        heapq.heappush(self.wanted, (-valuation.worth_adding(part, demand, copies=2), part))
         self._pressure.streams_begun += 1
         return (copy._replace(source=source),)
 
@@ -87,7 +89,7 @@ class Pusher:
         part = next((part for part in self._wanted_at_home if part not in held), None)
         if part is None:
             return ()
-        worth = valuation.worth(part, self._model.parts.count[part] + 1, valuation.demand(part))
+        worth = valuation.worth_adding(part, valuation.demand(part), home)
         copy = self._evictor.on_box(home, part, (worth - 1 / self._home_payback) / PULL_MARGIN)
         return (copy,) if copy else ()
 

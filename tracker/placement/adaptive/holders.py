@@ -1,0 +1,118 @@
+"""What each box can do for the copies that it holds.
+
+A box's *lanes* for a part are the streams of it that the box can carry at once. A part's lanes are those
+of all its holders. A box's *speed* is the highest rate that it can send.
+
+An uplink may change at any time. A rise is believed at once, and a fall once it has lasted. A copy that is
+too fast for its box is *stranded*: it counts for nothing, and its room is spare, unless the box recovers.
+"""
+
+import math
+from bisect import bisect_left
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from itertools import islice
+
+import numpy as np
+
+from tracker.placement.adaptive.demand import DemandModel
+from tracker.placement.adaptive.forecast import Floats, Ints
+from tracker.policy import FleetView
+
+_PATIENCE = 1.0  # title durations for which less upload is taken for a passing dip
+_MOST_LOOKED_AT = 16  # holders of one part, to find its slowest and its fastest
+
+
+class Holders:
+    def __init__(self, fleet: FleetView, model: DemandModel) -> None:
+        self._fleet, self._model = fleet, model
+        self.stored = 0  # parts with a copy that counts
+        self.stranded: defaultdict[int, dict[int, int]] = defaultdict(dict)  # by box and part, its footprint
+        self.dips: dict[int, float] = {}  # by box, since when it has had less upload than is believed
+        self._stranded_room: Counter[int] = Counter()
+        self._uploads: dict[int, tuple[float, int]] = {}  # by box, the speed and slots that are believed
+
+        # Of a sample of the fleet, the slowest box first.
+        self.speeds = [math.inf]
+        self._slots = [1]
+        self._sample: Floats = np.array([self.speeds, self._slots])
+
+    def speed(self, box: int) -> float:
+        """Infinite for a box that counts streams."""
+        return (self._uploads.get(box) or self._meet(box))[0]
+
+    def lanes(self, box: int, part: int) -> int:
+        speed, slots = self._uploads.get(box) or self._meet(box)
+        return slots if speed == math.inf else slots // self._fleet.rate(part)
+
+    def usual_lanes(self, part: int) -> int:
+        """On the middle one of the boxes that can send the part."""
+        rate, speeds = self._fleet.rate(part), self.speeds
+        middle = (bisect_left(speeds, rate) + len(speeds) - 1) // 2
+        return self._slots[middle] if speeds[middle] == math.inf else self._slots[middle] // rate
+
+    def usual_lanes_of(self, parts: Ints) -> Ints:
+        rates = self._model.parts.rates[parts]
+        speeds, slots = self._sample[:, (self._sample[0].searchsorted(rates) + len(self.speeds) - 1) // 2]
+        lanes: Ints = np.where(speeds == math.inf, slots, slots / rates).astype(np.int64)
+        return lanes
+
+    def spare_room(self, box: int) -> int:
+        return self._fleet.room(box) + self._stranded_room.get(box, 0)
+
+    def survey(self, boxes: Sequence[int]) -> None:
+        """Look for changes of upload in a sample of the fleet."""
+        fleet, now = self._fleet, self._model.forecast.clock
+        for box in boxes:
+            slots, believed = fleet.slots(box), (self._uploads.get(box) or self._meet(box))[1]
+            if slots < believed and now - self.dips.setdefault(box, now) < _PATIENCE:
+                continue
+            self.dips.pop(box, None)
+            if slots != believed:
+                self._recount(box)
+        if sample := sorted(map(self._uploads.__getitem__, boxes)):
+            self.speeds, self._slots = [speed for speed, _ in sample], [slots for _, slots in sample]
+            self._sample = np.array([self.speeds, self._slots])
+
+    def added(self, box: int, part: int) -> None:
+        parts, lanes, speed = self._model.parts, self.lanes(box, part), self.speed(box)
+        if not lanes:
+            self.stranded[box][part] = footprint = self._fleet.footprint(box, part)
+            self._stranded_room[box] += footprint
+            return
+        if not parts.count[part]:
+            self.stored += 1
+            parts.slowest[part] = parts.fastest[part] = speed
+        elif speed < parts.slowest[part]:
+            parts.slowest[part] = speed
+        elif speed > parts.fastest[part]:
+            parts.fastest[part] = speed
+        parts.count[part] += 1
+        parts.lanes[part] += lanes
+
+    def removed(self, box: int, part: int) -> None:
+        parts, lanes = self._model.parts, self.lanes(box, part)
+        if not lanes:
+            self._stranded_room[box] -= self.stranded[box].pop(part)
+            return
+        parts.count[part] -= 1
+        parts.lanes[part] -= lanes
+        self.stored -= not parts.count[part]
+        if parts.slowest[part] < parts.fastest[part]:
+            others = islice(self._fleet.holders(part), _MOST_LOOKED_AT)
+            if speeds := [self.speed(other) for other in others if other != box and self.lanes(other, part)]:
+                parts.slowest[part], parts.fastest[part] = min(speeds), max(speeds)
+
+    def _recount(self, box: int) -> None:
+        held = self._fleet.holdings(box)
+        for part in held:
+            self.removed(box, part)
+        self._meet(box)
+        for part in held:
+            self.added(box, part)
+
+    def _meet(self, box: int) -> tuple[float, int]:
+        """Believe what the box offers now."""
+        slots = self._fleet.slots(box)
+        upload = self._uploads[box] = slots if self._fleet.uplink(box) or not slots else math.inf, slots
+        return upload
