@@ -10,9 +10,11 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from random import Random
 
+import numpy as np
+
 from tracker.placement.adaptive.demand import DemandModel
 from tracker.placement.adaptive.holders import Holders
-from tracker.placement.adaptive.markets import Markets
+from tracker.placement.adaptive.markets import Market, Markets
 from tracker.placement.adaptive.pressure import SlotPressure
 from tracker.placement.adaptive.valuation import Valuation, Values
 from tracker.policy import Copy, FleetView, Stream
@@ -39,6 +41,7 @@ class Evictor:
         self._fleet, self._model, self._valuation, self._pressure = fleet, model, valuation, pressure
         self._holders, self._markets, self._random = holders, markets, random
         self._last_box: dict[tuple[int, int, int], int] = {}  # by title, rendition and number of the copy
+        self._mean_streams = 1.0  # that a box can carry
 
         # For boxes with many copies, these are worked out once in a round of the samples.
         self._cheapest_on: dict[int, list[int]] = {}
@@ -46,6 +49,8 @@ class Evictor:
 
     def rank(self, values: Values, expected_evictions: int) -> None:
         self._markets.rank(values, expected_evictions + 4 * _MOST_TRIES)
+        streams = self._pressure.streams(self._pressure.stream_rate)
+        self._mean_streams = streams / (len(self._fleet.boxes()) or 1) or 1
         if self._model.batches % self._valuation.stride == 0:
             self._cheapest_on.clear()
             self._burden_on.clear()
@@ -59,30 +64,31 @@ class Evictor:
         fleet, parts, going_rate = self._fleet, self._model.parts, self._markets.going_rate(part)
         if going_rate > max(limit, 0):
             return None
+        market = self._markets.of(part)
         run = fleet.title(part), fleet.rendition(part), parts.count[part]
         copy = None
         if (box := self._last_box.get(run)) is not None:
             most = min(self._limit_on(box, part, demand, limit), going_rate * _NEIGHBOUR_MARGIN)
             copy = self.on_box(box, part, most, streams)
-        if copy is None and self._markets.of(part).roomy:
-            copy = self._in_spare_room(part, streams)
-        copy = copy or self._in_place_of_cheaper(part, demand, limit, streams)
+        if copy is None and market.roomy:
+            copy = self._in_spare_room(market, part, streams)
+        copy = copy or self._in_place_of_cheaper(market, part, demand, limit, streams)
         if copy and parts.cell[part]:
             self._last_box[run] = copy.box
         return copy
 
     def _limit_on(self, box: int, part: int, demand: float, limit: float) -> float:
         """A copy may displace more on a box with more lanes than usual, since it serves more there."""
-        if limit == math.inf or self._holders.lanes(box, part) == self._holders.usual_lanes(part):
+        if limit == math.inf or self._holders.are_equal:
             return limit
         usual = self._valuation.worth_adding(part, demand)
         return (
             limit * self._valuation.worth_adding(part, demand, box) / usual if 0 < usual < math.inf else limit
         )
 
-    def _in_spare_room(self, part: int, streams: int) -> Copy | None:
+    def _in_spare_room(self, market: Market, part: int, streams: int) -> Copy | None:
         fleet = self._fleet
-        candidates = self._some_roomy_boxes(part)
+        candidates = self._some_roomy_boxes(market)
         if streams:
             candidates = chain(
                 islice(fleet.idle_boxes(), 1), candidates, islice(fleet.idle_boxes(), 1, _CHOICES)
@@ -95,14 +101,14 @@ class Evictor:
         best = min(islice(boxes, _CHOICES), key=self._strain, default=None)
         return None if best is None else self.on_box(best, part, 0.0, streams)
 
-    def _some_roomy_boxes(self, part: int) -> Iterator[int]:
+    def _some_roomy_boxes(self, market: Market) -> Iterator[int]:
         """At random. Those found to be full leave the list."""
-        fleet, (small_part, roomy, _) = self._fleet, self._markets.of(part)
+        fleet, roomy = self._fleet, market.roomy
         for _ in range(2 * _CHOICES):
             if roomy:
                 place = int(self._random.random() * len(roomy))
                 box = roomy[place]
-                if self._holders.spare_room(box) < fleet.footprint(box, small_part):
+                if self._holders.spare_room(box) < fleet.footprint(box, market.small_part):
                     roomy[place] = roomy[-1]
                     roomy.pop()
                 yield box
@@ -116,9 +122,10 @@ class Evictor:
         has_slots = fleet.free_slots(box) >= streams * needed if streams else fleet.slots(box) >= needed
         return has_slots and part not in fleet.holdings(box) and self._holders.lanes(box, part) > 0
 
-    def _in_place_of_cheaper(self, part: int, demand: float, limit: float, streams: int) -> Copy | None:
-        fleet, valuation, parts = self._fleet, self._valuation, self._model.parts
-        heap = self._markets.of(part).cheapest
+    def _in_place_of_cheaper(
+        self, market: Market, part: int, demand: float, limit: float, streams: int
+    ) -> Copy | None:
+        fleet, valuation, heap, parts = self._fleet, self._valuation, market.cheapest, self._model.parts
         most = limit * parts.title_size[part] if self._markets.by_count else limit
         if heap and heap[0][0] > most:
             return None
@@ -134,17 +141,20 @@ class Evictor:
             copies = parts.count[victim]
             if not copies or (copies == 1 and fleet.stream_count(victim)):
                 continue
-            worths = self._worths(victim, part)
-            if not worths:
+            boxes = self._some_holders(victim, part)
+            if not boxes:
                 continue
-            price = min(worths.values()) * (parts.title_size[victim] if self._markets.by_count else 1)
+            worth = valuation.worth_keeping(victim, boxes[0])
+            price = worth * parts.title_size[victim] if self._markets.by_count else worth
             if price > 1.2 * old_price:
                 heapq.heappush(heap, (price, victim))
                 continue
             put_back.append((price, victim))
-            for box, worth in worths.items():
+            for box in boxes:
                 if not self._suits(box, part, streams):
                     continue
+                if box != boxes[0] and not self._holders.are_equal:
+                    worth = valuation.worth_keeping(victim, box)
                 limit_here = self._limit_on(box, part, demand, limit)
                 if offer := self._displace(box, part, victim, worth, limit_here):
                     forgone = limit - limit_here if limit < math.inf else 0.0
@@ -164,13 +174,16 @@ class Evictor:
                 return copy
         return None
 
-    def _worths(self, victim: int, part: int) -> dict[int, float]:
-        """By box, the worth of a few of the victim's copies that are where the part could be sent from."""
-        fleet, lanes = self._fleet, self._holders.lanes
-        holders = fleet.holders(victim)
-        boxes = holders if len(holders) <= 4 else (fleet.idlest_holder(victim), *islice(holders, 3))
-        able = (box for box in boxes if box is not None and lanes(box, part))
-        return {box: self._valuation.worth_keeping(victim, box) for box in able}
+    def _some_holders(self, victim: int, part: int) -> list[int]:
+        """A few of the victim's holders, the slowest first, without any that are too slow for the part."""
+        fleet, parts, holders = self._fleet, self._model.parts, self._holders
+        boxes = list(islice(fleet.holders(victim), 5))
+        if len(boxes) > 4:
+            idlest = fleet.idlest_holder(victim)
+            boxes = boxes[:3] if idlest is None else [idlest, *boxes[:3]]
+        if parts.slowest[victim] < parts.fastest[victim]:
+            return sorted((box for box in boxes if holders.lanes(box, part)), key=holders.speed)
+        return boxes
 
     def _displace(
         self, box: int, part: int, victim: int, worth: float, limit: float
@@ -207,20 +220,19 @@ class Evictor:
 
     def _by_price(self, box: int) -> list[int]:
         """The box's cheapest copies, as they were last valued, but for the stranded ones."""
-        parts, held, stranded = self._model.parts, self._fleet.holdings(box), self._holders.stranded[box]
+        parts, held = self._model.parts, self._fleet.holdings(box)
         known = self._cheapest_on.get(box)
         while known and known[0] not in held:
             del known[0]
         if known and len(known) > _MOST_LOOKED_AT // 2:
             return known
-        known = [part for part in held if part not in stranded]
-        for part in known if len(known) <= _MOST_TRIES else ():
+        for part in held if len(held) <= _MOST_TRIES else ():
             self._valuation.worth_keeping(part, box)
-        worth, lanes = parts.worth, self._holders.lanes
-        if self._markets.by_count:
-            known.sort(key=lambda part: worth[part] * lanes(box, part) * parts.title_size[part])
-        else:
-            known.sort(key=lambda part: worth[part] * lanes(box, part))
+        copies = np.fromiter(held, np.int64, len(held))
+        lanes = self._holders.lanes_of(box, copies)
+        copies, lanes = copies[lanes > 0], lanes[lanes > 0]
+        prices = parts.worths[copies] * lanes * (parts.title_sizes[copies] if self._markets.by_count else 1)
+        known = list(copies[prices.argsort(kind="stable")].tolist())
         if len(held) > _MOST_LOOKED_AT:
             self._cheapest_on[box] = known[:_MOST_LOOKED_AT]
         return known
@@ -244,5 +256,4 @@ class Evictor:
                 self._burden_on[box] = expected
         slots = fleet.slots(box)
         streams = slots / self._pressure.stream_rate if fleet.uplink(box) else slots
-        mean_streams = self._pressure.streams(self._pressure.stream_rate) / (len(fleet.boxes()) or 1) or 1
-        return (expected / (streams or 1) - fleet.free_slots(box) / slots / 4) * mean_streams
+        return (expected / (streams or 1) - fleet.free_slots(box) / slots / 4) * self._mean_streams

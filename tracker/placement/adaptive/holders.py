@@ -34,6 +34,7 @@ class Holders:
 
         # Of a sample of the fleet, the slowest box first.
         self.speeds = [math.inf]
+        self.are_equal = True
         self._slots = [1]
         self._sample: Floats = np.array([self.speeds, self._slots])
 
@@ -44,6 +45,14 @@ class Holders:
     def lanes(self, box: int, part: int) -> int:
         speed, slots = self._uploads.get(box) or self._meet(box)
         return slots if speed == math.inf else slots // self._fleet.rate(part)
+
+    def lanes_of(self, box: int, parts: Ints) -> Floats:
+        speed, slots = self._uploads.get(box) or self._meet(box)
+        return (
+            np.full(len(parts), float(slots))
+            if speed == math.inf
+            else slots // self._model.parts.rates[parts]
+        )
 
     def usual_lanes(self, part: int) -> int:
         """On the middle one of the boxes that can send the part."""
@@ -72,7 +81,7 @@ class Holders:
                 self._recount(box)
         if sample := sorted(map(self._uploads.__getitem__, boxes)):
             self.speeds, self._slots = [speed for speed, _ in sample], [slots for _, slots in sample]
-            self._sample = np.array([self.speeds, self._slots])
+            self._sample, self.are_equal = np.array([self.speeds, self._slots]), sample[0] == sample[-1]
 
     def added(self, box: int, part: int) -> None:
         parts, lanes, speed = self._model.parts, self.lanes(box, part), self.speed(box)

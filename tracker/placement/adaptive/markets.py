@@ -57,8 +57,10 @@ class Markets:
         return price / float(self._model.parts.title_size[part]) if self.by_count else price
 
     def going_rates(self, parts: Ints) -> Floats:
-        _, firsts, markets = np.unique(self._places(parts), return_index=True, return_inverse=True)
-        prices = np.array([self.of(part).price() for part in parts[firsts].tolist()])[markets]
+        places, by_market = self._places(parts), np.zeros(len(self._speeds))
+        for place in np.flatnonzero(np.bincount(places)).tolist():
+            by_market[place] = self.of(int(parts[np.argmax(places == place)])).price()
+        prices = by_market[places]
         rates: Floats = prices / self._model.parts.title_sizes[parts] if self.by_count else prices
         return rates
 
@@ -102,6 +104,6 @@ class Markets:
             ranks = np.geomspace(1, len(holders.speeds), _MOST_MARKETS).round().astype(int)
             self._speeds = sorted({holders.speeds[-rank] for rank in ranks.tolist()})
         self._surveyed = boxes
-        self._unfilled = list(filter(holders.spare_room, sample))
+        self._unfilled = [box for box in sample if fleet.room(box) or holders.stranded.get(box)]
         self.by_count = bool(boxes) and fleet.footprint(boxes[len(boxes) // 2], part) != fleet.size(part)
         self._open.clear()
