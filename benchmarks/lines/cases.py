@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Final, NamedTuple
 
-from benchmarks.lines.trial import UPLOAD_S, Seen, Trial
+from benchmarks.lines.trial import Seen, Trial
 from boxfleet import load_scenario
 
 SLOW: Final = load_scenario(Path(__file__).parents[2] / "examples/slow-lines.toml")
@@ -13,7 +13,7 @@ TRUTHFUL: Final = SLOW.replace(box_groups=[{"count": 6}, {"count": 2, "uplink": 
 # Load is a share of what is declared, so that fleet needs more of it to get the same viewers.
 TRUTHFUL_LOAD: Final = SLOW.load * 8 / (6 + 2 * 0.3)
 SHARE, FALLS_AT_S, RECOVERS_AT_S = 0.3, 130.0, 200.0
-UPLOADS_AT_S: Final = tuple(range(120, 320, UPLOAD_S + 5))
+UPLOADS_AT_S: Final = tuple(range(120, 320, 25))
 
 
 def _estimates(seen: Seen, at_s: float, share: float) -> str:

@@ -22,7 +22,6 @@ from client.load.schedule import Scheduled
 
 _BOX_PORT: Final = 8082
 _POOR_SHARES: Final = (0.3, 0.6, 0.9)  # of its rendition's rate, for each poor viewer in turn
-UPLOAD_S: Final = 20
 
 Event = tuple[float, Callable[[], None]]
 
@@ -37,6 +36,7 @@ class Trial:
     origin_only: bool = False
     poor_every: int = 0  # one viewer in so many has a line below its rendition, and is left out of the result
     uploads_at: Sequence[float] = ()  # by a household, each time at the next box
+    upload_s: int = 20
 
 
 class Seen(NamedTuple):
@@ -78,7 +78,7 @@ class _Setting:
         for number, at in enumerate(self.trial.uploads_at):
             home = self.testbed.boxes[number].start("a household", household.__name__)
             sink = self.testbed.tracker.address, desk.SINK_PORT
-            upload = household.HouseholdUpload(sink, UPLOAD_S, ("bbr", "cubic")[number % 2])
+            upload = household.HouseholdUpload(sink, self.trial.upload_s, ("bbr", "cubic")[number % 2])
             events.append((at, partial(home.tell, upload)))
             self.households.append(home)
         return events

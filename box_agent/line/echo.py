@@ -24,7 +24,7 @@ _PATIENCE_S: Final = 0.1  # beyond what makes a queue; there is no need to know 
 _LONGEST_S: Final = 1.0
 
 
-class Echo:
+class QueueEcho:
     def __init__(self, tracker: Any, direction: Direction) -> None:
         """`tracker` is a socket address."""
         self._family = socket.AF_INET6 if ":" in tracker[0] else socket.AF_INET
@@ -33,8 +33,13 @@ class Echo:
         self._usual_s = _LONGEST_S  # the most that a round trip takes without a queue
         self._learnt_at = 0.0
 
+    @property
+    def is_new(self) -> bool:
+        """It does not know the usual round trip yet."""
+        return len(self._round_trips) < _FIRST_ECHOES
+
     def wants_to_learn(self, now: float) -> bool:
-        return len(self._round_trips) < _FIRST_ECHOES or now - self._learnt_at >= _LEARN_EVERY_S
+        return self.is_new or now - self._learnt_at >= _LEARN_EVERY_S
 
     async def finds_queue(self, rate: float, now: float) -> bool:
         """`rate` is what the line is thought to carry."""
@@ -55,8 +60,7 @@ class Echo:
         self._round_trips.append(round_trip_s)
         ranked, self._learnt_at = sorted(self._round_trips), now
         jitter_s = _JITTERS * (ranked[len(ranked) // 4] - ranked[0])
-        is_known = len(ranked) >= _FIRST_ECHOES
-        self._usual_s = ranked[0] + (min(jitter_s, _MOST_JITTER_S) if is_known else _MOST_JITTER_S)
+        self._usual_s = ranked[0] + (_MOST_JITTER_S if self.is_new else min(jitter_s, _MOST_JITTER_S))
 
     async def _round_trip(self, patience_s: float) -> float | None:
         """None if the tracker refuses, which says nothing of the line."""

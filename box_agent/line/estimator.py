@@ -31,7 +31,10 @@ _CLOSE_LOOK_S: Final = 0.5  # while it probes or yields
 _STANDING_S: Final = 1.0  # a shorter queue is only a burst
 _HELD_UP_S: Final = 0.25  # of sending that must have piled up, which is more than a round trip explains
 _QUIET: Final = 0.25  # of its rate in a jam; a box that sends less is not what fills the line
-_HOUSEHOLD_S: Final = 1.0  # for which the queue must stay while the box is quiet
+_HOUSEHOLD_S: Final = 1.0  # for which the box must be quiet, with a queue for at least the second half
+# An upload that the box has crowded out takes a while to fill the line. So a box that got less than it
+# expected stays quiet for this long after its own queue has gone.
+_LISTEN_S: Final = 1.2
 _CLEAR_S: Final = 3.0  # without a queue, after which the household has finished
 
 _PROBE_GAIN: Final = 1.5
@@ -89,6 +92,8 @@ class _Jam:
     # Since the box has stopped writing, or last delivered much.
     quiet_s: float = 0.0
     quiet_bytes: float = 0.0
+    clear_at: float = -math.inf  # when there was last no queue
+    listen_s: float = 0.0  # that is left
 
     @property
     def rate(self) -> float:
@@ -185,6 +190,8 @@ class LineEstimator:
         if self.test is not None:
             if last.is_queued and sample.is_queued:
                 self.test.full_rates.append(sample.rate)
+        elif self._jam is not None and self.is_jammed:
+            self._wait_out(self._jam, sample)
         elif not sample.is_queued:
             self._jam = None
             if self._probes and min(last.seconds, sample.seconds) >= _JAM_LOOK_S:
@@ -193,8 +200,6 @@ class LineEstimator:
             self._yields_until = now + _CLEAR_S
         elif self._jam is None:
             self._jam = _Jam(self._found)
-        elif self.is_jammed:
-            self._wait_out(self._jam, sample)
         else:
             self._measure(self._jam, sample)
 
@@ -206,6 +211,7 @@ class LineEstimator:
         if is_held_up:
             self._full_line.add(sample.rate, self._now)
         if self.is_jammed and is_held_up:
+            jam.listen_s = _LISTEN_S if jam.rate < _NEARLY * self.line_rate else 0.0
             self._find_by_queue()
 
     def _find_by_queue(self) -> None:
@@ -217,9 +223,15 @@ class LineEstimator:
     def _wait_out(self, jam: _Jam, sample: LineSample) -> None:
         jam.quiet_s += sample.seconds
         jam.quiet_bytes += sample.delivered
-        if jam.quiet_bytes > _QUIET * jam.rate * _HOUSEHOLD_S:
+        if jam.clear_at > -math.inf:
+            jam.listen_s -= sample.seconds
+        if not sample.is_queued:
+            jam.clear_at = self._now
+        if not sample.is_queued and jam.listen_s <= 0:
+            self._jam = None
+        elif jam.quiet_bytes > _QUIET * jam.rate * _HOUSEHOLD_S:
             jam.quiet_s = jam.quiet_bytes = 0.0
-        elif jam.quiet_s >= _HOUSEHOLD_S:
+        elif jam.quiet_s >= _HOUSEHOLD_S and self._now - jam.clear_at >= _HOUSEHOLD_S / 2:
             self._found, self._jam, self._yields_until = jam.found_before, None, self._now + _CLEAR_S
             self._full_line.forget()
 

@@ -9,7 +9,7 @@ from typing import Final
 from aiohttp import web
 
 from box_agent.line.estimator import LineTest
-from box_agent.line.meter import Connection, Meter
+from box_agent.line.meter import Meter, MeteredConnection
 from box_agent.uplink import FIRST, Uplink
 from boxfleet_wire import limits
 from boxfleet_wire.http.media import refusal
@@ -26,7 +26,7 @@ class Filler:
 
     def __init__(self, test: LineTest, uplink: Uplink, meter: Meter) -> None:
         self._test, self._uplink, self._meter = test, uplink, meter
-        self._connection: Connection | None = None
+        self._connection: MeteredConnection | None = None
         self._token: str | None = secrets.token_hex(16)
         self.request = messages.TestWanted(self._token, round(test.enough))
         self._answer: asyncio.Future[float | None] = asyncio.get_running_loop().create_future()
@@ -36,7 +36,11 @@ class Filler:
             self._answer.set_result(rate)
 
     async def outcome(self) -> float | None:
-        """The rate in all. Viewers go on taking what was written before, and that crosses the line too."""
+        """The rate in all.
+
+        Viewers go on taking what was written before, and that crosses the line too. But a proxy takes such
+        bytes in great lumps, so they count for no more than the filler does.
+        """
         began, delivered = self._uplink.clock(), self._meter.delivered
         with Punctuality() as punctuality:
             await asyncio.wait([self._answer], timeout=_PATIENCE_S)
@@ -44,7 +48,7 @@ class Filler:
         if (rate := self._answer.result()) is None or self._connection is None or not punctuality.is_kept:
             return None
         to_viewers = self._meter.delivered - delivered - self._connection.delivered
-        return rate + to_viewers / max(self._uplink.clock() - began, limits.LINE_TEST_S)
+        return rate + min(rate, to_viewers / max(self._uplink.clock() - began, limits.LINE_TEST_S))
 
     async def send(self, request: web.BaseRequest, token: str) -> web.StreamResponse:
         """Until the tracker has had enough."""
@@ -56,7 +60,7 @@ class Filler:
         block = os.urandom(min(max(least, int(self._test.pace * _WRITE_S)), most))
         response = web.StreamResponse(headers={"Cache-Control": "no-store", "X-Accel-Buffering": "no"})
         response.force_close()
-        connection = self._connection = self._meter.begin(request.transport, stream=0)
+        connection = self._connection = self._meter.begin(request.transport, stream=0, rate=0)
         try:
             with suppress(ConnectionError):
                 await response.prepare(request)

@@ -10,10 +10,10 @@ from aiohttp import web
 
 from box_agent.line.direction import Direction
 from box_agent.line.doubts import Doubts
-from box_agent.line.echo import Echo
+from box_agent.line.echo import QueueEcho
 from box_agent.line.estimator import LineEstimator, LineSample, LineTest
 from box_agent.line.filler import Filler, not_asked_for
-from box_agent.line.meter import Connection, Meter
+from box_agent.line.meter import Meter, MeteredConnection
 from box_agent.streams import ActiveStreams
 from box_agent.uplink import FIRST, Uplink
 from boxfleet_wire import limits
@@ -26,6 +26,7 @@ from boxfleet_wire.util.tasks import cancel_all
 log = Log("box")
 
 _SENT_MEMORY_S: Final = 5.0
+_HASTE: Final = 8  # of a new link's first samples, so that it knows its round trip before viewers come
 _ECHO_S: Final = 0.001  # of the line's time that is kept free for an echo
 
 
@@ -41,14 +42,14 @@ class Gauge:
         self.name, self.slot_rate = "", 1.0
         self._usual_s = limits.BEAT_S
         self._is_linked = False
-        self._echo: Echo | None = None
+        self._echo: QueueEcho | None = None
         self._filler: Filler | None = None
 
     def linked(self, tracker: Any) -> None:
         """The box has a link to this socket address. No line lies on the way to its own machine."""
         self._is_linked = True
         if not is_loopback(tracker[0]):
-            self._echo = Echo(tracker, Direction(self._clock, self._tell))
+            self._echo = QueueEcho(tracker, Direction(self._clock, self._tell))
 
     def unlinked(self) -> None:
         self._is_linked, self._echo = False, None
@@ -74,9 +75,9 @@ class Gauge:
     @contextmanager
     def sending(
         self, transport: asyncio.Transport, stream: int, rate: float, next_in_s: float | None
-    ) -> Iterator[Connection]:
+    ) -> Iterator[MeteredConnection]:
         """While a response is sent. With `next_in_s`, its stream should ask for another in that time."""
-        connection, is_whole = self.meter.begin(transport, stream), False
+        connection, is_whole = self.meter.begin(transport, stream, rate), False
         self.doubts.asked(stream, next_in_s, self._clock())
         self.uplink.owed += rate
         try:
@@ -91,10 +92,12 @@ class Gauge:
         tests: list[asyncio.Task[None]] = []
         try:
             while True:
-                await asyncio.sleep(estimator.next_sample_s(self._usual_s))
+                is_learning = self._echo is not None and self._echo.is_new
+                await asyncio.sleep(estimator.next_sample_s(self._usual_s / (_HASTE if is_learning else 1)))
                 if self._echo is not None:  # between two writes, the box's own bytes should all have left
                     await self.uplink.turn(FIRST, round(_ECHO_S * self.uplink.rate))
-                reading, now = self.meter.read(), self._clock()
+                now = self._clock()
+                reading = self.meter.read(now - sampled_at)
                 is_queued = await self._finds_queue(bool(reading.delivered or reading.backlog), now)
                 sample = LineSample(now - sampled_at, reading.delivered, reading.backlog, is_queued)
                 estimator.observe(sample, sampled_at := now)

@@ -9,22 +9,23 @@ from box_agent.line.tcp_info import tcp_info
 
 # Where the kernel does not tell what is acknowledged, all that it takes counts, so it may take only this.
 _BLIND_BUFFER_BYTES: Final = 128 * 1024
+_KEEPING_UP: Final = 0.8
 _MOST_IDLE_LOOKS: Final = 20  # then a viewer who has not taken the end of a response is no longer followed
 
 
 class Reading(NamedTuple):
     delivered: int  # since the last reading
     backlog: int
-    held_up: list[int]  # the streams whose bytes have been waiting since before the last reading
+    held_up: list[int]  # the streams that have had bytes waiting all the time, and got less than their rates
 
 
-class Connection:
+class MeteredConnection:
     """One connection, from the start of a response until its bytes have arrived."""
 
     def __init__(self, transport: asyncio.Transport) -> None:
-        self.transport, self.stream = transport, 0
+        self.transport, self.stream, self.rate = transport, 0, 0.0
         self.written = 0  # its responses add to this
-        self.is_sending = False
+        self.is_sending = self.had_backlog = False
         self.backlog = self.idle_looks = 0
         self._socket: socket.socket = transport.get_extra_info("socket")
         self._duplicate: socket.socket | None = None
@@ -67,37 +68,37 @@ class Meter:
     def __init__(self) -> None:
         self.delivered = 0  # bytes in all
         self._read = 0  # of those, at the last reading
-        self._connections: dict[asyncio.Transport, Connection] = {}
+        self._connections: dict[asyncio.Transport, MeteredConnection] = {}
 
-    def begin(self, transport: asyncio.Transport, stream: int) -> Connection:
-        """A response begins."""
-        connection = self._connections.get(transport) or Connection(transport)
+    def begin(self, transport: asyncio.Transport, stream: int, rate: float) -> MeteredConnection:
+        """A response begins, for a stream that plays at this rate."""
+        connection = self._connections.get(transport) or MeteredConnection(transport)
         self._connections[transport] = connection
         connection.let_go()
-        connection.stream, connection.is_sending = stream, True
+        connection.stream, connection.rate, connection.is_sending = stream, rate, True
         return connection
 
-    def end(self, connection: Connection, is_whole: bool) -> None:
+    def end(self, connection: MeteredConnection, is_whole: bool) -> None:
         """Its last byte is written, or else it was cut."""
-        backlog = connection.backlog
         self.delivered += connection.look()
-        connection.backlog, connection.is_sending, connection.idle_looks = (
-            min(backlog, connection.backlog),
-            False,
-            0,
-        )
+        connection.is_sending, connection.idle_looks = False, 0
         if is_whole:
             connection.outlast_transport()
 
-    def read(self) -> Reading:
+    def read(self, seconds: float) -> Reading:
+        """It is so long since the last reading."""
         backlog, held_up = 0, []
         for connection in list(self._connections.values()):
-            waited, delivered = connection.backlog, connection.look()
+            delivered = connection.look()
             self.delivered += delivered
             backlog += connection.backlog
-            # Half, since what is in flight is known only to the packet.
-            if connection.backlog and delivered < waited / 2:
+            if (
+                connection.had_backlog
+                and connection.backlog
+                and delivered < _KEEPING_UP * connection.rate * seconds
+            ):
                 held_up.append(connection.stream)
+            connection.had_backlog = connection.backlog > 0
             connection.idle_looks = 0 if delivered else connection.idle_looks + 1
             if not connection.is_sending and (
                 not connection.backlog or connection.idle_looks > _MOST_IDLE_LOOKS

@@ -51,7 +51,7 @@ def test_a_line_that_is_as_declared_is_left_alone():
 def test_a_full_line_that_also_carries_what_slow_viewers_drop_is_not_a_slow_one():
     estimator, now = LineEstimator(DECLARED, 0), 0
     for shares in (0.7, 0.6, 0.8, 0.7), (0.8, 0.97, 0.6, 0.7), (0.6, 0.8, 0.7, 0.8):
-        for share in (1, *shares, None):
+        for share in (1, *shares, *[None] * 7):
             estimator.observe(
                 LineSample(0.25, 0.25 * DECLARED * (share or 0), DECLARED, bool(share)), now := now + 0.25
             )
@@ -93,6 +93,15 @@ def test_a_box_yields_to_its_household_and_then_has_its_line_back():
     assert home.run(7) == Measured(0, "household") == home.run(100)
     home.household = False
     assert home.run(4) == Measured()
+
+
+def test_a_box_waits_for_an_upload_that_it_has_crowded_out_to_fill_the_line():
+    estimator = LineEstimator(DECLARED, 0)
+    crowding = [LineSample(0.25, 0.2 * DECLARED, DECLARED, True)] * 5
+    silence = [LineSample(0.25, 0, 0, is_queued) for is_queued in (False, False, False, True, True, True)]
+    for step, sample in enumerate(crowding + silence):
+        estimator.observe(sample, step / 4)
+    assert estimator.news() == Measured(0, "household")
 
 
 def test_slow_viewers_only_have_the_box_tested_and_ever_less_often():

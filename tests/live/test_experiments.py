@@ -3,6 +3,7 @@
 import asyncio
 import csv
 import json
+import math
 import signal
 import subprocess
 
@@ -237,7 +238,9 @@ async def test_a_load_fails_with_the_error_of_a_policy(fleet, start):
     assert status == 1 and "the last: mine.py:11: Broken.admit raised ZeroDivisionError" in errors
 
 
-async def test_a_load_that_reaches_no_box_counts_its_requests_as_lost(fleet):
+async def test_a_load_that_reaches_no_box_counts_its_requests_as_lost(fleet, monkeypatch):
+    monkeypatch.setattr(limits, "REACH_FAILURES", math.inf)  # as if only viewers could not reach it
+    monkeypatch.setattr(limits, "COMPLAINANTS", math.inf)
     write_ladder(fleet.media / "show", segments=2)
     await fleet.start(boxes=0, scenario=ADAPTIVE)
     box = await fleet.add_box(slots=None, uplink=10**7)

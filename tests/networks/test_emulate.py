@@ -9,6 +9,7 @@ import psutil
 import pytest
 
 import boxfleet
+from benchmarks.lines.trial import Trial, run_trial
 from benchmarks.network.players import Course, watch_side_by_side
 from benchmarks.stock_players import make_ladder
 from tests.live.test_launcher import BOXFLEET, alive, wait_for
@@ -36,25 +37,30 @@ LONG_WAY = 'box_groups = [{count = 1}, {count = 1, delay = "30ms", packet_loss =
 
 
 def test_a_slow_fleet_is_a_result_and_its_slow_box_is_named():
-    groups = [{"count": 1}, {"count": 1, "real_uplink": "0.4Mbit"}]
+    groups = [{"count": 1}, {"count": 1, "real_uplink": "0.2Mbit"}]
     result = boxfleet.run(**LADDERS, box_groups=groups, emulate=True)
     healthy, slow = result.live["by_box"]
     assert (result.failed, slow["box"]) == (0, "box-2")
-    assert slow["rebuffering"] > 0.3 > healthy["rebuffering"]
-    assert result.live["overrun_s"]["p99"] > 1
+    assert slow["start_delay_s"] > 2 * healthy["start_delay_s"]
     assert not any("download" in note for note in result.notes)
     assert [(line["of"], line["asked"]["bit_s"]) for line in result.live["lines"]] == [
         (["box-1"], 2e6),
-        (["box-2"], 0.4e6),
+        (["box-2"], 0.2e6),
     ]
-    assert result.live["lines"][1]["measured"]["bit_s"] == pytest.approx(0.4e6, rel=0.15)
+    assert result.live["lines"][1]["measured"]["bit_s"] == pytest.approx(0.2e6, rel=0.15)
 
 
-def test_a_line_that_falls_in_mid_run_stalls_the_readers_of_single_files():
-    fault = {"kind": "slow-box", "at": "1s", "boxes": 2, "to": 0.3}
-    fleet = {"boxes": 2, "slots": 2, "titles": 2, "title_size": "200kB", "duration": "3s", "load": 1.5}
-    result = boxfleet.run(**fleet, length=1.5, warmup=0, faults=[fault], emulate=True)
-    assert (result.failed, result.quality["rebuffering"] > 0.15) == (0, True)
+def test_boxes_find_lines_that_fall_and_one_yields_to_its_household():
+    scenario = boxfleet.Scenario(
+        boxes=4, uplink="4Mbit", titles=2, title_size="1.5MB", duration="12s", load=1.5, length=1, warmup=0
+    )
+    seen = run_trial(Trial(scenario, changes=[(3, 0.3)], uploads_at=[5], upload_s=10))
+    assert seen.result.failed == 0
+    home, *healthy, fallen = zip(*(look.boxes for look in seen.looks), strict=True)
+    assert {"household"} <= {row["health"] for row in home}
+    assert {row["health"] for rows in healthy for row in rows} == {"ok"}
+    assert fallen[-1]["health"] == "slow_line"
+    assert fallen[-1]["measured_uplink"] == pytest.approx(0.3 * fallen[-1]["uplink"], rel=0.25)
 
 
 def test_on_a_poor_downlink_adaptive_players_give_up_picture_and_fixed_ones_stall(tmp_path):

@@ -14,17 +14,18 @@ def freeze_one_response(boxes):
     """The first response to need a second write never gets it, but its box goes on answering pings."""
     begun, frozen = set(), {}
 
-    def freezing(box):
-        def take(active, pace, length, now):
-            if pace in begun and not frozen:
-                frozen[pace] = box
-            begun.add(pace)
-            return 0.05 * (pace in frozen)  # the wait before it asks again
+    def freezing(box, turn):
+        def unless_frozen(deadline, length):
+            response = asyncio.current_task()
+            if (response, deadline) in begun and not frozen:
+                frozen[response] = box
+            begun.add((response, deadline))
+            return asyncio.Future() if response in frozen else turn(deadline, length)
 
-        return take
+        return unless_frozen
 
     for box in boxes:
-        box.uploads.uplink.take = freezing(box)
+        box.gauge.uplink.turn = freezing(box, box.gauge.uplink.turn)
     return frozen
 
 
