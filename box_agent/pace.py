@@ -40,6 +40,12 @@ class Pace:
     def as_segment(self, size: int) -> None:
         self._segment_due = self._uplink.clock() + size / self.rate
 
+    @property
+    def is_held_too_long(self) -> bool:
+        """Whether its next write is overdue while the box has stopped writing."""
+        waited_s = 0.0 if self._asked_at is None else self._uplink.clock() - self._asked_at
+        return self._uplink.is_held and waited_s >= self._patience_s - _LEAST_WAIT_S
+
     def interrupt(self) -> None:
         if self._turn is not None:
             give_up(self._turn)

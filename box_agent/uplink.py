@@ -23,7 +23,7 @@ class Uplink:
     def __init__(self, ceiling: float, clock: Callable[[], float]) -> None:
         self.ceiling = self._pace = ceiling
         self.owed = 0.0  # the sum of the rates of the responses under way
-        self.clock, self._is_held = clock, False
+        self.clock, self.is_held = clock, False
         self._free_at = 0.0  # when all that was written so far has left
         self._waiting: list[tuple[float, int, int, Turn]] = []  # a heap by deadline, with each one's length
         self._order = itertools.count()
@@ -35,9 +35,9 @@ class Uplink:
         return min(self.ceiling, max(self._pace, self.owed, 1.0))
 
     def follow(self, pace: float, is_held: bool) -> None:
-        if self._is_held:  # that time is not to be made up in a burst
+        if self.is_held:  # that time is not to be made up in a burst
             self._free_at = max(self._free_at, self.clock())
-        self._pace, self._is_held = pace, is_held
+        self._pace, self.is_held = pace, is_held
         if self._timer is None:
             self._give_turns(_BURST_S)
 
@@ -54,7 +54,7 @@ class Uplink:
         while waiting:
             deadline, _, length, turn = waiting[0]
             if not turn.done():
-                if self._is_held and deadline != FIRST:
+                if self.is_held and deadline != FIRST:
                     return
                 if self._free_at > now:
                     wait_s = max(self._free_at - now, 0.001)

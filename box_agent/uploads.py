@@ -254,13 +254,15 @@ class Upload:
         if self._started and self._lease.flags & MOVABLE and self._request.transport is not None:
             self._request.transport.close()
 
-    async def _wait_to_write(self, pace: Pace, length: int) -> None:
+    async def _wait_to_write(self, copy: StoredCopy, pace: Pace, length: int) -> None:
         while (active := self._active) is not None:
             if not (active.held or self._is_finishing):
                 self.leave()
                 await self._claim()
             elif await pace.take_turn(active, length):
                 return
+            elif pace.is_held_too_long and not self._started and (at_origin := self._at_origin(copy)):
+                raise Unavailable(503, "this box's line is full", at_origin)
 
     def _pace_for(self, size: int, piece_size: int) -> Pace:
         box, lease = self._box, self._lease
@@ -294,7 +296,7 @@ class Upload:
                     data = await box.cache.read(copy, start, stop, scratch, ahead, payer)
                     for at in range(0, len(data), pace.write_bytes):
                         block = data[at : at + pace.write_bytes]
-                        await self._wait_to_write(pace, len(block))
+                        await self._wait_to_write(copy, pace, len(block))
                         box.sent_bytes += len(block)
                         connection.written += len(block)
                         self._started = True

@@ -38,9 +38,6 @@ class QueueEcho:
         """It does not know the usual round trip yet."""
         return len(self._round_trips) < _FIRST_ECHOES
 
-    def wants_to_learn(self, now: float) -> bool:
-        return self.is_new or now - self._learnt_at >= _LEARN_EVERY_S
-
     async def finds_queue(self, rate: float, now: float) -> bool:
         """`rate` is what the line is thought to carry."""
         least_s = _LEAST_QUEUE_S + _LEAST_QUEUE_BYTES / rate
@@ -48,7 +45,7 @@ class QueueEcho:
         if round_trip_s is None:
             return False
         is_slow = round_trip_s > self._usual_s + least_s
-        if self.wants_to_learn(now):
+        if self.is_new or now - self._learnt_at >= _LEARN_EVERY_S:
             self._learn(round_trip_s, now)
             if not is_slow:
                 self.direction.learn()

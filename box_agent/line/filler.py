@@ -3,13 +3,14 @@
 import asyncio
 import os
 import secrets
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Final
 
 from aiohttp import web
 
-from box_agent.line.estimator import LineTest
 from box_agent.line.meter import Meter, MeteredConnection
+from box_agent.line.testing import LineTest
 from box_agent.uplink import FIRST, Uplink
 from boxfleet_wire import limits
 from boxfleet_wire.http.media import refusal
@@ -31,6 +32,10 @@ class Filler:
         self.request = messages.TestWanted(self._token, round(test.enough))
         self._answer: asyncio.Future[float | None] = asyncio.get_running_loop().create_future()
 
+    @property
+    def has_begun(self) -> bool:
+        return self._connection is not None
+
     def hear(self, rate: float | None) -> None:
         if not self._answer.done():
             self._answer.set_result(rate)
@@ -50,7 +55,9 @@ class Filler:
         to_viewers = self._meter.delivered - delivered - self._connection.delivered
         return rate + min(rate, to_viewers / max(self._uplink.clock() - began, limits.LINE_TEST_S))
 
-    async def send(self, request: web.BaseRequest, token: str) -> web.StreamResponse:
+    async def send(
+        self, request: web.BaseRequest, token: str, begun: Callable[[], None]
+    ) -> web.StreamResponse:
         """Until the tracker has had enough."""
         is_asked_for = self._token and token.isascii() and secrets.compare_digest(token, self._token)
         if not is_asked_for or request.transport is None:
@@ -61,6 +68,7 @@ class Filler:
         response = web.StreamResponse(headers={"Cache-Control": "no-store", "X-Accel-Buffering": "no"})
         response.force_close()
         connection = self._connection = self._meter.begin(request.transport, stream=0, rate=0)
+        begun()
         try:
             with suppress(ConnectionError):
                 await response.prepare(request)

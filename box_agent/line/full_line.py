@@ -1,7 +1,7 @@
 """What the samples that were taken while the line was full say of its rate. The time is passed in.
 
 One sample is no proof. A full line also carries packets that a slow viewer's line then drops, so a sample
-is often too low, and seldom too high. The rate is taken to lie between their median and their best.
+is often too low, and seldom too high. So the estimate falls only when all the samples are below it.
 """
 
 from collections import deque
@@ -32,7 +32,7 @@ class FullLine:
         if len(latest) < _FEW:
             return estimate
         if max(latest) < _STEEP * estimate:
-            return max(latest)
+            return median(latest)
         if len(rates) == _MANY and max(rates) < estimate:
             return max(rates)
         return max(estimate, median(latest))

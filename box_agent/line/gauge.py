@@ -11,9 +11,11 @@ from aiohttp import web
 from box_agent.line.direction import Direction
 from box_agent.line.doubts import Doubts
 from box_agent.line.echo import QueueEcho
-from box_agent.line.estimator import LineEstimator, LineSample, LineTest
+from box_agent.line.estimator import LineEstimator
 from box_agent.line.filler import Filler, not_asked_for
 from box_agent.line.meter import Meter, MeteredConnection
+from box_agent.line.sample import LineSample
+from box_agent.line.testing import LineTest
 from box_agent.streams import ActiveStreams
 from box_agent.uplink import FIRST, Uplink
 from boxfleet_wire import limits
@@ -58,7 +60,7 @@ class Gauge:
     def welcomed(self, welcome: messages.Welcome) -> None:
         self._usual_s, self.slot_rate = welcome.beat_s, welcome.slot_rate
         ceiling = self._streams.uplink or (self._streams.slots or 0) * welcome.slot_rate
-        self.estimator.ceiling = self.uplink.ceiling = ceiling
+        self.estimator.ceiling = ceiling
         self._act()
 
     def hear(self, answer: messages.Tested | messages.Stamped) -> None:
@@ -70,7 +72,7 @@ class Gauge:
     async def send_filler(self, request: web.BaseRequest, token: str) -> web.StreamResponse:
         if self._filler is None:
             return not_asked_for()
-        return await self._filler.send(request, token)
+        return await self._filler.send(request, token, begun=self._act)
 
     @contextmanager
     def sending(
@@ -98,7 +100,7 @@ class Gauge:
                     await self.uplink.turn(FIRST, round(_ECHO_S * self.uplink.rate))
                 now = self._clock()
                 reading = self.meter.read(now - sampled_at)
-                is_queued = await self._finds_queue(bool(reading.delivered or reading.backlog), now)
+                is_queued = self._echo is not None and await self._echo.finds_queue(estimator.line_rate, now)
                 sample = LineSample(now - sampled_at, reading.delivered, reading.backlog, is_queued)
                 estimator.observe(sample, sampled_at := now)
                 self._count_sent(sample)
@@ -113,12 +115,6 @@ class Gauge:
             await cancel_all(tests)
             self.meter.close()
 
-    async def _finds_queue(self, is_sending: bool, now: float) -> bool:
-        echo, matters = self._echo, is_sending or self.estimator.minds_queue
-        if echo is None or not (matters or echo.wants_to_learn(now)):
-            return False
-        return await echo.finds_queue(self.estimator.line_rate, now) and matters
-
     def _count_sent(self, sample: LineSample) -> None:
         weight = -math.expm1(-sample.seconds / _SENT_MEMORY_S)
         self.sent_rate += weight * (sample.rate - self.sent_rate)
@@ -132,8 +128,9 @@ class Gauge:
         self._act()
 
     def _act(self) -> None:
-        estimator = self.estimator
-        self.uplink.follow(estimator.pace, is_held=estimator.is_jammed or estimator.test is not None)
+        estimator, is_tested = self.estimator, self._filler is not None and self._filler.has_begun
+        self.uplink.ceiling = estimator.pace if estimator.yields else estimator.ceiling
+        self.uplink.follow(estimator.pace, is_held=estimator.is_jammed or is_tested)
         before = estimator.told
         if (news := estimator.news()) is None:
             return

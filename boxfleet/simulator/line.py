@@ -6,7 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from box_agent.line.estimator import LineEstimator, LineSample
+from box_agent.line.estimator import LineEstimator
+from box_agent.line.sample import LineSample
 from box_agent.uplink import FIRST
 from boxfleet.simulator.agenda import Agenda
 from boxfleet_wire import limits

@@ -6,7 +6,8 @@ import pytest
 
 from box_agent.line.direction import Direction
 from box_agent.line.doubts import Doubts
-from box_agent.line.estimator import LineEstimator, LineSample
+from box_agent.line.estimator import LineEstimator
+from box_agent.line.sample import LineSample
 from boxfleet_wire import limits
 from boxfleet_wire.protocol.messages import Measured, Stamped
 
@@ -91,6 +92,7 @@ def test_a_box_yields_to_its_household_and_then_has_its_line_back():
     home.run(5)
     home.household = True
     assert home.run(7) == Measured(0, "household") == home.run(100)
+    assert home.estimator.pace < 0.2 * DECLARED
     home.household = False
     assert home.run(4) == Measured()
 

@@ -185,3 +185,13 @@ async def test_viewers_who_do_no_better_at_the_next_box_count_against_neither(fl
     for _ in range(2 * limits.COMPLAINANTS):
         assert set((await show(asks=3))[:2]) == set(fleet.boxes)
     assert not any(box.condition.complaints for box in fleet.control.roster.by_index)
+
+
+async def test_a_player_that_waits_too_long_at_a_full_line_is_sent_to_the_origin(fleet, show, monkeypatch):
+    monkeypatch.setattr(limits, "FIRST_TURN_S", 0.05)
+    for box in fleet.boxes:
+        box.gauge.uplink.is_held, box.gauge.uplink.follow = True, lambda *_, **__: None
+    player = await Player(fleet).open(f"{fleet.url}/watch/show/master.m3u8")
+    response = await player.get("10000/0.ts")
+    assert (len(response.history), str(response.url).startswith(fleet.origin_url)) == (2, True)
+    assert response.body == (fleet.media / "show/10000/0.ts").read_bytes()
