@@ -2,7 +2,8 @@
 
 A long file goes at its stream's rate, and may run ahead when the line has nothing else to send. A segment
 has one deadline for all its writes, so segments leave one after another, each as fast as the line goes. A
-player picks its rendition by that speed.
+player picks its rendition by that speed. The deadline is the segment's play time away, which a full box can
+always meet. It is sooner for a player that is short of buffer, and for a segment that has begun.
 """
 
 import asyncio
@@ -10,12 +11,13 @@ from contextlib import suppress
 from typing import Final
 
 from box_agent.streams import ActiveStream
-from box_agent.uplink import CATCH_UP_S, FIRST, Turn, Uplink, give_up
+from box_agent.uplink import CATCH_UP_S, FIRST, Turn, Uplink, Write, give_up
 from boxfleet_wire import limits
 
 _TICK_S: Final = 0.1
 _MOST_WRITE_BYTES: Final = 512 * limits.KIB
 _LEAST_WAIT_S: Final = 0.001
+_SOONER: Final = 0.25  # of a segment's play time
 
 
 class Pace:
@@ -33,12 +35,15 @@ class Pace:
         least_bytes = min(piece_size, limits.LEAST_WRITE_BYTES)
         self.write_bytes = min(_MOST_WRITE_BYTES, max(int(self.rate * _TICK_S), least_bytes))
         self._segment_due: float | None = None
+        self._soon_s, self._size, self._sent = 0.0, 0, 0
         self._asked_at: float | None = None  # for the write that is waiting
         self._patience_s = limits.FIRST_TURN_S
         self._turn: Turn | None = None
 
-    def as_segment(self, size: int) -> None:
-        self._segment_due = self._uplink.clock() + size / self.rate
+    def as_segment(self, size: int, is_urgent: bool = False) -> None:
+        self._size, play_s = size, size / self.rate
+        self._soon_s = _SOONER * play_s
+        self._segment_due = self._uplink.clock() + (self._soon_s if is_urgent else play_s)
 
     @property
     def is_held_too_long(self) -> bool:
@@ -72,7 +77,11 @@ class Pace:
         return has_turn
 
     async def _wait(self, deadline: float, length: int, most_s: float) -> bool:
-        turn = self._turn = self._uplink.turn(deadline, length)
+        write = Write(deadline, length)
+        if self._segment_due is not None:
+            opens = not self._sent and deadline != FIRST
+            write = Write(deadline, length, opens, goes_on=self._sent + length < self._size)
+        turn = self._turn = self._uplink.turn(write)
         if turn.done():
             return turn.result()
         timer = asyncio.get_running_loop().call_later(max(most_s, _LEAST_WAIT_S), give_up, turn)
@@ -84,6 +93,9 @@ class Pace:
     def _charge(self, active: ActiveStream, length: int, asked_at: float) -> None:
         """What a stream has lost by waiting for its turn, it may make up later."""
         now, self._asked_at, self._patience_s = self._uplink.clock(), None, limits.TURN_S
+        self._sent += length
+        if self._segment_due is not None:
+            self._segment_due = min(self._segment_due, now + self._soon_s)
         if active.due > now:
             self._ahead -= length
             return

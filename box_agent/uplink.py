@@ -5,11 +5,14 @@ import heapq
 import itertools
 import math
 from collections.abc import Callable
-from typing import Final
+from typing import Final, NamedTuple
 
 FIRST: Final = -math.inf  # the deadline of a write that goes before all others, even while those are held
 CATCH_UP_S: Final = 0.25  # this much time, if lost to a busy event loop, is made up afterwards
 _BURST_S: Final = 0.01  # of the line that a write may take at once if it is not late; a timer is that coarse
+# The next segment waits this long for one that is reading from its disk. Its player times it from its first
+# byte, so it must not begin only to wait.
+_READ_S: Final = 0.1
 
 Turn = asyncio.Future[bool]  # True when it has come, and False if it was given up
 
@@ -19,13 +22,21 @@ def give_up(turn: Turn) -> None:
         turn.set_result(False)
 
 
+class Write(NamedTuple):
+    deadline: float
+    length: int
+    opens: bool = False  # it is a segment's first
+    goes_on: bool | None = None  # for a segment, whether more of it follows
+
+
 class Uplink:
     def __init__(self, ceiling: float, clock: Callable[[], float]) -> None:
         self.ceiling = self._pace = ceiling
         self.owed = 0.0  # the sum of the rates of the responses under way
         self.clock, self.is_held = clock, False
         self._free_at = 0.0  # when all that was written so far has left
-        self._waiting: list[tuple[float, int, int, Turn]] = []  # a heap by deadline, with each one's length
+        self._opens_at = 0.0  # when another segment may begin
+        self._waiting: list[tuple[float, int, Write, Turn]] = []  # a heap by deadline
         self._order = itertools.count()
         self._timer: asyncio.Handle | None = None
 
@@ -41,27 +52,33 @@ class Uplink:
         if self._timer is None:
             self._give_turns(_BURST_S)
 
-    def turn(self, deadline: float, length: int) -> Turn:
-        """To write so many bytes."""
+    def turn(self, write: Write) -> Turn:
         turn: Turn = asyncio.get_running_loop().create_future()
-        heapq.heappush(self._waiting, (deadline, next(self._order), length, turn))
+        heapq.heappush(self._waiting, (write.deadline, next(self._order), write, turn))
         if self._timer is None:
             self._give_turns(_BURST_S)
+        elif self._waiting[0][3] is turn:
+            self._timer.cancel()
+            self._give_turns()
         return turn
 
     def _give_turns(self, lost_s: float = CATCH_UP_S) -> None:
         self._timer, waiting, now = None, self._waiting, self.clock()
         while waiting:
-            deadline, _, length, turn = waiting[0]
+            deadline, _, write, turn = waiting[0]
             if not turn.done():
                 if self.is_held and deadline != FIRST:
                     return
-                if self._free_at > now:
-                    wait_s = max(self._free_at - now, 0.001)
-                    self._timer = asyncio.get_running_loop().call_later(wait_s, self._give_turns)
+                if (wait_s := max(self._free_at, self._opens_at if write.opens else 0.0) - now) > 0:
+                    self._timer = asyncio.get_running_loop().call_later(max(wait_s, 0.001), self._give_turns)
                     return
-                late_s = 0.0 if deadline == FIRST else now - deadline
-                made_up_s = min(max(late_s, lost_s), CATCH_UP_S)
-                self._free_at = max(self._free_at, now - made_up_s) + length / self.rate
+                self._charge(write, lost_s, now)
                 turn.set_result(True)
             heapq.heappop(waiting)
+
+    def _charge(self, write: Write, lost_s: float, now: float) -> None:
+        late_s = 0.0 if write.deadline == FIRST else now - write.deadline
+        made_up_s = min(max(late_s, lost_s), CATCH_UP_S)
+        self._free_at = max(self._free_at, now - made_up_s) + write.length / self.rate
+        if write.goes_on is not None:
+            self._opens_at = max(self._free_at, now) + _READ_S if write.goes_on else 0.0

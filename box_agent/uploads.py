@@ -1,7 +1,9 @@
 """Serving leases: a chunk's files to players, and a copy's own bytes and digests to viewers and boxes."""
 
 import asyncio
+import math
 import socket
+from collections import OrderedDict
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import suppress
 from functools import partial
@@ -39,11 +41,14 @@ from boxfleet_wire.protocol.lease import (
     name_check,
 )
 from boxfleet_wire.protocol.messages import Resume, Resumed
+from boxfleet_wire.util.bounded_table import remember
 from boxfleet_wire.util.changes import Changes
 
 AskTracker = Callable[[Resume], Awaitable[Resumed | None]]  # None: the tracker cannot be reached
 
 _NO_SUCH_FILE = "this lease is for another file"
+_AT_ONCE_S = 0.7  # for a segment's last bytes to arrive, and for the next request to come through the tracker
+_STREAMS_REMEMBERED = 256
 
 
 class Uploads:
@@ -57,6 +62,7 @@ class Uploads:
         self.sent_bytes = 0
         self.refusals = {"bad_lease": 0, "no_slot": 0}
         self.last_player_at = 0.0
+        self.sent_at: OrderedDict[int, float] = OrderedDict()  # by stream, when its last response ended
 
     def drop(self, stream: int, serial: int) -> None:
         active = self.streams.drop(stream, serial, self.clock())
@@ -271,7 +277,9 @@ class Upload:
         pace = Pace(box.gauge.uplink, self._request.headers.get(PACE_HEADER), most_rate, piece_size, own_rate)
         is_short = PACE_HEADER not in self._request.headers and size <= limits.LEND_S * pace.rate
         if lease.flags & SEGMENTED or is_short:  # such as a segment that another box relays
-            pace.as_segment(size)
+            # A player whose buffer has room asks for the next segment as soon as it has the last.
+            since_last_s = box.clock() - box.sent_at.get(lease.stream, -math.inf)
+            pace.as_segment(size, is_urgent=since_last_s < _AT_ONCE_S)
         return pace
 
     async def _send(self, copy: StoredCopy, start: int, stop: int) -> AsyncGenerator[Block, None]:
@@ -305,6 +313,8 @@ class Upload:
                         await request.writer.drain()
                         self._wait_for_viewer(False)
                     start += len(data)
+        box.sent_at.pop(self._lease.stream, None)
+        remember(box.sent_at, self._lease.stream, box.clock(), _STREAMS_REMEMBERED)
 
     def _wait_for_viewer(self, waiting: bool) -> None:
         if (active := self._active) is not None:

@@ -5,10 +5,10 @@ import sys
 from pathlib import Path
 
 from benchmarks.harness import Needs, state_needs
-from benchmarks.network import frozen, lossy, players, slow
+from benchmarks.network import frozen, lossy, players
 from boxfleet import BoxfleetError
 
-PARTS = {"players": players.measure, "slow": slow.measure, "lossy": lossy.measure, "frozen": frozen.measure}
+PARTS = {"players": players.measure, "lossy": lossy.measure, "frozen": frozen.measure}
 
 
 def main() -> None:

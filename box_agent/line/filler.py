@@ -11,7 +11,7 @@ from aiohttp import web
 
 from box_agent.line.meter import Meter, MeteredConnection
 from box_agent.line.testing import LineTest
-from box_agent.uplink import FIRST, Uplink
+from box_agent.uplink import FIRST, Uplink, Write
 from boxfleet_wire import limits
 from boxfleet_wire.http.media import refusal
 from boxfleet_wire.protocol import messages
@@ -73,7 +73,7 @@ class Filler:
             with suppress(ConnectionError):
                 await response.prepare(request)
                 while not self._answer.done():
-                    await self._uplink.turn(FIRST, len(block))
+                    await self._uplink.turn(Write(FIRST, len(block)))
                     connection.written += len(block)
                     await response.write(block)
                     await asyncio.sleep(0)

@@ -17,7 +17,7 @@ from box_agent.line.meter import Meter, MeteredConnection
 from box_agent.line.sample import LineSample
 from box_agent.line.testing import LineTest
 from box_agent.streams import ActiveStreams
-from box_agent.uplink import FIRST, Uplink
+from box_agent.uplink import FIRST, Uplink, Write
 from boxfleet_wire import limits
 from boxfleet_wire.http.network import is_loopback
 from boxfleet_wire.protocol import messages
@@ -97,7 +97,7 @@ class Gauge:
                 is_learning = self._echo is not None and self._echo.is_new
                 await asyncio.sleep(estimator.next_sample_s(self._usual_s / (_HASTE if is_learning else 1)))
                 if self._echo is not None:  # between two writes, the box's own bytes should all have left
-                    await self.uplink.turn(FIRST, round(_ECHO_S * self.uplink.rate))
+                    await self.uplink.turn(Write(FIRST, round(_ECHO_S * self.uplink.rate)))
                 now = self._clock()
                 reading = self.meter.read(now - sampled_at)
                 is_queued = self._echo is not None and await self._echo.finds_queue(estimator.line_rate, now)

@@ -143,12 +143,13 @@ async def test_behind_a_redirecting_gateway_while_the_tracker_is_down(fleet, one
 
 async def die_in_mid_segment(fleet):
     """Stop the first box once it has sent the beginning of another segment."""
-    begun, stuck = set(), set()
+    stuck = set()
 
-    def one_write_each(deadline, length):
-        response = asyncio.current_task()
-        (stuck if (response, deadline) in begun else begun).add((response, deadline))
-        return asyncio.Future() if stuck else turn(deadline, length)
+    def one_write_each(write):
+        if write.opens:
+            return turn(write)
+        stuck.add(write)
+        return asyncio.Future()
 
     uplink = fleet.boxes[0].gauge.uplink
     turn, uplink.turn = uplink.turn, one_write_each

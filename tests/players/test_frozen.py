@@ -12,15 +12,14 @@ PATIENCE_S = 100  # less than the 120 s for which hls.js would wait by itself
 
 def freeze_one_response(boxes):
     """The first response to need a second write never gets it, but its box goes on answering pings."""
-    begun, frozen = set(), {}
+    frozen = {}
 
     def freezing(box, turn):
-        def unless_frozen(deadline, length):
-            response = asyncio.current_task()
-            if (response, deadline) in begun and not frozen:
-                frozen[response] = box
-            begun.add((response, deadline))
-            return asyncio.Future() if response in frozen else turn(deadline, length)
+        def unless_frozen(write):
+            is_later = write.goes_on is not None and not write.opens
+            if is_later and not frozen:
+                frozen[asyncio.current_task()] = box
+            return asyncio.Future() if asyncio.current_task() in frozen else turn(write)
 
         return unless_frozen
 

@@ -31,15 +31,18 @@ class Line:
         self.loop.time = lambda: self._selector.now
         self.uplink, self.writes = Uplink(streams * RATE, self.loop.time), {}
 
-    async def respond(self, name, size=1e12, after_s=0, header=None, varies=False, is_segment=False):
+    async def respond(
+        self, name, size=1e12, after_s=0, header=None, varies=False, is_segment=False, urgent=False, read_s=0
+    ):
         await asyncio.sleep(after_s)
         active, writes = ActiveStream(None, 1, self.loop.time()), self.writes.setdefault(name, [])
         pace = Pace(self.uplink, header, RATE, 65536, varies)
         if is_segment:
-            pace.as_segment(size)
+            pace.as_segment(size, urgent)
         while len(writes) * pace.write_bytes < size:
             if await pace.take_turn(active, pace.write_bytes):
                 writes.append(self.loop.time() - 1000)
+                await asyncio.sleep(read_s)
 
     def run(self, seconds, *responses):
         """Gives the seconds of play that each has sent."""
@@ -76,12 +79,24 @@ def test_segments_leave_one_after_another_at_the_lines_full_rate():
     assert spans == [pytest.approx((at, at + 1), abs=0.06) for at in range(3)]
 
 
+def test_a_segment_does_not_begin_while_the_one_before_reads_from_its_disk():
+    line = Line(4)
+    line.run(9, *(line.respond(at, 4 * RATE, at / 10, is_segment=True, read_s=0.04) for at in range(2)))
+    assert line.writes[0][-1] < line.writes[1][0] < line.writes[0][-1] + 0.05
+
+
+def test_a_player_that_is_short_of_buffer_goes_next_but_cuts_into_no_segment():
+    line = Line(4)
+    line.run(9, *(line.respond(at, 4 * RATE, at / 10, is_segment=True, urgent=at == 2) for at in range(3)))
+    assert [writes[0] for writes in line.writes.values()] == pytest.approx([0, 2, 1], abs=0.06)
+
+
 def test_a_segment_goes_before_what_is_lent_and_after_what_is_due():
     line = Line(4)
     line.run(10, line.respond("file"), line.respond("segment", 6 * RATE, 2, is_segment=True))
     began, *_, ended = line.writes["segment"]
-    assert (began, ended) == pytest.approx((2, 4), abs=0.1)
-    assert sum(began < at < ended for at in line.writes["file"]) == pytest.approx(20, abs=2)
+    assert (began, ended) == pytest.approx((2, 3.9), abs=0.1)
+    assert sum(began < at < ended for at in line.writes["file"]) == pytest.approx(17, abs=3)
 
 
 def test_no_response_is_silent_for_long_behind_long_segments():
