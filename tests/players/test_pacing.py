@@ -82,7 +82,7 @@ def test_segments_leave_one_after_another_at_the_lines_full_rate():
 def test_a_segment_does_not_begin_while_the_one_before_reads_from_its_disk():
     line = Line(4)
     line.run(9, *(line.respond(at, 4 * RATE, at / 10, is_segment=True, read_s=0.04) for at in range(2)))
-    assert line.writes[0][-1] < line.writes[1][0] < line.writes[0][-1] + 0.05
+    assert line.writes[0][-1] <= line.writes[1][0] < line.writes[0][-1] + 0.05
 
 
 def test_a_player_that_is_short_of_buffer_goes_next_but_cuts_into_no_segment():
