@@ -12,9 +12,8 @@ from boxfleet.comparison.report import render
 
 @pytest.fixture(scope="module")
 def comparison():
-    slow = [{"count": 3}, {"count": 1, "real_uplink": "2Mbit"}]
-    fleet = {"uplink": "12Mbit", "box_groups": slow, "titles": 20, "duration": "1m", "length": 10, "runs": 2}
-    return boxfleet.compare(**fleet, admission=["bounded", "idlest"], workers=1)
+    fleet = {"boxes": 4, "uplink": "12Mbit", "titles": 20, "duration": "1m", "length": 10, "runs": 2}
+    return boxfleet.compare(**fleet, downlink="2.5Mbit", admission=["bounded", "idlest"], workers=1)
 
 
 def with_quality(comparison, leader, rival):
