@@ -31,7 +31,7 @@ from boxfleet_wire.protocol.lease import OWNED, box_id
 from boxfleet_wire.protocol.link import BOX_ROUTE, Link
 from boxfleet_wire.protocol.trackers import Trackers
 from boxfleet_wire.util.backoff import Backoff
-from boxfleet_wire.util.logs import Log
+from boxfleet_wire.util.logs import Log, in_mbit
 from boxfleet_wire.util.tasks import cancel_all
 
 log = Log("box")
@@ -223,7 +223,7 @@ class Agent:
             self.gauge.linked(self._link.peer)
             log.info("joined", box=self.name, url=url, copies=len(self.cache.store.copies))
             if 0 < (self._settings.uplink or 0) < welcome.least_rate:
-                lowest = f"{8 * welcome.least_rate / 1e6:.3g}Mbit"
+                lowest = in_mbit(welcome.least_rate)
                 log.warning("--uplink is too low for any stream", box=self.name, needed=lowest)
         self._welcomed = True
         self.joined.set()

@@ -37,13 +37,16 @@ class Pace:
         self._segment_due: float | None = None
         self._soon_s, self._size, self._sent = 0.0, 0, 0
         self._asked_at: float | None = None  # for the write that is waiting
-        self._patience_s = limits.FIRST_TURN_S
         self._turn: Turn | None = None
 
     def as_segment(self, size: int, is_urgent: bool = False) -> None:
         self._size, play_s = size, size / self.rate
         self._soon_s = _SOONER * play_s
         self._segment_due = self._uplink.clock() + (self._soon_s if is_urgent else play_s)
+
+    @property
+    def _patience_s(self) -> float:
+        return limits.TURN_S if self._sent else limits.FIRST_TURN_S
 
     @property
     def is_held_too_long(self) -> bool:
@@ -92,7 +95,7 @@ class Pace:
 
     def _charge(self, active: ActiveStream, length: int, asked_at: float) -> None:
         """What a stream has lost by waiting for its turn, it may make up later."""
-        now, self._asked_at, self._patience_s = self._uplink.clock(), None, limits.TURN_S
+        now, self._asked_at = self._uplink.clock(), None
         self._sent += length
         if self._segment_due is not None:
             self._segment_due = min(self._segment_due, now + self._soon_s)

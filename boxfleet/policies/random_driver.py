@@ -172,7 +172,7 @@ class RandomDriver:
     def change_line(self) -> None:
         box, share = self._box(), self.random.choice((0, 0.3, 0.7, 1, 1, 1))
         declared = self.boxes[box]
-        present = declared.on_line(share * (declared.uplink or declared.slots or 0), slot_rate=1)
+        present = declared.on_line(share * declared.rate(slot_rate=1), slot_rate=1)
         self.carry_out(self.core.resize_upload(box, present, self.now))
 
     def toggle_drain(self) -> None:

@@ -6,7 +6,6 @@ from typing import Final, NamedTuple
 from boxfleet.scenario.boxes import box_specs, groups_of
 from boxfleet.scenario.scenario import Scenario
 from boxfleet_wire.errors import InputError
-from tracker.core import Capacity
 
 RATES: Final = ("real_uplink", "--downlink", "slow-box")  # the settings that limit the rate of a line
 
@@ -17,14 +16,10 @@ class RealLine(NamedTuple):
     packet_loss: float = 0.0
 
 
-def declared_rate(box: Capacity, slot_rate: float) -> float:
-    return box.uplink or (box.slots or 0) * slot_rate
-
-
 def box_lines(scenario: Scenario, slot_rate: float) -> list[RealLine]:
     """One entry a box. Without `real_uplink`, a line carries just what its box declares."""
     return [
-        RealLine(group.real_uplink or declared_rate(box, slot_rate), group.delay, group.packet_loss)
+        RealLine(group.real_uplink or box.rate(slot_rate), group.delay, group.packet_loss)
         for box, group in zip(box_specs(scenario), groups_of(scenario), strict=True)
     ]
 

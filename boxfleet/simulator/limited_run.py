@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from boxfleet.scenario.lines import declared_rate
 from boxfleet.simulator.agenda import Agenda, Process
 from boxfleet.simulator.line import Download, SimulatedLine
 from boxfleet.simulator.parts import Span
@@ -52,7 +51,7 @@ class LimitedRun(Run):
         self._agenda = Agenda()
         self._slot_rate = float(prepared.ladders.top_rates.max())
         self._lines = [
-            SimulatedLine(self._agenda, declared_rate(box, self._slot_rate), line.rate)
+            SimulatedLine(self._agenda, box.rate(self._slot_rate), line.rate)
             for box, line in zip(prepared.boxes, prepared.lines, strict=True)
         ]
         self._sampled: set[int] = set()  # the boxes whose lines have not always been as declared

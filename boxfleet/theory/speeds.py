@@ -60,7 +60,7 @@ def _most_sent(box: Capacity, rates: Floats, top: float) -> Floats:
     """For each of the rising rates, the bytes a second that the box can send in streams at least so fast."""
     speed = _speed(box)
     if speed >= rates[-1]:
-        return np.full(len(rates), box.uplink or (box.slots or 0) * top)
+        return np.full(len(rates), box.rate(top))
     fastest = rates[rates <= speed].max(initial=0)
     most: Floats = np.minimum(speed // rates * fastest, box.uplink or 0)
     return most

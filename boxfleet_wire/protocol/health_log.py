@@ -1,13 +1,13 @@
 """How a box and its tracker both log a change in its health."""
 
 from boxfleet_wire.protocol.box_health import CAUSES, BoxHealth
-from boxfleet_wire.util.logs import Log
+from boxfleet_wire.util.logs import Log, in_mbit
 
 
 def log_health(log: Log, box: str, health: BoxHealth, declared: float, measured: float, sent: float) -> None:
     """The rates are in bytes a second."""
     rates = {"declared": declared, "measured": measured, "sent": sent}
-    shown = {name: f"{8 * rate / 1e6:.3g}Mbit" for name, rate in rates.items()}
+    shown = {name: in_mbit(rate) for name, rate in rates.items()}
     if health == "ok":
         log.info("box healthy again", box=box, **shown)
     else:

@@ -20,6 +20,11 @@ class Log:
         self._logger.warning(event, extra={"fields": fields})
 
 
+def in_mbit(rate: float) -> str:
+    """Bytes a second, as `--uplink` would take them."""
+    return f"{8 * rate / 1e6:.3g}Mbit"
+
+
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         fields = dict(getattr(record, "fields", {}))

@@ -11,7 +11,7 @@ from tracker.plane.control_plane import ControlPlane
 def metrics(control: ControlPlane, title_count: int) -> list[Metric]:
     boxes, core, counted = control.roster.by_index, control.core, control.statistics
     up = [box for box in boxes if box.up]
-    draining = sum(box.leaving or box.id in control.fitness.drained for box in up)
+    draining = sum(map(control.fitness.is_draining, up))
     states = {"up": len(up) - draining, "draining": draining, "down": len(boxes) - len(up)}
     healths = dict.fromkeys(map(str, CAUSES), 0) | Counter[str](box.condition.health for box in up)
     accepted = dict(zip(outcomes.NAMES, counted.outcomes[: outcomes.NO_COPY], strict=False))

@@ -51,7 +51,7 @@ class Presenter:
     def state_of(self, box: BoxRecord) -> shapes.State:
         if not box.up:
             return "down"
-        return "draining" if box.leaving or box.id in self._control.fitness.drained else "up"
+        return "draining" if self._control.fitness.is_draining(box) else "up"
 
     def uplink(self, box: BoxRecord) -> int | None:
         return box.capacity.uplink and self._control.fitness.stated_rate(box)

@@ -25,12 +25,14 @@ class Fitness:
         self._dispatcher, self._log_health = dispatcher, log_health
         self.drained: set[str] = set()  # by the operator
 
+    def is_draining(self, box: BoxRecord) -> bool:
+        return box.leaving or box.id in self.drained
+
     def stated_rate(self, box: BoxRecord) -> int:
         """The bytes a second that it has declared, or with `--uplink auto` has measured."""
-        slots, uplink = box.capacity.slots or 0, box.capacity.uplink
-        if uplink == limits.AUTO_UPLINK:
+        if box.capacity.uplink == limits.AUTO_UPLINK:
             return box.condition.measured.uplink or 0
-        return uplink or round(slots * self._titles.slot_rate)
+        return round(box.capacity.rate(self._titles.slot_rate))
 
     def measured_rate(self, box: BoxRecord) -> int:
         measured, stated = box.condition.measured.uplink, self.stated_rate(box)
@@ -43,7 +45,7 @@ class Fitness:
             return
         if condition.measured.uplink is not None:
             present = present.on_line(condition.measured.uplink, self._titles.slot_rate)
-        if box.leaving or box.id in self.drained or condition.health in ("unreachable", "complaints"):
+        if self.is_draining(box) or condition.health in ("unreachable", "complaints"):
             self._dispatcher.carry_out(core.drain(box.index, now), now)
         else:
             core.undrain(box.index, now)
@@ -72,7 +74,7 @@ class Fitness:
         """A box is barred when it has failed several viewers, and no fewer than it is serving."""
         condition = box.condition
         condition.sent_rate = sent_rate
-        if condition.measured.uplink is not None:  # the slot rate may have changed
+        if box.capacity.slots and condition.measured.uplink is not None:  # the slot rate may have changed
             self.apply(box, now)
         if not condition.complaints:
             return

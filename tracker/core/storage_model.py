@@ -18,6 +18,10 @@ class Capacity(NamedTuple):
     storage_titles: int | None = None
     storage_bytes: int | None = None
 
+    def rate(self, slot_rate: float) -> float:
+        """The bytes a second that it uploads at most."""
+        return self.uplink or (self.slots or 0) * slot_rate
+
     def on_line(self, rate: float, slot_rate: float) -> "Capacity":
         """What is left of it on a line that carries so many bytes a second."""
         if self.uplink is not None:
