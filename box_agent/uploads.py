@@ -279,7 +279,8 @@ class Upload:
         if lease.flags & SEGMENTED or is_short:  # such as a segment that another box relays
             # A player whose buffer has room asks for the next segment as soon as it has the last.
             since_last_s = box.clock() - box.sent_at.get(lease.stream, -math.inf)
-            pace.as_segment(size, is_urgent=since_last_s < _AT_ONCE_S)
+            feeds_a_box = lease.flags == OWNED  # whose own viewers wait behind it
+            pace.as_segment(size, is_urgent=feeds_a_box or since_last_s < _AT_ONCE_S)
         return pace
 
     async def _send(self, copy: StoredCopy, start: int, stop: int) -> AsyncGenerator[Block, None]:
