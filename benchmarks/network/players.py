@@ -2,7 +2,7 @@
 
 import tempfile
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,8 +22,12 @@ class Course(NamedTuple):
     """What a line does."""
 
     mbit: float
-    falls_at_s: float = 0.0
+    falls_after_s: float = 0.0  # of sending at its full rate, so a player that starts late has as long
     to: float = 1.0  # the share of its rate that it keeps
+
+    @property
+    def rate(self) -> float:
+        return self.mbit * 125_000
 
 
 COURSES = {
@@ -35,12 +39,26 @@ COURSES = {
 Pair = tuple[watchers.Seen, watchers.Seen]  # by ours, and by hls.js
 
 
+def _as_they_fall(
+    courses: Sequence[Course], sent_bytes: Callable[[int], int]
+) -> Iterator[tuple[int, Course]]:
+    """Gives each line's number and course, when it has carried all that it does before its fall."""
+    standing, deadline = dict(enumerate(courses)), time.monotonic() + SECONDS
+    while standing:
+        if time.monotonic() > deadline:
+            raise TimeoutError("a player has not fetched enough for its line to fall")
+        time.sleep(0.05)
+        for line, course in list(standing.items()):
+            if sent_bytes(line) >= course.falls_after_s * course.rate:
+                yield line, standing.pop(line)
+
+
 def watch_side_by_side(
     film: Path, courses: Mapping[str, Course], hls_js: str, chromium: str
 ) -> dict[str, Pair]:
     twice = [course for course in courses.values() for _ in range(2)]
     with Children("error") as children:
-        network = EmulatedNetwork(children, [RealLine(course.mbit * 125_000) for course in twice], None, 1)
+        network = EmulatedNetwork(children, [RealLine(course.rate) for course in twice], None, 1)
         viewers = network.viewers.start("the players", watchers.__name__)
         servers = [host.start("a server", "origin") for host in network.boxes]
         urls = [
@@ -48,10 +66,8 @@ def watch_side_by_side(
             for host, server in zip(network.boxes, servers, strict=True)
         ]
         children.ask(viewers, watchers.Job(urls[::2], urls[1::2], film.name, hls_js, chromium))
-        began = time.monotonic()
-        for at_s, line in sorted((course.falls_at_s, line) for line, course in enumerate(twice)):
-            time.sleep(max(0.0, began + at_s - time.monotonic()))
-            network.slow(line, twice[line].to)
+        for line, course in _as_they_fall(twice, lambda line: children.ask(servers[line]).sent_bytes):
+            network.slow(line, course.to)
         return dict(zip(courses, children.hear(viewers), strict=True))
 
 
