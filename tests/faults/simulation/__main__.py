@@ -1,6 +1,7 @@
 """`python -m tests.faults.simulation` runs 10,000 seeds; `--replay SEED` tells one seed's story."""
 
 import argparse
+import logging
 import sys
 import time
 from collections import Counter
@@ -22,6 +23,7 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--replay", type=int, metavar="SEED")
     arguments = parser.parse_args()
+    logging.disable(logging.WARNING)  # of the faults themselves
     if arguments.replay is not None:
         return replay(arguments.replay)
     state_needs("faults", Needs(memory_gb=0.3))

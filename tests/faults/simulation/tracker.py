@@ -25,7 +25,7 @@ class Tracker(Host):
 
     def __init__(self, world, name):
         super().__init__(world.clock, name)
-        self.world, self.ends, self.joining = world, [], False
+        self.world, self.ends, self.describing = world, [], False
 
     def start(self):
         self.alive = True
@@ -48,12 +48,19 @@ class Tracker(Host):
         clocks = Clocks(lambda: self.clock.now, lambda: 1000 + self.clock.now)
         self.plane = plane = ControlPlane(settings, world.catalogue, Standing(), clocks)
         plane.tickets.grant = partial(self._checked_grant, plane.tickets.grant)
+        plane.dispatcher.describe_anew = partial(self._describe_anew, plane.dispatcher.describe_anew)
         plane.take_over(term, world.snapshot and decode_snapshot(world.snapshot))
 
     def _checked_grant(self, grant, ticket, *rest):
         is_up = ticket.stream.box >= 0 and self.plane.tickets.box_of(ticket).up
         assert is_up, "a viewer was sent to a box that is known to be gone"
         return grant(ticket, *rest)
+
+    def _describe_anew(self, describe_anew, *arguments):
+        """That is sent as an order to fill, but fetches nothing."""
+        self.describing = True
+        describe_anew(*arguments)
+        self.describing = False
 
     def now(self):
         return self.plane.now()
@@ -96,7 +103,7 @@ class Tracker(Host):
     def accept_box(self, end):
         def send(message):
             if isinstance(message, messages.FillOrder) and not self.plane.core.fills_allowed:
-                assert self.joining, "a fill at the wrong time"
+                assert self.describing, "a fill at the wrong time"
             self.tell(end, message)
 
         def join(batch):
@@ -105,9 +112,7 @@ class Tracker(Host):
                 return
             self.meet(first[0].term)
             end.hear = lambda batch: self.plane.boxes.receive(caller, batch, self.now())
-            self.joining = True  # when a box is told anew what its copies are
             self.plane.boxes.join(caller, first[0], first[1:], self.now())
-            self.joining = False
 
         caller, first = Caller(send, end.close, end.peer.host.name), []
         end.hear, end.lost = join, lambda: self.plane.boxes.hang_up(caller, self.now())

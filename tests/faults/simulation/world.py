@@ -193,7 +193,9 @@ class World(Host):
             box = self.boxes_by_url[record.url]
             if box.streams.held or box.serving:
                 return f"slots have leaked at {box.name}"
-            if record.condition.health != "ok" or not tracker.plane.core.state.in_service[record.index]:
+            # An operator's order to end a drain is lost if no tracker is active then.
+            is_due = record.id not in tracker.plane.fitness.drained
+            if record.condition.health != "ok" or tracker.plane.core.state.in_service[record.index] != is_due:
                 return f"{box.name} is not given viewers again"
             if record.filling or box.fills:
                 return f"a fill to {box.name} never ends"
