@@ -3,11 +3,12 @@
 import asyncio
 import socket
 import time
-from contextlib import closing, suppress
+from contextlib import suppress
 
 import pytest
 from yarl import URL
 
+from benchmarks.lines.throttle import Throttle
 from benchmarks.ports import free_port
 from box_agent.line import meter
 from boxfleet_wire import limits
@@ -18,39 +19,16 @@ from tests.support.ladders import Player, write_ladder
 UPLINK, SIZE = 1_000_000, 6_000_000
 
 
-class Forward:
-    """A port forward or proxy in front of a box."""
-
-    def __init__(self):
-        self.port, self.box_port, self.rate = free_port(), free_port(), 1e12
-        self._free_at, self._relays = 0, set()
-
-    async def open(self):
-        self._server = await asyncio.start_server(self._relay, "127.0.0.1", self.port)
-
-    def close(self):
-        self._server.close()
-        for relay in self._relays:
-            relay.cancel()
-
-    async def _relay(self, reader, writer):
-        self._relays.add(asyncio.current_task())
-        with suppress(OSError, asyncio.CancelledError), closing(writer):
-            from_box, to_box = await asyncio.open_connection("127.0.0.1", self.box_port)
-            await asyncio.gather(self._pump(reader, to_box), self._pump(from_box, writer))
-
-    async def _pump(self, reader, writer):
-        with suppress(OSError), closing(writer):
-            while (block := await reader.read(8192)) and not writer.is_closing():
-                self._free_at = max(self._free_at, time.monotonic() - 0.1) + len(block) / self.rate
-                writer.write(block)
-                await asyncio.sleep(self._free_at - time.monotonic())
+async def open_forward():
+    """A port forward or proxy, for a box to stand behind."""
+    await (forward := Throttle("127.0.0.1", free_port(), free_port())).open()
+    return forward
 
 
 @pytest.fixture
 async def forward(fleet):
     """The fleet's one box is behind it, and has a film that takes a fifth of its uplink."""
-    await (forward := Forward()).open()
+    forward = await open_forward()
     write_noise(fleet.media / "film.mp4", SIZE)
     await fleet.start(boxes=0, slot_rate=UPLINK / 5)
     advertise = f"http://127.0.0.1:{forward.port}"
@@ -133,7 +111,7 @@ async def test_only_the_tracker_can_make_a_box_send_filler(fleet, forward):
 
 
 async def test_a_box_on_auto_finds_its_rate_and_is_healthy(fleet):
-    await (forward := Forward()).open()
+    forward = await open_forward()
     forward.rate, advertise = 600_000, f"http://127.0.0.1:{forward.port}"
     write_noise(fleet.media / "film.mp4", 1000)
     await fleet.start(boxes=0)
