@@ -118,7 +118,7 @@ function boxRates(box) {
   const declared = box.uplink ?? box.slots * fleet.slot_rate;
   const rates = { declared, measured: box.measured_uplink, sent: box.sent_rate };
   return Object.entries(rates).map(([name, rate]) =>
-    html("div", { class: "quiet" }, html("span", {}, name), html("span", {}, bitRate(rate))));
+    html("div", { class: "rate" }, html("span", { class: "quiet" }, name), html("span", {}, bitRate(rate))));
 }
 
 function boxCard(box) {
