@@ -160,7 +160,8 @@ async def test_a_disk_that_is_really_full_costs_no_viewer_a_byte(small_disk, fle
     for turn in range(3):
         viewings = [watch_film(name, f"{turn}-{viewer}") for name in films for viewer in range(2)]
         assert all(await asyncio.gather(*viewings, watch_show(), watch_show()))
-    assert box.uploads.sent_bytes > 512 * limits.KIB
+    if through != "gateway":  # which may leave the box at any byte, once its copy is dropped
+        assert box.uploads.sent_bytes > 512 * limits.KIB
     warnings = [record.getMessage() for record in caplog.records if record.levelno >= logging.WARNING]
     assert warnings == ["cannot write to the cache; offering less storage"]
 
