@@ -68,22 +68,23 @@ class Pace:
             self._asked_at = None
             return False
         if early_s > 0 and self._segment_due is None:
-            has_turn = await self._wait(now + limits.LEND_S, length, early_s)
+            has_turn = await self._wait(Write(now + limits.LEND_S, length), early_s)
         elif (patience_s := asked_at + self._patience_s - now) > 0:
-            has_turn = await self._wait(
-                self._segment_due or active.due + length / self.rate, length, patience_s
-            )
+            has_turn = await self._wait(self._in_turn(active, length), patience_s)
         else:
-            has_turn = await self._wait(FIRST, length, self._patience_s)
+            overdue = self._in_turn(active, length)._replace(deadline=FIRST, opens=False)
+            has_turn = await self._wait(overdue, self._patience_s)
         if has_turn:
             self._charge(active, length, asked_at)
         return has_turn
 
-    async def _wait(self, deadline: float, length: int, most_s: float) -> bool:
-        write = Write(deadline, length)
-        if self._segment_due is not None:
-            opens = not self._sent and deadline != FIRST
-            write = Write(deadline, length, opens, goes_on=self._sent + length < self._size)
+    def _in_turn(self, active: ActiveStream, length: int) -> Write:
+        if self._segment_due is None:
+            return Write(active.due + length / self.rate, length, is_paced=True)
+        goes_on = self._sent + length < self._size
+        return Write(self._segment_due, length, opens=not self._sent, goes_on=goes_on)
+
+    async def _wait(self, write: Write, most_s: float) -> bool:
         turn = self._turn = self._uplink.turn(write)
         if turn.done():
             return turn.result()

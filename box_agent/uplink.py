@@ -27,6 +27,12 @@ class Write(NamedTuple):
     length: int
     opens: bool = False  # it is a segment's first
     goes_on: bool | None = None  # for a segment, whether more of it follows
+    is_paced: bool = False  # it keeps a long file at its stream's rate
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Paced writes take no more than their streams' rates, so even a hurried segment lets them by."""
+        return not (self.is_paced or self.deadline == FIRST), self.deadline
 
 
 class Uplink:
@@ -36,7 +42,7 @@ class Uplink:
         self.clock, self.is_held = clock, False
         self._free_at = 0.0  # when all that was written so far has left
         self._opens_at = 0.0  # when another segment may begin
-        self._waiting: list[tuple[float, int, Write, Turn]] = []  # a heap by deadline
+        self._waiting: list[tuple[tuple[bool, float], int, Write, Turn]] = []  # a heap by rank
         self._order = itertools.count()
         self._timer: asyncio.Handle | None = None
 
@@ -54,7 +60,7 @@ class Uplink:
 
     def turn(self, write: Write) -> Turn:
         turn: Turn = asyncio.get_running_loop().create_future()
-        heapq.heappush(self._waiting, (write.deadline, next(self._order), write, turn))
+        heapq.heappush(self._waiting, (write.rank, next(self._order), write, turn))
         if self._timer is None:
             self._give_turns(_BURST_S)
         elif self._waiting[0][3] is turn:
@@ -65,9 +71,9 @@ class Uplink:
     def _give_turns(self, lost_s: float = CATCH_UP_S) -> None:
         self._timer, waiting, now = None, self._waiting, self.clock()
         while waiting:
-            deadline, _, write, turn = waiting[0]
+            _, _, write, turn = waiting[0]
             if not turn.done():
-                if self.is_held and deadline != FIRST:
+                if self.is_held and write.deadline != FIRST:
                     return
                 if (wait_s := max(self._free_at, self._opens_at if write.opens else 0.0) - now) > 0:
                     self._timer = asyncio.get_running_loop().call_later(max(wait_s, 0.001), self._give_turns)

@@ -99,6 +99,16 @@ def test_a_segment_goes_before_what_is_lent_and_after_what_is_due():
     assert sum(began < at < ended for at in line.writes["file"]) == pytest.approx(17, abs=3)
 
 
+@pytest.mark.parametrize("urgent", [False, True])
+def test_a_hurried_segment_holds_up_no_reader_that_is_kept_to_its_rate(urgent):
+    line = Line(4)
+    readers = [line.respond(name, header="inf 0") for name in range(3)]
+    line.run(12, *readers, line.respond("segment", 8 * RATE, 1, is_segment=True, urgent=urgent))
+    for name in range(3):
+        assert max(at - number / 10 for number, at in enumerate(line.writes[name])) < 0.1
+    assert line.writes["segment"][-1] == pytest.approx(1 + 8, abs=0.2)
+
+
 def test_no_response_is_silent_for_long_behind_long_segments():
     line = Line(4)
     line.run(30, *(line.respond(at, 20 * RATE, is_segment=True) for at in range(4)))
