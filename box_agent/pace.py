@@ -17,7 +17,8 @@ from boxfleet_wire import limits
 _TICK_S: Final = 0.1
 _MOST_WRITE_BYTES: Final = 512 * limits.KIB
 _LEAST_WAIT_S: Final = 0.001
-_SOONER: Final = 0.25  # of a segment's play time
+_SOON: Final = 0.25  # of its play time, within which a hurried segment is due
+_MOST_HURRY_S: Final = 3.0  # by which that may bring a deadline forward, and so make other segments late
 
 
 class Pace:
@@ -41,7 +42,7 @@ class Pace:
 
     def as_segment(self, size: int, is_urgent: bool = False) -> None:
         self._size, play_s = size, size / self.rate
-        self._soon_s = _SOONER * play_s
+        self._soon_s = max(_SOON * play_s, play_s - _MOST_HURRY_S)
         self._segment_due = self._uplink.clock() + (self._soon_s if is_urgent else play_s)
 
     @property

@@ -109,6 +109,15 @@ def test_a_hurried_segment_holds_up_no_reader_that_is_kept_to_its_rate(urgent):
     assert line.writes["segment"][-1] == pytest.approx(1 + 8, abs=0.2)
 
 
+@pytest.mark.parametrize("long_s", [8, 12, 30])
+def test_a_long_response_in_a_hurry_makes_no_segment_more_than_three_seconds_late(long_s):
+    line, times = Line(2), range(1, 40, 4)
+    segments = [line.respond(at, 4 * RATE, at, is_segment=True) for at in times]
+    line.run(60, line.respond("long", long_s * RATE, is_segment=True, urgent=True), *segments)
+    assert max(line.writes[at][-1] - (at + 4) for at in times) < 3
+    assert line.writes["long"][-1] < long_s
+
+
 def test_no_response_is_silent_for_long_behind_long_segments():
     line = Line(4)
     line.run(30, *(line.respond(at, 20 * RATE, is_segment=True) for at in range(4)))
