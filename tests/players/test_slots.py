@@ -62,8 +62,10 @@ async def test_two_like_players_of_one_file_behind_one_address_are_two_viewings(
     await fleet.start(boxes=1, slots=2, slot_rate=1e8)
     url = watch_url(await front(fleet, through), "film.mp4")
     async with fleet.session.get(url) as first, fleet.session.get(url) as second:
+        assert requests(fleet) == 2
+        if through != "gateway":  # which reads from the box at a pace of its own
+            assert len(fleet.boxes[0].uploads.streams.held) == 2
         assert await first.read() == await second.read() == film
-    assert requests(fleet) == 2
     await until(lambda: len(fleet.boxes[0].uploads.sent_at) == 2)  # each had a stream of its own
 
 
