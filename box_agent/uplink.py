@@ -1,4 +1,4 @@
-"""Taking turns on the line: one write after another at its full rate, the earliest deadline first."""
+"""Taking turns on the line: one write after another at its full rate, paced ones first, then by deadline."""
 
 import asyncio
 import heapq
