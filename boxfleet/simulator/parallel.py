@@ -1,5 +1,6 @@
 """Runs jobs on this machine's cores, with loky, whose workers need no main guard in the user's script."""
 
+import io
 import os
 import sys
 import threading
@@ -59,6 +60,9 @@ def _start_worker(function: Callable[[Any], Any], parent: int) -> None:
     _function = function
     os.setsid()  # Ctrl-C is for the parent alone
     os.dup2(2, 1)  # what a policy prints must stay out of the parent's JSON
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # one write a line, so that the workers' lines do not mix
+            stream.reconfigure(line_buffering=True, write_through=False)
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
 
 

@@ -31,6 +31,19 @@ async def cell():
         return sorted(map_unordered(double, [1, 2], 2))
 print(asyncio.run(cell()))
 """
+# Both jobs have begun a line before either ends it.
+IN_STEP = """
+import pathlib, sys, time
+from boxfleet.simulator.parallel import map_unordered
+folder, stream = pathlib.Path(sys.argv[1]), sys.argv[2]
+def job(name):
+    print("begun", end=" ", file=getattr(sys, stream))
+    (folder / name).touch()
+    while len(list(folder.iterdir())) < 2:
+        time.sleep(0.01)
+    print("ended", file=getattr(sys, stream))
+list(map_unordered(job, ["one", "other"], 2))
+"""
 
 
 def test_answers_carry_their_positions_and_errors_come_back():
@@ -44,6 +57,13 @@ def test_answers_carry_their_positions_and_errors_come_back():
 def test_it_works_in_a_notebook_and_what_jobs_print_goes_to_stderr():
     done = subprocess.run([sys.executable, "-c", NOTEBOOK], capture_output=True, text=True)
     assert (done.stdout, done.stderr) == ("[(0, 2), (1, 4)]\n", "from a policy\n" * 2)
+
+
+@pytest.mark.parametrize("stream", ["stdout", "stderr"])
+def test_the_lines_of_two_jobs_do_not_mix_even_when_python_is_unbuffered(tmp_path, stream):
+    command, unbuffered = [sys.executable, "-c", IN_STEP, tmp_path, stream], {"PYTHONUNBUFFERED": "1"}
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | unbuffered, timeout=60)
+    assert done.stderr == "begun ended\n" * 2
 
 
 @pytest.mark.parametrize("stop", ["Ctrl-C", "kill -9"])
