@@ -16,6 +16,9 @@ from boxfleet_wire import limits
 
 _TICK_S: Final = 0.1
 _MOST_WRITE_BYTES: Final = 512 * limits.KIB
+# A slow stream's smallest write plays for longer than a tick, and its reader would stall while other such
+# streams took their turns. So all may write at one instant, and so may one that takes another's place.
+_LEAD_WRITES: Final = 2
 _LEAST_WAIT_S: Final = 0.001
 _SOON: Final = 0.25  # of its play time, within which a hurried segment is due
 _MOST_HURRY_S: Final = 3.0  # by which that may bring a deadline forward, and so make other segments late
@@ -81,7 +84,9 @@ class Pace:
 
     def _in_turn(self, active: ActiveStream, length: int) -> Write:
         if self._segment_due is None:
-            return Write(active.due + length / self.rate, length, is_paced=True)
+            play_s = length / self.rate
+            lead_s = _LEAD_WRITES * max(0.0, play_s - _TICK_S)
+            return Write(active.due + play_s, length, is_paced=True, lead_s=lead_s)
         goes_on = self._sent + length < self._size
         return Write(self._segment_due, length, opens=not self._sent, goes_on=goes_on)
 

@@ -28,6 +28,7 @@ class Write(NamedTuple):
     opens: bool = False  # it is a segment's first
     goes_on: bool | None = None  # for a segment, whether more of it follows
     is_paced: bool = False  # it keeps a long file at its stream's rate
+    lead_s: float = 0.0  # by which it may go before the line is free
 
     @property
     def rank(self) -> tuple[bool, float]:
@@ -42,6 +43,7 @@ class Uplink:
         self.clock, self.is_held = clock, False
         self._free_at = 0.0  # when all that was written so far has left
         self._opens_at = 0.0  # when another segment may begin
+        self._first_ends_at = 0.0  # no write leads into a FIRST one, which may be timing the empty line
         self._waiting: list[tuple[tuple[bool, float], int, Write, Turn]] = []  # a heap by rank
         self._order = itertools.count()
         self._timer: asyncio.Handle | None = None
@@ -75,16 +77,23 @@ class Uplink:
             if not turn.done():
                 if self.is_held and write.deadline != FIRST:
                     return
-                if (wait_s := max(self._free_at, self._opens_at if write.opens else 0.0) - now) > 0:
+                if (wait_s := self._may_go_at(write) - now) > 0:
                     self._timer = asyncio.get_running_loop().call_later(max(wait_s, 0.001), self._give_turns)
                     return
                 self._charge(write, lost_s, now)
                 turn.set_result(True)
             heapq.heappop(waiting)
 
+    def _may_go_at(self, write: Write) -> float:
+        if write.opens:
+            return max(self._free_at, self._opens_at)
+        return max(self._free_at - write.lead_s, self._first_ends_at)
+
     def _charge(self, write: Write, lost_s: float, now: float) -> None:
         late_s = 0.0 if write.deadline == FIRST else now - write.deadline
         made_up_s = min(max(late_s, lost_s), CATCH_UP_S)
         self._free_at = max(self._free_at, now - made_up_s) + write.length / self.rate
+        if write.deadline == FIRST:
+            self._first_ends_at = self._free_at
         if write.goes_on is not None:
             self._opens_at = max(self._free_at, now) + _READ_S if write.goes_on else 0.0

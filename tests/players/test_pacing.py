@@ -8,10 +8,11 @@ import pytest
 
 from box_agent.pace import Pace
 from box_agent.streams import ActiveStream
-from box_agent.uplink import Uplink
+from box_agent.uplink import FIRST, Uplink, Write
 from boxfleet_wire import limits
 
 RATE = 1e6  # of a stream
+SLOW_RATE = 2 * limits.LEAST_WRITE_BYTES  # at which a write plays for half a second
 
 
 class Hurried(selectors.DefaultSelector):
@@ -25,18 +26,18 @@ class Hurried(selectors.DefaultSelector):
 
 
 class Line:
-    def __init__(self, streams):
+    def __init__(self, streams, rate=RATE):
         self._selector = Hurried()
         self.loop = asyncio.SelectorEventLoop(self._selector)
         self.loop.time = lambda: self._selector.now
-        self.uplink, self.writes = Uplink(streams * RATE, self.loop.time), {}
+        self.uplink, self.writes, self._rate = Uplink(streams * rate, self.loop.time), {}, rate
 
     async def respond(
         self, name, size=1e12, after_s=0, header=None, varies=False, is_segment=False, urgent=False, read_s=0
     ):
         await asyncio.sleep(after_s)
         active, writes = ActiveStream(None, 1, self.loop.time()), self.writes.setdefault(name, [])
-        pace = Pace(self.uplink, header, RATE, 65536, varies)
+        pace = Pace(self.uplink, header, self._rate, 65536, varies)
         if is_segment:
             pace.as_segment(size, urgent)
         while len(writes) * pace.write_bytes < size:
@@ -133,3 +134,25 @@ def test_a_reader_at_its_own_pace_makes_up_for_a_hold():
     line.loop.call_later(3.4, line.uplink.follow, 4 * RATE, False)
     assert line.run(10, line.respond("paced", header="inf 0")) == [pytest.approx(10, abs=0.3)]
     assert not any(2.01 < at < 3.39 for at in line.writes["paced"])
+
+
+def test_slow_streams_on_a_full_line_do_not_wait_for_each_others_writes():
+    line = Line(4, SLOW_RATE)
+    line.run(9.9, *(line.respond(name, header="inf 0") for name in range(4)))
+    assert list(line.writes.values()) == [pytest.approx([at / 2 for at in range(20)], abs=0.01)] * 4
+
+
+def test_slow_streams_keep_to_the_lines_total():
+    line = Line(4, SLOW_RATE)
+    line.run(100, *(line.respond(name, header="inf 0") for name in range(8)))
+    assert sum(map(len, line.writes.values())) == pytest.approx(4 * 2 * 100, rel=0.02)
+
+
+def test_a_slow_stream_leaves_the_line_empty_while_it_is_timed():
+    line = Line(4, SLOW_RATE)
+
+    async def echo():
+        await line.uplink.turn(Write(FIRST, round(0.1 * line.uplink.rate)))
+
+    line.run(1, echo(), line.respond("slow", after_s=0.01, header="inf 0"))
+    assert line.writes["slow"][0] == pytest.approx(0.1, abs=0.015)
