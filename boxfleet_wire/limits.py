@@ -77,6 +77,7 @@ POLICY_COUNTERS: Final = 100  # each is a series in /metrics; one more is the po
 # An experiment ends if it is not renewed for this long, so a killed `compare` leaves no policy behind.
 EXPERIMENT_LEASE_S: Final = 15.0
 VIEWER_CLASSES: Final = 100  # in a scenario, whose result has an entry for each
+ZONES: Final = 1000  # results, metrics and the dashboard have a row for each
 
 # --- Leases ---
 LEASE_S: Final = 8.0  # to reach the box after admission; later, the box asks the tracker first

@@ -135,6 +135,15 @@ class FleetView(Protocol):
     def idlest_holder(self, part: int, /) -> int | None:
         """The holder with the most free slots; None if no holder can send it."""
 
+    def zones(self) -> Sequence[str]:
+        """Their names, which never change. There may be none."""
+
+    def zone(self, box: int, /) -> str:
+        """Empty for a box that is in no zone. A box may come back in another."""
+
+    def crossing_cost(self) -> float:
+        """Of a byte that a box sends into another zone, where a byte from the origin costs 1."""
+
     def queue_length(self) -> int:
         """How many requests are waiting, besides the one being decided."""
 

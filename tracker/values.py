@@ -16,6 +16,7 @@ class Stream(msgspec.Struct, eq=False):
     ends: float  # live, only an estimate: viewers pause and leave
     tag: Any = None  # the driver's own
     viewer_class: str = ""
+    zone: str = ""  # of its viewer, or of the box that it fills
 
 
 class Request(msgspec.Struct, frozen=True, gc=False):
@@ -30,6 +31,7 @@ class Request(msgspec.Struct, frozen=True, gc=False):
     continues: bool  # False if it starts a viewing
     viewer_class: str = ""  # such as "premium"; empty if the viewer has none
     waited: float = 0.0  # seconds in the queue so far
+    zone: str = ""  # the viewer's; empty if it is in none
 
 
 class Reject(msgspec.Struct, frozen=True, gc=False):

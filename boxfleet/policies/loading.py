@@ -18,6 +18,7 @@ from boxfleet.scenario import Scenario
 from boxfleet.scenario.rules import SCOPES
 from boxfleet.scenario.settings import DEFAULT_LOAD, DEFAULTS
 from boxfleet.scenario.values import suggestion
+from boxfleet.scenario.zones import zone_table
 from boxfleet_wire.errors import BoxfleetError, InputError, PolicyError
 from tracker.core import Core
 from tracker.core.mistakes import describe, describe_exception, overridden
@@ -63,6 +64,7 @@ def build_core(scenario: Scenario, *, seed: int, popularity: Sequence[float] | N
         stripes=scenario.segments,
         popularity=popularity if placement.needs_popularity else None,
         strict=strict,
+        zones=zone_table(scenario),
     )
 
 

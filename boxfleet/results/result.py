@@ -63,6 +63,7 @@ class Result:
     quality: dict[str, float | None] = field(default_factory=lambda: dict.fromkeys(MEASURES))
     origin_p95_bit_s: float | None = None
     origin_rate: dict[str, Any] | None = None
+    crossing: float = 0.0
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `--json` prints."""
@@ -202,6 +203,7 @@ def _from_tallies(
             "preload": total.preload_bytes,
         },
         "origin_load": mean_of(by_run, "origin_load") or 0.0,
+        "crossing": total.crossing_bytes / (total.viewer_bytes or 1),
         "ci95": intervals if len(samples_of(by_run, "origin_load")) > 1 else None,
         "rejections": dict(sorted(total.rejections.items())),
         "by_position": by_position(total),

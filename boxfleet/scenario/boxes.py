@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from boxfleet.scenario.scenario import Scenario
 from boxfleet.scenario.tables import BoxGroup
+from boxfleet.scenario.zones import dealt_zones
 from boxfleet.units import parse_storage
 from tracker.core import Capacity
 
@@ -26,12 +27,17 @@ def groups_of(scenario: Scenario) -> list[BoxGroup]:
 
 
 def box_specs(scenario: Scenario) -> list[Capacity]:
-    """What each box is told that it has."""
+    """What each box is told that it has, and where it is."""
     specs: list[Capacity] = []
+    dealt = dealt_zones(scenario.zones)
     for group, count in _counted_groups(scenario):
         upload = group if group.slots or group.uplink else scenario
         storage = parse_storage(group.storage or scenario.storage)
-        specs += [Capacity(upload.slots, upload.uplink, *storage)] * count
+        spec = Capacity(upload.slots, upload.uplink, *storage, zone=group.zone or "")
+        if scenario.zones and not group.zone:
+            specs += [spec._replace(zone=next(dealt)) for _ in range(count)]
+        else:
+            specs += [spec] * count
     return specs
 
 

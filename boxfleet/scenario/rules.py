@@ -6,6 +6,7 @@ from typing import NamedTuple
 from boxfleet.scenario.settings import ADMISSIONS, DEFAULTS, PLACEMENTS, Settings
 from boxfleet.scenario.tables import MOST_RENDITIONS, MOST_TITLES
 from boxfleet.scenario.values import SHARES_SLACK
+from boxfleet.scenario.zones import zone_problems
 from boxfleet.units import show_rate
 from boxfleet_wire.errors import InputError
 
@@ -35,7 +36,7 @@ def flag(name: str) -> str:
 
 def check(scenario: Settings) -> None:
     checks = _policy_problems, _workload_problems, _viewing_problems, _upload_problems, _fleet_problems
-    for problems in checks:
+    for problems in (*checks, zone_problems):
         for problem in problems(scenario):
             raise InputError(problem)
 

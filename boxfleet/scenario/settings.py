@@ -56,6 +56,10 @@ class Settings(Table, frozen=True, kw_only=True):
     segments: Annotated[
         int, Setting(whole(1, 256), "N", "Stripes of a title, placed apart and streamed in parallel.")
     ] = 1
+    crossing_cost: Annotated[
+        float,
+        Setting(number(0, 1000), "X", "With zones: what a byte between two of them costs, in origin bytes."),
+    ] = 0.5
 
     titles: Annotated[int, Setting(whole(1, MOST_TITLES), "N", "Titles in the catalogue.")] = 100
     title_size: Annotated[
@@ -248,6 +252,7 @@ class Settings(Table, frozen=True, kw_only=True):
     ] = None
 
     box_groups: Annotated[tuple[tables.BoxGroup, ...], Setting(values.tables(tables.BoxGroup))] = ()
+    zones: Annotated[tuple[tables.Zone, ...], Setting(values.tables(tables.Zone))] = ()
     renditions: Annotated[
         tuple[tables.RenditionShare, ...], Setting(values.tables(tables.RenditionShare))
     ] = ()

@@ -31,6 +31,16 @@ class BoxGroup(Table, frozen=True, kw_only=True):
     real_uplink: Annotated[int | None, Setting(values.rate)] = None
     delay: Annotated[float, Setting(values.seconds_up_to(2, "40ms"))] = 0.0
     packet_loss: Annotated[float, Setting(_packet_loss)] = 0.0
+    zone: Annotated[str | None, Setting(values.label)] = None
+
+
+class Zone(Table, frozen=True, kw_only=True):
+    """A town or a network. `share` is of the viewers; `taste` of its viewings follow a ranking of its own."""
+
+    name: Annotated[str, Setting(values.label)]
+    share: Annotated[float | None, Setting(number(0, 1))] = None
+    networks: Annotated[tuple[str, ...], Setting(values.networks)] = ()
+    taste: Annotated[float, Setting(number(0, 1))] = 0.0
 
 
 class RenditionShare(Table, frozen=True, kw_only=True):

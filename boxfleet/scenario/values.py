@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 import functools
+import ipaddress
 import itertools
 import math
 import numbers
@@ -138,6 +139,29 @@ def text(value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int) or value == "" or "\0" in str(value):
         raise InputError(f"{value!r} is not a name")
     return str(value)
+
+
+def label(value: Any) -> str:
+    if not is_label(name := text(value).strip()):
+        raise InputError(f"must be {LABEL_RULE}, not {value!r}")
+    return name
+
+
+def networks(value: Any) -> tuple[str, ...]:
+    """CIDR prefixes, each in its one usual spelling. A bare address is a network of its own."""
+    found = []
+    for written in value if isinstance(value, list | tuple) else str(value).split(","):
+        try:
+            given = ipaddress.ip_interface(str(written).strip())
+        except ValueError:
+            raise InputError(f"{written!r} is not a network like 10.1.0.0/16 or 2001:db8::/32") from None
+        network = given.network
+        if int(given) != int(network.network_address):
+            raise InputError(f"{written!r} has bits set beyond its prefix; did you mean '{network}'?")
+        if mapped := getattr(network.network_address, "ipv4_mapped", None):
+            network = ipaddress.ip_network((mapped, network.prefixlen - 96))
+        found.append(str(network))
+    return tuple(found)
 
 
 def path(value: Any) -> str:

@@ -23,6 +23,7 @@ from boxfleet.workload.requests import Workload
 from boxfleet.workload.sources import InputFiles, read_sources
 from boxfleet.workload.titles import chunk_seconds, titles_of
 from boxfleet.workload.viewings import make_workload, mean_hold_s, mean_rate
+from boxfleet.workload.zones import zone_notes
 from boxfleet_wire.errors import InputError
 from tracker.core import Capacity
 
@@ -38,6 +39,7 @@ _PURPOSES = (
     "faults",
     "renditions",
     "classes",
+    "zones",
 )
 
 
@@ -126,6 +128,7 @@ def prepare(
             *_size_notes(scenario, boxes, sizes, ladders, demand.durations),
             *_ladder_notes(scenario, boxes, ladders),
             *_cycle_notes(scenario, span),
+            *zone_notes(scenario),
         ],
     )
 

@@ -19,6 +19,7 @@ class Workload:
     span: float
     stretches: Stretches | None = None
     classes: Ints | None = None  # places in the scenario's `viewer_classes`
+    zones: Ints | None = None  # places in the scenario's `zones`, or -1 for a viewer who is in none
 
     def __len__(self) -> int:
         return len(self.times)
@@ -26,7 +27,9 @@ class Workload:
     def take(self, kept: Bools) -> "Workload":
         """Some of a trace's viewings, which have no homes or classes yet."""
         stretches = None if self.stretches is None else self.stretches.of_viewings(kept)
-        return Workload(self.times[kept], self.titles[kept], self.holds[kept], None, self.span, stretches)
+        zones = None if self.zones is None else self.zones[kept]
+        times, titles, holds = self.times[kept], self.titles[kept], self.holds[kept]
+        return Workload(times, titles, holds, None, self.span, stretches, zones=zones)
 
 
 def zipf_shares(count: int, skew: float, shift: float = 0.0) -> Floats:

@@ -12,6 +12,7 @@ from boxfleet.workload.demand import Demand
 from boxfleet.workload.renditions import draw_stretches, rendition_shares
 from boxfleet.workload.requests import Workload, cyclic_times, draw_ranks, drifted, poisson_times
 from boxfleet.workload.retention import Retention
+from boxfleet.workload.zones import draw_homes, draw_zones, to_taste
 from boxfleet_wire.errors import InputError
 
 Generators = dict[str, np.random.Generator]  # by purpose
@@ -59,9 +60,12 @@ def make_workload(
         swap_times = poisson_times(rngs["drift"], scenario.drift * count / scenario.duration_s, 0, span)
         ranks = draw_ranks(rngs["titles"], demand.popularity, len(times))
         titles = drifted(rngs["drift"], times, ranks, count, swap_times)
-        base = Workload(times, titles, demand.durations[titles], None, span)
+        zones = draw_zones(scenario, len(times), rngs["zones"])
+        titles = to_taste(scenario, titles, zones, count, rngs["zones"])
+        base = Workload(times, titles, demand.durations[titles], None, span, zones=zones)
 
     times, titles, holds, stretches = base.times, base.titles, base.holds, base.stretches
+    zones = draw_zones(scenario, len(base), rngs["zones"]) if base.zones is None else base.zones
     is_drawn = np.full(len(base), stretches is None)
     if scenario.flash_crowds:
         mean_holds = mean_hold_s(scenario, demand, ladders)
@@ -70,6 +74,11 @@ def make_workload(
         times, titles = np.insert(times, places, extra_times), np.insert(titles, places, extra_titles)
         holds = np.insert(holds, places, demand.durations[extra_titles])
         is_drawn = np.insert(is_drawn, places, True)
+        if (
+            zones is not None
+            and (extra_zones := draw_zones(scenario, len(places), rngs["zones"])) is not None
+        ):
+            zones = np.insert(zones, places, extra_zones)
 
     retention = Retention(scenario, segmented=ladders.is_segmented)
     if retention.is_given:
@@ -83,10 +92,10 @@ def make_workload(
         if stretches is not None:
             drawn = replace(stretches, viewings=np.flatnonzero(~is_drawn)[stretches.viewings]).beside(drawn)
         stretches = drawn
-    homes = rngs["homes"].integers(scenario.boxes, size=len(times)) if scenario.mode == "p2p" else None
+    homes = draw_homes(scenario, zones, len(times), rngs["homes"]) if scenario.mode == "p2p" else None
     shares = np.array(list(scenario.viewer_classes.values()))
     classes = draw_ranks(rngs["classes"], shares / shares.sum(), len(times)) if len(shares) else None
-    return Workload(times, titles, holds, homes, span, stretches, classes)
+    return Workload(times, titles, holds, homes, span, stretches, classes, zones)
 
 
 def _crowds(

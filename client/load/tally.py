@@ -69,6 +69,19 @@ class Breakdown(msgspec.Struct):
         _add_counts(self.positions, other.positions)
 
 
+class ZoneTraffic(msgspec.Struct):
+    """The bytes that went to one zone. A fill goes to the zone of the box that it fills."""
+
+    viewer_bytes: int = 0
+    origin_bytes: int = 0  # for its viewers and its boxes
+    crossing_bytes: int = 0  # from boxes outside it, for its viewers and its boxes
+
+    def add(self, other: "ZoneTraffic") -> None:
+        self.viewer_bytes += other.viewer_bytes
+        self.origin_bytes += other.origin_bytes
+        self.crossing_bytes += other.crossing_bytes
+
+
 class Quality(msgspec.Struct):
     """What viewers got, from the whole fleet or from one box. Times are sums."""
 
@@ -123,6 +136,7 @@ class Tally(msgspec.Struct):
     waited_s: float = 0.0  # their sum
     counters: dict[str, int | float] = {}  # the policies' own
     by_class: dict[str, "Tally"] = {}  # only the outcomes, interruptions and waits of each class of viewer
+    by_zone: dict[str, ZoneTraffic] = {}  # empty without zones; the empty name is for all that is in none
     quality: Quality = msgspec.field(default_factory=Quality)
     origin_bit_s: dict[int, float] = {}  # what the origin sent, in each equal step of the run
 
@@ -144,6 +158,13 @@ class Tally(msgspec.Struct):
     @property
     def requests(self) -> int:
         return self.local + self.served + self.pulled + self.rejected
+
+    @property
+    def crossing_bytes(self) -> int:
+        return sum(zone.crossing_bytes for zone in self.by_zone.values())
+
+    def of_zone(self, zone: str) -> ZoneTraffic:
+        return self.by_zone.setdefault(zone, ZoneTraffic())
 
     def with_class(self, viewer_class: str) -> list["Tally"]:
         """This tally, and that of the class if there is one."""
@@ -193,6 +214,9 @@ class Tally(msgspec.Struct):
             elif name == "by_box":
                 for box, quality in theirs.items():
                     self.of_box(box).add(quality)
+            elif name == "by_zone":
+                for zone, traffic in theirs.items():
+                    self.of_zone(zone).add(traffic)
             elif name == "by_class":
                 for viewer_class, tally in theirs.items():
                     mine.setdefault(viewer_class, Tally()).add(tally)

@@ -53,7 +53,9 @@ class Copies:
         if source is not None:
             if not fleet.can_send(source, part) or (on_demand and not fleet.can_send(box, part)):
                 return False  # the room was taken by a stream that had to move
-            feed = Feed(part, source, False, now + fleet.table.durations[part], target=box)
+            feed = Feed(
+                part, source, False, now + fleet.table.durations[part], zone=fleet.zones[box], target=box
+            )
             fleet.begin_feed(feed)
             if on_demand:
                 fleet.relays[box, part] = None

@@ -6,6 +6,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from boxfleet_wire.outcomes import HOLDERS_FULL, SERVED
+from boxfleet_wire.zones import NO_ZONES, ZoneTable
 from tracker.core.copies import Copies
 from tracker.core.instructions import ORIGIN, Decision, Instructions
 from tracker.core.journal import Journal
@@ -40,10 +41,11 @@ class Core:
         stripes: int = 1,
         popularity: Sequence[float] | None = None,
         strict: bool = True,
+        zones: ZoneTable = NO_ZONES,
     ) -> None:
-        self.stripes = stripes
+        self.stripes, self.zones = stripes, zones
         self._table = table = PartTable(stripes)
-        self.state = state = FleetState(table)
+        self.state = state = FleetState(table, zones)
         self._search, queue = Search(state), Queue()
         self._view = view = View(state, self._search, queue, popularity)
         self.placement, self.admission = placement(view), admission(view)
@@ -83,7 +85,7 @@ class Core:
         self.preload = membership.preload
         self.preheat = preheating.preheat
         self.copy_lost = membership.copy_lost
-        self.rate_of, self.is_whole = view.rate, view.is_whole
+        self.rate_of, self.is_whole, self.zone_of = view.rate, view.is_whole, view.zone
         self.room, self.footprint, self.units_of = view.room, view.footprint, table.units_of
 
     # Streams that are under way

@@ -85,7 +85,7 @@ class Membership:
         fleet = self._fleet
         capacity = fleet.model.take_box(box, capacity)
         self._take_down(box, now)
-        fleet.up[box] = True
+        fleet.up[box], fleet.zones[box] = True, capacity.zone
         fleet.set_upload(box, capacity)
         fleet.set_storage(box, capacity)
         self._without_line.discard(box)

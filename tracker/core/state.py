@@ -8,6 +8,7 @@ from array import array
 from collections.abc import Iterator, Sequence
 from itertools import chain, compress, count
 
+from boxfleet_wire.zones import ZoneTable
 from tracker.core.instructions import ORIGIN
 from tracker.core.parts import PartTable
 from tracker.core.storage_model import Capacity, StorageModel
@@ -24,8 +25,8 @@ class Feed(Stream):
 
 
 class FleetState:
-    def __init__(self, table: PartTable) -> None:
-        self.table = table
+    def __init__(self, table: PartTable, zones: ZoneTable) -> None:
+        self.table, self.zone_table = table, zones
         self.model = StorageModel()
 
         # By part.
@@ -41,6 +42,7 @@ class FleetState:
         self.storage: list[int] = []
         self.room: list[int] = []
         self.footprints: list[list[int]] = []  # the room that each part takes here
+        self.zones: list[str] = []
         self.up: list[bool] = []
         self.in_service: list[bool] = []
         self.holdings: list[dict[int, bool]] = []  # False while the box has only what viewers have read
@@ -201,6 +203,7 @@ class FleetState:
         """A box that is down and has nothing."""
         for numbers in (self.upload, self.free, self.uplinks, self.storage, self.room, self._place):
             numbers.append(0)
+        self.zones.append("")
         self.up.append(False)
         self.in_service.append(False)
         self.needs.append(self.table.ones)

@@ -11,12 +11,13 @@ _ROUNDING: Final = 1 + 1e-6  # so that an uplink of just three times a rate make
 
 
 class Capacity(NamedTuple):
-    """What a box offers: `slots` or an `uplink`, and `storage_titles` or `storage_bytes`."""
+    """What a box offers, and where: `slots` or an `uplink`, and `storage_titles` or `storage_bytes`."""
 
     slots: int | None = None
     uplink: int | None = None  # in bytes a second
     storage_titles: int | None = None
     storage_bytes: int | None = None
+    zone: str = ""
 
     def rate(self, slot_rate: float) -> float:
         """The bytes a second that it uploads at most."""

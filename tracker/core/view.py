@@ -47,6 +47,7 @@ class View:
         self.free_slots = fleet.free.__getitem__
         self.uplink = fleet.uplinks.__getitem__
         self.room = fleet.room.__getitem__
+        self.zone = fleet.zones.__getitem__
 
     def request(self) -> Request:
         if self.asked is None:
@@ -62,7 +63,14 @@ class View:
             asked.continues,
             asked.viewer_class,
             self._queue.waited,
+            asked.zone,
         )
+
+    def zones(self) -> Sequence[str]:
+        return self._fleet.zone_table.names
+
+    def crossing_cost(self) -> float:
+        return self._fleet.zone_table.crossing_cost
 
     def continues(self) -> bool:
         return self.asked is not None and self.asked.continues
