@@ -12,11 +12,12 @@ from boxfleet.ladders import places_within
 from boxfleet.simulator.origin_timeline import OriginTimeline
 from boxfleet.simulator.parts import Parts, RequestTable, Span
 from boxfleet.simulator.quality import quality_of
+from boxfleet.simulator.zone_accounts import ZoneAccounts
 from boxfleet.workload.prepare import Prepared
 from boxfleet.workload.reads import Reads
 from boxfleet_wire import outcomes
 from client.load.tally import POSITIONS, Breakdown, Tally
-from tracker.core import Stream
+from tracker.core import ORIGIN, Stream
 
 _BATCH = 1 << 18  # reads that are summed at a time, so that the sums need little memory
 
@@ -32,6 +33,8 @@ class Accounts:
         self.outcomes = bytearray(len(requests))
         self._stream_counts: dict[int, int] = {}  # of requests that read some of their parts at home
         self._interruptions = array("d")  # pairs of a request and a time
+        self._crossings = array("d")  # triples of a request, a time, and the change in its streams that cross
+        self._zones = ZoneAccounts(prepared)
         self._origin_fills = array("d")  # spans, three numbers each
         self._diverted = array("d")  # spans too
         self._origin_sent = array("d")  # of both: when it began, how long it took, and its bytes
@@ -58,42 +61,53 @@ class Accounts:
         for name, count in counters.items():
             self._counters[name] = self._counters.get(name, 0) + count
 
-    def filled(self, part: int, now: float, *, from_box: bool) -> None:
-        """A whole part was sent."""
+    def filled(self, part: int, source: int, box: int, now: float) -> None:
+        """A whole part was sent to a box, from another or from the origin."""
         if now < self._timeline_from_s:
             return
         size = self._parts.size(part)
-        if not from_box:
+        if source == ORIGIN:
             self._origin_sent.extend((now, self._parts.copying_s(part), size))
         if now >= self._warmup_s:
-            self._count_fill(size, self._parts.spans(part) if self._in_detail else (), from_box)
+            self._count_fill(size, self._parts.spans(part) if self._in_detail else (), source, box)
 
-    def fetched(self, span: Span, now: float, *, from_box: bool) -> None:
+    def fetched(self, span: Span, source: int, box: int, now: float) -> None:
         """Some of a part was sent."""
         if now < self._timeline_from_s:
             return
         row, start, stop = span
         size = self._prepared.ladders.rates.item(row) * (stop - start)
-        if not from_box:
+        if source == ORIGIN:
             self._origin_sent.extend((now, stop - start, size))
         if now >= self._warmup_s:
-            self._count_fill(size, (span,) if self._in_detail else (), from_box)
+            self._count_fill(size, (span,) if self._in_detail else (), source, box)
 
-    def _count_fill(self, size: float, spans: Iterable[Span], from_box: bool) -> None:
-        if from_box:
+    def _count_fill(self, size: float, spans: Iterable[Span], source: int, box: int) -> None:
+        self._zones.sent(size, source, self._prepared.boxes[box].zone)
+        if source != ORIGIN:
             self._box_fill_bytes += size
             return
         self._origin_fill_bytes += size
         for span in spans:
             self._origin_fills.extend(span)
 
-    def diverted(self, span: Span, now: float) -> None:
+    def diverted(self, span: Span, zone: str, now: float) -> None:
         """The origin sent one stripe of this span, of a request that is otherwise on a box."""
         row, start, stop = span
         size = self._prepared.ladders.rates.item(row) * (stop - start) / self._stripes
         self._origin_sent.extend((now, stop - start, size))
         if now >= self._warmup_s:
             self._diverted.extend(span)
+            self._zones.sent(size, ORIGIN, zone)
+
+    def crossing_from(self, request: int, time: float, change: int) -> None:
+        """For all that it reads from this time on, so many more of the request's streams cross."""
+        self._crossings.extend((request, time, change))
+
+    def carried(self, request: int, size: float, box: int, zone: str) -> None:
+        """A box has sent a segment. A run that says so of every segment has no use for `crossing_from`."""
+        if self._requests.times[request] >= self._warmup_s:
+            self._zones.sent(size, box, zone)
 
     def moved(self, stream: Stream, now: float, *, to_origin: bool) -> None:
         if to_origin:
@@ -128,16 +142,25 @@ class Accounts:
         tally.quality = quality_of(self._prepared, requests, counted, self._waits)
         tally.quality.played_bytes = tally.viewer_bytes
 
-        rests, rest_times = self._rests(cut_requests.astype(np.int64), cut_times)
+        rests, owners = self._rests(cut_requests.astype(np.int64), cut_times)
         tally.slot_seconds -= float(self._slot_seconds(rests).sum()) / self._stripes
         origin.add_reads(rests, self._stripes)
         origin.add(*np.array(self._origin_sent).reshape(-1, 3).T)
         tally.origin_bit_s = origin.bit_rates()
-        rests = rests.take(rest_times >= self._warmup_s)
+        rests = rests.take(cut_times[owners] >= self._warmup_s)
         tally.origin_stream_bytes += self._bytes(rests, tally.from_origin, self._stripes)
         tally.origin_stream_bytes += self._bytes(_as_reads(self._diverted), tally.from_origin, self._stripes)
         self._bytes(_as_reads(self._origin_fills), tally.from_origin, self._stripes)
+        self._zones.from_origin += self._zones.of_reads(rests, 1 / self._stripes)
+        self._count_crossings(counted)
+        tally.by_zone = self._zones.by_zone()
         return tally
+
+    def _count_crossings(self, counted: Bools) -> None:
+        events = np.array(self._crossings).reshape(-1, 3)
+        requests, times, changes = events[counted[events[:, 0].astype(np.int64)]].T
+        rests, owners = self._rests(requests.astype(np.int64), times)
+        self._zones.crossed += self._zones.of_reads(rests, changes[owners] / self._stripes)
 
     def _outcome_tally(self, outcome: np.ndarray, counted: Bools, interrupted: Ints) -> Tally:
         tally = Tally(interrupted=len(interrupted))
@@ -155,11 +178,12 @@ class Accounts:
             reads = self._requests.reads.take(slice(start, start + _BATCH))
             owners = self._requests.of_reads[start : start + _BATCH]
             tally.slot_seconds += float(self._slot_seconds(reads) @ on_boxes[owners]) / self._stripes
-            tally.viewer_bytes += self._bytes(reads.take(counted[owners]), tally.watched)
             rejected = outcome[owners] >= outcomes.NO_COPY
-            tally.origin_stream_bytes += self._bytes(
-                reads.take(counted[owners] & rejected), tally.from_origin
-            )
+            watched, from_origin = reads.take(counted[owners]), reads.take(counted[owners] & rejected)
+            tally.viewer_bytes += self._bytes(watched, tally.watched)
+            tally.origin_stream_bytes += self._bytes(from_origin, tally.from_origin)
+            self._zones.watched += self._zones.of_reads(watched)
+            self._zones.from_origin += self._zones.of_reads(from_origin)
             origin.add_reads(reads.take(rejected))
 
     def _bytes(self, reads: Reads, breakdown: Breakdown, stripes: int = 1) -> int:
@@ -168,12 +192,12 @@ class Accounts:
             breakdown.add(self._breakdown(reads.rows, reads.starts, reads.stops, stripes))
         return round(float(reads.sizes(self._prepared.ladders).sum()) / stripes)
 
-    def _rests(self, requests: Ints, times: Floats) -> tuple[Reads, Floats]:
-        """What these requests had still to read at these times, and the time of each row."""
+    def _rests(self, requests: Ints, times: Floats) -> tuple[Reads, Ints]:
+        """What these requests had still to read at these times, and for each row its request's place."""
         first, end = (np.searchsorted(self._requests.of_reads, requests, side) for side in ("left", "right"))
         reads = self._requests.reads.take(first.repeat(end - first) + places_within(end - first))
-        times = times.repeat(end - first)
-        return replace(reads, starts=np.clip(times - reads.zeros, reads.starts, reads.stops)), times
+        owners = np.arange(len(requests)).repeat(end - first)
+        return replace(reads, starts=np.clip(times[owners] - reads.zeros, reads.starts, reads.stops)), owners
 
     def _slot_seconds(self, reads: Reads) -> Floats:
         """What each would hold of a box, between the warm-up and the end of the run."""

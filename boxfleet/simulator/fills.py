@@ -40,7 +40,7 @@ class FillTraffic:
         box, part, feed = fill.box, fill.part, fill.source
         source = ORIGIN if feed is None else feed.box
         if not (fill.on_demand or self.is_partial(box, part)):
-            self._accounts.filled(part, now, from_box=feed is not None)
+            self._accounts.filled(part, source, box, now)
             self._fetch(source, part, 0, inf, now)
             return
         row, start, stop = self._parts.spans(part)[0]
@@ -108,5 +108,5 @@ class FillTraffic:
             self.forget(box, part)
             self.whole.append((box, part))
         for low, high in wanted:
-            self._accounts.fetched((copy.row, low, high), caused_at, from_box=copy.source != ORIGIN)
+            self._accounts.fetched((copy.row, low, high), copy.source, box, caused_at)
             self._fetch(copy.source, part, low, high, caused_at)

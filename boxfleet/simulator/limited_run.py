@@ -20,10 +20,12 @@ from boxfleet_wire import limits
 from boxfleet_wire.outcomes import TRACKER_DOWN
 from boxfleet_wire.viewing.machine import idle_after_s
 from client.load.tally import Tally
-from tracker.core import ORIGIN, Decision, Fill, Instructions, Move, StreamRequest
+from tracker.core import ORIGIN, Decision, Fill, Instructions, Move, Stream, StreamRequest
 
 _REPORTS = 200  # of progress, in one run
 _FEED_STEP_S = 1.0  # of play time that a copy between boxes takes of its source's line at a time
+
+_Hop = tuple[int, str]  # a box, and the zone of the viewer that it sends to; none if it feeds another box
 
 
 class _Fetch(NamedTuple):
@@ -98,6 +100,9 @@ class LimitedRun(Run):
         else:
             self._agenda.at(now, decided)
 
+    def _count_crossing(self, stream: Stream, source: int, target: int, time: float) -> None:
+        """Here each segment is counted when it has been sent."""
+
     def _begin_wait(self, request: int) -> None:
         self._undecided[request] = []
 
@@ -107,36 +112,41 @@ class LimitedRun(Run):
 
     def fetch(self, read: int, span: Span, sent: Callable[[], None]) -> None:
         requests, ladders, now = self.requests, self.prepared.ladders, self._agenda.now
-        request, boxes = requests.of_reads.item(read), []
+        request = requests.of_reads.item(read)
+        hops: list[_Hop] = []
         self._readmit(request, span)
         streams = [stream for stream in self._streams[request] if stream.box != ORIGIN]
         if streams or span[1] == requests.reads.starts[read]:
             requests.reads.zeros[read] = now - span[1]
         for stream in streams:
-            boxes += [stream.box, *self._fills.feeders(stream.box, stream.part, span)]
+            hops.append((stream.box, stream.zone))
+            hops += [(feeder, "") for feeder in self._fills.feeders(stream.box, stream.part, span)]
             self._fills.read_span(stream.box, stream.part, span, now)
         self._carry_out((), now)
         if streams and (segment_s := ladders.segment_s.item(ladders.titles[span[0]])):
             self._idle_at[request] = idle_at = now + idle_after_s(segment_s)
             self._agenda.at(idle_at, partial(self._pause_if_idle, request))
-        self._send(read, span, boxes, sent)
+        self._send(read, span, hops, sent)
 
-    def _send(self, read: int, span: Span, boxes: list[int], sent: Callable[[], None]) -> None:
+    def _send(self, read: int, span: Span, hops: list[_Hop], sent: Callable[[], None]) -> None:
         """Each of these boxes carries the span, or a stripe of it."""
-        (row, start, stop), request, unsent = span, self.requests.of_reads.item(read), len(boxes)
+        (row, start, stop), request, unsent = span, self.requests.of_reads.item(read), len(hops)
         size = self.prepared.ladders.rates.item(row) * (stop - start) / self.core.stripes
 
         def done() -> None:
             nonlocal unsent
             if (unsent := unsent - 1) <= 0:
                 self._fetches.pop(request, None)
+                for box, zone in hops:
+                    if zone:
+                        self._accounts.carried(request, size, box, zone)
                 self._agenda.at(self._agenda.now, sent)
 
-        for box in boxes:
+        for box, _ in hops:
             self._lines[box].send(download := Download(size, done), stop - start)
-        if len(boxes) == 1:
+        if len(hops) == 1:
             self._fetches[request] = _Fetch(read, span, download, sent)
-        elif not boxes:
+        elif not hops:
             done()
 
     def _carry_out(self, instructions: Instructions, now: float) -> None:
@@ -176,7 +186,7 @@ class LimitedRun(Run):
             self._carry_out(decision.instructions, now)
             if not decision.streams:
                 self._paused.setdefault(request, []).append(asked)
-                self._accounts.diverted(span, now)
+                self._accounts.diverted(span, asked.zone, now)
 
     def _begin_copying(self, fill: Fill, now: float) -> None:
         def wake() -> None:

@@ -22,20 +22,21 @@ class RequestTable:
         self.continues: Bools
         self.of_reads: np.ndarray  # the request that each read belongs to
         if chunks is None:
-            self.times, self.asked, self.homes = workload.times, workload.titles, workload.homes
+            self.times, self.asked = workload.times, workload.titles
             ends = self.times.copy()
             np.maximum.at(ends, reads.viewings, reads.ends)
             self.continues, self.of_reads = np.zeros(len(workload), bool), reads.viewings
         else:
             reads, self.asked = chunks.split(reads, last_request_s(prepared))
             self.times, ends = reads.times, reads.ends
-            self.homes = None if workload.homes is None else workload.homes[reads.viewings]
             self.continues = np.diff(reads.viewings, prepend=-1) == 0
             self.of_reads = np.arange(len(reads), dtype=np.int32)
         self._chunks = chunks
-        self.classes = workload.classes  # places in the scenario's `viewer_classes`
-        if workload.classes is not None and chunks is not None:
-            self.classes = workload.classes[reads.viewings]
+        viewings = slice(None) if chunks is None else reads.viewings
+        self.homes, self.classes, self.zones = (
+            None if column is None else column[viewings]
+            for column in (workload.homes, workload.classes, workload.zones)
+        )
         self.ends: Floats = np.maximum(ends, np.nextafter(self.times, np.inf))
         self.reads = reads
 

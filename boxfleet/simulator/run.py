@@ -21,6 +21,7 @@ from boxfleet.workload.faults import FaultEvent
 from boxfleet.workload.prepare import Prepared
 from boxfleet_wire.errors import InputError
 from boxfleet_wire.outcomes import LOCAL, TRACKER_DOWN, WAITING
+from boxfleet_wire.zones import crosses
 from client.load.tally import Tally
 from tracker.core import (
     NO_HOME,
@@ -59,6 +60,7 @@ class Run:
         self._fills = FillTraffic(prepared, self._parts, requests, self._accounts)
         self._streams: list[Sequence[Stream]] = [()] * len(requests)  # by request
         self._classes = np.array(list(prepared.scenario.viewer_classes), object)
+        self._zones = np.array([*(zone.name for zone in prepared.scenario.zones), ""], object)
         self._delays: ViewingDelays | None = None  # until a request waits
         self._wake_at = math.inf
         self._tracker_up = True
@@ -139,6 +141,7 @@ class Run:
             requests.continues[numbers].tolist(),
             itertools.repeat(NO_HOME) if requests.homes is None else requests.homes[numbers].tolist(),
             itertools.repeat("") if requests.classes is None else self._classes[requests.classes[numbers]],
+            itertools.repeat("") if requests.zones is None else self._zones[requests.zones[numbers]],
         )
 
     def _play_events(self, events: Iterable[Event], arrivals: Iterator[StreamRequest]) -> None:
@@ -174,6 +177,8 @@ class Run:
         self._accounts.outcomes[number] = decision.outcome
         for stream in streams:
             stream.tag = number
+            if stream.zone:
+                self._count_crossing(stream, ORIGIN, stream.box, -math.inf)
         if request.home != NO_HOME:
             if decision.outcome == LOCAL:
                 self._fills.read(number, request.home, request.part)
@@ -181,6 +186,14 @@ class Run:
                 self._accounts.partly_local(number, len(streams))
         if decision.instructions or self._fills.whole:
             self._carry_out(decision.instructions, now)
+
+    def _count_crossing(self, stream: Stream, source: int, target: int, time: float) -> None:
+        """A viewer's stream has begun or been moved."""
+        boxes, zone = self.prepared.boxes, stream.zone
+        crossed = source != ORIGIN and crosses(boxes[source].zone, zone)
+        is_crossing = target != ORIGIN and crosses(boxes[target].zone, zone)
+        if is_crossing != crossed:
+            self._accounts.crossing_from(stream.tag, time, is_crossing - crossed)
 
     def _begin_wait(self, request: int) -> None:
         self._delays = self._delays or ViewingDelays(self.requests)
@@ -238,6 +251,8 @@ class Run:
                     fills.feed_moved(step, self.core, now)
                     continue
                 self._accounts.moved(step.stream, now, to_origin=step.target == ORIGIN)
+                if step.stream.zone:
+                    self._count_crossing(step.stream, step.source, step.target, now)
                 if fills.partial:
                     fills.read(step.stream.tag, step.source, step.stream.part, now)
             elif isinstance(step, Fill):
