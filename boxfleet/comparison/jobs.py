@@ -15,12 +15,12 @@ import numpy as np
 
 from boxfleet.policies.loading import load_policy, policy_file
 from boxfleet.scenario import Scenario
-from boxfleet.scenario.settings import READING, ROLES
+from boxfleet.scenario.settings import ROLES
 from boxfleet.simulator import simulate_run
 from boxfleet.traces.title_numbering import hashes_of
 from boxfleet.version import VERSION
 from boxfleet.workload.prepare import prepare
-from boxfleet.workload.sources import InputFiles, read_sources
+from boxfleet.workload.sources import InputFiles, read_sources, reading_of
 from boxfleet_wire.errors import BoxfleetError
 from client.load.tally import Tally
 from tracker.policy import Admission, Placement
@@ -33,9 +33,7 @@ class Job(NamedTuple):
 
 def _files_of(scenario: Scenario) -> str:
     measured = bool(scenario.media and scenario.uses_rates)  # whether its files' play times are read too
-    return json.dumps(
-        [measured, *(getattr(scenario, name) for name in ("trace", "popularity", "media", *READING))]
-    )
+    return repr([measured, scenario.trace, scenario.popularity, scenario.media, reading_of(scenario)])
 
 
 @dataclass(frozen=True)
@@ -75,7 +73,8 @@ class Inputs:
 def _digest(sources: InputFiles) -> str:
     digest = hashlib.sha256(repr(sources.media).encode())
     if table := sources.table:
-        arrays = [table.views, table.sizes, table.durations, table.times, table.ranks, table.holds]
+        arrays = [table.views, table.sizes, table.durations]
+        arrays += (table.times, table.ranks, table.holds, table.zones)
         if table.ladders and table.stretches:
             arrays += (table.ladders.rates, *vars(table.stretches).values())
         for array in (hashes_of(table.names), *arrays):

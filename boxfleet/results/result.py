@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 
 from boxfleet.policies.loading import knows_chunks
-from boxfleet.results.admissions import by_class, loss_of, origin_load_of, sum_of, waits_of
+from boxfleet.results.admissions import by_class, loss_of, sum_of, waits_of
 from boxfleet.results.breakdown import by_position, by_rendition, rendition_labels
 from boxfleet.results.intervals import half_width
 from boxfleet.results.origin_rate import Steps, mean_rates, p95_of, steps_of
 from boxfleet.results.quality import MEASURES, by_box, mean_of, measures_of, samples_of
 from boxfleet.results.whole_titles import whole_title_notes
+from boxfleet.results.zones import COSTS, by_zone, costs_of
 from boxfleet.scenario import Scenario
 from boxfleet_wire.errors import InputError
 from client.load.tally import Delays, Tally
@@ -64,6 +65,14 @@ class Result:
     origin_p95_bit_s: float | None = None
     origin_rate: dict[str, Any] | None = None
     crossing: float = 0.0
+    cost: float = 0.0
+    cost_floor: float | None = None
+    by_zone: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not self.by_zone:  # so also in a result from a release that knew no cost
+            object.__setattr__(self, "cost", self.origin_load)
+            object.__setattr__(self, "cost_floor", self.origin_floor)
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `--json` prints."""
@@ -84,7 +93,9 @@ class Result:
             raise InputError(f"not a boxfleet result: {error}") from None
 
     def __repr__(self) -> str:
-        return f"Result(requests={self.requests}, loss={self.loss:.4f}, origin_load={self.origin_load:.4f})"
+        measures = ("loss", *(COSTS if self.by_zone else ["origin_load"]))
+        shown = ", ".join(f"{name}={getattr(self, name):.4f}" for name in measures)
+        return f"Result(requests={self.requests}, {shown})"
 
 
 def make_result(
@@ -96,6 +107,7 @@ def make_result(
     notes: Sequence[str] = (),
 ) -> Result:
     """One tally a run, and `prepared` of run 0."""
+    from boxfleet.theory.cost import cost_floor
     from boxfleet.theory.floors import loss_floor, origin_floor
 
     # A deployed fleet reports this itself, since its policies may not exist on this host.
@@ -110,6 +122,7 @@ def make_result(
         **_from_tallies(scenario, tallies, total, steps_of(prepared)),
         floor=None if floor is None else float(floor),
         origin_floor=origin_floor(prepared),
+        cost_floor=cost_floor(prepared) if scenario.zones else None,
         by_rendition=by_rendition(total, rendition_labels(prepared.ladders)),
         titles=len(prepared.names),
         slot_use=total.slot_seconds / (offered_s * len(tallies)),
@@ -163,6 +176,7 @@ def merge_results(results: Sequence[Result]) -> Result:
         **_from_tallies(results[0].scenario, tallies, total, _shared_steps(results)),
         floor=results[0].floor if one_workload else None,
         origin_floor=results[0].origin_floor if one_workload else None,
+        cost_floor=results[0].cost_floor if one_workload else None,
         by_rendition=by_rendition(total, max((result.by_rendition for result in results), key=len)),
         slot_use=sum(result.slot_use for result in results),
         title_loss=_merged_title_loss(results),
@@ -184,7 +198,7 @@ def _from_tallies(
     by_run = [
         {
             "loss": loss_of(run),
-            "origin_load": origin_load_of(run),
+            **costs_of(run, scenario.crossing_cost),
             "origin_p95_bit_s": steps and p95_of(run, steps),
             **measures_of(run.quality),
         }
@@ -201,13 +215,14 @@ def _from_tallies(
             "origin_fills": total.origin_fill_bytes,
             "box_fills": total.box_fill_bytes,
             "preload": total.preload_bytes,
+            "crossing": total.crossing_bytes,
         },
-        "origin_load": mean_of(by_run, "origin_load") or 0.0,
-        "crossing": total.crossing_bytes / (total.viewer_bytes or 1),
+        **{name: mean_of(by_run, name) or 0.0 for name in COSTS},
         "ci95": intervals if len(samples_of(by_run, "origin_load")) > 1 else None,
         "rejections": dict(sorted(total.rejections.items())),
         "by_position": by_position(total),
         "by_class": by_class(tallies, scenario.viewer_classes),
+        "by_zone": by_zone(scenario, tallies),
         "waits": waits_of(total),
         "counters": dict(sorted(total.counters.items())),
         "by_run": by_run,

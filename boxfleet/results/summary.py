@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from boxfleet.results.figures import GAP, QUALITY, Row, class_loss, percent, ratio, show_count
 from boxfleet.results.live_rows import live_rows
+from boxfleet.results.zones import zone_label
 from boxfleet.units import show_bytes, show_rate, show_seconds
 
 if TYPE_CHECKING:
@@ -86,6 +87,8 @@ def emit(result: "Result", as_json: bool) -> None:
         + (f", {scenario.runs} runs" if scenario.runs > 1 else "")
     )
     rows = [*_headline(result), GAP, *_quality(result), GAP, *_requests(result), GAP, *_bytes(result)]
+    if result.by_zone:
+        rows = [*_cost(result), *rows, GAP, ("By zone", "", "cost"), *_zones(result)]
     if result.by_class:
         rows += [GAP, ("By class", "", "loss"), *_classes(result)]
     if result.counters:
@@ -101,6 +104,28 @@ def emit(result: "Result", as_json: bool) -> None:
 
 def _options(options: dict[str, Any]) -> str:
     return f" ({', '.join(f'{key}={value}' for key, value in options.items())})" if options else ""
+
+
+def _cost(result: "Result") -> Iterator[Row]:
+    cost, crossing = (
+        ratio(result, name) if result.bytes["viewers"] else "-" for name in ("cost", "crossing")
+    )
+    yield "Cost", cost, f"origin load plus {result.scenario.crossing_cost:g} times the crossing"
+    if result.cost_floor is not None:
+        yield "Its floor", percent(result.cost_floor), "no policy can have a lower cost in the long run"
+    yield "Crossing", crossing, "bytes that boxes sent into another zone, over bytes watched"
+
+
+def _zones(result: "Result") -> Iterator[Row]:
+    for name, entry in result.by_zone.items():
+        if entry["watched_bytes"]:
+            share = percent(entry["watched_bytes"] / result.bytes["viewers"])
+            parts = f"origin load {percent(entry['origin_load'])}, crossing {percent(entry['crossing'])}"
+            meaning = f"on {share} of the bytes watched: {parts}"
+        else:
+            taken = show_bytes(entry["origin_bytes"] + entry["crossing_bytes"])
+            meaning = f"nothing was watched here, and its boxes took in {taken}"
+        yield f"  {zone_label(name)}", percent(entry["cost"]), meaning
 
 
 def _headline(result: "Result") -> Iterator[Row]:
@@ -180,6 +205,8 @@ def _bytes(result: "Result") -> Iterator[Row]:
     yield "Origin to boxes", sent["origin_fills"], preload
     if result.bytes["box_fills"]:
         yield "Box to box", sent["box_fills"], "copies made with idle uplink"
+    if result.by_zone:
+        yield "Between zones", sent["crossing"], "from boxes, to viewers and to other boxes"
 
 
 @contextlib.contextmanager

@@ -35,7 +35,8 @@ def box_specs(scenario: Scenario) -> list[Capacity]:
         storage = parse_storage(group.storage or scenario.storage)
         spec = Capacity(upload.slots, upload.uplink, *storage, zone=group.zone or "")
         if scenario.zones and not group.zone:
-            specs += [spec._replace(zone=next(dealt)) for _ in range(count)]
+            in_zone = {zone.name: spec._replace(zone=zone.name) for zone in scenario.zones}
+            specs += [in_zone[next(dealt)] for _ in range(count)]
         else:
             specs += [spec] * count
     return specs

@@ -205,6 +205,9 @@ class Settings(Table, frozen=True, kw_only=True):
     views_column: Annotated[
         str | None, Setting(values.text, "NAME|N", "Column of views, in a popularity table.")
     ] = None
+    address_column: Annotated[
+        str | None, Setting(values.text, "NAME|N", "With zones: column of viewers' addresses, or none.")
+    ] = None
     encoding: Annotated[str | None, Setting(values.text, "NAME", "Text encoding, like cp1252.")] = None
     delimiter: Annotated[
         str | None, Setting(values.text, "CHAR", "Between columns: a character, comma, tab or space.")

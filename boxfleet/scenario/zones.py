@@ -1,5 +1,6 @@
 """A scenario's zones: whether they make sense, and how its viewers and boxes are shared among them."""
 
+import heapq
 from collections.abc import Iterator, Sequence
 
 from boxfleet.scenario.settings import Settings
@@ -23,12 +24,12 @@ def viewer_shares(zones: Sequence[Zone]) -> list[float]:
 
 def dealt_zones(zones: Sequence[Zone]) -> Iterator[str]:
     """Zones for the boxes that name none, without end. Any run of them keeps close to the viewers' shares."""
-    shares, owed = viewer_shares(zones), [0.0] * len(zones)
-    while True:
-        owed = [debt + share for debt, share in zip(owed, shares, strict=True)]
-        turn = owed.index(max(owed))
-        owed[turn] -= 1
-        yield zones[turn].name
+    shares = viewer_shares(zones)
+    turns = sorted((0.5 / share, place, 0) for place, share in enumerate(shares) if share)
+    while True:  # Sainte-Lague's method: a zone's next turn comes after (its boxes + 1/2) / its share
+        _, place, boxes = turns[0]
+        heapq.heapreplace(turns, ((boxes + 1.5) / shares[place], place, boxes + 1))
+        yield zones[place].name
 
 
 def zone_problems(scenario: Settings) -> Iterator[str]:

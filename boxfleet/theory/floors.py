@@ -1,10 +1,11 @@
 """The floors that hold for a whole scenario. Each is claimed only where its assumptions are met."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from boxfleet.arrays import Floats
+from boxfleet.arrays import Floats, Ints
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import DEFAULT_LOAD
 from boxfleet.theory.erlang import erlang_loss
@@ -14,6 +15,7 @@ from boxfleet.theory.recorded import excess_seconds, unavoidable_fetches, unavoi
 from boxfleet.theory.speeds import room_by_speed, shares_stored
 from boxfleet.theory.storage import best_value, shared_copies_floor
 from boxfleet.workload.prepare import Prepared
+from tracker.core import Capacity
 
 FIXED_PLACEMENTS = frozenset({"uniform", "proportional", "independent", "hot-warm-cold"})
 
@@ -89,6 +91,8 @@ def _steady_floors(prepared: Prepared, by_bytes: bool) -> dict[str, float]:
     found = {"storage": max(0.0, 1 - best_value(weights, costs, room))}
     wanted = demand > 0
     carried = best_value(weights[wanted], demand[wanted], slots)
+    if scenario.mode == "p2p" and len(scenario.zones) > 1:
+        return found  # the bounds on slots take a request to come from any box alike
     if scenario.mode == "p2p":
         same_boxes = len(set(boxes)) == 1 and not prepared.faults
         if alike and same_boxes and scenario.segments == 1 and np.ptp(costs) == 0 and room >= len(boxes):
@@ -120,11 +124,11 @@ def _unsendable_or_unstored(prepared: Prepared, weights: Floats) -> float:
 def _recorded_floors(prepared: Prepared, by_bytes: bool) -> dict[str, float]:
     """Floors for exactly these requests, which hold even for a policy that knows them all beforehand."""
     workload = prepared.workload
-    first = int(np.searchsorted(workload.times, prepared.warmup_s))
-    times, titles, holds = workload.times[first:], workload.titles[first:], workload.holds[first:]
+    counted, watched = counted_viewings(prepared)
+    times, titles, holds = workload.times[counted], workload.titles[counted], workload.holds[counted]
     sizes = np.asarray(prepared.sizes, dtype=float)
     rates = sizes / prepared.durations
-    weights = np.bincount(titles, rates[titles] * holds if by_bytes else None, len(sizes)).astype(float)
+    weights = np.bincount(titles, watched if by_bytes else None, len(sizes)).astype(float)
     total = float(weights.sum())
     if not total:
         return {}
@@ -137,7 +141,7 @@ def _recorded_floors(prepared: Prepared, by_bytes: bool) -> dict[str, float]:
     elif by_bytes:
         # What the fleet lacks when the warm-up ends leaves the origin at least once.
         once = np.zeros(len(sizes))
-        np.maximum.at(once, titles, np.minimum(rates[titles] * holds, sizes[titles]))
+        np.maximum.at(once, titles, np.minimum(watched, sizes[titles]))
         found["storage"] = (float(once.sum()) - best_value(once, costs, room)) / total
     if prepared.scenario.mode == "dsn":
         slots = sum(_most_streams(prepared))
@@ -148,18 +152,26 @@ def _recorded_floors(prepared: Prepared, by_bytes: bool) -> dict[str, float]:
     return found
 
 
+def counted_viewings(prepared: Prepared) -> tuple[Ints, Floats]:
+    """The viewings of single files that begin after the warm-up, and the bytes that each watches."""
+    workload = prepared.workload
+    counted = np.flatnonzero(workload.times >= prepared.warmup_s)
+    return counted, (prepared.sizes / prepared.durations)[workload.titles[counted]] * workload.holds[counted]
+
+
 def _most_streams(prepared: Prepared) -> list[int]:
     """By box, how many streams it could upload if all had the lowest bit rate."""
     lowest = max(math.floor(prepared.ladders.rates.min()), 1)
     return [box.slots or (box.uplink or 0) // lowest for box in prepared.boxes]
 
 
-def fleet_room(prepared: Prepared) -> tuple[Floats, float]:
-    """What a copy of each title takes, and the whole fleet's room, in one unit."""
+def fleet_room(prepared: Prepared, boxes: Sequence[Capacity] | None = None) -> tuple[Floats, float]:
+    """What a copy of each title takes, and the room of the whole fleet or of some `boxes`, in one unit."""
+    boxes = prepared.boxes if boxes is None else boxes
     sizes = np.asarray(prepared.sizes, dtype=float)
-    in_titles = sum(box.storage_titles or 0 for box in prepared.boxes)
-    in_bytes = np.array([box.storage_bytes or 0 for box in prepared.boxes], dtype=float)
-    if not in_titles and np.ptp(sizes) > 0:
+    in_titles = sum(box.storage_titles or 0 for box in boxes)
+    in_bytes = np.array([box.storage_bytes or 0 for box in boxes], dtype=float)
+    if not any(box.storage_titles for box in prepared.boxes) and np.ptp(sizes) > 0:
         return np.maximum(sizes, 1.0), float(in_bytes.sum())
     stripes = prepared.scenario.segments
     fitting = np.floor(in_bytes * stripes / max(sizes.min(), 1.0)) / stripes

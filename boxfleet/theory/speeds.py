@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -41,18 +42,18 @@ def shares_stored(footprints: Floats, rates: Floats, rooms: dict[float, float]) 
     return shares
 
 
-def unsent_share(prepared: Prepared, demand: Floats) -> float:
+def unsent_share(prepared: Prepared, demand: Floats, boxes: Sequence[Capacity]) -> float:
     """The share of the demand that is more than the boxes can send. It is in bytes a second, by rendition.
 
     The renditions from any rate upwards have only the boxes that can send that rate.
     """
-    ladders, boxes = prepared.ladders, Counter(prepared.boxes)
+    ladders = prepared.ladders
     top = float(ladders.top_rates.max())
     rates, places = np.unique(ladders.rates, return_inverse=True)
     if prepared.scenario.player == "adaptive":
         rates, places = np.zeros(1), np.zeros_like(places)
     from_here_up = np.bincount(places, demand)[::-1].cumsum()[::-1]
-    most = sum(count * _most_sent(box, rates, top) for box, count in boxes.items())
+    most = sum(count * _most_sent(box, rates, top) for box, count in Counter(boxes).items())
     return max(0.0, float((from_here_up - most).max() / demand.sum()))
 
 

@@ -51,6 +51,8 @@ class Trace:
     # A log of video has both of these. In a title whose duration is not known, stretches count shares of it.
     ladders: Ladders | None = None
     stretches: Stretches | None = None
+    # By request, if it was read with zones and has addresses: places among those zones, or -1 for none.
+    zones: Ints | None = None
 
     @property
     def titles(self) -> int:
@@ -99,7 +101,10 @@ class Trace:
 
 
 def _within_their_seconds(times: Floats) -> Floats:
-    """Spreads times that a log gives in whole seconds. Viewers in lockstep would flatter the fleet."""
+    """Spreads times that a log gives in whole seconds. Viewers in lockstep would flatter the fleet.
+
+    No time leaves its second, so sorting them leaves each with its own row of the other columns.
+    """
     if (times % 1).any():
         return times
     return np.sort(times + np.arange(len(times)) * _GOLDEN_RATIO % 1)

@@ -14,6 +14,7 @@ import numpy as np
 from boxfleet.log_formats import LOG_FORMATS
 from boxfleet.scenario.settings import Settings
 from boxfleet.scenario.values import errors_about
+from boxfleet.traces.columns.addresses import Locator, wants_addresses
 from boxfleet.traces.columns.converter import Converter
 from boxfleet.traces.columns.layout import BatchLayout
 from boxfleet.traces.columns.times import DAY_S, PER_SECOND, Times, long_silence, strays
@@ -33,7 +34,8 @@ from boxfleet_wire.errors import InputError
 def read_files(paths: Paths, reading: Settings, expect: str | None = None) -> Trace:
     """The trace or popularity table in these files and folders, where - is standard input.
 
-    Of `reading`, only the settings named in READING count. What they leave out is found from the files.
+    Of `reading`, only the settings named in READING count, and the zones' networks. What they
+    leave out is found from the files.
     `expect` is "requests" or "views", and settles files that could be either.
     """
     files = files_of(paths)
@@ -59,6 +61,7 @@ class _Reader:
         self._skips, self._rows = SkipLog(reading.max_broken), Rows()
         self._times = Times(reading.date_order, self._skips.notes)
         self._responses = Responses(reading, self._skips)
+        self._locator = Locator(reading) if wants_addresses(reading) else None
         self._layouts: list[BatchLayout] = []
         self._left_out: list[str] = []
 
@@ -108,6 +111,8 @@ class _Reader:
             for batch in batches:
                 batch = self._responses.downloads(batch) if layout.is_log else batch
                 if batch.lines:
+                    if self._locator:
+                        batch.numbers["zone"] = self._locator.codes(batch.cells)
                     converter = converter or Converter(layout, batch, reading, self._times, self._skips)
                     self._rows.append(columns := converter.convert(batch, self._rows.numbering))
                     self._skips.kept += len(columns["title"])

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from boxfleet.arrays import Column, Floats, Ints
 from boxfleet.ladders import Ladders, Stretches
 from boxfleet.traces import grouped
+from boxfleet.traces.columns.addresses import zone_places
 from boxfleet.traces.model import SHORTEST_PLAY_S, Trace
 from boxfleet.traces.skips import SkipLog
 from boxfleet.traces.title_numbering import Names, Numbering
@@ -91,7 +92,9 @@ class Rows:
         del ranks
         if "duration" in columns and columns["duration"].max() <= SHORTEST_PLAY_S:
             del columns["duration"]
-        order = np.lexsort([columns[name] for name in ("duration", "title", "time") if name in columns])
+        order = np.lexsort(
+            [columns[name] for name in ("zone", "duration", "title", "time") if name in columns]
+        )
         self.take(order)
         places = np.argsort(order) if self.watched else None
         del order
@@ -106,6 +109,7 @@ class Rows:
             ranks=columns.pop("title").astype(np.int64),
             holds=np.abs(columns["duration"], out=columns["duration"]) if "duration" in columns else None,
             skips=skips.skips,
+            zones=zone_places(columns.pop("zone", None)),
         )
         if self.watched is None or places is None:
             return trace

@@ -91,7 +91,8 @@ def _by_trace(scenario: Scenario, trace: Trace) -> Demand:
     trace = trace.lasting(scenario.duration_s)
     assert trace.times is not None and trace.ranks is not None
     assert trace.holds is not None and trace.durations is not None
-    requests = Workload(trace.times, trace.ranks, trace.holds, None, float(trace.times[-1]), trace.stretches)
+    span = float(trace.times[-1])
+    requests = Workload(trace.times, trace.ranks, trace.holds, None, span, trace.stretches, zones=trace.zones)
     shares = trace.views / trace.views.sum()
     return Demand(trace.names, shares, trace.durations, trace.sizes, requests, notes, trace.ladders)
 

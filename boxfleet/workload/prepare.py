@@ -23,7 +23,7 @@ from boxfleet.workload.requests import Workload
 from boxfleet.workload.sources import InputFiles, read_sources
 from boxfleet.workload.titles import chunk_seconds, titles_of
 from boxfleet.workload.viewings import make_workload, mean_hold_s, mean_rate
-from boxfleet.workload.zones import zone_notes
+from boxfleet.workload.zones import overall_popularity, zone_notes
 from boxfleet_wire.errors import InputError
 from tracker.core import Capacity
 
@@ -58,6 +58,8 @@ class Prepared:
     warmup_s: float
     faults: Sequence[FaultEvent]
     notes: Sequence[str]  # the assumptions made
+    common_popularity: Floats | None = None  # what `popularity` would be if no zone had a taste of its own
+    has_recorded_zones: bool = False  # whether a trace says where its viewers are
 
     @property
     def is_watched_in_part(self) -> bool:
@@ -94,10 +96,11 @@ def prepare(
     span = (scenario.length or DEFAULT_LENGTH) * scenario.duration_s if recorded is None else recorded.span
     streams = load * slots_at(boxes, math.inf) if recorded is None else float(recorded.holds.sum()) / span
     sizes, ladders = titles_of(scenario, demand, streams, real=bool(real))
-    stream_rate = mean_rate(scenario, demand, ladders)
+    overall = replace(demand, popularity=overall_popularity(scenario, demand.popularity))
+    stream_rate = mean_rate(scenario, overall, ladders)
     slots = slots_at(boxes, stream_rate)
     if recorded is None:
-        rate = load * slots / float(demand.popularity @ mean_hold_s(scenario, demand, ladders))
+        rate = load * slots / float(overall.popularity @ mean_hold_s(scenario, demand.durations, ladders))
     else:
         rate = len(recorded) / span
     uplink_notes = list(_uplink_notes(scenario, boxes, ladders))
@@ -116,7 +119,7 @@ def prepare(
         sizes,
         demand.durations,
         ladders,
-        demand.popularity,
+        overall.popularity,
         stream_rate,
         boxes,
         workload,
@@ -128,8 +131,10 @@ def prepare(
             *_size_notes(scenario, boxes, sizes, ladders, demand.durations),
             *_ladder_notes(scenario, boxes, ladders),
             *_cycle_notes(scenario, span),
-            *zone_notes(scenario),
+            *zone_notes(scenario, recorded),
         ],
+        demand.popularity,
+        recorded is not None and recorded.zones is not None,
     )
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import READING, Settings
+from boxfleet.scenario.tables import Zone
 from boxfleet.traces.formats.paths import Paths, files_of, show_paths
 from boxfleet.traces.model import Trace
 from boxfleet.workload.real_titles import RealTitle, real_titles
@@ -26,7 +27,8 @@ _recent: dict[Hashable, Trace] = {}  # the last one read; a pipe could not be re
 
 def reading_of(scenario: Scenario) -> Settings:
     """Only the settings that say how to read a file, so that no other can change what is read."""
-    return Settings(**{name: getattr(scenario, name) for name in READING})
+    zones = tuple(Zone(name=zone.name, networks=zone.networks) for zone in scenario.zones if scenario.trace)
+    return Settings(zones=zones, **{name: getattr(scenario, name) for name in READING})
 
 
 def read_sources(scenario: Scenario, *, with_media: bool = True) -> InputFiles:

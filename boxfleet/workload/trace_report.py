@@ -24,8 +24,10 @@ Source = str | os.PathLike[str]
 def read_trace(path: Source | Sequence[Source], **reading: Any) -> Trace:
     """Reads a request trace or a popularity table, from a file, a folder or a list of them.
 
-    `reading` takes the command line's flags for that, such as `time_column="ts"` or `date_order="dmy"`."""
-    scenario = Scenario.from_dict({"trace": path, **known_keys(reading, READING)})
+    `reading` takes the command line's flags for that, such as `time_column="ts"` or `date_order="dmy"`.
+    With a scenario's `zones`, the trace's `zones` says where each viewer is.
+    """
+    scenario = Scenario.from_dict({"trace": path, **known_keys(reading, (*READING, "zones"))})
     return read_files(scenario.trace or "", reading_of(scenario))
 
 

@@ -18,12 +18,12 @@ from boxfleet_wire.errors import InputError
 Generators = dict[str, np.random.Generator]  # by purpose
 
 
-def mean_hold_s(scenario: Scenario, demand: Demand, ladders: Ladders) -> Floats:
+def mean_hold_s(scenario: Scenario, durations: Floats, ladders: Ladders) -> Floats:
     """By title, the play time that a made-up viewing takes on average."""
     retention = Retention(scenario, segmented=ladders.is_segmented)
     if not retention.is_given:
-        return demand.durations
-    return demand.durations * retention.watched(0, 1, ladders.segment_s / demand.durations)
+        return durations
+    return durations * retention.watched(0, 1, ladders.segment_s / durations)
 
 
 def mean_rate(scenario: Scenario, demand: Demand, ladders: Ladders) -> float:
@@ -33,7 +33,7 @@ def mean_rate(scenario: Scenario, demand: Demand, ladders: Ladders) -> float:
         rates = ladders.rates[ladders.first[recorded.titles[stretches.viewings]] + stretches.renditions]
         return float(rates @ (stretches.stops - stretches.starts) / recorded.holds.sum())
     if recorded is None:
-        seconds = demand.popularity * mean_hold_s(scenario, demand, ladders)
+        seconds = demand.popularity * mean_hold_s(scenario, demand.durations, ladders)
     else:
         seconds = np.asarray(np.bincount(recorded.titles, recorded.holds, len(ladders)), np.float64)
     rates = ladders.rates * rendition_shares(scenario, ladders)
@@ -59,25 +59,23 @@ def make_workload(
         count = len(demand.names)
         swap_times = poisson_times(rngs["drift"], scenario.drift * count / scenario.duration_s, 0, span)
         ranks = draw_ranks(rngs["titles"], demand.popularity, len(times))
-        titles = drifted(rngs["drift"], times, ranks, count, swap_times)
         zones = draw_zones(scenario, len(times), rngs["zones"])
-        titles = to_taste(scenario, titles, zones, count, rngs["zones"])
+        ranks = to_taste(scenario, ranks, zones, count, rngs["zones"])
+        titles = drifted(rngs["drift"], times, ranks, count, swap_times)
         base = Workload(times, titles, demand.durations[titles], None, span, zones=zones)
 
     times, titles, holds, stretches = base.times, base.titles, base.holds, base.stretches
     zones = draw_zones(scenario, len(base), rngs["zones"]) if base.zones is None else base.zones
     is_drawn = np.full(len(base), stretches is None)
     if scenario.flash_crowds:
-        mean_holds = mean_hold_s(scenario, demand, ladders)
+        mean_holds = mean_hold_s(scenario, demand.durations, ladders)
         extra_times, extra_titles = _crowds(scenario, demand, mean_holds, span, slots, rngs["crowds"])
         places = np.searchsorted(times, extra_times)
         times, titles = np.insert(times, places, extra_times), np.insert(titles, places, extra_titles)
         holds = np.insert(holds, places, demand.durations[extra_titles])
         is_drawn = np.insert(is_drawn, places, True)
-        if (
-            zones is not None
-            and (extra_zones := draw_zones(scenario, len(places), rngs["zones"])) is not None
-        ):
+        extra_zones = draw_zones(scenario, len(places), rngs["zones"])
+        if zones is not None and extra_zones is not None:
             zones = np.insert(zones, places, extra_zones)
 
     retention = Retention(scenario, segmented=ladders.is_segmented)

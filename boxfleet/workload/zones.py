@@ -1,33 +1,55 @@
-"""Where made-up viewers are, and what difference that makes to them."""
+"""Where viewers are, and what difference that makes to them."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from boxfleet.arrays import Ints
+from boxfleet.arrays import Floats, Ints
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.boxes import box_specs
 from boxfleet.scenario.settings import DEFAULTS
 from boxfleet.scenario.zones import viewer_shares
-from boxfleet.workload.requests import draw_ranks
+from boxfleet.workload.requests import Workload, draw_ranks
 from boxfleet_wire.errors import InputError
+
+_TASTES = 1 << 32  # in a seed, it stands where a run's number does, and is beyond any of them
 
 
 def draw_zones(scenario: Scenario, viewings: int, rng: np.random.Generator) -> Ints | None:
     return draw_ranks(rng, np.array(viewer_shares(scenario.zones)), viewings) if scenario.zones else None
 
 
+def _own_ranking(scenario: Scenario, place: int, count: int) -> Ints:
+    """What a zone puts at each rank. It is the same in every run, so that one floor holds for them all."""
+    return np.random.default_rng([scenario.seed, _TASTES, place]).permutation(count)
+
+
 def to_taste(
-    scenario: Scenario, titles: Ints, zones: Ints | None, count: int, rng: np.random.Generator
+    scenario: Scenario, ranks: Ints, zones: Ints | None, count: int, rng: np.random.Generator
 ) -> Ints:
-    """The same viewings, of which each zone's `taste` go by its own shuffle of the `count` titles."""
-    titles = titles.copy()
+    """The same viewings, of which each zone's `taste` go by its own ranking of the `count` titles."""
+    ranks = ranks.copy()
     for place, zone in enumerate(scenario.zones):
         if zone.taste:
             own = np.flatnonzero(zones == place)
             own = own[rng.random(len(own)) < zone.taste]
-            titles[own] = rng.permutation(count)[titles[own]]
-    return titles
+            ranks[own] = _own_ranking(scenario, place, count)[ranks[own]]
+    return ranks
+
+
+def popularity_by_zone(scenario: Scenario, common: Floats) -> Iterator[Floats]:
+    """For each zone, the share of all viewings that are there and of each title."""
+    for place, (zone, share) in enumerate(zip(scenario.zones, viewer_shares(scenario.zones), strict=True)):
+        popularity = share * (1 - zone.taste) * common
+        if zone.taste:
+            popularity[_own_ranking(scenario, place, len(common))] += share * zone.taste * common
+        yield popularity
+
+
+def overall_popularity(scenario: Scenario, common: Floats) -> Floats:
+    if scenario.trace or not any(zone.taste for zone in scenario.zones):
+        return common
+    return sum(popularity_by_zone(scenario, common), np.zeros(len(common)))
 
 
 def draw_homes(scenario: Scenario, zones: Ints | None, viewings: int, rng: np.random.Generator) -> Ints:
@@ -38,14 +60,30 @@ def draw_homes(scenario: Scenario, zones: Ints | None, viewings: int, rng: np.ra
         viewers, boxes = np.flatnonzero(zones == place), np.flatnonzero(box_zones == zone.name)
         if len(viewers) and not len(boxes):
             raise InputError(
-                f"zones: {zone.name!r} has viewers and no box; with --mode p2p each viewer has one"
+                f"zones: {zone.name!r} has viewers and no box, but with --mode p2p every viewer is at a box; "
+                "give it boxes"
             )
         homes[viewers] = rng.choice(boxes, len(viewers))
     return homes
 
 
-def zone_notes(scenario: Scenario) -> Iterator[str]:
+def zone_notes(scenario: Scenario, recorded: Workload | None) -> Iterator[str]:
+    """`recorded` has the viewings of the trace, if there is one."""
     if not scenario.zones and scenario.crossing_cost != DEFAULTS["crossing_cost"]:
         yield "The setting crossing_cost is not used: the scenario has no zones."
-    if scenario.trace and any(zone.taste for zone in scenario.zones):
+    if not scenario.zones or recorded is None:
+        return
+    if any(zone.taste for zone in scenario.zones):
         yield "The zones' taste is not used: the viewers of a trace watch what they did."
+    if recorded.zones is not None:
+        yield (
+            f"Viewers are put in zones by their addresses. {(recorded.zones < 0).sum():,} of the "
+            f"{len(recorded):,} viewings are in no zone, and any box is near to those."
+        )
+    elif any(zone.networks for zone in scenario.zones):
+        yield (
+            "No addresses were found in the trace (--address-column), "
+            "so its viewings are put in zones at random, by the zones' shares."
+        )
+    else:
+        yield "The zones list no networks, so the trace's viewings are put in them at random, by share."

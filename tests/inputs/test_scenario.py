@@ -56,7 +56,7 @@ def test_groups_and_classes_scale_with_the_fleet():
     assert (scenario.boxes, scenario.titles) == (12, 24)
     larger = scenario.replace(boxes=40)
     assert larger.titles == 80
-    assert box_specs(larger) == [(10, None, None, 50 * 10**9)] * 10 + [(4, None, 2, None)] * 30
+    assert box_specs(larger) == [(10, None, None, 50 * 10**9, "")] * 10 + [(4, None, 2, None, "")] * 30
     assert scenario.replace(box_groups=[{"count": 5}]).boxes == 5
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from boxfleet.log_formats import LogFormat
 from boxfleet.scenario.settings import Settings
 from boxfleet.traces.columns import role_checks, roles
+from boxfleet.traces.columns.addresses import address_in, wants_addresses
 from boxfleet.traces.columns.numbers import looks_numeric
 from boxfleet.traces.columns.role_checks import mostly
 from boxfleet.traces.columns.roles import FLAGGED, chosen, words_of
@@ -42,7 +43,7 @@ class BatchLayout:
 
     def note_columns(self) -> None:
         """Adds a note on the columns used, unless their names say it all."""
-        used = {role: name for role, name in self.names.items() if role in FLAGGED}
+        used = {role: name for role, name in self.names.items() if role in (*FLAGGED, "address")}
         if any(name.lower() != role for role, name in used.items()):
             listed = ", ".join(f"{role} from {name!r}" for role, name in used.items())
             self.notes.insert(0, f"Columns: {listed}.")
@@ -108,8 +109,10 @@ def layout_of(
         unwanted = [role for role in places if role not in (*FLAGGED, "date")]
     elif not reading.duration_column and (format or mostly(cells("title"), r"([a-z]+ )?(/|\w+://).*")):
         unwanted += ["duration", "runtime"]  # in a server's log that is how long the response took
+    viewers = _address_columns(layout, sample, reading, format) if wants_addresses(reading) else {}
     for role in unwanted:
         places.pop(role, None)
+    places |= viewers
 
     if format:
         layout.units["taken"] = format.taken_unit
@@ -126,7 +129,7 @@ def _assign(
 ) -> dict[str, int]:
     header = sample.header
     found = roles.candidates(header, reading, format, sample.suits)
-    header_text = ", ".join(repr(name.strip()[:40]) for name in header[:30])
+    header_text = _listed(header)
     for role in FLAGGED:
         if (choice := chosen(reading, role)) and choice.lower() != "none" and role not in found:
             raise InputError(f"--{role}-column {choice}: no such column among {header_text}")
@@ -158,6 +161,30 @@ def _assign(
             rivals = " and ".join(f"{place + 1} ({header[place].strip()!r})" for place in found[role][:5])
             raise InputError(f"columns {rivals} could each be the {role}; choose with --{role}-column")
     return {role: places[0] for role, places in found.items()}
+
+
+def _listed(header: Sequence[str]) -> str:
+    return ", ".join(repr(name.strip()[:40]) for name in header[:30])
+
+
+def _address_columns(
+    layout: BatchLayout, sample: Sample, reading: Settings, format: LogFormat | None
+) -> dict[str, int]:
+    """By role, the columns that say where a viewer is. A table's `client` may be a kind of device."""
+    places = layout.places
+    if "time" not in places:
+        return {}
+    if choice := reading.address_column:
+        if not (named := roles.by_flag(sample.header, choice)):
+            raise InputError(f"--address-column {choice}: no such column among {_listed(sample.header)}")
+        return {"address": named[0]}
+    found = {role: places[role] for role in ("forwarded",) if role in places}
+    if format and "client" in places:
+        return found | {"address": places["client"]}
+    for place in roles.by_address_name(sample.header):
+        if place not in found.values() and mostly(role_checks.filled(sample.column(place)), address_in):
+            return found | {"address": place}
+    return found
 
 
 def _settle_play_times(layout: BatchLayout, sample: Sample, reading: Settings) -> None:

@@ -46,6 +46,19 @@ _WORDS = {
     "title": {"title", "url", "uri", "path"},
     "views": {"views", "plays", "hits"},
 }
+_VIEWER_WORDS = {"client", "viewer", "user", "remote", "source", "src", "c", "clientip"}
+_SERVER_WORDS = {
+    "server",
+    "edge",
+    "origin",
+    "upstream",
+    "backend",
+    "proxy",
+    "destination",
+    "dest",
+    "dst",
+    "s",
+}
 WATCH_WORDS = {"watch", "watched", "viewed", "viewing", "view", "played"}
 _TIME_UNITS = {
     written: unit
@@ -93,11 +106,18 @@ def chosen(reading: Settings, role: str) -> str | None:
     return choice
 
 
-def _by_flag(header: Sequence[str], choice: str) -> list[int]:
+def by_flag(header: Sequence[str], choice: str) -> list[int]:
     exact = [place for place, name in enumerate(header) if name.strip() == choice]
     loose = [place for place, name in enumerate(header) if plain_name(name) == (plain_name(choice) or choice)]
     numbered = [int(choice) - 1] if choice.isdecimal() and 1 <= int(choice[:9]) <= len(header) else []
     return exact or loose or numbered
+
+
+def by_address_name(header: Sequence[str]) -> list[int]:
+    """The columns that could hold a viewer's address, the likeliest first. Those of servers cannot."""
+    words = [set(words_of(name)) for name in header]
+    places = [place for place, own in enumerate(words) if not own & _SERVER_WORDS]
+    return sorted(places, key=lambda place: not words[place] & _VIEWER_WORDS)
 
 
 def format_marked_by(header: Sequence[str]) -> LogFormat | None:
@@ -118,7 +138,7 @@ def candidates(
     found: dict[str, list[int]] = {}
     for role in FLAGGED:
         if (choice := chosen(reading, role)) and choice.lower() != "none":
-            found[role] = _by_flag(header, choice)
+            found[role] = by_flag(header, choice)
 
     def free() -> list[tuple[int, str]]:
         taken = {place for places in found.values() for place in places}

@@ -49,7 +49,7 @@ def to_viewings(rows: Rows, reading: Settings, skips: SkipLog, *, has_clients: b
             "are one viewing (--viewing-gap)."
         )
     watched = find_watched(columns, begins, len(rows.names), reading.segment_duration, skips.notes)
-    for name in set(columns) - {"time", "title", "duration", "runtime"}:
+    for name in set(columns) - {"time", "title", "duration", "runtime", "zone"}:
         del columns[name]
     rows.take(begins)
     rows.sizes = watched.sizes

@@ -9,6 +9,7 @@ import numpy as np
 from boxfleet.arrays import Bools, Column
 from boxfleet.scenario.settings import Settings
 from boxfleet.traces import urls
+from boxfleet.traces.columns.addresses import first_address, forwarded_in_extra
 from boxfleet.traces.columns.numbers import BLANKS
 from boxfleet.traces.model import Trace
 from boxfleet.traces.skips import Batch, SkipLog
@@ -23,10 +24,6 @@ _TITLES_TO_JUDGE_BY = 50_000
 # CMCD (CTA-5004), as it stands in a header, in a query string, or escaped once more by the server.
 _SESSION = re.compile(r'sid(?:=|%(?:25)?3[Dd])(?:\\?"|%(?:25)?22|\\x22)?([\w.~-]+)')
 _SEGMENT_MS = re.compile(r"(?:[,=]|%(?:25)?2[Cc])d(?:=|%(?:25)?3[Dd])(\d{1,6})")
-_ADDRESS = r"(?:(?:\d{1,3}\.){3}\d{1,3}|[\da-fA-F]{0,4}:[\da-fA-F]{0,4}:[\da-fA-F:.]*)"
-# nginx's usual format ends with this header, and HAProxy lists the ones that it captures in braces.
-_FORWARDED_IN_EXTRA = re.compile(rf'(?:^\s*|["{{|]|(?i:xff|forwarded[-_]?for)="?)({_ADDRESS})(?=[,"|}}\s]|$)')
-_WITH_PORT = re.compile(r"([\d.]+|\[.*\]):\d+")
 _RANGE = re.compile(r"(?:^|bytes(?:[= +]|%20))(\d{1,13})(?:-\d*(?:/(\d{1,13}))?|$)")
 
 
@@ -120,8 +117,8 @@ def _viewers(cells: dict[str, Sequence[str]], queries: Sequence[str]) -> dict[st
     """Identifies each viewer by CMCD's session id, or else by address (forwarded, if given) and agent."""
     blank = [""] * len(queries)
     extras = cells.get("extra", blank)
-    addresses = list(map(functools.cache(_address), cells.get("client", blank)))
-    for texts, find in ((extras, _forwarded_in_extra), (cells.get("forwarded", blank), _address)):
+    addresses = list(map(functools.cache(first_address), cells.get("client", blank)))
+    for texts, find in ((extras, forwarded_in_extra), (cells.get("forwarded", blank), first_address)):
         if any(texts):
             forwarded = map(functools.cache(find), texts)
             addresses = [first or own for first, own in zip(forwarded, addresses, strict=True)]
@@ -139,20 +136,6 @@ def _viewers(cells: dict[str, Sequence[str]], queries: Sequence[str]) -> dict[st
                 viewers[row] = text.strip()  # a column of its own for the id
     viewer = {"viewer": hashes_of(viewers).astype(np.uint32)}
     return {**viewer, "segment_s": seconds} if seconds.any() else viewer
-
-
-def _address(text: str) -> str:
-    """The first of a list of addresses, without its port."""
-    first = text.partition(",")[0].partition("%2C")[0].partition(";")[0].strip().lower()
-    if ":" in first or "=" in first:
-        first = first.removeprefix("for=").strip('"')
-        first = (with_port[1] if (with_port := _WITH_PORT.fullmatch(first)) else first).strip("[]")
-    return "" if first in BLANKS or first == "unknown" else first
-
-
-def _forwarded_in_extra(text: str) -> str:
-    found = _FORWARDED_IN_EXTRA.search(text)
-    return found[1] if found else ""
 
 
 def _ranges(cells: dict[str, Sequence[str]], ranged: Bools) -> dict[str, Column]:
