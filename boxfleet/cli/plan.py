@@ -37,17 +37,23 @@ def plan(
         str | None,
         typer.Option(metavar="SHARE", help="Target share of bytes kept off the origin: 0.9 or 90%."),
     ] = None,
+    cost: Annotated[
+        str | None,
+        typer.Option(metavar="SHARE", help="With zones: a target cost, in place of --offload: 0.3 or 30%."),
+    ] = None,
     vary: Annotated[
         str | None, typer.Option(metavar="boxes|storage", help="Ask only this question. Default: both.")
     ] = None,
     simulate: Annotated[bool, typer.Option(help="Also answer by simulating the chosen policies.")] = True,
     as_json: JsonFlag = False,
 ) -> None:
-    """Bounds for a scenario, and the boxes or storage that its demand needs for a target offload."""
+    """Bounds for a scenario, and the boxes or storage that its demand needs for a target offload or cost."""
     from boxfleet import planning
 
     with summary.progress("Planning", 1.0) as update:
-        found = planning.plan(scenario, offload=offload, vary=vary, simulate=simulate, progress=update)
+        found = planning.plan(
+            scenario, offload=offload, cost=cost, vary=vary, simulate=simulate, progress=update
+        )
     if as_json:
         summary.print_json(found.to_dict())
         return
@@ -55,11 +61,19 @@ def plan(
         f"Plan: {found.offered_streams:,.1f} streams of {found.titles:,} titles, "
         f"a load of {found.load:.3g} on {scenario.boxes:,} boxes"
     )
-    hint = [] if offload else ["Add --offload 90% to ask how many boxes, or how much storage, that takes."]
+    example = "--cost 30% or --offload 90%" if scenario.zones else "--offload 90%"
+    hint = (
+        [] if offload or cost else [f"Add {example} to ask how many boxes, or how much storage, that takes."]
+    )
     summary.print_rows(heading, _rows(found), [*found.notes, *hint])
 
 
 def _rows(found: "Plan") -> Iterator[Row]:
+    if "cost" in found.bounds:
+        meaning = (
+            f"origin load plus {found.scenario.crossing_cost:g} times the bytes that cross between zones"
+        )
+        yield "Cost, at least", percent(found.bounds["cost"]), meaning
     yield "Offload, at most", percent(found.bounds["offload"]), "of the bytes watched, with this fleet"
     if by_bytes := _floors(found, _ORIGIN_FLOORS):
         yield "Origin load, at least", percent(1 - found.bounds["offload"]), "of the bytes watched"
@@ -70,15 +84,14 @@ def _rows(found: "Plan") -> Iterator[Row]:
     if found.placement:
         yield GAP
         yield from _placement(found.placement, found.scenario.placement)
-    if found.target_offload:
-        yield GAP
-        yield "Target offload", f"{100 * found.target_offload:g}%", "for the same requests, by either:"
+    for measure, target in (("offload", found.target_offload), ("cost", found.target_cost)):
+        if target:
+            yield GAP
+            yield f"Target {measure}", f"{100 * target:g}%", "for the same requests, by either:"
     if found.boxes:
-        yield from _answer("Boxes", "of the same kind", found.boxes, found.scenario)
+        yield from _answer("Boxes", "of the same kind", found.boxes, found)
     if found.storage:
-        yield from _answer(
-            "Storage", f"on each of {found.scenario.boxes:,} boxes", found.storage, found.scenario
-        )
+        yield from _answer("Storage", f"on each of {found.scenario.boxes:,} boxes", found.storage, found)
 
 
 def _floors(found: "Plan", meanings: dict[str, tuple[str, str]]) -> list[Row]:
@@ -105,7 +118,7 @@ def _placement(report: dict[str, Any], name: str) -> Iterator[Row]:
         yield "  overloaded titles", "0", "every set of titles has the slots for its mean demand (Hall)"
 
 
-def _answer(name: str, where: str, answer: "Sizing", scenario: Scenario) -> Iterator[Row]:
+def _answer(name: str, where: str, answer: "Sizing", found: "Plan") -> Iterator[Row]:
     def show(value: int) -> str:
         if answer.unit == "bytes":
             return show_bytes(value)
@@ -115,10 +128,14 @@ def _answer(name: str, where: str, answer: "Sizing", scenario: Scenario) -> Iter
         yield name, "cannot reach it", answer.unreachable or ""
         return
     yield f"{name}, at least", show(answer.at_least), f"{where}; the bounds rule out less"
-    policies = f"{scenario.placement} and {scenario.admission_in_use}"
+    policies = f"{found.scenario.placement} and {found.scenario.admission_in_use}"
     if trial := answer.simulated:
         spread = f" ± {percent(trial.ci95)}" if trial.ci95 is not None else ""
-        meaning = f"offload {100 * trial.offload:.2f}%{spread} with {policies}, at a load of {trial.load:.3g}"
+        offload, cost = f"offload {trial.offload:.2%}", f"cost {trial.cost:.2%}"
+        aim, other = (cost, offload) if found.target_cost else (offload, cost)
+        meaning = f"{aim}{spread} with {policies}, at a load of {trial.load:.3g}"
+        if found.scenario.zones:
+            meaning += f"; {other}, crossing {trial.crossing:.2%}"
         yield f"{name}, simulated", show(trial.value), meaning
     elif answer.unreachable:
         tried = f"tried up to {show(answer.trials[-1].value)} with {policies}: " if answer.trials else ""

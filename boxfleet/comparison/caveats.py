@@ -25,6 +25,8 @@ def caveats(comparison: CellResults) -> list[str]:
             f"Given chunks and bit rates: {_name_rows(comparison, by_chunk)}.",
             f"Given whole titles or stripes, and slots: {_name_rows(comparison, whole)}.",
         ]
+    if comparison.has_zones and "crossing_cost" in comparison.axes:
+        found.append("Compare costs only between rows that have the same crossing cost.")
     if too_large:
         found.append(f"{NOTHING_FITS}, in: {_name_rows(comparison, too_large)}.")
     return found

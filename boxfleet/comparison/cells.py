@@ -19,6 +19,24 @@ class CellResults:
     tracker: str | None = field(default=None, kw_only=True)  # its URL, if it ran on a deployed fleet
     caches: str = field(default="empty", kw_only=True)  # what was done with its caches before each run
 
+    @property
+    def has_zones(self) -> bool:
+        return any(result.by_zone for result in self.results)
+
+
+def ranked_by(cells: CellResults) -> str:
+    """The measure that says which policy is best."""
+    return "cost" if cells.has_zones else "origin_load"
+
+
+def byte_measures(cells: CellResults) -> list[str]:
+    """That measure, and what it is made of."""
+    return ["cost", "origin_load", "crossing"] if cells.has_zones else ["origin_load"]
+
+
+def in_words(name: str) -> str:
+    return name.replace("_", " ")
+
 
 def labels(axes: Mapping[str, Any], point: Point) -> list[str]:
     return [show_value(axis, point[axis]) if axis in point else "-" for axis in axes]
@@ -31,6 +49,8 @@ def class_names(cells: CellResults) -> list[str]:
 def floor_headings(cells: CellResults) -> dict[str, str]:
     """The fields of the floors that some cell has, with their headings."""
     headings = {"floor": "floor", "origin_floor": "origin floor"}
+    if cells.has_zones:
+        headings = {"cost_floor": "cost floor", **headings}
     had = [name for name in headings if any(getattr(result, name) is not None for result in cells.results)]
     return {name: headings[name] for name in had or ["floor"]}
 

@@ -5,7 +5,7 @@ from collections import Counter
 from functools import partial
 from typing import Final, NamedTuple
 
-from boxfleet.comparison.cells import CellResults
+from boxfleet.comparison.cells import CellResults, in_words, ranked_by
 from boxfleet.comparison.grid import is_policy_axis, show_point, show_series
 from boxfleet.results.figures import percent, ratio, with_interval
 from boxfleet.results.intervals import half_width
@@ -82,15 +82,17 @@ def _price(comparison: CellResults, leader: int, rivals: list[int]) -> str | Non
 
 
 def bought_leads(comparison: CellResults) -> list[str]:
-    """A warning for each policy that has the lowest origin load, yet gave its viewers less than a rival."""
-    warnings = []
+    """A warning for each policy that leads, yet gave its viewers less than a rival."""
+    warnings, measure = [], ranked_by(comparison)
     for cells in contests(comparison):
-        leader = min(cells, key=lambda cell: comparison.results[cell].origin_load)
+        leader = min(cells, key=lambda cell: getattr(comparison.results[cell], measure))
         if price := _price(comparison, leader, cells):
             point = comparison.points[leader]
             setting = show_point({axis: value for axis, value in point.items() if not is_policy_axis(axis)})
             where = f"With {setting}, " if setting else ""
-            warnings.append(f"{where}{_policy(comparison, leader)} leads on origin load, but {price}.")
+            warnings.append(
+                f"{where}{_policy(comparison, leader)} leads on {in_words(measure)}, but {price}."
+            )
     if len(warnings) > _MOST_WARNINGS:
         more = len(warnings) - _MOST_WARNINGS + 1
         warnings[-more:] = [f"In {more:,} more settings, the leader's viewers are also worse off."]
@@ -99,36 +101,42 @@ def bought_leads(comparison: CellResults) -> list[str]:
 
 def findings(comparison: CellResults) -> list[str]:
     results, points = comparison.results, comparison.points
+    measure = ranked_by(comparison)
+    words = in_words(measure)
     if len(results) == 1:
+        crossing = (
+            f"The crossing is {ratio(results[0], 'crossing')}, and the cost {ratio(results[0], 'cost')}."
+        )
         return [
             f"The origin sends {ratio(results[0], 'origin_load')} of the bytes that viewers watch. "
-            f"Their rebuffering is {ratio(results[0], 'rebuffering')}."
+            f"Their rebuffering is {ratio(results[0], 'rebuffering')}.",
+            *[crossing] * comparison.has_zones,
         ]
 
     policy = partial(_policy, comparison)
 
-    def load(cell: int) -> float:
-        return results[cell].origin_load
+    def value(cell: int) -> float:
+        return float(getattr(results[cell], measure))
 
-    leaders = [sorted(cells, key=load)[:2] for cells in contests(comparison)]
-    gaps = [difference(results[second], results[best], "origin_load") for best, second in leaders]
+    leaders = [sorted(cells, key=value)[:2] for cells in contests(comparison)]
+    gaps = [difference(results[second], results[best], measure) for best, second in leaders]
     if len(leaders) == 1:
         (best, second), (gap,) = *leaders, gaps
         return [
-            f"{policy(best)} has the lowest origin load, {ratio(results[best], 'origin_load')}. "
-            f"Next is {policy(second)}, with {ratio(results[second], 'origin_load')}; "
+            f"{policy(best)} has the lowest {words}, {ratio(results[best], measure)}. "
+            f"Next is {policy(second)}, with {ratio(results[second], measure)}; "
             f"on the same requests it differs by {gap}." + " That is too close to call." * (not gap.is_clear)
         ]
     clear = Counter(policy(best) for (best, _), gap in zip(leaders, gaps, strict=True) if gap.is_clear)
     found = [
-        f"{name} has the lowest origin load in {wins} of {len(leaders)} settings."
+        f"{name} has the lowest {words} in {wins} of {len(leaders)} settings."
         for name, wins in clear.most_common(3)
     ]
     if ties := len(leaders) - clear.total():
         found.append(f"In {ties} of {len(leaders)} settings the two best are too close to call.")
-    low, *_, high = sorted(range(len(results)), key=load)
+    low, *_, high = sorted(range(len(results)), key=value)
     return [
         *found,
-        f"Origin load ranges from {percent(load(low))} ({show_series(points[low])}) "
-        f"to {percent(load(high))} ({show_series(points[high])}).",
+        f"{words.capitalize()} ranges from {percent(value(low))} ({show_series(points[low])}) "
+        f"to {percent(value(high))} ({show_series(points[high])}).",
     ]

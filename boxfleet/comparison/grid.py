@@ -44,7 +44,7 @@ def show_value(axis: str, value: Any) -> str:
         return show_seconds(value)
     if isinstance(value, dict):
         return " ".join(f"{name}={share:g}" for name, share in value.items())
-    if isinstance(value, tuple):
+    if isinstance(value, tuple | list):
         return " + ".join(map(str, value))
     if axis in ("uplink", "real_uplink", "downlink", "rate"):
         return show_rate(value)

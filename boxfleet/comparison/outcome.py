@@ -12,7 +12,16 @@ from pathlib import Path
 from typing import Any
 
 from boxfleet.comparison.caveats import caveats
-from boxfleet.comparison.cells import CellResults, class_names, floor_headings, labels, moves_per_request
+from boxfleet.comparison.cells import (
+    CellResults,
+    byte_measures,
+    class_names,
+    floor_headings,
+    in_words,
+    labels,
+    moves_per_request,
+    ranked_by,
+)
 from boxfleet.comparison.contests import from_first
 from boxfleet.comparison.grid import Point
 from boxfleet.results.figures import QUALITY, class_loss, measure_of, percent, ratio
@@ -59,7 +68,7 @@ class Comparison(CellResults):
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Writes results.csv, results.json, report.html, and a CSV file for each breakdown that there is.
 
-        Those are titles.csv, origin_rate.csv, renditions.csv, positions.csv and boxes.csv.
+        Those are titles.csv, origin_rate.csv, renditions.csv, positions.csv, zones.csv and boxes.csv.
         """
         from boxfleet.comparison.report import render
 
@@ -71,6 +80,7 @@ class Comparison(CellResults):
             "origin_rate": _origin_rates,
             "renditions": lambda result: result.by_rendition,
             "positions": lambda result: result.by_position,
+            "zones": lambda result: [{"zone": name, **entry} for name, entry in result.by_zone.items()],
             "boxes": lambda result: (result.live or {}).get("by_box", []),
         }
         for name, entries in breakdowns.items():
@@ -88,7 +98,7 @@ class Comparison(CellResults):
     def _differences(self) -> list[dict[str, float | None]]:
         """By cell, from the first policy that met the same requests."""
         rows: list[dict[str, float | None]] = [{} for _ in self.results]
-        for measure in ("origin_load", "loss"):
+        for measure in ("origin_load", "loss", *["cost"] * self.has_zones):
             gaps = from_first(self, measure)
             for cell, row in enumerate(rows):
                 row[f"{measure}_difference"], row[f"{measure}_difference_ci95"] = gaps.get(cell, (None, None))
@@ -98,23 +108,25 @@ class Comparison(CellResults):
         return {axis: point.get(axis) for axis in self.axes}
 
     def __repr__(self) -> str:
-        floors, gaps = floor_headings(self), from_first(self, "origin_load")
+        floors, gaps = floor_headings(self), from_first(self, ranked_by(self))
+        lead, *parts = byte_measures(self)
         classes = class_names(self)
         quality = [
             name for name in _QUALITY_HEADINGS if name == "rebuffering" or _is_telling(self.results, name)
         ]
         headings = [
-            "origin load",
+            in_words(lead),
             *["against first"] * bool(gaps),
+            *map(in_words, parts),
             *map(_QUALITY_HEADINGS.__getitem__, quality),
         ]
         headings += ["loss", *classes, *floors.values()]
         rows = [[*self.axes, *headings, "moves/request"]]
         for cell, (point, result) in enumerate(self._cells()):
-            row = [*labels(self.axes, point), ratio(result, "origin_load")]
+            row = [*labels(self.axes, point), ratio(result, lead)]
             if gaps:
                 row.append(str(gaps.get(cell, "")))
-            row += [ratio(result, name) for name in (*quality, "loss")]
+            row += [ratio(result, name) for name in (*parts, *quality, "loss")]
             row += [class_loss(result.by_class[name]) if name in result.by_class else "-" for name in classes]
             row += [percent(getattr(result, name)) for name in floors]
             rows.append([*row, f"{moves_per_request(result):.2f}"])
@@ -162,9 +174,10 @@ def _measures(result: Result) -> dict[str, Any]:
         "late_share": (result.live or {}).get("late_share"),
         **{
             column: value
-            for name in ("origin_p95_bit_s", *QUALITY)
+            for name in ("origin_p95_bit_s", *QUALITY, "crossing", "cost")
             for column, value in ((name, measure_of(result, name)), (f"{name}_ci95", ci95.get(name)))
         },
+        "cost_floor": result.cost_floor,
     }
 
 

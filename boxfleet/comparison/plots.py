@@ -1,4 +1,4 @@
-"""The report's plots of origin load and loss."""
+"""The report's plots of cost, origin load and loss."""
 
 import contextlib
 import itertools
@@ -32,9 +32,10 @@ class Measure(NamedTuple):
     read: Callable[[Result], tuple[float, float, float | None]]
 
 
-def _overall(title: str, measure: str, floor: str) -> Measure:
+def _overall(title: str, measure: str, floor: str | None = None) -> Measure:
     def read(result: Result) -> tuple[float, float, float | None]:
-        return getattr(result, measure), (result.ci95 or {}).get(measure, 0.0), getattr(result, floor)
+        lowest = getattr(result, floor) if floor else None
+        return getattr(result, measure), (result.ci95 or {}).get(measure, 0.0), lowest
 
     return Measure(title, read)
 
@@ -61,6 +62,8 @@ def plots(comparison: CellResults) -> Iterator[Plot]:
     apart = [axis for axis in others if axis not in within]
     classes = class_names(comparison)
     sets = [[_overall("Origin load", "origin_load", "origin_floor"), _overall("Loss", "loss", "floor")]]
+    if comparison.has_zones:
+        sets.insert(0, [_overall("Cost", "cost", "cost_floor"), _overall("Crossing", "crossing")])
     sets += [list(map(_of_class, classes))] * bool(classes)
     for facet, members in _grouped(cells, apart):
         series = _grouped(members, within)

@@ -9,7 +9,15 @@ from typing import Any
 import jinja2
 
 from boxfleet.comparison.caveats import caveats
-from boxfleet.comparison.cells import CellResults, floor_headings, labels, moves_per_request
+from boxfleet.comparison.cells import (
+    CellResults,
+    byte_measures,
+    floor_headings,
+    in_words,
+    labels,
+    moves_per_request,
+    ranked_by,
+)
 from boxfleet.comparison.contests import contests, findings, from_first
 from boxfleet.comparison.grid import show_point, show_value
 from boxfleet.comparison.plots import MOST_PLOTS, plots
@@ -43,13 +51,16 @@ def render(comparison: CellResults) -> str:
     results = comparison.results
     axes = [axis.replace("_", " ").replace(".", " ") for axis in comparison.axes]
     drawn = list(itertools.islice(plots(comparison), MOST_PLOTS + 1))
-    groups, gaps = contests(comparison), from_first(comparison, "origin_load")
+    lead = ranked_by(comparison)
+    groups, gaps = contests(comparison), from_first(comparison, lead)
     winners: set[int] = set()
     for cells in groups:
-        lowest = min(results[cell].origin_load for cell in cells)
-        winners.update(cell for cell in cells if results[cell].origin_load == lowest)
+        lowest = min(getattr(results[cell], lead) for cell in cells)
+        winners.update(cell for cell in cells if getattr(results[cell], lead) == lowest)
     return environment.from_string(source).render(
-        title=_title(axes),
+        title=_title(in_words(lead).capitalize(), axes),
+        measures=list(map(in_words, byte_measures(comparison))),
+        zones=comparison.has_zones,
         live=results[0].live is not None,
         emulated="lines" in (results[0].live or {}),
         hosts=[host["ssh"] for host in (results[0].live or {}).get("hosts", [])],
@@ -100,10 +111,10 @@ def notes_of(comparison: CellResults) -> list[str]:
     return notes
 
 
-def _title(names: list[str]) -> str:
+def _title(measure: str, names: list[str]) -> str:
     if not names:
-        return "Origin load and loss"
-    return "Origin load by " + " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+        return f"{measure} and loss"
+    return f"{measure} by " + " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _warnings(results: list[Result]) -> list[str]:
@@ -122,7 +133,9 @@ def _row(comparison: CellResults, cell: int) -> dict[str, Any]:
     requests = max(result.requests, 1)
     return {
         "labels": labels(comparison.axes, comparison.points[cell]),
-        "ratios": [ratio(result, name).partition(" ") for name in ("origin_load", "rebuffering", "loss")],
+        "ratios": [
+            ratio(result, name).partition(" ") for name in (*byte_measures(comparison), "rebuffering", "loss")
+        ],
         "floors": [percent(getattr(result, name)) for name in floor_headings(comparison)],
         "moves": f"{moves_per_request(result):.2f}",
         "interrupted": percent(result.interrupted / requests),
@@ -161,6 +174,8 @@ def _settings(comparison: CellResults) -> list[tuple[str, str, bool]]:
     }
     if not (first.trace or first.popularity or first.classes):
         settings["zipf"] = first.zipf
+    if first.zones:
+        settings["crossing_cost"] = first.crossing_cost
     settings |= {name: value for name, value in _common(comparison).items() if name != "titles"}
     texts = {name: _in_words(name, value) for name, value in settings.items()}
     texts |= {
@@ -174,8 +189,10 @@ def _settings(comparison: CellResults) -> list[tuple[str, str, bool]]:
 
 def _given(table: dict[str, Any]) -> dict[str, Any]:
     """Without the keys that were left out of it."""
-    left_out = (("delay", 0), ("packet_loss", 0))
-    return {key: value for key, value in table.items() if value is not None and (key, value) not in left_out}
+    left_out = (("delay", 0), ("packet_loss", 0), ("taste", 0))
+    return {
+        key: value for key, value in table.items() if value not in (None, []) and (key, value) not in left_out
+    }
 
 
 def _in_words(name: str, value: Any) -> str:
@@ -195,7 +212,7 @@ def _command(comparison: CellResults) -> dict[str, Any]:
     fixed = {name: [value] for name, value in _common(comparison).items()}
     for name, options in (fixed | comparison.axes).items():
         role, dot, key = name.partition(".")
-        if comparison.tracker and name in OF_THE_FLEET:
+        if comparison.tracker and name in (*OF_THE_FLEET, "crossing_cost"):
             continue
         listed = ",".join("none" if option is None else str(option).removesuffix(".0") for option in options)
         if name == "viewer_classes":

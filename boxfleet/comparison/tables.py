@@ -8,6 +8,7 @@ from boxfleet.results.breakdown import entry_name
 from boxfleet.results.figures import QUALITY, class_loss, percent, ratio, show_count
 from boxfleet.results.live_rows import line_row, stalling_boxes
 from boxfleet.results.result import Result
+from boxfleet.results.zones import zone_label
 from boxfleet.units import show_seconds
 
 Texts = dict[str, str]  # by column
@@ -21,6 +22,9 @@ class ReportTable(NamedTuple):
 
 def tables(comparison: CellResults) -> Iterator[ReportTable]:
     kinds: dict[str, Callable[[Result], Texts]] = {
+        "Cost by zone": lambda result: _zones(result, "cost"),
+        "Origin load by zone": lambda result: _zones(result, "origin_load"),
+        "Crossing by zone": lambda result: _zones(result, "crossing"),
         "What viewers got, and the origin's peak": _quality,
         "Boxes that stalled their viewers most, by rebuffering": _worst_boxes,
         "Lines, as measured before the run": _lines,
@@ -44,6 +48,10 @@ def tables(comparison: CellResults) -> Iterator[ReportTable]:
                 for point, cell in zip(comparison.points, texts, strict=True)
             ]
             yield ReportTable(title, columns, rows)
+
+
+def _zones(result: Result, measure: str) -> Texts:
+    return {zone_label(name): percent(entry[measure]) for name, entry in result.by_zone.items()}
 
 
 def _quality(result: Result) -> Texts:

@@ -1,4 +1,4 @@
-"""What theory says of a scenario, and the fleet that its demand needs for a target offload."""
+"""What theory says of a scenario, and the fleet that its demand needs for a target offload or cost."""
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
@@ -8,6 +8,7 @@ from typing import Any
 from boxfleet.planning.bounds import bounds_of, placement_report
 from boxfleet.planning.resize import Dimension
 from boxfleet.planning.search import Sizing, answer
+from boxfleet.planning.target import PlanTarget, read_target
 from boxfleet.policies.loading import check_policies
 from boxfleet.scenario import Scenario, values
 from boxfleet.scenario.boxes import box_specs, slots_at
@@ -43,6 +44,7 @@ class Plan:
     boxes: Sizing | None
     storage: Sizing | None
     notes: list[str]
+    target_cost: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `--json` prints."""
@@ -54,6 +56,7 @@ def plan(
     /,
     *,
     offload: float | str | None = None,
+    cost: float | str | None = None,
     vary: str | None = None,
     simulate: bool = True,
     progress: Callable[[float], None] | None = None,
@@ -61,11 +64,13 @@ def plan(
 ) -> Plan:
     """Bounds for a scenario and, given a target `offload` (1 - origin load), the fleet that reaches it.
 
+    The target may be a `cost` instead, which with zones also counts the bytes that cross between them.
     The demand stays as the scenario has it while either "boxes" or "storage" varies; by default each in
     turn. With `simulate=False` the answer comes from the bounds alone. `progress` gets the share done.
     """
     scenario = scenario.replace(**settings) if scenario else Scenario.from_dict(settings)
-    target, questions = _questions(scenario, offload, vary)
+    target = read_target(scenario, offload, cost)
+    questions = _questions(target, vary)
     refuse_lines(scenario, "a plan")
     check_simulable(scenario)
     check_policies(scenario)
@@ -81,7 +86,9 @@ def plan(
             notes.append(f"Each simulation lasts {scenario.length:g} title durations (--length).")
         runs = [prepare(scenario, run, sources=sources) for run in range(scenario.runs)]
 
-    answers = _answers([Dimension(name, first) for name in questions], target or 0, runs, progress)
+    answers = (
+        _answers([Dimension(name, first) for name in questions], target, runs, progress) if target else {}
+    )
     offered = offered_streams(first)
     return Plan(
         scenario=scenario,
@@ -90,7 +97,8 @@ def plan(
         load=offered / first.slots,
         bounds=bounds_of(first),
         placement=placement_report(first),
-        target_offload=target,
+        target_offload=target.value if target and target.measure == "offload" else None,
+        target_cost=target.value if target and target.measure == "cost" else None,
         boxes=answers.get("boxes"),
         storage=answers.get("storage"),
         notes=notes,
@@ -98,7 +106,10 @@ def plan(
 
 
 def _answers(
-    dimensions: list[Dimension], target: float, runs: list[Prepared], progress: Callable[[float], None] | None
+    dimensions: list[Dimension],
+    target: PlanTarget,
+    runs: list[Prepared],
+    progress: Callable[[float], None] | None,
 ) -> dict[str, Sizing]:
     """Long searches get a core each. A user's policy stays in this process, which may have defined it."""
     answers: dict[str, Sizing] = {}
@@ -111,7 +122,7 @@ def _answers(
     if is_long and runs[0].scenario.placement in PLACEMENTS and runs[0].scenario.admission in ADMISSIONS:
         from boxfleet.simulator.parallel import map_unordered
 
-        for position, sizing in map_unordered(partial(answer, target=target, runs=runs), dimensions):
+        for position, sizing in map_unordered(partial(answer, goal=target, runs=runs), dimensions):
             answers[dimensions[position].name] = sizing
             report(0)
     else:
@@ -120,23 +131,14 @@ def _answers(
     return answers
 
 
-def _questions(scenario: Scenario, offload: Any, vary: str | None) -> tuple[float | None, tuple[str, ...]]:
+def _questions(target: PlanTarget | None, vary: str | None) -> tuple[str, ...]:
     if vary is not None and vary not in QUESTIONS:
         raise InputError(f"--vary: {vary!r} is not known; {values.suggestion(str(vary), QUESTIONS)}")
-    if offload is None:
+    if target is None:
         if vary:
             raise InputError("--vary needs a target; add one, such as --offload 0.9")
-        return None, ()
-    try:
-        target = values.number(0, 1, above=True, below=True)(offload)
-    except InputError as error:
-        raise InputError(f"--offload: {error}; give a share such as 0.9 or 90%") from None
-    if scenario.faults or scenario.churn:
-        raise InputError(
-            "faults and churn strike the boxes of one fleet, and --offload tries many; "
-            "plan without them, then simulate the answer with them"
-        )
-    return target, (vary,) if vary else QUESTIONS
+        return ()
+    return (vary,) if vary else QUESTIONS
 
 
 def _briefly(scenario: Scenario) -> Scenario:

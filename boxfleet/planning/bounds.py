@@ -6,6 +6,7 @@ import numpy as np
 
 from boxfleet import theory
 from boxfleet.simulator.run import Run
+from boxfleet.theory.cost import least_cost
 from boxfleet.theory.floors import fleet_room, floors, is_fixed, is_steady, offered_streams, title_demand
 from boxfleet.workload.prepare import Prepared
 from boxfleet_wire.errors import InputError
@@ -16,14 +17,16 @@ _MOST_TITLES = 5000
 
 
 def bounds_of(prepared: Prepared) -> dict[str, float]:
-    """Floors on loss by cause, the best of them, and the most offload that they leave."""
+    """Floors on loss by cause, the best of them, the most offload that they leave, and the least cost."""
     scenario = prepared.scenario
     found = floors(prepared)
     load = offered_streams(prepared) / prepared.slots
     if _is_the_papers_model(prepared) and scenario.mode == "dsn" and np.ptp(prepared.durations) == 0:
         found["limit"] = theory.limit_loss(load)
         slots, storage = prepared.boxes[0].slots or 0, prepared.boxes[0].storage_titles
-        plain = storage and len(set(prepared.boxes)) == 1 and scenario.segments == 1
+        plain = (
+            storage and len({box._replace(zone="") for box in prepared.boxes}) == 1 and scenario.segments == 1
+        )
         if plain and scenario.classes and "fixed_placement" in found:
             demand, titles = np.unique(title_demand(prepared), return_counts=True)
             found["large_catalogue"] = theory.large_catalogue_floor(
@@ -32,6 +35,8 @@ def bounds_of(prepared: Prepared) -> dict[str, float]:
     found |= {"loss": max(found.values(), default=0.0), "offload": most_offload(prepared)}
     if prepared.workload.stretches is not None or scenario.has_uplinks:
         found |= {f"origin_{cause}": floor for cause, floor in floors(prepared, by_bytes=True).items()}
+    if scenario.zones:
+        found["cost"] = least_cost(prepared) or 0.0
     return found
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections import Counter
 from typing import Any
 
 import msgspec
@@ -11,6 +12,7 @@ from boxfleet.scenario.boxes import box_specs, slots_at
 from boxfleet.scenario.tables import MOST_LOAD
 from boxfleet.theory.floors import offered_streams
 from boxfleet.workload.prepare import Prepared
+from boxfleet.workload.zones import draw_homes
 
 _MOST_BOXES = 1_000_000
 _STEPS_A_LADDER = 20
@@ -33,6 +35,8 @@ class Dimension:
             fewest_slots = min(slots_at([box], base.stream_rate) for box in set(base.boxes))
             overloaded = offered_streams(base) / MOST_LOAD / fewest_slots
             self.least = max(int(overloaded) + 1, len(scenario.box_groups), scenario.counter_boxes or 1)
+            if scenario.mode == "p2p" and scenario.zones:
+                self.least = max(self.least, _fewest_with_every_zone(base))
             self.most = max(_MOST_BOXES, self.least, scenario.boxes)
 
     def value(self, steps: int) -> int:
@@ -55,6 +59,17 @@ class Dimension:
         )
         workload = prepared.workload
         if workload.homes is not None and len(boxes) != len(prepared.boxes):
-            homes = np.random.default_rng(prepared.seed).integers(len(boxes), size=len(workload))
+            homes = draw_homes(scenario, workload.zones, len(workload), np.random.default_rng(prepared.seed))
             workload = dataclasses.replace(workload, homes=homes)
         return dataclasses.replace(prepared, scenario=scenario, boxes=boxes, workload=workload)
+
+
+def _fewest_with_every_zone(base: Prepared) -> int:
+    """From this many boxes upwards, no zone that has boxes is left without. Viewers at boxes need that."""
+    zones = Counter(box.zone for box in base.boxes)
+    scenario = base.scenario.replace(classes=(), counter_boxes=None)
+    groups = max(len(scenario.box_groups), 1)
+    count = min(len(base.boxes), 2 * groups * math.ceil(len(base.boxes) / min(zones.values())))
+    while count > 1 and {box.zone for box in box_specs(scenario.replace(boxes=count - 1))} >= zones.keys():
+        count -= 1
+    return count
