@@ -8,7 +8,7 @@ from typing import Any
 
 from boxfleet.policies.inspection import place_in_class, shared_state, source_files, static_mistakes
 from boxfleet.policies.loading import factory, load_policy, typed_options
-from boxfleet.policies.random_driver import VIEWER_CLASSES, RandomDriver
+from boxfleet.policies.random_driver import VIEWER_CLASSES, RandomDriver, zones_of_case
 from boxfleet.policies.tracing import Tracer
 from boxfleet_wire.errors import InputError, PolicyError
 from tracker.core import Core
@@ -31,7 +31,9 @@ def check_policy(
 
     It is run on `seeds` small fleets with unequal boxes and titles, pinned streams, segments, p2p requests,
     boxes that die, drain and shrink, titles that come and go, and a restart of the tracker. Viewers are of
-    the `viewer_classes` or of none, and some are refused, wait, or leave while they wait.
+    the `viewer_classes` or of none, and some are refused, wait, or leave while they wait. Half of the
+    fleets have zones, at various prices: some viewers and boxes are in none, a zone may have no box, and a
+    box may come back in another zone.
     A policy that knows chunks also meets chunks, uplinks, unequal rates, relays and partial copies.
     """
     if not (isinstance(policy, type) and issubclass(policy, Placement | Admission)):
@@ -80,7 +82,7 @@ class _Case:
             driver.step()
             driver.core.check()
             for stream in driver.streams:
-                fields = stream.part, stream.movable, stream.ends, stream.viewer_class
+                fields = stream.part, stream.movable, stream.ends, stream.viewer_class, stream.zone
                 if stream.tag is not None or first_seen.setdefault(stream, fields) != fields:
                     raise AssertionError(f"{stream} was changed")
         return [*driver.history, driver.core.counters]
@@ -100,7 +102,7 @@ class _Case:
         found = re.fullmatch(rf".*?:\d+: {re.escape(name)}\.(\w+) (?!raised )(.*)", message, re.DOTALL)
         if found and (returning := tracer.last_return(getattr(self._policy, found[1]).__name__)):
             message = f"{returning.place}: {name}.{found[1]} {found[2]}"
-        return message + request
+        return message + request + self._zones()
 
     def explain_difference(self, shared_before: Mapping[str, str]) -> str:
         name, differs = self._policy.__name__, "decided differently in two runs with the same seed"
@@ -131,6 +133,13 @@ class _Case:
                 return f"\nThe last request was {self._driver.core.admission.fleet.request()}."
         return ""
 
+    def _zones(self) -> str:
+        if self._driver is None or not (table := self._driver.core.zones):
+            return ""
+        boxes = [box.zone for box in self._driver.boxes]
+        price = f"a crossing cost of {table.crossing_cost:g}"
+        return f"\nThe zones were {list(table.names)}, at {price}, and the boxes were in {boxes}."
+
     def _new_core(self, segments: int) -> Core:
         policy, seed = self._policy, self._seed
 
@@ -145,5 +154,9 @@ class _Case:
             [1 / rank for rank in range(1, 9)] if getattr(policy, "needs_popularity", False) else None
         )
         return Core(
-            maker(Placement, placement), maker(Admission, admission), stripes=segments, popularity=popularity
+            maker(Placement, placement),
+            maker(Admission, admission),
+            stripes=segments,
+            popularity=popularity,
+            zones=zones_of_case(seed),
         )

@@ -7,6 +7,7 @@ from random import Random
 import msgpack
 
 from boxfleet_wire.errors import PolicyError
+from boxfleet_wire.zones import NO_ZONES, ZoneTable
 from tracker.core import (
     NO_HOME,
     ORIGIN,
@@ -25,6 +26,17 @@ VIEWER_CLASSES = ("premium", "free")
 _MOST_TITLES = 40
 _CHUNK_SIZES = (40, 100, 250)  # by rendition
 _CHUNKS_A_RENDITION = 4
+_ZONES = ("north", "east", "south", "west")
+_CROSSING_COSTS = (0.5, 0.0, 2.5, 0.1, 1.0)
+
+
+def zones_of_case(seed: int) -> ZoneTable:
+    """Every other fleet has zones: from one to four, at prices from nothing to more than the origin's."""
+    turn, has_zones = divmod(seed, 2)
+    if not has_zones:
+        return NO_ZONES
+    names = _ZONES[: (3, 2, 4, 1)[turn % 4]]
+    return ZoneTable(dict.fromkeys(names, ()), _CROSSING_COSTS[turn % len(_CROSSING_COSTS)])
 
 
 class RandomDriver:
@@ -35,6 +47,12 @@ class RandomDriver:
         self._classes = [*viewer_classes, *viewer_classes, ""]  # live, any viewer may come without one
         self.random = random = Random(seed)
         self.core = new_core(random.choice((1, 1, 2, 3)))
+        # Zones draw from a stream of their own, so that a seed has the same events with them as without.
+        self._zone_random = Random(f"zones {seed}")
+        names = self.core.zones.names
+        self._viewer_zones = [*names, *names, ""]
+        with_boxes = names[: len(names) - self._zone_random.randrange(2)]  # the last may have none
+        self._box_zones = [*with_boxes * 3, ""]
         self.now = random.choice((0.0, 1e6))
         self.history: list[object] = []
         self.streams: list[Stream] = []
@@ -89,12 +107,15 @@ class RandomDriver:
         title = self._title()
         request = self._request_for(title, movable=self.random.random() < 0.8)
         request.home = self._box() if self._p2p else NO_HOME
+        if self._p2p and request.zone:
+            request.zone = self.boxes[request.home].zone
         request.continues = title in self.chunks and self.random.random() < 0.6
         self.follow(self.core.request(request, self.now))
 
     def _request_for(self, title: int, movable: bool) -> StreamRequest:
         ends = self.now + self.durations[title] / (_CHUNKS_A_RENDITION if title in self.chunks else 1)
-        return StreamRequest(self._part(title), ends, movable, viewer_class=self.random.choice(self._classes))
+        part, zone = self._part(title), self._zone_random.choice(self._viewer_zones)
+        return StreamRequest(part, ends, movable, viewer_class=self.random.choice(self._classes), zone=zone)
 
     def follow(self, decision: Decision) -> None:
         self.streams += decision.streams
@@ -150,11 +171,12 @@ class RandomDriver:
         self.carry_out(self.core.retire_part(part, self.now))
 
     def add_box(self) -> None:
+        zone = self._zone_random.choice(self._box_zones)
         if self.random.random() < self._uplink_share:
             uplink = int(self.random.choice((300, 1200, 3000)) * self._scale / self._unit_s)
-            self.boxes.append(Capacity(None, uplink, *self._storage()))
+            self.boxes.append(Capacity(None, uplink, *self._storage(), zone=zone))
         else:
-            self.boxes.append(Capacity(self.random.choice((1, 2, 2, 5)), None, *self._storage()))
+            self.boxes.append(Capacity(self.random.choice((1, 2, 2, 5)), None, *self._storage(), zone=zone))
         self.core.add_box(self.boxes[-1], self.now)
         self.carry_out(self.core.preload(self.now))
 
@@ -163,6 +185,8 @@ class RandomDriver:
         (self.start_box if box in self.disks else self.stop_box)(box)
 
     def start_box(self, box: int) -> None:
+        if self._zone_random.random() < 0.4:
+            self.boxes[box] = self.boxes[box]._replace(zone=self._zone_random.choice(self._box_zones))
         self.carry_out(self.core.box_up(box, self.boxes[box], self.now, self.disks.pop(box)))
 
     def stop_box(self, box: int) -> None:
@@ -186,7 +210,7 @@ class RandomDriver:
 
     def resize(self) -> None:
         box = self._box()
-        self.boxes[box] = Capacity(*self.boxes[box][:2], *self._storage())
+        self.boxes[box] = Capacity(*self.boxes[box][:2], *self._storage(), zone=self.boxes[box].zone)
         self.carry_out(self.core.resize_storage(box, self.boxes[box], self.now))
 
     def lose_copy(self) -> None:

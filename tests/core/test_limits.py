@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from boxfleet import Admission, Copy, Placement, Repack, Scenario
 from boxfleet.policies.loading import build_core
-from boxfleet.policies.random_driver import RandomDriver
+from boxfleet.policies.random_driver import RandomDriver, zones_of_case
 from tests.core.fleets import core_with
 from tracker.core import ORIGIN, Evict, Fill, Move
 
@@ -71,7 +71,7 @@ class Watched(RandomDriver):
         ]
 
     def fits(self, box):
-        *_, titles, size = self.boxes[box]
+        titles, size = self.boxes[box].storage_titles, self.boxes[box].storage_bytes
         stripes, parts = self.core.stripes, []  # the size and the share of each part
         for method, arguments in self.additions:
             if method == "add_title":
@@ -131,6 +131,9 @@ def endure(new_core, seed, steps):
 def test_built_in_policies(placement, admission, seed):
     def new_core(segments):
         scenario = Scenario(placement=placement, admission=admission, segments=segments, mode="p2p")
+        if zones := zones_of_case(seed):
+            named = [{"name": name} for name in zones.names]
+            scenario = scenario.replace(zones=named, crossing_cost=zones.crossing_cost)
         return build_core(scenario, seed=seed, popularity=[0.5, 0.3, 0.1, 0.0, 0.1], strict=True)
 
     endure(new_core, seed, 300)
