@@ -19,7 +19,7 @@ from box_agent.store import Store
 from box_agent.streams import ActiveStreams
 from box_agent.uploads import Uploads
 from boxfleet_wire import limits
-from boxfleet_wire.errors import PeerError
+from boxfleet_wire.errors import InputError, PeerError, WrongSetting
 from boxfleet_wire.http import health
 from boxfleet_wire.http.cors import is_marked, with_credentials
 from boxfleet_wire.http.health import Health, Metric
@@ -59,6 +59,7 @@ class BoxSettings:
     join_secret: str | None = field(default=None, repr=False)
     tls: ssl.SSLContext | None = None
     uplink: int | None = None  # bytes a second, in place of slots; AUTO_UPLINK for no ceiling
+    zone: str = ""  # empty: the tracker goes by its address
 
 
 class Agent:
@@ -92,7 +93,7 @@ class Agent:
         self._drained = False
 
     async def run(self) -> None:
-        """Serve until cancelled. Raises PeerError if the tracker turns the box away at the start."""
+        """Serve until cancelled. Raises PeerError or InputError if it is turned away at the start."""
         settings = self._settings
         tasks = []
         try:
@@ -128,7 +129,8 @@ class Agent:
                     await self._converse(link, address)
             except (PeerError, *NETWORK_ERRORS) as error:
                 if isinstance(error, PeerError) and not self.joined.is_set():
-                    raise PeerError(f"the tracker at {trackers.url} refused this box: {error}") from None
+                    kind = InputError if isinstance(error, WrongSetting) else PeerError
+                    raise kind(f"the tracker at {trackers.url} refused this box: {error}") from None
                 if self._welcomed:
                     backoff.reset()
                     said = ""
@@ -184,6 +186,7 @@ class Agent:
                 self.uploads.streams.term,
                 rejoins=self.joined.is_set(),
                 measured=self.gauge.estimator.told,
+                zone=self._settings.zone,
             )
         )
         for count, shelf in enumerate(shelves, 1):
@@ -210,7 +213,7 @@ class Agent:
             case messages.Drained():
                 self._drained = True
             case messages.Refused():
-                raise PeerError(message.reason)
+                raise (WrongSetting if message.for_a_setting else PeerError)(message.reason)
 
     def _settle_in(self, welcome: messages.Welcome, url: str) -> None:
         streams = self.uploads.streams
@@ -235,9 +238,7 @@ class Agent:
         elif self._link is not None:
             self._link.send(message)
         elif isinstance(message, messages.Charged):
-            total = self._unreported.setdefault(message.account, messages.Charged(message.account, 0, 0))
-            total.origin_bytes += message.origin_bytes
-            total.box_bytes += message.box_bytes
+            self._unreported.setdefault(message.account, messages.Charged(message.account, 0, 0)).add(message)
 
     async def _ask(self, question: messages.Resume) -> messages.Resumed | None:
         if not self._welcomed:
@@ -266,7 +267,9 @@ class Agent:
                 if not active.lease.flags & OWNED:
                     self._tell(messages.Ended(active.lease.stream, active.lease.serial))
             if self._welcomed:
-                self._tell(messages.Beat(clock(), uploads.streams.running(), round(self.gauge.sent_rate)))
+                running, crossed = uploads.streams.running(), dict(uploads.crossed)
+                uploads.crossed.clear()
+                self._tell(messages.Beat(clock(), running, round(self.gauge.sent_rate), crossed))
 
     async def _keep_up(self) -> None:
         """Run the cache's upkeep in a task of its own, so that a slow disk cannot delay the beat."""

@@ -130,10 +130,10 @@ class Cache:
             self._remove(held)
             self._tell(messages.Lost(*held.key))
 
-    def _took(self, account: int, origin_bytes: int, box_bytes: int) -> None:
-        self.origin_bytes += origin_bytes
-        self.box_bytes += box_bytes
-        self._tell(messages.Charged(account, origin_bytes, box_bytes))
+    def _took(self, charged: messages.Charged) -> None:
+        self.origin_bytes += charged.origin_bytes
+        self.box_bytes += charged.box_bytes
+        self._tell(charged)
 
     def carried(self, copy: StoredCopy) -> None:
         if copy.is_whole:

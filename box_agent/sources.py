@@ -19,15 +19,16 @@ from boxfleet_wire.catalogue.listing import ANNEX_FOLDER
 from boxfleet_wire.http.downloads import Busy, fetch_range, read_exactly, retry_after_s, skip
 from boxfleet_wire.http.media import ACCOUNT_HEADER, PACE_HEADER
 from boxfleet_wire.http.network import until_silent
-from boxfleet_wire.protocol.lease import file_url
+from boxfleet_wire.protocol.lease import file_url, is_crossing
+from boxfleet_wire.protocol.messages import Charged
 
 # Each item is the index of a piece, and the unchecked bytes of that piece and of some that follow it.
 Run = AsyncGenerator[tuple[int, list[bytes]], None]
 
 
 class Sources:
-    def __init__(self, session: aiohttp.ClientSession, took: Callable[[int, int, int], None]) -> None:
-        """`took` is called with an account and the bytes fetched for it from the origin and from boxes."""
+    def __init__(self, session: aiohttp.ClientSession, took: Callable[[Charged], None]) -> None:
+        """`took` is called with the bytes that have been fetched for an account."""
         self._session, self._took = session, took
         self.origin = ""
         self.origin_has_ranges = False  # while this is false, a copy makes one request at a time
@@ -81,7 +82,7 @@ class Sources:
             raise
         finally:
             if taken:
-                self._took(account, taken, 0)
+                self._took(Charged(account, taken, 0))
 
     async def from_box(
         self, leased: str, copy: StoredCopy, first: int, stop: int, account: int, hurry: bool
@@ -111,7 +112,7 @@ class Sources:
                     first += len(pieces)
         finally:
             if taken:
-                self._took(account, 0, taken)
+                self._took(Charged(account, 0, taken, taken * is_crossing(leased)))
 
 
 def _file_at_box(leased: str, copy: StoredCopy, index: int) -> tuple[str, int]:

@@ -114,4 +114,4 @@ class ActiveStreams:
 
 
 def describe(lease: Lease) -> Running:
-    return Running(lease.stream, lease.chunk, lease.stripe, lease.flags)
+    return Running(lease.stream, lease.chunk, lease.stripe, lease.flags, lease.zone)

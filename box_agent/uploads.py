@@ -3,7 +3,7 @@
 import asyncio
 import math
 import socket
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import suppress
 from functools import partial
@@ -30,6 +30,7 @@ from boxfleet_wire.http.media import (
     send_media,
 )
 from boxfleet_wire.protocol.lease import (
+    CROSSING,
     IF_IDLE,
     MOVABLE,
     OWNED,
@@ -60,6 +61,7 @@ class Uploads:
         self.streams, self.gauge = streams, gauge
         self.freed = Changes()
         self.sent_bytes = 0
+        self.crossed = Counter[str]()  # for the next beat. A fill is counted by the box that it fills
         self.refusals = {"bad_lease": 0, "no_slot": 0}
         self.last_player_at = 0.0
         self.sent_at: OrderedDict[int, float] = OrderedDict()  # by stream, when its last response ended
@@ -279,8 +281,8 @@ class Upload:
         if lease.flags & SEGMENTED or is_short:  # such as a segment that another box relays
             # A player whose buffer has room asks for the next segment as soon as it has the last.
             since_last_s = box.clock() - box.sent_at.get(lease.stream, -math.inf)
-            feeds_a_box = lease.flags == OWNED  # whose own viewers wait behind it
-            pace.as_segment(size, is_urgent=feeds_a_box or since_last_s < _AT_ONCE_S)
+            # A box that is being fed has viewers of its own, who wait behind it.
+            pace.as_segment(size, is_urgent=lease.feeds_a_box or since_last_s < _AT_ONCE_S)
         return pace
 
     async def _send(self, copy: StoredCopy, start: int, stop: int) -> AsyncGenerator[Block, None]:
@@ -307,6 +309,8 @@ class Upload:
                         block = data[at : at + pace.write_bytes]
                         await self._wait_to_write(copy, pace, len(block))
                         box.sent_bytes += len(block)
+                        if self._lease.flags & CROSSING and not self._lease.feeds_a_box:
+                            box.crossed[self._lease.zone] += len(block)
                         connection.written += len(block)
                         self._started = True
                         self._wait_for_viewer(True)

@@ -17,6 +17,10 @@ class PeerError(BoxfleetError):
     """Another process broke the protocol or turned us away."""
 
 
+class WrongSetting(PeerError):
+    """A peer is turned away for something that its user has set. To that user, it is bad input."""
+
+
 class Denial(PeerError):
     """A request is refused, with the HTTP status that says why."""
 

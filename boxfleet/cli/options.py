@@ -63,6 +63,13 @@ CorsOrigins = Annotated[
     list[str] | None,
     option("--cors-origin", "Pages from there may play with credentials; repeatable.", "ORIGIN"),
 ]
+ZonesFile = Annotated[
+    Path | None, option("--zones", "A TOML file with a `zones` table, such as a scenario.", "FILE")
+]
+CrossingCost = Annotated[
+    str | None,
+    option("--crossing-cost", "What a byte between zones costs, in origin bytes. Default: the file's.", "X"),
+]
 AllowExperiments = Annotated[
     bool, option("--allow-experiments", "Let `compare --tracker` change policies and empty the caches.")
 ]

@@ -12,6 +12,7 @@ from aiohttp import ClientSession
 from boxfleet.cli import etcd, options
 from boxfleet.cli.flags import with_scenario
 from boxfleet.cli.options import option, read_secret
+from boxfleet.cli.zones_file import with_zones
 from boxfleet.scenario import Scenario
 from boxfleet.scenario.settings import DEFAULT_SLOTS
 from boxfleet.serving.process import run_loop, serve
@@ -26,6 +27,7 @@ from boxfleet_wire.http.network import (
     open_session,
     server_tls,
 )
+from boxfleet_wire.util.labels import LABEL_RULE, is_label
 from boxfleet_wire.util.logs import start_logging
 
 LOOPBACK: Final = "127.0.0.1"
@@ -57,6 +59,8 @@ def tracker(
     trusted_proxy: options.TrustedProxies = None,
     class_header: options.ClassHeader = None,
     cors_origin: options.CorsOrigins = None,
+    zones: options.ZonesFile = None,
+    crossing_cost: options.CrossingCost = None,
     allow_experiments: options.AllowExperiments = False,
     policy_dir: options.PolicyDir = None,
     etcd_urls: etcd.Urls = None,
@@ -83,6 +87,7 @@ def tracker(
 
     join_secret = read_secret("join secret", join_secret_file)
     options.guard(host, "a tracker", join_secret)
+    scenario = with_zones(scenario, zones, crossing_cost)
     check_policies(scenario)
     settings = tracker_settings(
         scenario,
@@ -145,6 +150,9 @@ def box(
         str,
         option("--name", "Its name in the dashboard. Default: host and port.", "TEXT", show_default=False),
     ] = "",
+    zone: Annotated[
+        str | None, option("--zone", "One of the tracker's zones. Default: that of its address.", "NAME")
+    ] = None,
     host: Annotated[
         str | None,
         option(
@@ -178,6 +186,8 @@ def box(
     options.guard(host, "a box", join_secret)
     if len(name) > limits.NAME_CHARS or not name.isprintable():
         raise InputError(f"--name must be printable text of at most {limits.NAME_CHARS} characters")
+    if (zone := (zone or "").strip()) and not is_label(zone):
+        raise InputError(f"--zone must be {LABEL_RULE}, not {zone!r}")
     slots, most_rate = _upload(slots, uplink)
     settings = BoxSettings(
         tracker,
@@ -191,6 +201,7 @@ def box(
         join_secret,
         server_tls(tls_cert, tls_key),
         most_rate,
+        zone,
     )
 
     async def work(session: ClientSession) -> None:

@@ -16,6 +16,7 @@ from boxfleet.cli import options
 from boxfleet.cli.flags import with_scenario
 from boxfleet.cli.options import option
 from boxfleet.cli.roles import POLICY_FLAGS
+from boxfleet.cli.zones_file import with_zones
 from boxfleet.live.children import Child, Children
 from boxfleet.live.fleet import LaunchedFleet, share_out
 from boxfleet.live.jobs import HOST, OriginJob, OriginStatus, TrackerJob
@@ -60,6 +61,8 @@ def up(
     trusted_proxy: options.TrustedProxies = None,
     class_header: options.ClassHeader = None,
     cors_origin: options.CorsOrigins = None,
+    zones: options.ZonesFile = None,
+    crossing_cost: options.CrossingCost = None,
     allow_experiments: options.AllowExperiments = False,
     policy_dir: options.PolicyDir = None,
     upstream_header_file: options.UpstreamHeaderFile = None,
@@ -73,6 +76,7 @@ def up(
     ] = False,
 ) -> None:
     """Start a local fleet, and keep it up until Ctrl-C."""
+    scenario = with_zones(scenario, zones, crossing_cost)
     with redirect_stdout(sys.stderr):
         check_policies(scenario)
     boxes = box_specs(scenario)

@@ -36,11 +36,12 @@ def compare_on_fleet(
     progress: Progress,
 ) -> Comparison:
     """A policy that is not named is the fleet's own. `caches` is "empty" or "keep"."""
-    if fixed := [name for name in OF_THE_FLEET if name in flags]:
+    if fixed := [name for name in (*OF_THE_FLEET, "crossing_cost") if name in flags]:
         raise InputError(f"{flag(fixed[0])} cannot be set with --tracker, since the fleet has its own")
     if target.admin_token is None:
         raise InputError("--tracker needs the fleet's admin token; set BOXFLEET_ADMIN_TOKEN")
-    refuse_lines(Scenario(box_groups=file.get("box_groups", ())), "a fleet that is already running")
+    described = Scenario(box_groups=file.get("box_groups", ()), zones=file.get("zones", ()))
+    refuse_lines(described, "a fleet that is already running")
     fleet = asyncio.run(survey(target, 1, _WAIT_S))
     if fleet.summary["experiment"]:
         raise InputError("another experiment has this fleet; if it was killed, try again in a few seconds")

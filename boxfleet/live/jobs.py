@@ -63,6 +63,7 @@ class LoadJob(NamedTuple):
     has_players: bool  # whether it has stock players, whose fills and moves only the tracker can count
     counted_share: float = 1.0  # the share of the tracker's counts that belongs to this load
     gateway: str | None = None  # where players watch, in place of the tracker
+    has_zones: bool = False
 
 
 class LoadProgress(NamedTuple):

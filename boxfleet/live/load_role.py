@@ -4,7 +4,7 @@ import asyncio
 from contextlib import suppress
 
 from boxfleet.live.box_names import BoxNames
-from boxfleet.live.counters import TrackerCounters
+from boxfleet.live.counters import TrackerCounters, count_fills
 from boxfleet.live.jobs import LoadJob, LoadProgress
 from boxfleet.live.worker import Parent
 from boxfleet_wire.catalogue.reader import read_catalogue
@@ -46,9 +46,9 @@ async def work(job: LoadJob, parent: Parent) -> None:
         playing = asyncio.create_task(generator.play(job.requests))
         counters = TrackerCounters(session, link, board, job.counted_share)
         naming = asyncio.create_task(names.follow(tally))
-        following = (
-            asyncio.create_task(counters.follow(playing)) if job.counted_share or job.has_players else None
-        )
+        all_done = asyncio.Event()  # the other generators' viewers too
+        is_following = job.counted_share or job.has_players
+        following = asyncio.create_task(counters.follow(all_done.is_set)) if is_following else None
         while not playing.done():
             await asyncio.wait([playing], timeout=0.25)
             lost = tally.pulled + tally.rejected + tally.interrupted
@@ -56,13 +56,16 @@ async def work(job: LoadJob, parent: Parent) -> None:
                 LoadProgress(generator.started, len(generator.viewers), tally.requests, lost, playing.done())
             )
         playing.result()
-        if following is not None:
-            await following
 
         await parent.hear()  # the fills have ended, and one round trip brings in their last bytes
+        all_done.set()
+        if following is not None:
+            await following
         with suppress(Denial):
             await link.question(messages.Describe(next(link.refs), job.paths[0], None))
-        tally.origin_fill_bytes, tally.box_fill_bytes = link.charged.origin_bytes, link.charged.box_bytes
+        for zone, took in () if job.has_players else link.charged.items():
+            where = zone if job.has_zones else None
+            count_fills(tally, where, took.origin_bytes, took.box_bytes, took.crossing_bytes)
         counters.write(tally, traffic=job.has_players)
         naming.cancel()
         await names.rename(tally)

@@ -4,6 +4,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import cycle
 from typing import Any, Final, NamedTuple
 
 from boxfleet.live.children import Child, Children
@@ -15,6 +16,7 @@ from boxfleet.results.result import Result, make_result
 from boxfleet.serving.process import raise_descriptor_limit
 from boxfleet.units import show_seconds
 from boxfleet_wire import limits
+from client.load.schedule import Scheduled
 from client.load.tally import Breakdown, Tally
 
 Progress = Callable[[float, str], None]  # the share that is done, and a few words
@@ -82,9 +84,8 @@ class Players:
         `fleet` gives the other processes that must keep up for the measurement to count.
         """
         children, workers, due = self._children, self._workers, deque(events)
-        for number, worker in enumerate(workers):
-            share = job.counted_share * (number == 0)
-            worker.tell(job._replace(requests=job.requests[number :: len(workers)], counted_share=share))
+        for number, (worker, requests) in enumerate(self._deal(job.requests).items()):
+            worker.tell(job._replace(requests=requests, counted_share=job.counted_share * (number == 0)))
         for worker in workers:
             children.hear(worker)
         self._lags(fleet())  # those of starting up do not count
@@ -105,10 +106,24 @@ class Players:
         played = Played(Tally(), time.monotonic() - zero, max(self._lags([*workers, *fleet()])))
         settle()
         for worker in workers:
-            tally, problems = children.ask(worker)
+            worker.tell(None)
+        for worker in workers:
+            tally, problems = children.hear(worker)
             played.tally.add(tally)
             played.problems.update(problems)
         return played
+
+    def _deal(self, viewings: Sequence[Scheduled]) -> dict[Child, list[Scheduled]]:
+        """A viewer watches from a machine in its zone, or else from one in none, or else from any."""
+        dealt: dict[Child, list[Scheduled]] = {worker: [] for worker in self._workers}
+        by_zone: dict[str, list[Child]] = {}
+        for worker, machine in self._workers.items():
+            by_zone.setdefault(machine.zone, []).append(worker)
+        turns = {zone: cycle(workers) for zone, workers in by_zone.items()}
+        others = turns.get("") or cycle(dealt)
+        for viewing in viewings:
+            dealt[next(turns.get(viewing.zone or "", others))].append(viewing)
+        return dealt
 
     def _lags(self, processes: Sequence[Child]) -> list[Lag]:
         for child in processes:

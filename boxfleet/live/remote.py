@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from collections import Counter
 from collections.abc import Callable
 from typing import Any, Final
 
@@ -10,6 +9,7 @@ import msgspec
 
 from boxfleet.live.children import Children
 from boxfleet.live.conditions import Conditions
+from boxfleet.live.fleet_zones import fleet_zone_notes, zone_settings
 from boxfleet.live.jobs import Target
 from boxfleet.live.playing import Played, Players, Progress, live_result, processes_for
 from boxfleet.live.staging import stage
@@ -34,20 +34,23 @@ _TOLERATED_LATE_START_S: Final = 1.0
 _AS_REPORTED: Final = ("placement", "admission", "placement_options", "admission_options", "segments")
 
 
-def _upload(box: dict[str, Any]) -> tuple[str, int]:
-    return ("uplink", box["uplink"]) if box.get("uplink") else ("slots", box["slots"])
+def _by_kind(fleet: Survey) -> dict[tuple[tuple[str, Any], ...], list[str]]:
+    """The names of the boxes that are alike, by the settings of their group."""
+    kinds: dict[tuple[tuple[str, Any], ...], list[str]] = {}
+    for box in fleet.boxes:
+        upload = ("uplink", box["uplink"]) if box.get("uplink") else ("slots", box["slots"])
+        storage = box["storage_titles"] or f"{max(1, box['storage_bytes'] or 0)}B"
+        zone = [("zone", box["zone"])] if box["zone"] else []
+        kinds.setdefault((upload, ("storage", storage), *zone), []).append(box["name"])
+    return kinds
 
 
 def _as_found(scenario: Scenario, fleet: Survey, titles: RealTitles) -> Scenario:
-    """The scenario's workload, with the fleet's own boxes and policies."""
-    kinds = Counter(
-        (_upload(box), box["storage_titles"] or f"{max(1, box['storage_bytes'] or 0)}B")
-        for box in fleet.boxes
-    )
-    groups = [
-        {"count": count, **dict([upload]), "storage": storage} for (upload, storage), count in kinds.items()
-    ]
-    shape = {"boxes": groups[0].pop("count"), **groups[0]} if len(groups) == 1 else {"box_groups": groups}
+    """The scenario's workload, with the fleet's own boxes, zones and policies."""
+    groups = [dict(kind, count=len(names)) for kind, names in _by_kind(fleet).items()]
+    is_plain = len(groups) == 1 and not fleet.zones
+    shape = {"boxes": groups[0].pop("count"), **groups[0]} if is_plain else {"box_groups": groups}
+    shape |= zone_settings(scenario, fleet)
     kept = {
         key: value
         for key, value in scenario.to_dict().items()
@@ -113,6 +116,8 @@ def load(
     """`before_run` may reset the fleet for each run, and `emptied` says whether that empties the caches."""
     if fleet.summary["signed_urls"] and target.admin_token is None:
         raise InputError("this fleet admits only signed URLs, so a load needs BOXFLEET_ADMIN_TOKEN")
+    if fleet.zones and target.admin_token is None:
+        raise InputError("this fleet has zones, so a load needs BOXFLEET_ADMIN_TOKEN to put viewers in them")
     if not (titles := real_titles(fleet.catalogue)):
         raise InputError(f"the catalogue of the fleet at {target.tracker} is empty")
     if gateway is not None:
@@ -120,6 +125,7 @@ def load(
     asked, slot_rate = scenario, fleet.summary["slot_rate"]
     scenario = _as_found(scenario, fleet, titles)
     sources = read_sources(scenario, with_media=False)
+    homes = [name for names in _by_kind(fleet).values() for name in names]  # in the scenario's order
     runs: list[Played] = []
     began_at, conditions = 0.0, Conditions(fleet.summary)
 
@@ -132,9 +138,7 @@ def load(
         staged = stage(prepare(scenario, number, titles, sources=sources), synthetic=False)
         if number == 0:
             first = staged
-        requests = staged.requests(
-            slice(share[0] - 1, None, share[1]), slot_rate, [box["name"] for box in fleet.boxes]
-        )
+        requests = staged.requests(slice(share[0] - 1, None, share[1]), slot_rate, homes)
         job = staged.load_job(target, [title.path for title in titles], requests)
         job = job._replace(counted_share=1 / share[1], gateway=gateway)
         with Children("error") as children:
@@ -145,7 +149,7 @@ def load(
             runs.append(players.play(job, report, lambda: asyncio.run(settle(target)), start_at=start_at))
         after = asyncio.run(summary_of(target))
         conditions.add_run(before, after, runs[-1].elapsed_s, len(staged.prepared.workload))
-    notes = conditions.notes(emptied=emptied)
+    notes = [*conditions.notes(emptied=emptied), *fleet_zone_notes(asked, fleet)]
     if gateway is not None and scenario.viewer_classes:
         notes.append(f"Classes reach the policies only if the gateway has --class-header {CLASS_HEADER}.")
     if start_at and (late_s := began_at - start_at) > _TOLERATED_LATE_START_S:

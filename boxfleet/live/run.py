@@ -1,7 +1,8 @@
 """The main job: start a fleet, play a workload through it over sockets, and count."""
 
 import os
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from boxfleet.live.hosts.venue import RemoteHosts
 from boxfleet.live.jobs import SETTLE_S, OriginJob, Target, TrackerJob
 from boxfleet.live.playing import Played, Players, Progress, live_result, processes_for
 from boxfleet.live.staging import StagedRun, stage
-from boxfleet.live.testbed import Machine, Testbed
+from boxfleet.live.testbed import LINK_COUNTS, LinkCounts, Machine, Testbed
 from boxfleet.live.venue import Loopback, Venue
 from boxfleet.policies.loading import check_policies, policy_file
 from boxfleet.results.result import Result
@@ -68,7 +69,7 @@ def run_at(
     scenario = venue.fit(scenario)
     check_policies(scenario)
     sources = read_sources(scenario)
-    runs, audit = list[Played](), Counter[str]()
+    runs, audit, links = list[Played](), Counter[str](), defaultdict[str, Counter[str]](Counter)
 
     def report(done: float, text: str) -> None:
         if progress:
@@ -82,8 +83,11 @@ def run_at(
         with venue.open(staged, partial(report, 0.0)) as testbed:
             if number == 0:
                 first, survey = staged, testbed.survey()
-            runs.append(_run_once(staged, sources, testbed, groups, count, report, audit))
+            runs.append(_run_once(staged, sources, testbed, groups, count, report, audit, links))
     facts = survey.facts | ({"origin_count": dict(audit)} if audit else {})
+    if links:
+        in_all = {name: sum(counts[name] for counts in links.values()) for name in LINK_COUNTS}
+        facts["zone_links"] = {**in_all, "by_zone": {zone: dict(counts) for zone, counts in links.items()}}
     return live_result(first, runs, survey.notes, **facts)
 
 
@@ -107,7 +111,9 @@ def _run_once(
     processes: int,
     progress: Progress,
     audit: Counter[str],
+    links: LinkCounts,
 ) -> Played:
+    """It adds to `audit` and `links` what the origin and the testbed have counted."""
     prepared = staged.prepared
     staged.check_disks(testbed.boxes)
     fleet = LaunchedFleet(testbed, groups, staged.boxes)
@@ -123,8 +129,16 @@ def _run_once(
 
     requests = testbed.with_addresses(staged.requests(slice(None)))
     job = staged.load_job(Target(fleet.tracker_url, fleet.admin_token, None), paths, requests)
-    faults = [(fault.time / staged.speedup, partial(strike, fault)) for fault in prepared.faults]
-    played = players.play(job, progress, partial(fleet.settle, SETTLE_S), faults, fleet=fleet.unstruck)
+    in_warmup: LinkCounts = {}
+    events: list[tuple[float, Callable[[], None]]] = [
+        (staged.warmup_s, lambda: in_warmup.update(testbed.link_counts())),
+        *((fault.time / staged.speedup, partial(strike, fault)) for fault in prepared.faults),
+    ]
+    events.sort(key=lambda event: event[0])
+    played = players.play(job, progress, partial(fleet.settle, SETTLE_S), events, fleet=fleet.unstruck)
+    for zone, counts in testbed.link_counts().items():
+        counts.subtract(in_warmup.get(zone, counts.copy()))  # the last viewer may leave in the warm-up
+        links[zone].update(counts)
     played.tally.preload_bytes = preload_bytes
     if all(fault.kind == "slow" for fault in prepared.faults):  # a killed box takes its count with it
         viewers_took = played.tally.taken_from_origin_bytes

@@ -104,7 +104,15 @@ class StagedRun:
         if workload.classes is not None:
             classes = [names[place] for place in workload.classes[rows].tolist()]
         title_s, kinds = self.durations[titles].tolist(), self._kinds(titles)
-        return list(map(Scheduled, *columns, at, self._stretches()[rows], classes, title_s, kinds))
+        stretches, zones = self._stretches()[rows], self.viewer_zones()[rows]
+        return list(map(Scheduled, *columns, at, stretches, classes, title_s, kinds, zones))
+
+    def viewer_zones(self) -> Sequence[str | None]:
+        """Each viewing's, as `Scheduled` has it."""
+        if (places := self.prepared.workload.zones) is None:
+            return [None] * len(self.prepared.workload)
+        names = [*(zone.name for zone in self.prepared.scenario.zones), ""]  # so that place -1 is no zone
+        return [names[place] for place in places.tolist()]
 
     def _kinds(self, titles: Ints) -> list[Sequence[int]]:
         """For each viewing of an adaptive player, the kinds of its title's renditions."""
@@ -125,7 +133,8 @@ class StagedRun:
         return Scoreboard(0.0, opens, ends, buffer_s, closes, steps, float(self.speedup))
 
     def load_job(self, target: Target, paths: list[str], requests: list[Scheduled]) -> LoadJob:
-        return LoadJob(target, paths, requests, self.scoreboard(), self.prepared.ladders.is_segmented)
+        has_players, has_zones = self.prepared.ladders.is_segmented, bool(self.prepared.scenario.zones)
+        return LoadJob(target, paths, requests, self.scoreboard(), has_players, has_zones=has_zones)
 
     def _stretches(self) -> Sequence[Sequence[Stretch]]:
         """The stretches that each viewing reads."""

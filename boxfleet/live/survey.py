@@ -24,6 +24,7 @@ class Survey(NamedTuple):
     summary: Summary
     boxes: list[dict[str, Any]]
     catalogue: Catalogue
+    zones: dict[str, tuple[str, ...]]  # the networks of each
 
 
 async def _get(session: aiohttp.ClientSession, url: str) -> Any:
@@ -57,7 +58,9 @@ async def survey(target: Target, least_boxes: int, wait_s: float) -> Survey:
                 count = summary["boxes_up"] - summary["boxes_draining"]
                 trouble = f"its boxes in service are {count}, and --min-boxes is {least_boxes}"
                 if count >= least_boxes and (boxes := await boxes_up(session, api)):
-                    return Survey(summary, boxes, await read_catalogue(session, f"{api}/catalogue"))
+                    listed = (await _get(session, f"{api}/zones?limit={limits.ZONES}"))["zones"]
+                    zones = {zone["name"]: tuple(zone["networks"]) for zone in listed}
+                    return Survey(summary, boxes, await read_catalogue(session, f"{api}/catalogue"), zones)
             except NETWORK_ERRORS as error:
                 trouble = explain(error)
             except (KeyError, TypeError, ValueError):

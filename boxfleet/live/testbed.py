@@ -1,15 +1,19 @@
 """The machines of one live run, and which role runs on each."""
 
 import shutil
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 from boxfleet.live.children import Child, Children
 from boxfleet.live.jobs import HOST
 from client.load.schedule import Scheduled
+
+LINK_COUNTS: Final = ("bytes", "packets", "payload_bytes")
+LinkCounts = dict[str, Counter[str]]  # those, by zone
 
 
 class DiskSpace(NamedTuple):
@@ -22,6 +26,7 @@ class Machine:
 
     address = listen = HOST  # where the other roles reach it, and where its servers bind
     place = ""  # for messages, such as " on host example.org"
+    zone = ""  # whose viewers it plays, if it plays any
     clock_offset_s = 0.0  # how far its monotonic clock is ahead of the launcher's
     round_trip_s = 0.0  # from the launcher
 
@@ -70,6 +75,10 @@ class Testbed:
     def with_addresses(self, viewings: list[Scheduled]) -> list[Scheduled]:
         """Gives each viewer an address of its own, where that can be done."""
         return viewings
+
+    def link_counts(self) -> LinkCounts:
+        """What has entered each zone from the others so far, if the testbed can tell."""
+        return {}
 
     def slow(self, box: int, share: float) -> None:
         """From now on a box's line has this share of its rate."""

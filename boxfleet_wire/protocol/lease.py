@@ -2,7 +2,7 @@
 
 Each box makes up a secret key and shows it to the tracker alone. The box's id and the key that signs
 its leases both derive from it, so a lease is good at one box only, and no box can act as another.
-The expiry is written in that box's own clock.
+The expiry is written in that box's own clock. If the stream goes to a zone, the zone's name ends the body.
 """
 
 import binascii
@@ -16,6 +16,7 @@ from typing import Final, NamedTuple
 from urllib.parse import quote
 
 from boxfleet_wire.catalogue.files import VERSION_PARAMETER
+from boxfleet_wire.util.labels import LABEL_CHARS
 
 KEY_BYTES: Final = 32
 
@@ -26,13 +27,16 @@ OWNED: Final = 4  # the tracker knows when it ends, so a box keeps its slot only
 SLOTLESS: Final = 8  # read inside the viewer's own box
 PROBE: Final = 16  # good for HEAD only
 IF_IDLE: Final = 32  # if somebody is reading on the stream, this is a second player, who needs its own
+CROSSING: Final = 64  # its bytes enter the stream's zone from a box outside it
 # A peer's word sets no other flag, or it could get a lease that needs no slot.
 REPORTED_FLAGS: Final = MOVABLE | SEGMENTED | OWNED
 
 _BODY: Final = struct.Struct(">QQ16sBBdII")
 _ADDED_BYTES: Final = 8  # the rate and the term, which the leases of version 0.1 lack
 _MAC_BYTES: Final = 16
-LEASE_BYTES: Final = _BODY.size + _MAC_BYTES
+LEASE_BYTES: Final = _BODY.size + _MAC_BYTES  # without a zone
+LONGEST_LEASE_BYTES: Final = LEASE_BYTES + LABEL_CHARS
+_FLAGS_AT: Final = struct.calcsize(">QQ16sB")
 _URL_SAFE: Final = bytes.maketrans(b"+/", b"-_")
 
 
@@ -45,6 +49,11 @@ class Lease(NamedTuple):
     expires: float
     rate: int = 0  # bytes a second
     term: int = 0  # of the tracker that signed it
+    zone: str = ""  # that its bytes go to. A box gives it back to a tracker that has forgotten the stream
+
+    @property
+    def feeds_a_box(self) -> bool:
+        return self.flags & ~CROSSING == OWNED
 
 
 def box_id(key: bytes) -> str:
@@ -91,6 +100,15 @@ def rate_of(signed: bytes) -> int:
     return int.from_bytes(signed[_BODY.size - _ADDED_BYTES : _BODY.size][:4])
 
 
+def is_crossing(url: str) -> bool:
+    """Whether the bytes at a URL that holds a lease come from another zone."""
+    token = url.rpartition("/v/")[2][: (_FLAGS_AT // 3 + 1) * 4]
+    try:
+        return bool(urlsafe_b64decode(token)[_FLAGS_AT] & CROSSING)
+    except (ValueError, IndexError):
+        return False
+
+
 class Signer:
     """Signs and checks the leases of one box."""
 
@@ -109,21 +127,25 @@ class Signer:
         expires: float,
         rate: int,
         term: int,
+        zone: str = "",
     ) -> bytes:
         body = _BODY.pack(stream, serial, chunk, stripe, flags, expires, rate, term)
+        if zone:
+            body += zone.encode()
         mac = self._keyed.copy()
         mac.update(body)
         return body + mac.digest()
 
     def verify(self, signed: bytes) -> Lease | None:
         """The lease, if this box's key signed it. Whether it has expired is for the caller to judge."""
-        if len(signed) not in (LEASE_BYTES, LEASE_BYTES - _ADDED_BYTES):
+        if not LEASE_BYTES - _ADDED_BYTES <= len(signed) <= LONGEST_LEASE_BYTES:
             return None
         body, mac = signed[:-_MAC_BYTES], self._keyed.copy()
         mac.update(body)
         if not hmac.compare_digest(mac.digest(), signed[-_MAC_BYTES:]):
             return None
-        return Lease(*_BODY.unpack(body.ljust(_BODY.size, b"\0")))
+        fixed = _BODY.unpack_from(body.ljust(_BODY.size, b"\0"))
+        return Lease._make((*fixed, body[_BODY.size :].decode()))
 
     def verify_token(self, token: str) -> Lease | None:
         try:

@@ -15,7 +15,7 @@ from boxfleet_wire.catalogue.files import ID_BYTES, File, content_id
 from boxfleet_wire.errors import PeerError
 from boxfleet_wire.http.ranges import Span
 from boxfleet_wire.protocol.box_health import LineHealth
-from boxfleet_wire.protocol.lease import KEY_BYTES, MOVABLE, OWNED
+from boxfleet_wire.protocol.lease import KEY_BYTES, LONGEST_LEASE_BYTES, MOVABLE, OWNED
 
 PROTOCOL: Final = 3
 
@@ -23,7 +23,7 @@ Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 Byte = Annotated[int, Meta(ge=0, le=255)]
 Seconds = Annotated[float, Meta(ge=0, le=1e12)]
 ContentId = Annotated[bytes, Meta(min_length=ID_BYTES, max_length=ID_BYTES)]
-Signed = Annotated[bytes, Meta(max_length=128)]
+Signed = Annotated[bytes, Meta(max_length=LONGEST_LEASE_BYTES)]
 Rate = Annotated[int, Meta(ge=0, le=2**50)]  # bytes a second
 Name = Annotated[str, Meta(max_length=limits.NAME_CHARS)]
 Path = Annotated[str, Meta(max_length=limits.PATH_CHARS)]
@@ -55,6 +55,7 @@ class Welcome(Message, tag=1):
 
 class Refused(Message, tag=2):
     reason: str
+    for_a_setting: bool = False  # see WrongSetting
 
 
 class Charged(Message, tag=3):
@@ -63,6 +64,14 @@ class Charged(Message, tag=3):
     account: Count
     origin_bytes: Count
     box_bytes: Count
+    crossing_bytes: Count = 0  # those of `box_bytes` that came from another zone
+    zone: Name = ""  # of the box that was filled; the tracker writes it
+
+    def add(self, other: "Charged") -> None:
+        """A sum stays small enough to be sent, whatever a box claims."""
+        self.origin_bytes = min(2**62, self.origin_bytes + other.origin_bytes)
+        self.box_bytes = min(2**62, self.box_bytes + other.box_bytes)
+        self.crossing_bytes = min(2**62, self.crossing_bytes + other.crossing_bytes)
 
 
 # --- From a box ---
@@ -73,6 +82,7 @@ class Running(Message):
     chunk: ContentId
     stripe: Byte
     flags: Byte
+    zone: Name = ""  # as its lease has it
 
 
 class Measured(Message, tag=28):
@@ -110,6 +120,7 @@ class Join(Message, tag=10):
     term: Count = 0  # the last that it was welcomed in
     rejoins: bool = False  # it has lost a tracker since it started
     measured: Measured = msgspec.field(default_factory=Measured)
+    zone: Name = ""  # empty: its address decides
 
 
 class Shelf(Message, tag=27):
@@ -125,6 +136,7 @@ class Beat(Message, tag=11):
     clock: Seconds
     running: list[Running]
     sent_rate: Rate = 0  # what has lately reached its viewers
+    crossed: dict[Name, Count] = {}  # by zone, the bytes sent to viewers in other zones since the last beat
 
 
 class Ended(Message, tag=12):
@@ -256,6 +268,8 @@ class Ask(Message, tag=31):
     address: Name = ""  # of that player; believed only from a trusted proxy
     viewer_class: Name = ""  # likewise, or with the admin token. A class that was signed comes first
     stop: Count = 0  # of a player's request that one box has to answer alone
+    carries: bool = False  # the bytes go to whoever asks, who passes them on to the player at `address`
+    zone_pass: Name = ""  # says where a made-up viewer is; see signing.py
 
 
 @final

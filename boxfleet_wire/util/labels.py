@@ -1,10 +1,11 @@
-"""The names of viewer classes and of policies' counters, which go into URLs, tables and metrics."""
+"""The names of viewer classes, zones and policies' counters, which go into URLs, tables and metrics."""
 
 import re
 from typing import Final
 
-LABEL_RULE: Final = "1 to 64 letters, digits, dots, dashes or underscores"
-_LABEL: Final = re.compile(r"[\w.-]{1,64}", re.ASCII)
+LABEL_CHARS: Final = 64
+LABEL_RULE: Final = f"1 to {LABEL_CHARS} letters, digits, dots, dashes or underscores"
+_LABEL: Final = re.compile(rf"[\w.-]{{1,{LABEL_CHARS}}}", re.ASCII)
 
 
 def is_label(text: object) -> bool:

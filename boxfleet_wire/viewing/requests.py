@@ -4,12 +4,13 @@ from collections.abc import Mapping
 
 import msgspec
 
+from boxfleet_wire import limits
 from boxfleet_wire.catalogue.chunks import Chunk, Extent
 from boxfleet_wire.http.ranges import ANY_SIZE, Span, asked_span
 from boxfleet_wire.protocol.lease import MOVABLE, OWNED, SEGMENTED, player_url
 from boxfleet_wire.protocol.messages import Grant, Located
 from boxfleet_wire.viewing.sessions import Credentials, split_session
-from boxfleet_wire.viewing.signing import proof_in
+from boxfleet_wire.viewing.signing import ZONE_HEADER, proof_in
 
 
 class PlayerRequest(msgspec.Struct):
@@ -27,6 +28,11 @@ class PlayerRequest(msgspec.Struct):
         """`watch_path` is what follows /watch/."""
         session, path = split_session(watch_path)
         return cls(path, Credentials(proof_in(query), session), query, headers)
+
+    @property
+    def zone_pass(self) -> str:
+        given = self.headers.get(ZONE_HEADER, "")
+        return given[: limits.NAME_CHARS] if given.isascii() else ""
 
     def span(self, size: int) -> Span:
         """The bytes that it asks for, of a file of this size."""

@@ -5,12 +5,14 @@ With `&viewer_class=NAME`, what is signed is "{expires},{viewer_class}:{path}".
 
 import hmac
 from collections.abc import Mapping
+from typing import Final
 
 from boxfleet_wire import limits
 from boxfleet_wire.util.digits import count_in
 from boxfleet_wire.util.labels import is_label
 
 Proof = tuple[str, str, str]  # `expires`, `signature` and `viewer_class`
+ZONE_HEADER: Final = "Boxfleet-Zone-Pass"
 
 
 def same_secret(given: str, expected: str) -> bool:
@@ -26,6 +28,11 @@ def has_bearer(headers: Mapping[str, str], secret: str | None) -> bool:
 def signature(secret: str, path: str, expires: str, viewer_class: str = "") -> str:
     signed = f"{expires},{viewer_class}:{path}" if viewer_class else f"{expires}:{path}"
     return hmac.new(secret.encode(), signed.encode(errors="replace"), "sha256").hexdigest()
+
+
+def zone_pass(admin_token: str, zone: str) -> str:
+    """It puts a made-up viewer in a zone, or in none, whatever its address. Any gateway can pass it on."""
+    return f"{zone}:{hmac.new(admin_token.encode(), f'zone {zone}'.encode(), 'sha256').hexdigest()}"
 
 
 def proof_in(query: Mapping[str, str]) -> Proof | None:

@@ -73,4 +73,4 @@ class Generator:
             return
         if viewing.title not in self._chunkings:
             self._chunkings[viewing.title] = Chunking(title, welcome.cuts_ladders, welcome.chunk_s)
-        await read_viewing(link, site.session, self.board, viewing, self._chunkings[viewing.title])
+        await read_viewing(link, site, self.board, viewing, self._chunkings[viewing.title])

@@ -9,8 +9,6 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from typing import NamedTuple
 
-import aiohttp
-
 from boxfleet_wire import outcomes
 from boxfleet_wire.catalogue.chunking import Chunking
 from boxfleet_wire.catalogue.chunks import Chunk
@@ -19,6 +17,7 @@ from boxfleet_wire.catalogue.titles import Segment
 from boxfleet_wire.protocol import messages
 from client.load.playback import Playback
 from client.load.schedule import Scheduled, Scoreboard, Stretch, all_of, segments_in
+from client.load.stock_player import Site
 from client.load.tally import Tally
 from client.reading.link import TrackerLink
 from client.reading.reservation import Reservation
@@ -53,7 +52,7 @@ class _Watching:
     """What the reads of one viewing share."""
 
     link: TrackerLink
-    session: aiohttp.ClientSession
+    site: Site
     board: Scoreboard
     viewing: Scheduled
     playback: Playback
@@ -65,7 +64,7 @@ class _Watching:
 
 async def read_viewing(
     link: TrackerLink,
-    session: aiohttp.ClientSession,
+    site: Site,
     board: Scoreboard,
     viewing: Scheduled,
     chunking: Chunking,
@@ -79,7 +78,7 @@ async def read_viewing(
     begins = board.zero + viewing.at_s
     reads[1:] = [read for read in reads[1:] if begins + read.delay_s <= board.closes]
     last = {read.lane: read for read in reads}
-    watching = _Watching(link, session, board, viewing, Playback(board, begins, last, viewing.title_s))
+    watching = _Watching(link, site, board, viewing, Playback(board, begins, last, viewing.title_s))
     await all_of(
         _ChunkReader(watching, read).watch(continues=number > 0, is_last=read is last[read.lane])
         for number, read in enumerate(reads)
@@ -183,6 +182,10 @@ class _ChunkReader(Watcher):
         if self._counted:
             tally.origin_stream_bytes += length
             tally.from_origin.count(*self._where(), length)
+            tally.count_in_zone(self._viewing.zone, origin=length)
+
+    def took_from_another_zone(self, length: int) -> None:
+        self._tally.count_in_zone(self._viewing.zone, crossing=length)
 
     def refused_piece(self) -> None:
         self._board.tally.bad_pieces += 1
@@ -191,6 +194,7 @@ class _ChunkReader(Watcher):
         read, viewing, watching = self._read, self._viewing, self._watching
         ask = messages.Ask(0, read.path, read.hold_s, self._counted, viewing.home)
         ask.offset, ask.continues, ask.viewer_class = read.offset, continues, viewing.viewer_class
+        ask.zone_pass = watching.site.pass_for(viewing)
         while True:
             if read.delay_s:
                 await asyncio.sleep(self._begins + watching.lag_s - time.monotonic())
@@ -213,7 +217,7 @@ class _ChunkReader(Watcher):
         read, watching, playback = self._read, self._watching, self._watching.playback
         link = watching.link
         assert link.welcome is not None
-        reservation = Reservation(link, link.welcome.origin, read.chunk, self, session=watching.session)
+        reservation = Reservation(link, link.welcome.origin, read.chunk, self, session=watching.site.session)
         try:
             async with watching.turns[read.lane]:
                 playback.skip_to(read.lane, read.delay_s, time.monotonic())
@@ -256,5 +260,6 @@ class _ChunkReader(Watcher):
         playback.arrived(Stretch(self._rendition, kind, read.lane, start, stop, *times), length, box, now)
         tally.stalls_after_moves += (playback.stalls - stalls) * self._was_moved
         tally.count_watched(kind, start, stop, length, reservation.outcome)
+        tally.count_in_zone(self._viewing.zone, length)
         self._received += length
         self._pieces_read += 1

@@ -41,6 +41,7 @@ class Scheduled(NamedTuple):
     viewer_class: str = ""
     title_s: float = math.inf  # how long the whole title plays
     kinds: Sequence[int] = ()  # of the title's renditions, by rank. Only an adaptive player is given them
+    zone: str | None = None  # empty if it is in none, and None if the fleet has no zones
     address: str | None = None  # its own, on an emulated network
 
 

@@ -19,6 +19,8 @@ from boxfleet_wire.catalogue.playlists.model import Entry, Track, Variant
 from boxfleet_wire.catalogue.titles import Title
 from boxfleet_wire.http.media import CLASS_HEADER, OUTCOME_HEADER, WAITED_HEADER
 from boxfleet_wire.http.network import NETWORK_ERRORS, explain, server_of, until_silent
+from boxfleet_wire.protocol.lease import is_crossing
+from boxfleet_wire.viewing.signing import ZONE_HEADER, zone_pass
 from client.load.adaptation import Adaptation
 from client.load.playback import Playback
 from client.load.schedule import Scheduled, Scoreboard, Stretch, all_of, segments_in
@@ -38,6 +40,12 @@ class Site(NamedTuple):
     catalogue: Catalogue  # only to check the bytes by
     admin_token: str | None = None
 
+    def pass_for(self, viewing: Scheduled) -> str:
+        """What puts it in its zone; empty if its address is to decide."""
+        if viewing.zone is None or self.admin_token is None:
+            return ""
+        return zone_pass(self.admin_token, viewing.zone)
+
 
 class _Fetched(NamedTuple):
     data: bytes
@@ -52,7 +60,7 @@ class Player:
 
     def __init__(self, site: Site, board: Scoreboard, viewing: Scheduled, title: Title) -> None:
         self._site, self._board, self._viewing, self._title = site, board, viewing, title
-        self._watch_url = site.watch_url()
+        self._watch_url, self._zone_pass = site.watch_url(), site.pass_for(viewing)
         self._begins = board.zero + viewing.at_s
         self._lanes = sorted({stretch.audio for stretch in viewing.stretches})
         self._playback = Playback(board, self._begins, self._lanes, viewing.title_s)
@@ -125,7 +133,7 @@ class Player:
 
     def _count(self, tally: Tally, segment: Stretch, fetched: _Fetched, outcome: int) -> None:
         board, now, size = self._board, time.monotonic(), len(fetched.data)
-        where, box = (segment.kind, segment.start, segment.stop), ""
+        where, box, zone = (segment.kind, segment.start, segment.stop), "", self._viewing.zone
         turn = self._playback.playhead.turn_of(segment.delay_s)
         tally.count_watched(*where, size, outcome)
         if self._is_from_origin(fetched):
@@ -133,8 +141,10 @@ class Player:
             board.count_origin(size, now - fetched.body_s, now)
             tally.origin_stream_bytes += size
             tally.from_origin.count(*where, size)
+            tally.count_in_zone(zone, size, origin=size)
         else:
             box = server_of(fetched.url)
+            tally.count_in_zone(zone, size, crossing=size if zone and is_crossing(fetched.url) else 0)
             board.count_slot(turn, turn + segment.hold_s, size / max(segment.hold_s, 1e-9))
         if not self._has_bytes:
             self._has_bytes = True
@@ -169,6 +179,8 @@ class Player:
         is_ours = url.startswith(self._watch_url)
         if self._viewing.viewer_class and is_ours:
             headers[CLASS_HEADER] = self._viewing.viewer_class
+        if self._zone_pass and is_ours:
+            headers[ZONE_HEADER] = self._zone_pass
         pauses_s = iter(_RETRY_PAUSES_S)
         while True:
             # As if a load balancer stood before the trackers.

@@ -166,6 +166,11 @@ class Tally(msgspec.Struct):
     def of_zone(self, zone: str) -> ZoneTraffic:
         return self.by_zone.setdefault(zone, ZoneTraffic())
 
+    def count_in_zone(self, zone: str | None, watched: int = 0, origin: int = 0, crossing: int = 0) -> None:
+        """`zone` is None if the fleet has no zones."""
+        if zone is not None:
+            self.of_zone(zone).add(ZoneTraffic(watched, origin, crossing))
+
     def with_class(self, viewer_class: str) -> list["Tally"]:
         """This tally, and that of the class if there is one."""
         if viewer_class and viewer_class not in self.by_class:

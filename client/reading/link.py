@@ -12,13 +12,15 @@ from boxfleet_wire import limits
 from boxfleet_wire.errors import BoxfleetError, Denial, PeerError
 from boxfleet_wire.http.network import NETWORK_ERRORS, explain
 from boxfleet_wire.protocol import messages
-from boxfleet_wire.protocol.lease import LEASE_BYTES
+from boxfleet_wire.protocol.lease import LONGEST_LEASE_BYTES
 from boxfleet_wire.protocol.link import VIEWER_ROUTE, Link
 from boxfleet_wire.protocol.trackers import Trackers
 from boxfleet_wire.util.backoff import Backoff
 from boxfleet_wire.util.tasks import cancel_all
 
 Reply = messages.Answer | messages.Described
+
+_CLAIM_BYTES = 16  # that a running stream takes in a Hello, besides its lease
 
 
 class Follower(Protocol):
@@ -35,7 +37,8 @@ class TrackerLink:
         self.welcome: messages.Welcome | None = None  # the last one
         self.trouble = "not connected yet"
         self.followers: dict[int, Follower] = {}
-        self.charged = messages.Charged(secrets.randbits(62) + 2, 0, 0)
+        self.account = secrets.randbits(62) + 2
+        self.charged: dict[str, messages.Charged] = {}  # by the zone of the boxes that were filled
         self.refs = itertools.count(1)
         self._link: Link | None = None
         self.connections = 0  # made so far
@@ -113,9 +116,8 @@ class TrackerLink:
                     running = [
                         (ref, *lease) for ref, each in self.followers.items() for lease in each.leases()
                     ]
-                    link.send(
-                        messages.Hello(self.charged.account, running[: frame_bytes // (2 * LEASE_BYTES)])
-                    )
+                    most = frame_bytes // (LONGEST_LEASE_BYTES + _CLAIM_BYTES)
+                    link.send(messages.Hello(self.account, running[:most]))
                     self._link = link
                     self.connections += 1
                     self._tried.set()
@@ -145,8 +147,7 @@ class TrackerLink:
                     if message.ref in self.followers:
                         self.followers[message.ref].moved(message.stripe, message.grant)
                 case messages.Charged():
-                    self.charged.origin_bytes += message.origin_bytes
-                    self.charged.box_bytes += message.box_bytes
+                    self.charged.setdefault(message.zone, messages.Charged(self.account, 0, 0)).add(message)
                 case messages.Welcome():
                     self.welcome = message
                 case messages.Refused():

@@ -40,7 +40,7 @@ class Reservation:
         """Ask for streams. Without them, it reads from the origin."""
         self.release()
         self.outcome = outcomes.TRACKER_DOWN
-        self._account = self.link.charged.account if ask.counted else 0
+        self._account = self.link.account if ask.counted else 0
         ask.ref = self._ref = next(self.link.refs)
         self.link.followers[ask.ref] = self
         try:

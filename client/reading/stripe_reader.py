@@ -17,7 +17,7 @@ from boxfleet_wire.errors import BoxfleetError
 from boxfleet_wire.http.downloads import Gone, fetch_range
 from boxfleet_wire.http.media import ACCOUNT_HEADER, PACE_HEADER
 from boxfleet_wire.http.network import NETWORK_ERRORS, explain
-from boxfleet_wire.protocol.lease import file_url, leased_url, rate_of
+from boxfleet_wire.protocol.lease import file_url, is_crossing, leased_url, rate_of
 from boxfleet_wire.protocol.messages import Grant
 from boxfleet_wire.util.backoff import Backoff
 from client.reading.origin_reads import OriginReads
@@ -45,6 +45,7 @@ class _Body(NamedTuple):
     hops: int  # of the route, when it was asked for
     silence_s: float
     s_per_byte: float  # the most that it may take, beyond that silence
+    crosses: bool  # from another zone
 
 
 class _Trouble:
@@ -68,6 +69,7 @@ class Watcher:
     def moved(self, to_origin: bool) -> None: ...
     def handed_over(self, gap_s: float) -> None: ...
     def took_from_origin(self, length: int) -> None: ...
+    def took_from_another_zone(self, length: int) -> None: ...
     def refused_piece(self) -> None: ...
 
 
@@ -212,7 +214,8 @@ class StripeReader:
             self._session, url, first, start + length, None, headers, from_box=grant is not None
         )
         response = await self._route.unless_moved(stack.enter_async_context(request), silence_s)
-        body = _Body(response.content, leased, hops, silence_s, s_per_byte)
+        crosses = leased is not None and is_crossing(leased)
+        body = _Body(response.content, leased, hops, silence_s, s_per_byte, crosses)
         skip = first if response.status == 200 else 0  # the server ignores Range
         if skip and grant is not None:
             raise ConnectionError("the box ignores Range")
@@ -231,6 +234,8 @@ class StripeReader:
             raise ConnectionError("the response ended early")
         if from_origin:
             self._watcher.took_from_origin(len(data))
+        elif body.crosses:
+            self._watcher.took_from_another_zone(len(data))
         if self._cut_at is not None:
             self._watcher.handed_over(time.monotonic() - self._cut_at)
             self._cut_at = None

@@ -34,6 +34,7 @@ leases = st.builds(
     st.floats(0, 1e12),
     st.integers(0, 2**32 - 1),
     st.integers(0, 2**32 - 1),
+    st.sampled_from(["", "n", "north", "w" * 64]),
 )
 
 

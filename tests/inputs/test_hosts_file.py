@@ -49,6 +49,19 @@ def test_a_bad_file_gets_one_message(saved, text, message):
 
 
 @pytest.mark.parametrize(
+    ("zone", "message"),
+    [("nort", "has no zone 'nort'; did you mean 'north'"), ("north", "box_groups puts its box 1 in 'south'")],
+)
+def test_a_hosts_zone_must_agree_with_the_scenario(saved, zone, message):
+    hosts, zones = (
+        saved(CORE + HOME + f'zone = "{zone}"', "hosts.toml"),
+        [{"name": "north"}, {"name": "south"}],
+    )
+    with pytest.raises(boxfleet.InputError, match=f"host me@home.invalid.*{message}"):
+        boxfleet.run(hosts=hosts, zones=zones, box_groups=[{"count": 3, "zone": "south"}])
+
+
+@pytest.mark.parametrize(
     ("words", "message"),
     [
         ("run --hosts hosts.toml --boxes 5", "the hosts file has 3 boxes, and the scenario 5"),

@@ -14,6 +14,7 @@ from benchmarks.lines.trial import Trial, run_trial
 from benchmarks.network.players import Course, watch_side_by_side
 from benchmarks.stock_players import make_ladder
 from tests.live.test_launcher import BOXFLEET, alive, wait_for
+from tests.live.test_zone_runs import assert_zones_add_up
 from tests.networks.lab import network_of
 from tests.support.tools import need
 
@@ -49,6 +50,19 @@ def test_a_slow_fleet_is_a_result_and_its_slow_box_is_named():
         (["box-2"], 0.2e6),
     ]
     assert result.live["lines"][1]["measured"]["bit_s"] == pytest.approx(0.2e6, rel=0.15)
+
+
+def test_the_link_between_two_towns_carries_what_is_reported_as_crossing():
+    """The south has no box, so boxes' bytes must cross to it. Those of the origin and tracker must not."""
+    zones, boxes = [{"name": "north"}, {"name": "south"}], [{"count": 2, "zone": "north"}]
+    settings = LADDERS | {"duration": "4s", "segment_duration": "1s", "load": 1.2, "length": 1}
+    result = boxfleet.run(**settings, zones=zones, box_groups=boxes, emulate=True)
+    north, south = (result.live["zone_links"]["by_zone"][name] for name in ("north", "south"))
+    assert_zones_add_up(result.to_dict())
+    assert result.by_zone["north"]["origin_bytes"] > 0
+    assert south["bytes"] > south["payload_bytes"] > result.by_zone["south"]["crossing_bytes"]
+    assert result.by_zone["south"]["crossing_bytes"] == pytest.approx(south["payload_bytes"], rel=0.05)
+    assert north["payload_bytes"] < 0.02 * south["payload_bytes"]  # only the requests go that way
 
 
 def test_boxes_find_lines_that_fall_and_one_yields_to_its_household():

@@ -45,6 +45,17 @@ def test_one_command_compares_two_admissions_and_writes_the_report(lab):
     wait_for(lab.is_clean)
 
 
+def test_boxes_and_viewers_are_in_the_zones_of_their_hosts(lab):
+    lab.open(north={"zone": "north", "roles": ["viewers"]}, south={"zone": "south"})
+    (lab.folder / "towns.toml").write_text('zones = [{name = "south"}, {name = "north"}]')
+    status, output, last = lab.finish("run", "towns.toml", *SMALL, "--length=2", "--warmup=0", "--json")
+    assert status == 0, last
+    result = json.loads(output)
+    groups = [(group["zone"], group["count"]) for group in result["scenario"]["box_groups"]]
+    assert groups == [("north", 2), ("south", 1)]
+    assert all(zone["watched_bytes"] for zone in result["by_zone"].values())
+
+
 @pytest.mark.parametrize("ending", ["killed", "cut off"])
 def test_nothing_remains(lab, ending):
     lab.open()

@@ -11,6 +11,7 @@ from boxfleet_wire import limits
 from boxfleet_wire.protocol import messages
 from boxfleet_wire.viewing.signing import signature
 from tests.players.support import force_move, get, requests, watch_url
+from tests.players.test_zones import IN_SOUTH, read_from, start
 from tests.support.fleet import until, write_noise
 from tests.support.ladders import ADAPTIVE, Player, write_ladder, write_playlist
 from tests.support.tools import need
@@ -170,3 +171,18 @@ async def test_a_ladder_shows_what_is_held_and_plays_from_its_master(fleet, page
 
     await page.locator("[data-play]").click()
     await expect(page.locator("#address")).to_contain_text("/master.m3u8")
+
+
+async def test_zones_show_their_crossing_and_cost_and_lead_to_their_boxes(fleet, page):
+    await start(fleet)
+    await read_from(IN_SOUTH, watch_url(fleet.url, "film.mp4"))
+    await fleet.add_box(zone="south")
+    await until(lambda: fleet.control.statistics.crossing_bytes == 50_000)
+    await page.goto(fleet.url)
+    await expect(page.locator("#cost strong")).to_have_text("1.250")
+    south = page.locator("#zones tr", has_text="south")
+    await expect(south.locator("td")).to_have_text(
+        ["south", "1", "50 kB", "50 kB", "0.0%", "100.0%", "0.250"]
+    )
+    await south.get_by_role("button").click()
+    await expect(page.locator("#boxes article b")).to_have_text(["box-1"])

@@ -1,10 +1,12 @@
 """The tracker's Prometheus metrics. No label names a box or a title, so they stay few."""
 
 from collections import Counter
+from collections.abc import Callable, Iterator
 
 from boxfleet_wire import outcomes
 from boxfleet_wire.http.health import Metric
 from boxfleet_wire.protocol.box_health import CAUSES
+from tracker.control.statistics import Traffic
 from tracker.plane.control_plane import ControlPlane
 
 
@@ -17,6 +19,7 @@ def metrics(control: ControlPlane, title_count: int) -> list[Metric]:
     accepted = dict(zip(outcomes.NAMES, counted.outcomes[: outcomes.NO_COPY], strict=False))
     causes = dict(list(zip(outcomes.NAMES, counted.outcomes, strict=True))[outcomes.NO_COPY :])
     fills = {"origin": counted.origin_fill_bytes, "box": counted.box_fill_bytes}
+    crossing = {"viewer": counted.crossing_stream_bytes, "box": counted.crossing_fill_bytes}
     return [
         Metric("tracker_active", "1 on the active tracker, 0 on a standby", control.is_active()),
         Metric("tracker_term", "The last term that it knows of; 0 without etcd", control.standing.term),
@@ -72,4 +75,31 @@ def metrics(control: ControlPlane, title_count: int) -> list[Metric]:
             counted.origin_stream_bytes,
         ),
         Metric("tracker_fill_bytes_total", "Bytes that boxes fetched for fills", fills, "source"),
+        Metric("tracker_crossing_bytes_total", "Bytes that boxes sent into other zones", crossing, "to"),
+        Metric("tracker_crossing_cost", "Of a byte that crosses, in origin bytes", core.zones.crossing_cost),
+        Metric(
+            "tracker_cost_bytes_total",
+            "Estimate of the origin's bytes, plus the crossing bytes at their cost",
+            counted.cost_bytes(core.zones.crossing_cost),
+        ),
+        *(_by_zone(control) if core.zones else ()),
     ]
+
+
+def _by_zone(control: ControlPlane) -> Iterator[Metric]:
+    """The empty label is for all that is in no zone."""
+    zones, price = control.statistics.by_zone, control.core.zones.crossing_cost
+    up = Counter(box.capacity.zone for box in control.roster.by_index if box.up)
+    yield Metric("tracker_zone_boxes", "Boxes that are up", {name: up[name] for name in zones}, "zone")
+    sizes: dict[str, tuple[str, Callable[[Traffic], float]]] = {
+        "viewer": ("Estimate of what its viewers asked for", lambda zone: zone.viewer_bytes),
+        "origin": ("Estimate of what the origin sent there", lambda zone: zone.origin_bytes),
+        "crossing": ("Bytes that boxes outside it sent there", lambda zone: zone.crossing_bytes),
+        "cost": (
+            "Its origin bytes, plus its crossing bytes at their cost",
+            lambda zone: zone.cost_bytes(price),
+        ),
+    }
+    for kind, (meaning, size_of) in sizes.items():
+        by_name = {name: size_of(zone) for name, zone in zones.items()}
+        yield Metric(f"tracker_zone_{kind}_bytes_total", meaning, by_name, "zone")

@@ -67,11 +67,19 @@ class Operations:
             boxes = [box for box in boxes if (box.condition.health == "ok") == (query.health == "ok")]
         if query.state is not None:
             boxes = [box for box in boxes if self._rows.state_of(box) == query.state]
+        if query.zone is not None:
+            boxes = [box for box in boxes if box.capacity.zone == query.zone]
         if search := query.search.casefold():
             boxes = [box for box in boxes if search in box.name.casefold()]
         if query.sort == "busiest":
             boxes = sorted(boxes, key=lambda box: -self._rows.busyness(box))
         return shapes.Boxes(len(boxes), [self._rows.box(box) for box in _page(boxes, query)])
+
+    def zones(self, query: shapes.Paging) -> shapes.Zones:
+        """The zones and their networks. Their traffic is in `fleet`."""
+        networks = self._core.zones.networks
+        listed = [shapes.ZoneNetworksJson(name, list(networks[name])) for name in _page(networks, query)]
+        return shapes.Zones(len(networks), listed)
 
     def titles(self, query: shapes.TitleQuery) -> shapes.Titles:
         """The titles, with who holds them and why they were rejected; with `box`, those that it holds."""

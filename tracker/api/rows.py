@@ -1,6 +1,7 @@
 """The tracker's records as the API shows them. No lease, secret or viewer's address is ever among them."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from itertools import islice
 from typing import Any, Literal
@@ -26,6 +27,24 @@ def _counts(counted: Sequence[int]) -> dict[str, Any]:
     rejections = dict(named[outcomes.NO_COPY :])
     totals = {"requests": sum(counted), "rejected": sum(rejections.values()), "rejections": rejections}
     return dict(named[: outcomes.NO_COPY]) | totals
+
+
+def _traffic(counted: statistics.Traffic, crossing_cost: float) -> dict[str, Any]:
+    asked = counted.viewer_bytes
+    sizes = {
+        "origin_load_estimate": counted.origin_bytes,
+        "crossing_estimate": counted.crossing_bytes,
+        "cost_estimate": counted.cost_bytes(crossing_cost),
+    }
+    sent = shapes.Bytes(
+        round(asked),
+        round(counted.origin_stream_bytes),
+        counted.origin_fill_bytes,
+        counted.box_fill_bytes,
+        counted.crossing_stream_bytes,
+        counted.crossing_fill_bytes,
+    )
+    return {name: size / asked if asked else None for name, size in sizes.items()} | {"bytes": sent}
 
 
 def _without_folder(mistake: str | None) -> str | None:
@@ -71,7 +90,7 @@ class Presenter:
     def fleet(self) -> shapes.FleetJson:
         control, settings, counted = self._control, self._control.settings, self._control.statistics
         states = [self.state_of(box) for box in control.roster.by_index]
-        requests = sum(counted.outcomes)
+        requests, zones = sum(counted.outcomes), control.core.zones
         return shapes.FleetJson(
             role="active" if self._control.is_active() else "standby",
             **vars(self._control.standing),
@@ -117,17 +136,19 @@ class Presenter:
             boxes_joined=control.boxes.joins,
             boxes_lost=control.boxes.losses,
             loss=counted.losses / requests if requests else None,
-            origin_load_estimate=counted.origin_bytes / counted.viewer_bytes
-            if counted.viewer_bytes
-            else None,
-            bytes=shapes.Bytes(
-                round(counted.viewer_bytes),
-                round(counted.origin_stream_bytes),
-                counted.origin_fill_bytes,
-                counted.box_fill_bytes,
-            ),
+            crossing_cost=zones.crossing_cost if zones else None,
+            by_zone=self._by_zone(),
+            **_traffic(counted, zones.crossing_cost),
             **_counts(counted.outcomes),
         )
+
+    def _by_zone(self) -> list[shapes.ZoneJson]:
+        control, crossing_cost = self._control, self._control.core.zones.crossing_cost
+        boxes = Counter(box.capacity.zone for box in control.roster.by_index if box.up)
+        return [
+            shapes.ZoneJson(name or None, boxes[name], **_traffic(counted, crossing_cost))
+            for name, counted in control.statistics.by_zone.items()
+        ]
 
     def box(self, box: BoxRecord) -> shapes.BoxJson:
         core, by_part = self._control.core, self._control.titles.by_part
@@ -153,6 +174,7 @@ class Presenter:
             measured_uplink=self._control.fitness.measured_rate(box),
             sent_rate=box.condition.sent_rate if box.up else 0,
             health=box.condition.health,
+            zone=box.capacity.zone or None,
         )
 
     def title(self, path: str, in_detail: bool = False) -> shapes.TitleJson:

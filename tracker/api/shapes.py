@@ -18,6 +18,8 @@ BoxName = Annotated[str, Meta(max_length=limits.NAME_CHARS, description="A box's
 Search = Annotated[str, Meta(max_length=limits.PATH_CHARS, description="Part of a name, in any case.")]
 Time = Annotated[float, Meta(description="Seconds since 1970.")]
 Estimate = Annotated[int, Meta(description="An estimate: each viewing is taken to be as long as was asked.")]
+Crossing = Annotated[float | None, Meta(description="The bytes that crossed, over `viewers_estimate`.")]
+Cost = Annotated[float | None, Meta(description="Origin load, plus the crossing cost times the crossing.")]
 
 
 class Paging(Struct, forbid_unknown_fields=True):
@@ -28,6 +30,7 @@ class Paging(Struct, forbid_unknown_fields=True):
 class BoxQuery(Paging):
     title: TitlePath | None = None
     state: State | None = None
+    zone: Annotated[str, Meta(max_length=limits.NAME_CHARS)] | None = None
     health: Literal["ok", "unhealthy"] | None = None
     search: Search = ""
     sort: Literal["joined", "busiest"] = "joined"
@@ -93,12 +96,30 @@ class CountsJson(Struct, kw_only=True):
 
 
 class Bytes(Struct):
-    """Video does not pass through the tracker. Only fills are measured, by the boxes."""
+    """Video does not pass through the tracker. Only fills and crossing bytes are measured, by the boxes."""
 
     viewers_estimate: Estimate
     origin_streams_estimate: Estimate
     origin_fills: int
     box_fills: int
+    crossing_streams: Annotated[int, Meta(description="Sent to viewers by boxes outside their zone.")]
+    crossing_fills: Annotated[int, Meta(description="Those of `box_fills` that came from another zone.")]
+
+
+class ZoneJson(Struct):
+    """What went to one zone's viewers and boxes."""
+
+    name: Annotated[str | None, Meta(description="Null for all that is in no zone.")]
+    boxes_up: int
+    origin_load_estimate: float | None
+    crossing_estimate: Crossing
+    cost_estimate: Cost
+    bytes: Bytes
+
+
+class ZoneNetworksJson(Struct):
+    name: str
+    networks: list[str]
 
 
 class FailureJson(Struct):
@@ -154,7 +175,13 @@ class FleetJson(CountsJson):
     boxes_lost: int
     loss: Annotated[float | None, Meta(description="(pulled + rejected + interrupted) / requests")]
     origin_load_estimate: float | None
+    crossing_estimate: Crossing
+    cost_estimate: Cost
     bytes: Bytes
+    crossing_cost: Annotated[
+        float | None, Meta(description="Of a byte, in origin bytes; null without zones.")
+    ]
+    by_zone: Annotated[list[ZoneJson], Meta(description="Empty without zones.")]
 
 
 class BoxJson(Struct):
@@ -179,6 +206,7 @@ class BoxJson(Struct):
     measured_uplink: Annotated[int, Meta(description="The bytes a second that it can send at present.")]
     sent_rate: Annotated[int, Meta(description="The bytes a second that have lately reached its viewers.")]
     health: Annotated[BoxHealth, Meta(description="`ok`, or why it serves less than it declares.")]
+    zone: Annotated[str | None, Meta(description="Null if it is in none.")]
 
 
 class StretchJson(Struct):
@@ -257,6 +285,10 @@ class Moves(Page):
 
 class History(Page):
     history: list[SampleJson]
+
+
+class Zones(Page):
+    zones: list[ZoneNetworksJson]
 
 
 class Error(Struct):

@@ -9,6 +9,7 @@ tickets.py      the running streams and their leases
 admissions.py   the requests that wait
 dispatcher.py   the fills that are under way
 access.py       what each address may still ask for
+whereabouts.py  the zones that addresses are in
 
 boxes.py, viewers.py and players.py handle what each kind of peer says.
 """

@@ -93,9 +93,7 @@ class Admissions:
 
     def settle(self, booking: Booking, decision: Decision, now: float) -> None:
         booking.outcome, self.last_account = decision.outcome, booking.account
-        self._statistics.count(
-            booking.record.entry, decision.outcome, booking.size, booking.request.continues
-        )
+        self._statistics.count(booking.record.entry, decision.outcome, booking.size, booking.request)
         self._issue_tickets(booking, decision.streams, now)
         self._dispatcher.carry_out(decision.instructions, now, booking.account)
 

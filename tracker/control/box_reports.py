@@ -18,6 +18,7 @@ from tracker.control.statistics import Statistics
 from tracker.control.tickets import Tickets
 from tracker.control.titles import TitleIndex
 from tracker.control.viewers import ViewerHandler
+from tracker.control.whereabouts import Whereabouts
 from tracker.core import Core, StreamRequest
 
 
@@ -36,11 +37,12 @@ class BoxReports:
         statistics: Statistics,
         inventory: Inventory,
         fitness: Fitness,
+        whereabouts: Whereabouts,
     ) -> None:
         self._core, self._titles, self._roster, self._tickets = core, titles, roster, tickets
         self._dispatcher, self._admissions, self._viewers = dispatcher, admissions, viewers
         self._resumes, self._failing, self._statistics = resumes, failing, statistics
-        self._inventory, self._fitness = inventory, fitness
+        self._inventory, self._fitness, self._whereabouts = inventory, fitness, whereabouts
         self.origin_up = True  # while it is not, no title is to blame for a fill that fails
 
     def receive(self, box: BoxRecord | None, batch: list[messages.FromBox], now: float) -> None:
@@ -49,8 +51,8 @@ class BoxReports:
             if isinstance(message, messages.Join | messages.Shelf):
                 raise PeerError("a box joins once on a link")
             if isinstance(message, messages.Charged):
-                self._statistics.origin_fill_bytes += message.origin_bytes
-                self._statistics.box_fill_bytes += message.box_bytes
+                message.zone = box.capacity.zone if box else ""
+                self._statistics.count_fill(message)
                 self._viewers.charge(message)
             elif box is not None:
                 box.heard_at = now
@@ -62,6 +64,8 @@ class BoxReports:
             case messages.Beat():
                 box.clock_offset = message.clock - now
                 self._roster.note_name(box)
+                for zone, size in message.crossed.items():
+                    self._statistics.count_crossing(self._whereabouts.known(zone), size)
                 self._reconcile(box, message.running, now)
                 if not self.origin_up:  # then a box fails its viewers for what it lacks
                     box.condition.complaints.clear()
@@ -123,7 +127,9 @@ class BoxReports:
         is_ours = 0 < running.stream <= tickets.serial and running.stream not in tickets.by_id
         if part is not None and is_ours and not running.flags & SEGMENTED:
             ends = now + self._titles.by_part[part].duration / 2
-            stream = self._core.adopt(StreamRequest(part, ends, bool(running.flags & MOVABLE)), box.index)
+            zone = self._whereabouts.known(running.zone)
+            request = StreamRequest(part, ends, bool(running.flags & MOVABLE), zone=zone)
+            stream = self._core.adopt(request, box.index)
         if stream is None:
             box.send(messages.Drop(running.stream, tickets.serial))
         else:

@@ -17,6 +17,7 @@ from tracker.control.rejoining import Rejoining, beat_for
 from tracker.control.roster import Greeter, Roster
 from tracker.control.titles import TitleIndex
 from tracker.control.version1 import Version1Packages
+from tracker.control.whereabouts import Whereabouts
 from tracker.core import Capacity, Core
 
 
@@ -40,11 +41,12 @@ class BoxHandler:
         inventory: Inventory,
         version1: Version1Packages,
         fitness: Fitness,
+        whereabouts: Whereabouts,
         log: Callable[..., None],
     ) -> None:
         self._core, self._titles, self._roster, self._greeter = core, titles, roster, greeter
         self._dispatcher, self._reports, self._version1, self._log = dispatcher, reports, version1, log
-        self._inventory, self._fitness = inventory, fitness
+        self._inventory, self._fitness, self._whereabouts = inventory, fitness, whereabouts
         self.empties_boxes = False  # whether a box's copies are evicted when it first joins
         # So many boxes are entered together, by name, so that a seed places titles as in the simulator.
         self.expected = 0
@@ -83,6 +85,7 @@ class BoxHandler:
             raise PeerError("a box must state its storage in titles or in bytes")
         if (join.slots is None) == (join.uplink is None):
             raise PeerError("a box must state its slots or its uplink")
+        join.zone = self._whereabouts.of_box(join, caller.address)
         if not self.expected:
             if join.rejoins and not self._callers:  # no box could reach us
                 self._rejoining.expect(self._roster.by_id, now)
@@ -113,7 +116,7 @@ class BoxHandler:
             self._lose(box, "it joined again", now)
         self._greeter.greet(caller.send)
         discard = self.empties_boxes and box is None
-        capacity = Capacity(join.slots, join.uplink, join.storage_titles, join.storage_bytes)
+        capacity = Capacity(join.slots, join.uplink, join.storage_titles, join.storage_bytes, join.zone)
         if box is None:
             self._roster.add(box := BoxRecord(identity, core.add_box(capacity, now)[0], Signer(join.key)))
         else:
@@ -130,7 +133,8 @@ class BoxHandler:
         self.joins += 1
         self._preload_due = True
         copies = sum(len(shelf.rows) for shelf in shelves) // ROW.size
-        self._log("box joined", box=box.name, url=box.url, copies=copies, streams=len(join.running))
+        where = {"zone": join.zone} if self._whereabouts.has_zones else {}
+        self._log("box joined", box=box.name, url=box.url, copies=copies, streams=len(join.running), **where)
 
     def _take_inventory(
         self,

@@ -20,6 +20,7 @@ from tracker.control.records import Booking, BoxRecord, Ticket
 from tracker.control.statistics import Statistics
 from tracker.control.tickets import Tickets
 from tracker.control.titles import TitleIndex
+from tracker.control.whereabouts import Whereabouts
 from tracker.core import Core, Decision, StreamRequest
 
 
@@ -49,7 +50,7 @@ class Redirect:
     def __init__(self, read: MediaRead, title: Title, viewing: Viewing[PlayerCursor], now: float) -> None:
         self.read, self.title, self.steps = read, title, viewing.redirect(read, now)
         self.flags = 0  # for the lease, beside those of the stream
-        self.location = ""
+        self.zone = self.location = ""
         self.to_ping: BoxRecord | None = None  # the box that must be seen to answer first
         self.booking: Booking | None = None  # if this very request has asked the core
         self.waits: Booking | None = None
@@ -65,11 +66,12 @@ class PlayerHandler:
         admissions: Admissions,
         access: AccessControl,
         statistics: Statistics,
+        whereabouts: Whereabouts,
         origin: str,
     ) -> None:
         self._core, self._titles, self._tickets, self._dispatcher = core, titles, tickets, dispatcher
         self._admissions, self._access = admissions, access
-        self._statistics, self._origin = statistics, origin
+        self._statistics, self._whereabouts, self._origin = statistics, whereabouts, origin
         self._timers = IdleTimers[PlayerCursor]()
         self._audience = Audience(lambda: Viewing(self._timers, lambda chunk: PlayerCursor(chunk, tickets)))
 
@@ -92,6 +94,8 @@ class PlayerHandler:
         viewing, may_be_another = self._audience.viewing_of(request, located, now, redirects=True)
         redirect = Redirect(read, title, viewing, now)
         redirect.flags = IF_IDLE if may_be_another else 0  # the box can tell
+        if self._whereabouts.has_zones:
+            redirect.zone = self._whereabouts.of_player(request)
         self._follow(redirect, next(redirect.steps), now)
         return redirect
 
@@ -128,7 +132,9 @@ class PlayerHandler:
             redirect.location = read.box_url(self._tickets.grant(ticket, now, redirect.flags))
             redirect.to_ping = self._tickets.box_of(ticket) if action is Action.TO_BOX_IF_ALIVE else None
         if read.located.in_package:  # a single file was counted whole when it was admitted
-            self._statistics.count_bytes(read.span[1] - read.span[0], from_origin=ticket is None)
+            self._statistics.count_bytes(
+                read.span[1] - read.span[0], redirect.zone, from_origin=ticket is None
+            )
 
     def _book(self, redirect: Redirect, cursor: PlayerCursor, share: float, now: float) -> Booking:
         """The stream is expected to last this `share` of its chunk. Raises Denial."""
@@ -138,7 +144,7 @@ class PlayerHandler:
         record = self._titles.record_of(redirect.title, read.chunk)
         flags = request.lease_flags(read.chunk)
         asked = StreamRequest(record.parts[0], now + share * record.duration, bool(flags & MOVABLE))
-        asked.continues = cursor.continues or record.accompanies
+        asked.continues, asked.zone = cursor.continues or record.accompanies, redirect.zone
         asked.viewer_class = access.gate.class_of(request.credentials) or request.viewer_class
         size = 0 if read.located.in_package else record.size
         return Booking(record, asked, flags, allowance, size=size)

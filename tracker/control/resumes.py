@@ -10,6 +10,7 @@ from tracker.control.records import Booking, BoxRecord, ChunkRecord, Ticket
 from tracker.control.tickets import Tickets
 from tracker.control.titles import TitleIndex
 from tracker.control.version1 import Version1Packages
+from tracker.control.whereabouts import Whereabouts
 from tracker.core import StreamRequest
 
 _GONE = messages.Resumed(b"", None)
@@ -23,10 +24,12 @@ class Resumes:
         admissions: Admissions,
         access: AccessControl,
         version1: Version1Packages,
+        whereabouts: Whereabouts,
         origin: str,
     ) -> None:
         self._titles, self._tickets, self._admissions = titles, tickets, admissions
         self._access, self._version1, self._origin = access, version1, origin
+        self._whereabouts = whereabouts
 
     def answer(self, box: BoxRecord, resume: messages.Resume, now: float) -> messages.Resumed:
         tickets, running = self._tickets, resume.running
@@ -88,6 +91,7 @@ class Resumes:
     ) -> Ticket | None:
         flags = resume.running.flags & REPORTED_FLAGS
         request = StreamRequest(record.parts[0], now + record.duration / 2, bool(flags & MOVABLE))
+        request.zone = self._whereabouts.known(resume.running.zone)
         booking = Booking(record, request, flags)
         self._admissions.readmit(booking, now, resume.running.stream, box.index, only_there=resume.here_only)
         for ticket in booking.tickets:

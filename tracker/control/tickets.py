@@ -1,7 +1,9 @@
 """The running streams as the outside knows them, and the leases that are signed for them."""
 
 from boxfleet_wire import limits
+from boxfleet_wire.protocol.lease import CROSSING
 from boxfleet_wire.protocol.messages import Grant
+from boxfleet_wire.zones import crosses
 from tracker.control.records import BoxRecord, ChunkRecord, Ticket
 from tracker.control.roster import Roster
 from tracker.core import Stream
@@ -44,8 +46,10 @@ class Tickets:
         self.serial += 1
         ticket.serial, ticket.leased_at = self.serial, now
         expires = now + box.clock_offset + ticket.lease_s
+        if (zone := ticket.stream.zone) and crosses(box.capacity.zone, zone):
+            flags |= CROSSING
         return box.url, box.signer.sign(
-            ticket.id, ticket.serial, record.id, ticket.stripe, flags, expires, record.rate, self.term
+            ticket.id, ticket.serial, record.id, ticket.stripe, flags, expires, record.rate, self.term, zone
         )
 
     def grant_without_stream(

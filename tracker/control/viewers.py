@@ -17,6 +17,7 @@ from tracker.control.records import Allowance, Booking, Send, Ticket, ViewerReco
 from tracker.control.roster import Greeter, Roster
 from tracker.control.tickets import Tickets
 from tracker.control.titles import TitleIndex
+from tracker.control.whereabouts import Whereabouts
 from tracker.core import NO_HOME, ORIGIN, StreamRequest
 
 
@@ -30,12 +31,15 @@ class ViewerHandler:
         dispatcher: Dispatcher,
         admissions: Admissions,
         access: AccessControl,
+        whereabouts: Whereabouts,
     ) -> None:
         self._titles, self._roster, self._greeter, self._tickets = titles, roster, greeter, tickets
         self._dispatcher, self._admissions, self._access = dispatcher, admissions, access
+        self._whereabouts = whereabouts
         self.connected: dict[ViewerRecord, None] = {}
         self._accounts: dict[int, ViewerRecord] = {}
-        self._owed: OrderedDict[int, messages.Charged] = OrderedDict()  # to viewers who are away
+        # To viewers who are away, by account and then by zone.
+        self._owed: OrderedDict[int, dict[str, messages.Charged]] = OrderedDict()
         self._claims: dict[int, tuple[ViewerRecord, int, bytes]] = {}  # by stream: viewer, ref, lease
 
     def connect(
@@ -129,6 +133,8 @@ class ViewerHandler:
         request = StreamRequest(
             record.parts.start, now + hold_s, flags & MOVABLE > 0, continues, home, viewer_class
         )
+        if self._whereabouts.has_zones:
+            request.zone = self._whereabouts.of_viewer(viewer, ask)
         account, size = viewer.account if ask.counted else 0, record.rate * len(record.parts) * hold_s
         return Booking(record, request, flags, allowance, account, size)
 
@@ -205,8 +211,8 @@ class ViewerHandler:
             raise PeerError("a viewer says hello once on a link")
         viewer.account = hello.account or 1
         self._accounts[viewer.account] = viewer
-        if viewer.account in self._owed:
-            viewer.send(self._owed.pop(viewer.account))
+        for owed in self._owed.pop(viewer.account, {}).values():
+            viewer.send(owed)
         running = hello.running
         if viewer.allowance is not None:
             running = running[: self._access.most_viewings * self._greeter.welcome.stripes]
@@ -233,7 +239,7 @@ class ViewerHandler:
         if charged.account in self._accounts:
             self._accounts[charged.account].send(charged)
         elif charged.account:
-            owed = self._owed.get(charged.account) or messages.Charged(charged.account, 0, 0)
-            owed.origin_bytes = min(2**62, owed.origin_bytes + charged.origin_bytes)
-            owed.box_bytes = min(2**62, owed.box_bytes + charged.box_bytes)
+            owed = self._owed.get(charged.account, {})
+            nothing = messages.Charged(charged.account, 0, 0, zone=charged.zone)
+            owed.setdefault(charged.zone, nothing).add(charged)
             remember(self._owed, charged.account, owed, limits.REMEMBERED_VIEWERS)

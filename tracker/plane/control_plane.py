@@ -32,6 +32,7 @@ from tracker.control.tickets import Tickets
 from tracker.control.titles import TitleIndex
 from tracker.control.version1 import Version1Packages
 from tracker.control.viewers import ViewerHandler
+from tracker.control.whereabouts import Whereabouts
 from tracker.core.storage_model import slots_in
 from tracker.plane.settings import TrackerSettings
 from tracker.plane.snapshot import Snapshot
@@ -71,7 +72,8 @@ class ControlPlane:
     def _wire(self, origin: str) -> None:
         core, settings = self.core, self.settings
         self.titles = titles = TitleIndex(core, settings.pacing)
-        self.statistics = statistics = Statistics()
+        self.statistics = statistics = Statistics(core.zones.names)
+        whereabouts = Whereabouts(core.zones, settings.admin_token)
         self.roster = roster = Roster()
         self.tickets = tickets = Tickets(roster)
         self.failing = failing = FailingTitles(core, log.info)
@@ -89,12 +91,12 @@ class ControlPlane:
         welcome.chunk_s, welcome.signed_urls = settings.pacing.chunk_s, settings.viewer_secret is not None
         self._greeter = greeter = Greeter(welcome)
         self.players = PlayerHandler(
-            core, titles, tickets, dispatcher, admissions, access, statistics, origin
+            core, titles, tickets, dispatcher, admissions, access, statistics, whereabouts, origin
         )
         self.viewers = viewers = ViewerHandler(
-            titles, roster, greeter, tickets, dispatcher, admissions, access
+            titles, roster, greeter, tickets, dispatcher, admissions, access, whereabouts
         )
-        resumes = Resumes(titles, tickets, admissions, access, version1, origin)
+        resumes = Resumes(titles, tickets, admissions, access, version1, whereabouts, origin)
         self.fitness = fitness = Fitness(core, titles, greeter, dispatcher, partial(log_health, log))
         self.reports = BoxReports(
             core,
@@ -109,9 +111,20 @@ class ControlPlane:
             statistics,
             inventory,
             fitness,
+            whereabouts,
         )
         self.boxes = BoxHandler(
-            core, titles, roster, greeter, dispatcher, self.reports, inventory, version1, fitness, log.info
+            core,
+            titles,
+            roster,
+            greeter,
+            dispatcher,
+            self.reports,
+            inventory,
+            version1,
+            fitness,
+            whereabouts,
+            log.info,
         )
         self.boxes.expected, self.boxes.empties_boxes = settings.expected_boxes, settings.empties_boxes
 

@@ -8,7 +8,7 @@ import aiohttp
 from aiohttp import web
 
 from boxfleet_wire import limits
-from boxfleet_wire.errors import PeerError
+from boxfleet_wire.errors import PeerError, WrongSetting
 from boxfleet_wire.http.media import refusal
 from boxfleet_wire.http.proxies import Proxies
 from boxfleet_wire.protocol import messages
@@ -108,7 +108,7 @@ class Links:
                 await talk(request, link)
         except PeerError as error:
             log.warning("peer refused", address=request.remote, cause=str(error))
-            link.send(messages.Refused(str(error)))
+            link.send(messages.Refused(str(error), isinstance(error, WrongSetting)))
         except (ConnectionError, TimeoutError):
             pass
         finally:

@@ -34,7 +34,7 @@ def _kinds(network: EmulatedNetwork) -> list[_Kind]:
     found = list(kinds.values())
     if network.downlink:
         found.append(
-            _Kind(["viewers"], RealLine(network.downlink), network.origin, network.viewer_addresses[0])
+            _Kind(["viewers"], RealLine(network.downlink), network.origin, network.viewer_addresses[""][0])
         )
     return found
 

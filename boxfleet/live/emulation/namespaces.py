@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Final
 
 from boxfleet.live.children import Children
@@ -67,6 +68,12 @@ class Namespace:
     def apply(self, tool: str, lines: Iterable[str]) -> None:
         """Commands of `ip` or `tc`."""
         self._run([program(tool), "-batch", "-"], "".join(f"{line}\n" for line in lines))
+
+    def received(self, device: str) -> tuple[int, int]:
+        """The bytes and the packets that have come in by one of its devices."""
+        rows = (line.partition(":") for line in Path(f"/proc/{self.pid}/net/dev").read_text().splitlines())
+        size, packets, *_ = next(counts for name, _, counts in rows if name.strip() == device).split()
+        return int(size), int(packets)
 
     def forward_packets(self) -> None:
         self._run(["sh", "-c", "echo 1 >/proc/sys/net/ipv4/ip_forward"])

@@ -1,22 +1,25 @@
 """Making a testbed of an emulated network."""
 
 import sys
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Final
 
 from boxfleet.live.children import Children
 from boxfleet.live.emulation.measuring import measure_lines
 from boxfleet.live.emulation.network import EmulatedNetwork
 from boxfleet.live.staging import StagedRun
-from boxfleet.live.testbed import Testbed, TestbedFacts
+from boxfleet.live.testbed import LinkCounts, Testbed, TestbedFacts
 from boxfleet.live.venue import Say, Venue
 from boxfleet.scenario import Scenario
 from boxfleet_wire.errors import InputError
 from client.load.schedule import Scheduled
 
 _MOST_BOXES: Final = 200  # each is a process of about 50 MB
+_MOST_ZONES: Final = 50  # as are each one's viewers
 
 
 @dataclass
@@ -29,8 +32,11 @@ class EmulatedTestbed(Testbed):
         return measure_lines(self.children, self.network)
 
     def with_addresses(self, viewings: list[Scheduled]) -> list[Scheduled]:
-        addresses = self.network.viewer_addresses
-        return [each._replace(address=addresses[at % len(addresses)]) for at, each in enumerate(viewings)]
+        turns = {zone: cycle(addresses) for zone, addresses in self.network.viewer_addresses.items()}
+        return [each._replace(address=next(turns[each.zone or ""])) for each in viewings]
+
+    def link_counts(self) -> LinkCounts:
+        return {zone: town.entered() for zone, town in self.network.towns.items()}
 
     def slow(self, box: int, share: float) -> None:
         self.network.slow(box, share)
@@ -47,16 +53,23 @@ class Emulation(Venue):
                 f"--emulate gives each box a process, so it takes up to {_MOST_BOXES} boxes, "
                 f"not {scenario.boxes:,}; lower --boxes, or simulate it"
             )
+        if len(scenario.zones) > _MOST_ZONES:
+            raise InputError(
+                f"--emulate gives each zone's viewers a process, so it takes up to {_MOST_ZONES} zones, "
+                f"not {len(scenario.zones):,}; use fewer, or simulate it"
+            )
         return scenario
 
     @contextmanager
     def open(self, staged: StagedRun, say: Say) -> Iterator[Testbed]:
         say("making the network")
-        downlink = staged.prepared.scenario.downlink
+        scenario, counts = staged.prepared.scenario, Counter(zone or "" for zone in staged.viewer_zones())
+        downlink = scenario.downlink and scenario.downlink * staged.speedup
+        box_zones = [box.zone for box in staged.boxes]
+        zone_viewers = {zone.name: counts[zone.name] for zone in scenario.zones}
         with Children("error") as children:
-            network = EmulatedNetwork(
-                children, staged.lines, downlink and downlink * staged.speedup, len(staged.prepared.workload)
-            )
-            hosts = network.origin, network.tracker, [network.viewers], network.boxes
+            network = EmulatedNetwork(children, staged.lines, downlink, counts[""], box_zones, zone_viewers)
+            viewers = [host for zone, host in network.viewer_hosts.items() if counts[zone]]
+            hosts = network.origin, network.tracker, viewers or [network.viewers], network.boxes
             yield EmulatedTestbed(children, *hosts, network, say)
             network.wires.check()

@@ -48,6 +48,7 @@ class HostEntry(Table, frozen=True, kw_only=True):
     first_port: Annotated[int | None, Setting(whole(1, 65535))] = None
     python: Annotated[str, Setting(values.text)] = "python3"
     media: Annotated[str | None, Setting(values.text)] = None
+    zone: Annotated[str | None, Setting(values.label)] = None  # of its boxes and its viewers
 
     @property
     def servers(self) -> int:

@@ -17,7 +17,7 @@ _ANSWERS: Final = {
     "boxfleet.live.hosts.frames": ("Greeting", "ClockAnswer", "ChildSaid", "ChildEnded"),
     "boxfleet.live.jobs": ("OriginStatus", "TrackerStatus", "LoadProgress"),
     "boxfleet_wire.errors": ("BoxfleetError", "InputError", "PolicyError", "PeerError"),
-    "client.load.tally": ("Tally", "Delays", "Breakdown", "Quality"),
+    "client.load.tally": ("Tally", "ZoneTraffic", "Delays", "Breakdown", "Quality"),
 }
 
 

@@ -17,7 +17,7 @@ class RemoteMachine(Machine):
         host, greeting = connection.host, connection.greeting
         assert greeting is not None
         super().__init__(children, Path(greeting.scratch))
-        self.host, self._connection = host, connection
+        self.host, self._connection, self.zone = host, connection, host.zone or ""
         self.address = host.address or greeting.address
         if not self.address:
             raise InputError(f"host {host.ssh}: its ssh server does not say its address; give `address`")

@@ -16,6 +16,7 @@ from boxfleet.live.hosts import reach
 from boxfleet.live.hosts.connection import Connection
 from boxfleet.live.hosts.file import HostsFile
 from boxfleet.live.hosts.machine import RemoteMachine
+from boxfleet.live.hosts.zones import in_zones_of_hosts
 from boxfleet.live.jobs import HOST
 from boxfleet.live.staging import StagedRun
 from boxfleet.live.testbed import Testbed, TestbedFacts
@@ -66,7 +67,7 @@ class RemoteHosts(Venue):
             )
         if scenario.speedup is None and (scenario.trace or scenario.media):
             scenario = scenario.replace(speedup=1)  # real lines would not speed up with it
-        return scenario.replace(boxes=boxes)
+        return in_zones_of_hosts(scenario.replace(boxes=boxes), self._file)
 
     @contextmanager
     def open(self, staged: StagedRun, say: Say) -> Iterator[Testbed]:

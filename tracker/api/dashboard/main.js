@@ -5,6 +5,7 @@ import { openLadder, refreshLadder } from "./ladder.js";
 import { List } from "./list.js";
 import { bar, bitRate, bytes, clock, count, get, html, percent, show } from "./page.js";
 import { isPlayable, play } from "./player.js";
+import { cost, crossed, showZones } from "./zones.js";
 
 const REFRESH_MS = 2000;
 const HISTORY_SAMPLES = 900;
@@ -59,6 +60,10 @@ function showFleet() {
     tile("origin-load", "Origin load, estimated", percent(fleet.origin_load_estimate),
       `${sent} for ${bytes(fleet.bytes.viewers_estimate)} asked` +
         (fleet.upstream_bytes === null ? "" : `; the upstream sent ${bytes(fleet.upstream_bytes)}`)),
+    ...(fleet.by_zone.length
+      ? [tile("cost", "Cost, estimated", cost(fleet.cost_estimate),
+          `${crossed(fleet.bytes)} crossed zones: ${percent(fleet.crossing_estimate)}`)]
+      : []),
     tile("loss", "Loss", percent(fleet.loss), losses.join(", ")),
     tile("requests", "Requests", count(fleet.requests),
       `${fleet.viewings < fleet.requests ? `in ${count(fleet.viewings)} viewings ` : ""}since ${since}`),
@@ -138,6 +143,8 @@ function boxCard(box) {
       html("b", { class: "name", title: box.url }, box.name),
       html("small", { title: limit }, box.state === "up" ? load : box.state)),
     html("div", { class: "slots" }, slots),
+    fleet.by_zone.length > 0 &&
+      html("div", { class: "rate" }, html("span", { class: "quiet" }, "zone"), html("span", { class: "name" }, box.zone ?? "none")),
     trouble && html("p", { class: "loss" }, trouble),
     box.state !== "down" && boxRates(box),
     box.titles.slice(0, TITLES_ON_A_BOX).map((path) => html("p", { class: "name quiet", title: path }, path.split("/").pop())),
@@ -160,6 +167,7 @@ async function refresh() {
     if (!document.hidden) {
       fleet = await get("fleet");
       showFleet();
+      showZones(fleet);
       await Promise.all([showHistory(), titles.refresh(), boxes.refresh(), refreshLadder(), get("moves", { limit: 8 }).then(showMoves)]);
     }
   } catch (error) {
@@ -172,6 +180,7 @@ document.addEventListener("click", ({ target: { dataset } }) => {
   if (dataset.play) play(dataset.play, dataset.watch, fleet);
   if (dataset.ladder) openLadder(dataset.ladder);
   if (dataset.holders) boxes.narrow({ title: dataset.holders }, `Holding ${dataset.holders}`);
+  if (dataset.zone) boxes.narrow({ zone: dataset.zone }, `In ${dataset.zone}`);
   if (dataset.held) titles.narrow({ box: dataset.held }, `On ${dataset.name}`);
 });
 new ResizeObserver(() => drawChart(byId("chart"), samples)).observe(byId("chart").parentNode);
