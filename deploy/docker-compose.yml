@@ -78,6 +78,8 @@ services:
       BOXFLEET_CHUNK:
       BOXFLEET_SEGMENTS:
       BOXFLEET_SLOT_RATE:
+      BOXFLEET_ZONES: /zones.toml
+      BOXFLEET_CROSSING_COST:
       BOXFLEET_ALLOW_EXPERIMENTS: ${BOXFLEET_ALLOW_EXPERIMENTS:-true}
       BOXFLEET_POLICY_DIR: /policies
     ports:
@@ -87,6 +89,7 @@ services:
       - admin-token:/secrets/admin:ro
       - startup:/startup
       - tracker-state:/data
+      - ${BOXFLEET_ZONES:-./zones.toml}:/zones.toml:ro
       - ${BOXFLEET_POLICIES:-../examples/policies}:/policies:ro
     healthcheck: *ready
     depends_on:
@@ -106,6 +109,7 @@ services:
       - join-secret:/secrets/join:ro
       - admin-token:/secrets/admin:ro
       - standby-state:/data
+      - ${BOXFLEET_ZONES:-./zones.toml}:/zones.toml:ro
       - ${BOXFLEET_POLICIES:-../examples/policies}:/policies:ro
 
   etcd:
@@ -133,6 +137,7 @@ services:
       BOXFLEET_STORAGE: ${BOXFLEET_STORAGE:-8}
       BOXFLEET_SLOTS:
       BOXFLEET_UPLINK:
+      BOXFLEET_ZONE:
     volumes:
       - join-secret:/secrets/join:ro
       - startup:/startup
