@@ -1,0 +1,1 @@
+"""What a fleet in several zones costs."""
