@@ -75,7 +75,7 @@ def _steady(prepared: Prepared, boxes: Sequence[_Boxes], price: float, origin: f
         for weight, popularity in zip(weights[1:], compress(popularities(), has_room), strict=True):
             yield weight * price * of.misses(popularity)
 
-    places, counts = sample_of(items.misses(prepared.popularity), items.rooms)
+    places, counts = sample_of(items.misses(prepared.popularity), items.rooms, len(zone_rooms))
     sample = items.take(places)
     misses = np.array(list(rows(sample, np.ones(len(least))))) * counts
     prices, trust = good_prices(misses, sample.rooms * counts, zone_rooms, least)

@@ -11,13 +11,15 @@ import numpy as np
 from boxfleet.arrays import Floats, Ints
 
 _SAMPLED = 2000  # items, at most
+_SAMPLED_COPIES = 200_000  # items times zones, at most
 _STEPS = np.geomspace(1, 0.002, 200)  # how far a price may move in each round, on a scale of logarithms
 
 
-def sample_of(misses: Floats, rooms: Floats) -> tuple[Ints, Floats]:
+def sample_of(misses: Floats, rooms: Floats, zones: int) -> tuple[Ints, Floats]:
     """Some items, and how many times its own room each stands for. The best items stand for the fewest."""
     order = np.argsort(-misses / rooms)
-    edges = np.unique(np.geomspace(1, len(order) + 1, _SAMPLED).round().astype(np.int64)) - 1
+    count = min(_SAMPLED, _SAMPLED_COPIES // zones)
+    edges = np.unique(np.geomspace(1, len(order) + 1, count).round().astype(np.int64)) - 1
     sample = order[(edges[:-1] + edges[1:] - 1) // 2]
     return sample, np.add.reduceat(rooms[order], edges[:-1]) / rooms[sample]
 
@@ -55,7 +57,8 @@ def _chosen_copies(worth: Floats, prices: Floats, softness: float) -> Floats:
     best = gains.max(axis=0)
     held = np.vstack([worth[0] + best > 0, gains > 0]).astype(float)
     lone = np.flatnonzero((best <= 0) & (held[0] > 0))
-    liking = np.exp(np.maximum((gains[:, lone] - best[lone]) / (softness * prices[:, None]), -50))
+    nearly = softness * prices[gains[:, lone].argmax(axis=0)]
+    liking = np.exp(np.maximum((gains[:, lone] - best[lone]) / nearly, -50))
     held[1:, lone] = liking / liking.sum(axis=0)
     return held
 

@@ -69,8 +69,9 @@ def draw_homes(scenario: Scenario, zones: Ints | None, viewings: int, rng: np.ra
 
 def zone_notes(scenario: Scenario, recorded: Workload | None) -> Iterator[str]:
     """`recorded` has the viewings of the trace, if there is one."""
-    if not scenario.zones and scenario.crossing_cost != DEFAULTS["crossing_cost"]:
-        yield "The setting crossing_cost is not used: the scenario has no zones."
+    for name in ("crossing_cost", "address_column"):
+        if not scenario.zones and getattr(scenario, name) != DEFAULTS[name]:
+            yield f"The setting {name} is not used: the scenario has no zones."
     if not scenario.zones or recorded is None:
         return
     if any(zone.taste for zone in scenario.zones):

@@ -104,6 +104,14 @@ def test_the_prices_nearly_solve_the_linear_program(seed):
     )
 
 
+def test_the_one_copy_of_a_rare_title_finds_room_in_any_of_many_unequal_zones():
+    zones = [{"name": f"z{place}", "share": (place + 1) / 210} for place in range(20)]
+    groups = [{"zone": f"z{place}", "count": 1 + place % 7} for place in range(20)]
+    scenario = Scenario(zones=zones, box_groups=groups, titles=600, storage=3, load=0.01, crossing_cost=0.05)
+    unstored = theory.zipf_popularity(600)[3 * scenario.boxes :].sum()
+    assert unstored + 0.025 < floor_of(scenario) < unstored + 0.05 * (1 - unstored)
+
+
 def test_it_rises_from_the_origins_floor_to_that_of_separate_fleets():
     scenario = towns((0.5, 0.5), (5, 5), **LADDER)
     floors = [floor_of(scenario.replace(crossing_cost=price)) for price in (0, 0.2, 0.5, 1, 9)]
