@@ -179,10 +179,10 @@ async def test_zones_show_their_crossing_and_cost_and_lead_to_their_boxes(fleet,
     await fleet.add_box(zone="south")
     await until(lambda: fleet.control.statistics.crossing_bytes == 50_000)
     await page.goto(fleet.url)
-    await expect(page.locator("#cost strong")).to_have_text("1.250")
+    await expect(page.locator("#cost strong")).to_have_text("125.0%")
     south = page.locator("#zones tr", has_text="south")
     await expect(south.locator("td")).to_have_text(
-        ["south", "1", "50 kB", "50 kB", "0.0%", "100.0%", "0.250"]
+        ["south", "1", "50 kB", "50 kB", "0.0%", "100.0%", "25.0%"]
     )
     await south.get_by_role("button").click()
     await expect(page.locator("#boxes article b")).to_have_text(["box-1"])

@@ -98,10 +98,12 @@ class Statistics(Traffic):
         self.recent_moves.append(MoveRecord(now, path, source.name, target.name if target else None))
 
     def count_bytes(self, size: float, zone: str, from_origin: bool) -> None:
-        for traffic in self._all_and(zone):
-            traffic.viewer_bytes += size
-            if from_origin:
-                traffic.origin_stream_bytes += size
+        self.viewer_bytes += size
+        if from_origin:
+            self.origin_stream_bytes += size
+        if self.by_zone:  # not by `_all_and`, since this runs for every request
+            self.by_zone[zone].viewer_bytes += size
+            self.by_zone[zone].origin_stream_bytes += size * from_origin
 
     def count_fill(self, charged: Charged) -> None:
         for traffic in self._all_and(charged.zone):

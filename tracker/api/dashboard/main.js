@@ -5,7 +5,7 @@ import { openLadder, refreshLadder } from "./ladder.js";
 import { List } from "./list.js";
 import { bar, bitRate, bytes, clock, count, get, html, percent, show } from "./page.js";
 import { isPlayable, play } from "./player.js";
-import { cost, crossed, showZones } from "./zones.js";
+import { crossed, showZones } from "./zones.js";
 
 const REFRESH_MS = 2000;
 const HISTORY_SAMPLES = 900;
@@ -61,7 +61,7 @@ function showFleet() {
       `${sent} for ${bytes(fleet.bytes.viewers_estimate)} asked` +
         (fleet.upstream_bytes === null ? "" : `; the upstream sent ${bytes(fleet.upstream_bytes)}`)),
     ...(fleet.by_zone.length
-      ? [tile("cost", "Cost, estimated", cost(fleet.cost_estimate),
+      ? [tile("cost", "Cost, estimated", percent(fleet.cost_estimate),
           `${crossed(fleet.bytes)} crossed zones: ${percent(fleet.crossing_estimate)}`)]
       : []),
     tile("loss", "Loss", percent(fleet.loss), losses.join(", ")),

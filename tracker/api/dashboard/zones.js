@@ -3,7 +3,6 @@
 import { bytes, count, html, percent, show } from "./page.js";
 
 export const crossed = (sent) => bytes(sent.crossing_streams + sent.crossing_fills);
-export const cost = (estimate) => (estimate === null ? "–" : estimate.toFixed(3));
 
 function row(zone) {
   const name = zone.name === null
@@ -16,7 +15,7 @@ function row(zone) {
     html("td", { class: "number spare" }, crossed(zone.bytes)),
     html("td", { class: "number" }, percent(zone.origin_load_estimate)),
     html("td", { class: "number" }, percent(zone.crossing_estimate)),
-    html("td", { class: "number" }, cost(zone.cost_estimate)));
+    html("td", { class: "number" }, percent(zone.cost_estimate)));
 }
 
 export function showZones({ by_zone, crossing_cost }) {
