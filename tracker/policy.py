@@ -24,17 +24,47 @@ if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
 
-__all__ = ["Admission", "Copy", "FleetView", "Placement", "Reject", "Repack", "Request", "Stream", "Wait"]
+__all__ = [
+    "Admission",
+    "BoxPool",
+    "Copy",
+    "FleetView",
+    "Placement",
+    "Reject",
+    "Repack",
+    "Request",
+    "Stream",
+    "Wait",
+]
 
 
-class FleetView(Protocol):
-    """The fleet as it is now. Titles and boxes can join at any time, so do not size tables in advance."""
+class BoxPool(Protocol):
+    """Some boxes as they are now: the whole fleet, or those of one zone."""
 
     def boxes(self) -> Sequence[int]:
         """The boxes in service: up, and not draining."""
 
     def idle_boxes(self) -> Iterator[int]:
         """Those with a free slot, the idlest first. Use it up before you return a decision."""
+
+    def holders(self, part: int, /) -> Collection[int]:
+        """The boxes in service that can upload it."""
+
+    def idlest_holder(self, part: int, /) -> int | None:
+        """The holder with the most free slots; None if no holder can send it."""
+
+    def total_slots(self) -> int:
+        """Over the boxes in service."""
+
+    def total_uplink(self) -> int:
+        """The part of `total_slots` that is uplink."""
+
+    def total_free_slots(self) -> int:
+        """Over the boxes in service."""
+
+
+class FleetView(BoxPool, Protocol):
+    """The fleet as it is now. Titles and boxes can join at any time, so do not size tables in advance."""
 
     def parts(self) -> Sequence[int]:
         """The parts of all titles in the catalogue."""
@@ -84,9 +114,6 @@ class FleetView(Protocol):
     def popularity(self, part: int, /) -> float:
         """Its title's share of requests. Only for a placement that sets `needs_popularity`."""
 
-    def holders(self, part: int, /) -> Collection[int]:
-        """The boxes in service that can upload it."""
-
     def stream_count(self, part: int, /) -> int:
         """How many slots are uploading it."""
 
@@ -117,29 +144,23 @@ class FleetView(Protocol):
     def free_slots(self, box: int, /) -> int:
         """0 for a box that is not in service."""
 
-    def total_slots(self) -> int:
-        """Over the boxes in service."""
-
-    def total_uplink(self) -> int:
-        """The part of `total_slots` that is uplink."""
-
-    def total_free_slots(self) -> int:
-        """Over the boxes in service."""
-
     def room(self, box: int, /) -> int:
         """Its unused storage, in the unit of `footprint`."""
 
     def footprint(self, box: int, part: int, /) -> int:
         """The storage that the part takes on that box: its size, or a count if the box counts titles."""
 
-    def idlest_holder(self, part: int, /) -> int | None:
-        """The holder with the most free slots; None if no holder can send it."""
-
     def zones(self) -> Sequence[str]:
         """Their names, which never change. There may be none."""
 
     def zone(self, box: int, /) -> str:
         """Empty for a box that is in no zone. A box may come back in another."""
+
+    def in_zone(self, zone: str, /) -> BoxPool:
+        """The boxes of one of `zones()`. The empty name gives those that are in none."""
+
+    def viewer_zone(self) -> str:
+        """`request().zone`, for a policy that needs no more of each request."""
 
     def crossing_cost(self) -> float:
         """Of a byte that a box sends into another zone, where a byte from the origin costs 1."""
@@ -156,6 +177,17 @@ class FleetView(Protocol):
         """The idlest holder, or else the fewest moves that free a slot on one, interrupting nobody.
 
         The search gives up after `most_boxes`. Where rates are unequal it is bounded in any case.
+        """
+
+    def nearest_holder(self, part: int, /) -> int | None:
+        """As `idlest_holder`, but in the viewer's zone if it can be, and None if the origin is cheaper."""
+
+    def cheapest_repack(
+        self, part: int, max_moves: int | None = None, most_boxes: int | None = None, /
+    ) -> int | Repack | None:
+        """As `shortest_repack`, and with the same regard for zones as `nearest_holder`.
+
+        It pushes running streams out of their viewers' zones only if that costs less than it saves.
         """
 
     def vacate(self, box: int, max_moves: int | None = None, part: int | None = None, /) -> Repack | None:
@@ -225,7 +257,7 @@ class Admission(Policy):
 
         The box must be a holder. A stream cannot wait, so `Wait` and `Reject` both send it to the origin.
         """
-        return self.fleet.idlest_holder(part)
+        return self.fleet.nearest_holder(part)
 
     def started(self, stream: Stream) -> None:
         """A viewer's stream took a slot."""
@@ -238,6 +270,9 @@ class Placement(Policy):
     """Decides which box stores what. Every method is optional."""
 
     needs_popularity: ClassVar[bool] = False
+
+    relays_crossings: ClassVar[bool] = False
+    """True: `relay` is also asked about each request that a box outside the viewer's zone is to serve."""
 
     def initial(self, box: int) -> Iterable[int]:
         """The parts to preload on a box that joins empty."""

@@ -17,8 +17,8 @@ class Bounded(Admission):
     def admit(self, part: int, now: float) -> int | Repack | None:
         fleet = self.fleet
         if fleet.total_free_slots() < _NEARLY_FULL * fleet.total_slots():
-            return fleet.idlest_holder(part)
-        return fleet.shortest_repack(part, _MOST_MOVES, _MOST_BOXES)
+            return fleet.nearest_holder(part)
+        return fleet.cheapest_repack(part, _MOST_MOVES, _MOST_BOXES)
 
     def rescue(self, part: int, now: float) -> int | Repack | None:
-        return self.fleet.shortest_repack(part, _MOST_MOVES, _MOST_BOXES)
+        return self.fleet.cheapest_repack(part, _MOST_MOVES, _MOST_BOXES)

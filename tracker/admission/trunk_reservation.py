@@ -20,6 +20,6 @@ class TrunkReservation(Admission):
         reserved = round(self.options.reserve * self.fleet.total_slots())
         if self.request.viewer_class != self.options.protect and self.fleet.total_free_slots() <= reserved:
             return Reject()
-        return self.fleet.shortest_repack(part)
+        return self.fleet.cheapest_repack(part)
 
     rescue = admit

@@ -10,11 +10,13 @@ copies.py          making and evicting copies
 mover.py           starting and moving streams
 journal.py         the instructions of the call in progress, and taking them back
 state.py           who holds and uploads what
+pool.py            the boxes of the fleet or of a zone, indexed
 parts.py           the titles and their parts
 storage_model.py   the adapter for policies that know only whole titles and slots
 preheating.py      copies that an operator asks for
 search.py          exact repacking of slots
 bounded_search.py  repacking of any rates, with a limit on the effort
+zone_search.py     repacking at the least cost, where there are zones
 view.py            what policies may read
 checks.py          whether what a policy names exists
 mistakes.py        what happens when a policy is wrong

@@ -5,19 +5,30 @@ last box of a chain, several small streams may make way for a large one. With eq
 finds a chain whenever there is one. With unequal rates that problem is NP-hard, so it may miss some.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
+from tracker.core.pool import Pool
 from tracker.core.state import FleetState
 from tracker.policy import Repack, Stream
+
+MOST_BOXES = 64  # looked at unless the caller says otherwise; chains that need more are rare
 
 WantedBy = dict[int, Stream | None]  # the stream that would take the room freed on each box
 
 
 def find_room(
-    fleet: FleetState, boxes: Iterable[int], part: int, max_moves: int | None, most_boxes: int | None
+    fleet: FleetState,
+    boxes: Iterable[int],
+    part: int,
+    max_moves: int | None,
+    most_boxes: int | None,
+    pool_for: Callable[[Stream], Pool] | None = None,
 ) -> Repack | None:
-    """The moves that let one of these boxes send the part. None of them can as it is."""
-    streams, holders, free, idlest_holder = fleet.streams, fleet.holders, fleet.free, fleet.idlest_holder
+    """The moves that let one of these boxes send the part. None of them can as it is.
+
+    `pool_for` gives the boxes that a stream may move to, if that is not the whole fleet.
+    """
+    streams, holders, free = fleet.streams, fleet.holders, fleet.free
     wanted_by: WantedBy = {}
     reached = set()
     frontier: list[tuple[Stream | None, int, Iterable[int]]] = [(None, part, boxes)]
@@ -38,13 +49,14 @@ def find_room(
                     other = stream.part
                     if other in reached or len(holders[other]) < 2 or not stream.movable:
                         continue
-                    target = idlest_holder(other)
+                    pool = pool_for(stream) if pool_for else fleet
+                    target = pool.idlest_holder(other)
                     if target is not None and (target in wanted_by or small):
-                        target = _target_off_chain(fleet, stream, wanted_by, small)
+                        target = _target_off_chain(pool, stream, wanted_by, small)
                     if target is None:
                         if needs[other] >= lacking:
                             reached.add(other)
-                            frontier.append((stream, other, holders[other]))
+                            frontier.append((stream, other, pool.holders[other]))
                     elif needs[other] >= lacking:
                         return chain_back([(stream, target)], wanted_by)
                     elif still_lacking > 0:
@@ -57,7 +69,7 @@ def find_room(
 
 
 def _target_off_chain(
-    fleet: FleetState, stream: Stream, wanted_by: WantedBy, planned: list[tuple[Stream, int]]
+    pool: Pool, stream: Stream, wanted_by: WantedBy, planned: list[tuple[Stream, int]]
 ) -> int | None:
     """A holder with room for the stream, other than those whose room this chain already counts on."""
     taken = {stream.box, *(target for _, target in planned)}
@@ -65,8 +77,8 @@ def _target_off_chain(
     while mover is not None:
         taken.add(mover.box)
         mover = wanted_by[mover.box]
-    for box in fleet.holders[stream.part]:
-        if box not in taken and fleet.can_send(box, stream.part):
+    for box in pool.holders[stream.part]:
+        if box not in taken and pool.can_send(box, stream.part):
             return box
     return None
 

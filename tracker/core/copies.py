@@ -19,7 +19,6 @@ class Copies:
         self._fleet, self._journal, self._mover = fleet, journal, mover
         self._placement, self._mistakes = placement, mistakes
         self._steps = journal.steps
-        self.fills_allowed = True
         self.barred: set[int] = set()  # titles that the origin fails to deliver
         self.retiring: dict[tuple[int, int], None] = {}  # (box, part): retired, but still being read
 
@@ -86,7 +85,7 @@ class Copies:
         mark = len(self._steps)
         try:
             for copy in copies:
-                if self.fills_allowed and not self.make(copy, now):
+                if self._fleet.fills_allowed and not self.make(copy, now):
                     self._journal.undo(mark, now)
                 mark = len(self._steps)
         except Exception as error:

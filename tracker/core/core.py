@@ -185,11 +185,11 @@ class Core:
     @property
     def fills_allowed(self) -> bool:
         """A driver turns this off while the origin is down."""
-        return self._copies.fills_allowed
+        return self.state.fills_allowed
 
     @fills_allowed.setter
     def fills_allowed(self, allowed: bool) -> None:
-        self._copies.fills_allowed = allowed
+        self.state.fills_allowed = allowed
 
     def bar_fills(self, title: int, barred: bool) -> None:
         """No copy of a barred title is made, whatever the placement proposes."""

@@ -89,7 +89,7 @@ class Mover:
             fleet.detach(stream)
         hopeless = set()
         for stream, source in orphans:
-            target, alike = None, (stream.part, stream.viewer_class)
+            target, alike = None, (stream.part, stream.viewer_class, stream.zone)
             if attempt and stream.movable and alike not in hopeless:
                 mark = len(steps)
                 target = self.find_holder(StreamRequest.of(stream), now)

@@ -4,8 +4,10 @@ Every copy is stored at once, and can serve at once by fetching what is read. It
 a box with a whole copy has room to send it.
 """
 
+from collections import Counter
 from collections.abc import Collection
 
+from boxfleet_wire.zones import crosses
 from tracker.core.copies import Copies
 from tracker.core.instructions import Instructions
 from tracker.core.journal import Journal
@@ -26,7 +28,7 @@ class Preheating:
         """Bring each up to that many copies, as far as that interrupts nobody."""
         fleet = self._fleet
         wanted = dict.fromkeys(part for part in parts if part not in fleet.table.retired)
-        for part in wanted if self._copies.fills_allowed else ():
+        for part in wanted if self._fleet.fills_allowed else ():
             self._store(part, copies, wanted, now)
             partial = [box for box in fleet.holders[part] if not fleet.holdings[box][part]]
             lacking = copies - (len(fleet.holders[part]) - len(partial))
@@ -44,16 +46,25 @@ class Preheating:
 
         others = [box for box in fleet.boxes() if part not in fleet.holdings[box]]
         others.sort(key=lambda box: (fleet.room[box] < fleet.footprint(box, part), -fleet.free[box]))
-        for box in others:
+        for box in self._zone_by_zone(others, part):
             if len(fleet.holders[part]) >= copies:
                 break
             victims = self._copies.idle_victims(box, part, order)
             if victims is not None and not any(victim in spared for victim in victims):
                 self._copies.make(Copy(box, part, victims), now, on_demand=bool(fleet.holders[part]))
 
+    def _zone_by_zone(self, boxes: list[int], part: int) -> list[int]:
+        """The same boxes in turns, so that every zone has a copy before any has a second."""
+        zones = self._fleet.zones
+        copies, turns = Counter(zones[box] for box in self._fleet.holders[part]), {}
+        for box in boxes:
+            turns[box] = copies[zones[box]]
+            copies[zones[box]] += 1
+        return sorted(boxes, key=turns.__getitem__)
+
     def go_on(self, now: float, *, just_one: bool = False) -> None:
         """Start the fills that there is room for now."""
-        for part in list(self.unfinished) if self._copies.fills_allowed else ():
+        for part in list(self.unfinished) if self._fleet.fills_allowed else ():
             if self._finish(part, now) and just_one:
                 break
 
@@ -63,17 +74,33 @@ class Preheating:
         boxes = [box for box in self.unfinished.pop(part) if fleet.holdings[box].get(part) is False]
         if boxes and part not in fleet.table.retired:
             self.unfinished[part] = boxes
+        waiting = {fleet.zones[box] for box in boxes if self._is_fed_from_afar(box, part)}
         for box in [box for box in boxes if part not in fleet.arriving[box]]:
-            able = [each for each in fleet.holders[part] if self._could_send(each, part)]
+            if (zone := fleet.zones[box]) in waiting:
+                continue
+            able = self._nearest_sources(box, part)
             source = max(
                 filter(lambda each: self._can_spare(each, part), able),
                 key=fleet.free.__getitem__,
                 default=None,
             )
-            if able and source is None:
-                break
-            has_started |= self._copies.make(Copy(box, part, source=source), now, hurry=source is not None)
+            if source is not None or not able:
+                has_started |= self._copies.make(Copy(box, part, source=source), now, hurry=bool(able))
+            if (able and source is None) or self._is_fed_from_afar(box, part):
+                waiting.add(zone)
         return has_started
+
+    def _is_fed_from_afar(self, box: int, part: int) -> bool:
+        """The other boxes of its zone then wait for this copy, so that the part crosses only once."""
+        feed = self._fleet.arriving[box].get(part)
+        return feed is not None and crosses(self._fleet.zones[feed.box], feed.zone)
+
+    def _nearest_sources(self, box: int, part: int) -> list[int]:
+        """The boxes to finish a copy from. If there are none, the origin sends it."""
+        fleet, zone = self._fleet, self._fleet.zones[box]
+        able = [each for each in fleet.holders[part] if self._could_send(each, part)]
+        near = [each for each in able if not crosses(fleet.zones[each], zone)]
+        return near or (able if fleet.zone_table.crossing_cost < 1 else [])
 
     def _could_send(self, box: int, part: int) -> bool:
         return self._fleet.holdings[box][part] and self._fleet.upload[box] >= self._fleet.needs[box][part]

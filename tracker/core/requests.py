@@ -16,6 +16,7 @@ from boxfleet_wire.outcomes import (
     SERVED,
     WAITING,
 )
+from boxfleet_wire.zones import crosses
 from tracker.core.checks import known_box, too_busy
 from tracker.core.copies import Copies
 from tracker.core.instructions import ORIGIN, Decision, Move
@@ -50,6 +51,7 @@ class Requests:
         self._listeners = [policy for policy in (admission, placement) if hears_outcomes(policy)]
         self._pulls = overridden(placement, Placement, "pull") is not None
         self._relays = fleet.model.fills_on_demand and overridden(placement, Placement, "relay") is not None
+        self._relays_crossings = self._relays and placement.relays_crossings
         self._learns = overridden(placement, Placement, "after_request") is not None
 
     def request(self, request: StreamRequest, now: float) -> Decision:
@@ -58,7 +60,7 @@ class Requests:
         for each in self._stripes_of(request):
             self._view.asked = each
             if (box := each.home) not in self._fleet.holders[each.part]:
-                its_outcome, box = self._choose_box(each.part, now)
+                its_outcome, box = self._choose_box(each.part, each.zone, now)
                 if its_outcome > outcome:
                     outcome = its_outcome
                 if box == ORIGIN:
@@ -97,7 +99,7 @@ class Requests:
             return (request,)
         return [replace(request, part=part) for part in table.parts_of[table.titles[request.part]]]
 
-    def _choose_box(self, part: int, now: float) -> tuple[int, int]:
+    def _choose_box(self, part: int, zone: str, now: float) -> tuple[int, int]:
         """The outcome, and a box that now has the part and room to send it, or ORIGIN."""
         fleet = self._fleet
         mark = len(self._steps)
@@ -115,7 +117,9 @@ class Requests:
                 else:
                     box = self._mover.follow(decision, now)
                 if box in fleet.holders[part] and (free := fleet.free[box]) >= fleet.needs[box][part]:
-                    if not self._relays or fleet.holdings[box][part] or free >= 2 * fleet.needs[box][part]:
+                    is_last = not fleet.holdings[box][part] and free < 2 * fleet.needs[box][part]
+                    is_far = zone and self._relays_crossings and crosses(fleet.zones[box], zone)
+                    if not (is_far or (is_last and self._relays)):
                         return SERVED, box
                 elif not fleet.can_send(known_box(fleet, box), part):
                     raise too_busy(fleet, box, part)
@@ -125,7 +129,7 @@ class Requests:
             return self._fail(self._admission, "admit", error, mark, now)
         if box is not None and box in fleet.holders[part]:
             return self._serve_or_relay(part, box, mark, now)
-        if self._pulls and self._copies.fills_allowed and (box is None or part not in fleet.holdings[box]):
+        if self._pulls and self._fleet.fills_allowed and (box is None or part not in fleet.holdings[box]):
             try:
                 copy = self._placement.pull(part, box, now)
                 if copy is not None and self._pull_through(copy, part, box, now):
@@ -156,9 +160,9 @@ class Requests:
         return fleet.can_send(copy.box, part)
 
     def _serve_or_relay(self, part: int, box: int, mark: int, now: float) -> tuple[int, int]:
-        """The holder has room for just one more stream, which the placement may spend on a relay."""
+        """The holder is in another zone, or has room for just one more stream. The placement may relay it."""
         try:
-            copy = self._placement.relay(part, box, now) if self._copies.fills_allowed else None
+            copy = self._placement.relay(part, box, now) if self._fleet.fills_allowed else None
             if copy is not None:
                 if isinstance(copy, Copy) and (copy.part, copy.source) != (part, box):
                     raise Invalid(f"returned {copy} when asked for part {part} from box {box}")

@@ -8,19 +8,20 @@ something has changed since. Showing that the jam still stands then costs a look
 from collections.abc import Collection, Iterable
 from itertools import islice
 
-from tracker.core.bounded_search import chain_back, find_room
+from tracker.core.bounded_search import MOST_BOXES, chain_back, find_room
 from tracker.core.state import FleetState
+from tracker.core.zone_search import ZoneSearch
 from tracker.policy import Repack, Stream
 
 # When the boxes with a free slot hold no more than this, listing their parts first spares many look-ups.
 _FEW_COPIES = 130
 _MOST_FREE_IN_JAM = 16  # with more, it is no jam any longer
-_MOST_BOXES = 64  # looked at where rates are unequal; chains that need more are rare
 
 
 class Search:
     def __init__(self, fleet: FleetState) -> None:
         self._fleet = fleet
+        self.by_zone = ZoneSearch(fleet)
         self._wasted = 0  # boxes visited by failed searches that the remembered jam did not spare us
 
     def shortest_repack(
@@ -49,12 +50,14 @@ class Search:
             return Repack(box, ())
         if not fleet.total_free or not fleet.in_service[box]:
             return None
+        if fleet.pools:
+            return self.by_zone.make_room((box,), part or 0, 0, max_moves, None)
         if fleet.has_uplinks:
             return find_room(fleet, (box,), part or 0, max_moves, self._most_boxes())
         return self._explore((box,), {}, max_moves, None)
 
     def _most_boxes(self) -> int | None:
-        return None if self._fleet.table.equal_rates else _MOST_BOXES
+        return None if self._fleet.table.equal_rates else MOST_BOXES
 
     def _explore(
         self,

@@ -5,17 +5,13 @@ Each box counts in its own units: upload in slots or bytes a second, and storage
 """
 
 from array import array
-from collections.abc import Iterator, Sequence
-from itertools import chain, compress, count
 
 from boxfleet_wire.zones import ZoneTable
 from tracker.core.instructions import ORIGIN
 from tracker.core.parts import PartTable
+from tracker.core.pool import Pool, ZonePool
 from tracker.core.storage_model import Capacity, StorageModel
 from tracker.policy import Stream
-
-# Up to this many holders, looking at each is quicker than going through the boxes by idleness.
-_FEW_HOLDERS = 10
 
 
 class Feed(Stream):
@@ -24,21 +20,22 @@ class Feed(Stream):
     target: int = ORIGIN
 
 
-class FleetState:
+class FleetState(Pool):
     def __init__(self, table: PartTable, zones: ZoneTable) -> None:
+        super().__init__([], [], [])
         self.table, self.zone_table = table, zones
         self.model = StorageModel()
 
         # By part.
-        self.holders: list[dict[int, None]] = []  # usable copies on boxes in service
+        self.holders: list[dict[int, None]] = []
         self.stream_counts: list[int] = []
         self.holder_counts = array("q")
 
         # By box.
         self.upload: list[int] = []  # its slots, or else its uplink in bytes a second
-        self.free: list[int] = []  # of its upload; 0 unless it is in service
-        self.uplinks: list[int] = []  # 0 if it counts slots
-        self.needs: list[list[int]] = []  # the upload that a stream of each part takes here
+        self.free: list[int]  # of its upload; 0 unless it is in service
+        self.uplinks: list[int]  # 0 if it counts slots
+        self.needs: list[list[int]]  # the upload that a stream of each part takes here
         self.storage: list[int] = []
         self.room: list[int] = []
         self.footprints: list[list[int]] = []  # the room that each part takes here
@@ -50,33 +47,19 @@ class FleetState:
         self.arriving: list[dict[int, Feed]] = []  # by part; one table for the fleet would pause to grow
 
         self.relays: dict[tuple[int, int], None] = {}  # (box, part) that is fed only while it has a reader
-        self.total_upload = 0
-        self.total_uplink = 0
-        self.total_free = 0
         self.has_uplinks = False
+        self.fills_allowed = True  # not while the origin is down
 
-        # _levels[n] lists the boxes with n free slots, or whose free uplink has n binary digits.
-        self._levels: list[list[int]] = [[]]
-        self._idlest_first: list[list[int]] = []
-        self._place: list[int] = []  # where each box is in its level
+        # By zone, with one more for the boxes that are in none. A fleet without zones has none at all.
+        self.pools = {zone: ZonePool(self, zone) for zone in (*zones.names, "")} if zones else {}
 
         # What failed searches have shown: see search.py.
         self.jammed_boxes: set[int] = set()
         self.jammed_parts: set[int] = set()
         self.loosened: dict[int, None] = {}
 
-        self._boxes: tuple[int, ...] | None = None
-
-    def boxes(self) -> Sequence[int]:
-        if self._boxes is None:
-            self._boxes = tuple(compress(count(), self.in_service))
-        return self._boxes
-
     def footprint(self, box: int, part: int) -> int:
         return self.footprints[box][part]
-
-    def can_send(self, box: int, part: int) -> bool:
-        return self.free[box] >= self.needs[box][part]
 
     def can_store(self, box: int, part: int) -> bool:
         """Whether the box may be given a copy at all, whatever room it has."""
@@ -90,41 +73,14 @@ class FleetState:
     def is_read(self, box: int, part: int) -> bool:
         return any(stream.part == part for stream in self.streams[box])
 
-    def idle_boxes(self) -> Iterator[int]:
-        return chain.from_iterable(self._idlest_first)
-
-    def idlest_holder(self, part: int) -> int | None:
-        """Intersect the holders with each level of idleness, always walking the shorter of the two."""
-        holders = self.holders[part]
-        free, needs = self.free, self.needs
-        budget = len(holders)
-        ceiling = 0
-        if budget > _FEW_HOLDERS:
-            for level in self._idlest_first:
-                if level:
-                    budget -= len(level)
-                    if budget < 0:
-                        ceiling = free[level[0]]
-                        break
-                    for box in level:
-                        if box in holders and free[box] >= needs[box][part]:
-                            return box
-            else:
-                return None
-        best, most = None, 0
-        for box in holders:
-            if free[box] > most and free[box] >= needs[box][part]:
-                best, most = box, free[box]
-                if most == ceiling:
-                    break
-        return best
-
     # Streams
 
     def attach(self, stream: Stream, box: int) -> None:
         stream.box = box
         self.streams[box][stream] = None
         self.stream_counts[stream.part] += 1
+        if self.pools:
+            self.pools[self.zones[box]].count_stream(stream, 1)
         self._add_free(box, -self.needs[box][stream.part])
 
     def detach(self, stream: Stream) -> None:
@@ -132,6 +88,8 @@ class FleetState:
         stream.box = ORIGIN
         del self.streams[box][stream]
         self.stream_counts[stream.part] -= 1
+        if self.pools:
+            self.pools[self.zones[box]].count_stream(stream, -1)
         if self.in_service[box]:
             self._add_free(box, self.needs[box][stream.part])
             if box in self.jammed_boxes:
@@ -140,21 +98,9 @@ class FleetState:
     def _add_free(self, box: int, change: int) -> None:
         before = self.free[box]
         after = self.free[box] = before + change
-        self.total_free += change
-        if self.uplinks[box]:
-            before, after = before.bit_length(), after.bit_length()
-            if before == after:
-                return
-        if before:
-            level = self._levels[before]
-            last = level.pop()
-            if last != box:
-                place = self._place[last] = self._place[box]
-                level[place] = last
-        if after:
-            level = self._levels[after]
-            self._place[box] = len(level)
-            level.append(box)
+        self.free_changed(box, before, after)
+        if self.pools:
+            self.pools[self.zones[box]].free_changed(box, before, after)
 
     def begin_feed(self, feed: Feed) -> None:
         self.attach(feed, feed.box)
@@ -181,12 +127,16 @@ class FleetState:
         """Keep a stored copy from taking streams."""
         self.holders[part].pop(box, None)
         self.holder_counts[part] = len(self.holders[part])
+        if self.pools:
+            self.pools[self.zones[box]].remove_holder(box, part)
 
     def offer(self, box: int, part: int) -> None:
         """Let a stored copy serve."""
         if self.in_service[box]:
             self.holders[part][box] = None
             self.holder_counts[part] = len(self.holders[part])
+            if self.pools:
+                self.pools[self.zones[box]].add_holder(box, part)
             if part in self.jammed_parts and box not in self.jammed_boxes:
                 self.jammed_boxes.add(box)
                 self.loosened[box] = None
@@ -201,7 +151,7 @@ class FleetState:
 
     def add_box(self) -> int:
         """A box that is down and has nothing."""
-        for numbers in (self.upload, self.free, self.uplinks, self.storage, self.room, self._place):
+        for numbers in (self.upload, self.free, self.uplinks, self.storage, self.room):
             numbers.append(0)
         self.zones.append("")
         self.up.append(False)
@@ -232,13 +182,8 @@ class FleetState:
 
     def enter_service(self, box: int) -> None:
         self.in_service[box] = True
-        self._boxes = None
-        top_level = self.uplinks[box].bit_length() or self.upload[box]
-        if top_level >= len(self._levels):
-            self._levels += [[] for _ in range(len(self._levels), top_level + 1)]
-            self._idlest_first = self._levels[:0:-1]
-        self.total_upload += self.upload[box]
-        self.total_uplink += self.uplinks[box]
+        for pool in self._pools_of(box):
+            pool.join(box, self.upload[box])
         self._add_free(box, self.upload[box] - self._used(box))
         if box in self.jammed_boxes:
             self.loosened[box] = None
@@ -249,12 +194,14 @@ class FleetState:
     def leave_service(self, box: int) -> None:
         if self.in_service[box]:
             self.in_service[box] = False
-            self._boxes = None
-            self.total_upload -= self.upload[box]
-            self.total_uplink -= self.uplinks[box]
             self._add_free(box, -self.free[box])
+            for pool in self._pools_of(box):
+                pool.leave(box, self.upload[box])
             for part in self.holdings[box]:
                 self.withhold(box, part)
+
+    def _pools_of(self, box: int) -> list[Pool]:
+        return [self, self.pools[self.zones[box]]] if self.pools else [self]
 
     def _used(self, box: int) -> int:
         return sum(self.needs[box][stream.part] for stream in self.streams[box])
@@ -266,8 +213,6 @@ class FleetState:
             held, serving, free = self.holdings[box], self.in_service[box], self.free[box]
             assert self._used(box) <= self.upload[box], f"box {box} uploads more streams than it has slots"
             assert free == (self.upload[box] - self._used(box) if serving else 0)
-            level = self._levels[free.bit_length() if self.uplinks[box] else free]
-            assert not free or level[self._place[box]] == box
             stored = sum(self.footprints[box][part] for part in held)
             assert 0 <= self.room[box] == self.storage[box] - stored, f"box {box} is over its storage"
             assert self.up[box] or not (held or streams or serving), f"box {box} is down but in use"
@@ -280,9 +225,7 @@ class FleetState:
                 holders[part].add(box)
         assert holders == [set(boxes) for boxes in self.holders]
         assert counts == self.stream_counts and list(map(len, holders)) == list(self.holder_counts)
-        assert self.total_free == sum(self.free)
-        assert sum(map(len, self._levels)) == sum(map(bool, self.free))
-        assert self.total_upload == sum(self.upload[box] for box in self.boxes())
+        self._check_pools()
         feeds = {(s.target, s.part): s for streams in self.streams for s in streams if isinstance(s, Feed)}
         assert feeds == {(box, f.part): f for box, fed in enumerate(self.arriving) for f in fed.values()}
         assert self.relays.keys() <= feeds.keys() and all(part in self.holdings[box] for box, part in feeds)
@@ -290,3 +233,14 @@ class FleetState:
         for box in self.jammed_boxes.difference(self.loosened):
             assert not self.free[box]
             assert all(s.part in self.jammed_parts for s in self.streams[box] if s.movable)
+
+    def _check_pools(self) -> None:
+        uploads = {box: upload for box, upload in enumerate(self.upload) if self.in_service[box]}
+        self.check_index(uploads)
+        for zone, pool in self.pools.items():
+            pool.check_index({box: upload for box, upload in uploads.items() if self.zones[box] == zone})
+            streams = [s for box, own in enumerate(self.streams) if self.zones[box] == zone for s in own]
+            assert pool.streams == len(streams)
+            assert pool.near_streams == sum(stream.zone == zone != "" for stream in streams)
+            near = ({box: None for box in boxes if self.zones[box] == zone} for boxes in self.holders)
+            assert pool.holders == {part: boxes for part, boxes in enumerate(near) if boxes}

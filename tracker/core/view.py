@@ -8,18 +8,41 @@ from numpy.typing import NDArray
 
 from boxfleet_wire import limits
 from boxfleet_wire.util.labels import LABEL_RULE, is_label
+from tracker.core.pool import Pool
 from tracker.core.queue import Queue
 from tracker.core.search import Search
 from tracker.core.state import FleetState
 from tracker.core.stream_request import NO_HOME, StreamRequest
-from tracker.policy import Request, Stream
+from tracker.policy import Repack, Request, Stream
 
 
-class View:
+class PoolView:
+    def __init__(self, pool: Pool) -> None:
+        self._pool = pool
+        self.boxes = pool.boxes
+        self.idle_boxes = pool.idle_boxes
+        self.idlest_holder = pool.idlest_holder
+
+    def holders(self, part: int) -> Collection[int]:
+        return self._pool.holders[part].keys()
+
+    def total_slots(self) -> int:
+        return self._pool.total_upload
+
+    def total_uplink(self) -> int:
+        return self._pool.total_uplink
+
+    def total_free_slots(self) -> int:
+        return self._pool.total_free
+
+
+class View(PoolView):
     def __init__(
         self, fleet: FleetState, search: Search, queue: Queue, popularity: Sequence[float] | None
     ) -> None:
-        self._fleet, self._queue = fleet, queue
+        super().__init__(fleet)
+        self._fleet, self._queue, self._search = fleet, queue, search
+        self._zones = {zone: PoolView(pool) for zone, pool in fleet.pools.items()} or {"": self}
         self._table = table = fleet.table
         self._popularity = [] if popularity is None else [float(share) for share in popularity]
         self._least = min(self._popularity, default=0.0)
@@ -27,12 +50,11 @@ class View:
         self.counters: dict[str, float] = {}
 
         # Bound directly, since policies call these several times a request.
-        self.boxes = fleet.boxes
-        self.idle_boxes = fleet.idle_boxes
         self.footprint = fleet.footprint
         self.can_send = fleet.can_send
-        self.idlest_holder = fleet.idlest_holder
         self.shortest_repack = search.shortest_repack
+        self.nearest_holder = self._nearest_holder if fleet.pools else fleet.idlest_holder
+        self.cheapest_repack = self._cheapest_repack if fleet.pools else search.shortest_repack
         self.vacate = search.vacate
         self.parts = table.current
         self.title = table.titles.__getitem__
@@ -68,6 +90,21 @@ class View:
 
     def zones(self) -> Sequence[str]:
         return self._fleet.zone_table.names
+
+    def in_zone(self, zone: str) -> PoolView:
+        return self._zones[zone]
+
+    def viewer_zone(self) -> str:
+        return "" if self.asked is None else self.asked.zone
+
+    def _nearest_holder(self, part: int) -> int | None:
+        found = self._cheapest_repack(part, 0)
+        return found if isinstance(found, int) else None
+
+    def _cheapest_repack(
+        self, part: int, max_moves: int | None = None, most_boxes: int | None = None
+    ) -> int | Repack | None:
+        return self._search.by_zone.cheapest_repack(part, self.viewer_zone(), max_moves, most_boxes)
 
     def crossing_cost(self) -> float:
         return self._fleet.zone_table.crossing_cost
@@ -113,9 +150,6 @@ class View:
         title = self._table.titles[part]
         return self._popularity[title] if title < len(self._popularity) else self._least
 
-    def holders(self, part: int) -> Collection[int]:
-        return self._fleet.holders[part].keys()
-
     def streams_per_copy(self) -> NDArray[np.float64]:
         streams, copies = np.array(self._fleet.stream_counts), np.array(self._fleet.holder_counts)
         ratios: NDArray[np.float64] = streams / np.maximum(copies, 1)
@@ -132,12 +166,3 @@ class View:
 
     def slots_needed(self, box: int, part: int) -> int:
         return self._fleet.needs[box][part]
-
-    def total_slots(self) -> int:
-        return self._fleet.total_upload
-
-    def total_uplink(self) -> int:
-        return self._fleet.total_uplink
-
-    def total_free_slots(self) -> int:
-        return self._fleet.total_free
