@@ -3,6 +3,7 @@
 Requests are learnt from in batches. Time is in title durations.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 
 from tracker.placement.adaptive.forecast import Floats, Forecast, Ints
 from tracker.placement.adaptive.reach import WHOLE, Reach, cell_of
+from tracker.placement.adaptive.stock import Stock
+from tracker.placement.adaptive.tastes import Tastes
 from tracker.policy import FleetView
 
 _NO_TITLE = -1  # the key under which the reach is saved
@@ -22,25 +25,18 @@ class PartColumns:
     def __init__(self, rows: int, old: "PartColumns | None" = None) -> None:
         self.rows: int = rows
         # Unlike np.zeros, np.full takes its page faults now, and not in the course of some request.
-        self.ints: Ints = np.full((5, rows), 0, np.int64)
-        self.floats: Floats = np.full((10, rows), 0.0)
+        self.ints: Ints = np.full((3, rows), 0, np.int64)
+        self.floats: Floats = np.full((6, rows), 0.0)
         if old is not None:
             self.ints[:, : old.rows], self.floats[:, : old.rows] = old.ints, old.floats
-        self.titles, self.renditions, self.cells, self.copies, self.all_lanes = self.ints
-        self.sizes, self.title_sizes, self.durations, self.starts, self.stops = self.floats[:5]
-        self.worths, self.burdens, self.rates, self.least_speeds, self.most_speeds = self.floats[5:]
+        self.titles, self.renditions, self.cells = self.ints
+        self.sizes, self.title_sizes, self.durations, self.starts, self.stops, self.rates = self.floats
 
         # A memoryview reads one number several times faster than the array behind it.
         self.title: Any = self.titles.data
         self.cell: Any = self.cells.data
-        self.count: Any = self.copies.data
         self.size: Any = self.sizes.data
         self.title_size: Any = self.title_sizes.data
-        self.worth: Any = self.worths.data  # of one copy for each of its lanes, when it was last valued
-        self.burden: Any = self.burdens.data  # the streams that each copy should expect
-        self.lanes: Any = self.all_lanes.data  # see holders.py
-        self.slowest: Any = self.least_speeds.data  # the speed of its slowest holder
-        self.fastest: Any = self.most_speeds.data
 
 
 class DemandModel:
@@ -48,7 +44,12 @@ class DemandModel:
         self._fleet = fleet
         self.forecast = Forecast()
         self.reach = Reach()
+        self.tastes = Tastes(fleet.zones()) if fleet.zones() else None
         self.parts = PartColumns(0)
+        self.stock = Stock()  # of the whole fleet; it has a row for each of `parts`
+        self.p2p = False
+        self.stream_rate = math.inf  # of the last batch's average request, in bytes a second
+        self.stream_length = 1.0  # and its play time
         self.duration = 0.0  # of the titles that are requested, on average, in seconds
         self.novelty = 0.0  # the share of recent viewings that were their title's first
 
@@ -67,6 +68,7 @@ class DemandModel:
         fleet, parts = self._fleet, self.parts
         if part >= parts.rows:
             parts = self.parts = PartColumns(max(part + 1, 2 * parts.rows, fleet.title_count()), parts)
+            self.stock.grow(parts.rows)
         elif parts.size[part]:
             return
         title, rendition, duration = fleet.title(part), fleet.rendition(part), fleet.duration(part)
@@ -90,6 +92,8 @@ class DemandModel:
         self._share: Any = self._shares.data
         self._expiry: Any = self._expiries.data
         self.forecast.grow(titles)
+        if self.tastes:
+            self.tastes.grow(titles)
 
     def rate(self, part: int, more_viewings: int = 0) -> float:
         """The part's requests in a title duration."""
@@ -111,11 +115,17 @@ class DemandModel:
         rates: Floats = shares[places] * self.forecast.request_rate * reach
         return rates
 
+    def begin_viewing(self, title: int, zone: str) -> None:
+        self.begun[title] = self.begun.get(title, 0) + 1
+        self.viewings += 1
+        if self.tastes:
+            self.tastes.begun.append((title, zone))
+
     def is_new(self, title: int) -> bool:
         return title not in self.begun and not self.forecast.has_seen(title)
 
-    def close_batch(self, seconds: float) -> tuple[Ints, float]:
-        """Returns the parts that were requested, and how long the batch took in title durations."""
+    def close_batch(self, seconds: float) -> float:
+        """Returns how long the batch took, in title durations."""
         forecast, requested = self.forecast, np.array(self.requested)
         self.know(int(requested.max()))
         for part in requested[self.parts.sizes[requested] == 0].tolist():
@@ -128,6 +138,8 @@ class DemandModel:
         news = max(0.05, min(1.0, 0.2 / (forecast.clock + 1e-9)))
         self.duration += news * (float(parts.durations[requested].sum() / shares.sum()) - self.duration)
         elapsed = max(seconds / self.duration, 1e-6)
+        self.stream_rate = float(parts.sizes[requested].sum() / parts.durations[requested].sum())
+        self.stream_length = float(parts.durations[requested].mean()) / self.duration
 
         titles = np.fromiter(self.begun, np.int64)
         firsts = len(titles) - sum(map(forecast.has_seen, self.begun))
@@ -138,20 +150,29 @@ class DemandModel:
             self.reach.observe(
                 self.begun, parts.renditions[chunks], parts.starts[chunks], parts.stops[chunks], elapsed
             )
+        if self.tastes:
+            self.tastes.close_batch(elapsed, forecast.memory())
         self.requested.clear()
         self.begun.clear()
         self.viewings = 0
         self.batches += 1
-        return requested, elapsed
+        return elapsed
 
     def learnt(self) -> dict[int, Any]:
+        """With zones, each title's row ends in its counts by zone."""
+        rows: dict[int, Any] = self.forecast.export()
+        if self.tastes:
+            rows = {title: [*row, self.tastes.export(title)] for title, row in rows.items()}
         reach = self.reach.export()
-        return self.forecast.export() | ({_NO_TITLE: reach} if reach else {})
+        return rows | ({_NO_TITLE: reach} if reach else {})
 
     def restore(self, learnt: Mapping[int, Any]) -> None:
         titles = self._fleet.title_count()
-        if rows := {title: row for title, row in learnt.items() if 0 <= title < titles}:
+        if rows := {title: list(row) for title, row in learnt.items() if 0 <= title < titles}:
+            by_zone = {title: row.pop() for title, row in rows.items() if row and isinstance(row[-1], dict)}
             self._grow_titles()
             self.forecast.restore(rows, titles)
+            if self.tastes:
+                self.tastes.restore(by_zone)
         if _NO_TITLE in learnt:
             self.reach.restore(learnt[_NO_TITLE])

@@ -12,10 +12,9 @@ from random import Random
 
 import numpy as np
 
+from tracker.placement.adaptive.area import Area
 from tracker.placement.adaptive.demand import DemandModel
-from tracker.placement.adaptive.holders import Holders
 from tracker.placement.adaptive.markets import Market, Markets
-from tracker.placement.adaptive.pressure import SlotPressure
 from tracker.placement.adaptive.valuation import Valuation, Values
 from tracker.policy import Copy, FleetView, Stream
 
@@ -32,14 +31,19 @@ class Evictor:
         self,
         fleet: FleetView,
         model: DemandModel,
+        area: Area,
         valuation: Valuation,
-        pressure: SlotPressure,
-        holders: Holders,
         markets: Markets,
         random: Random,
     ) -> None:
-        self._fleet, self._model, self._valuation, self._pressure = fleet, model, valuation, pressure
-        self._holders, self._markets, self._random = holders, markets, random
+        self._fleet, self._model, self._valuation = fleet, model, valuation
+        self._pool, self._stock, self._holders, self._pressure = (
+            area.pool,
+            area.stock,
+            area.holders,
+            area.pressure,
+        )
+        self._markets, self._random = markets, random
         self._last_box: dict[tuple[int, int, int], int] = {}  # by title, rendition and number of the copy
         self._mean_streams = 1.0  # that a box can carry
 
@@ -50,8 +54,8 @@ class Evictor:
     def rank(self, values: Values, expected_evictions: int) -> None:
         self._markets.rank(values, expected_evictions + 4 * _MOST_TRIES)
         streams = self._pressure.streams(self._pressure.stream_rate)
-        self._mean_streams = streams / (len(self._fleet.boxes()) or 1) or 1
-        if self._model.batches % self._valuation.stride == 0:
+        self._mean_streams = streams / (len(self._pool.boxes()) or 1) or 1
+        if self._valuation.reviews % self._valuation.stride == 0:
             self._cheapest_on.clear()
             self._burden_on.clear()
 
@@ -65,9 +69,9 @@ class Evictor:
         if going_rate > max(limit, 0):
             return None
         market = self._markets.of(part)
-        run = fleet.title(part), fleet.rendition(part), parts.count[part]
+        run = fleet.title(part), fleet.rendition(part), self._stock.count[part]
         copy = None
-        if (box := self._last_box.get(run)) is not None:
+        if (box := self._last_box.get(run)) is not None and fleet.zone(box) == self._valuation.zone:
             most = min(self._limit_on(box, part, demand, limit), going_rate * _NEIGHBOUR_MARGIN)
             copy = self.on_box(box, part, most, streams)
         if copy is None and market.roomy:
@@ -91,7 +95,7 @@ class Evictor:
         candidates = self._some_roomy_boxes(market)
         if streams:
             candidates = chain(
-                islice(fleet.idle_boxes(), 1), candidates, islice(fleet.idle_boxes(), 1, _CHOICES)
+                islice(self._pool.idle_boxes(), 1), candidates, islice(self._pool.idle_boxes(), 1, _CHOICES)
             )
         boxes = (
             box
@@ -129,7 +133,7 @@ class Evictor:
         most = limit * parts.title_size[part] if self._markets.by_count else limit
         if heap and heap[0][0] > most:
             return None
-        burden = min(demand * fleet.duration(part) / self._model.duration / (parts.count[part] + 1), 2)
+        burden = min(demand * fleet.duration(part) / self._model.duration / (self._stock.count[part] + 1), 2)
         offers: list[tuple[float, Copy]] = []
         put_back: list[tuple[float, int]] = []
         # Little hangs on where one chunk goes.
@@ -138,8 +142,8 @@ class Evictor:
             if not heap or heap[0][0] > most or len(offers) >= choices or len(put_back) >= tries:
                 break
             old_price, victim = heapq.heappop(heap)
-            copies = parts.count[victim]
-            if not copies or (copies == 1 and fleet.stream_count(victim)):
+            is_last = self._model.stock.count[victim] == 1
+            if not self._stock.count[victim] or (is_last and fleet.stream_count(victim)):
                 continue
             boxes = self._some_holders(victim, part)
             if not boxes:
@@ -158,7 +162,7 @@ class Evictor:
                 limit_here = self._limit_on(box, part, demand, limit)
                 if offer := self._displace(box, part, victim, worth, limit_here):
                     forgone = limit - limit_here if limit < math.inf else 0.0
-                    relief = parts.burden[victim]
+                    relief = self._stock.burden[victim]
                     strain = self._strain(box) - relief - valuation.mean_burden
                     balance = _BALANCE * (burden - relief) * strain / self._pressure.stream_length
                     offers.append((offer[0] + balance + forgone, offer[1]))
@@ -168,7 +172,9 @@ class Evictor:
             return min(offers, key=lambda offer: offer[0])[1]
         if heap and heap[0][0] * _BARGAIN > most:
             return None
-        idle = (box for box in islice(fleet.idle_boxes(), _MOST_LOOKED_AT) if part not in fleet.holdings(box))
+        idle = (
+            box for box in islice(self._pool.idle_boxes(), _MOST_LOOKED_AT) if part not in fleet.holdings(box)
+        )
         for box in islice(idle, _CHOICES):
             if copy := self.on_box(box, part, limit / _BARGAIN, streams):
                 return copy
@@ -176,12 +182,12 @@ class Evictor:
 
     def _some_holders(self, victim: int, part: int) -> list[int]:
         """A few of the victim's holders, the slowest first, without any that are too slow for the part."""
-        fleet, parts, holders = self._fleet, self._model.parts, self._holders
-        boxes = list(islice(fleet.holders(victim), 5))
+        pool, stock, holders = self._pool, self._stock, self._holders
+        boxes = list(islice(pool.holders(victim), 5))
         if len(boxes) > 4:
-            idlest = fleet.idlest_holder(victim)
+            idlest = pool.idlest_holder(victim)
             boxes = boxes[:3] if idlest is None else [idlest, *boxes[:3]]
-        if parts.slowest[victim] < parts.fastest[victim]:
+        if stock.slowest[victim] < stock.fastest[victim]:
             return sorted((box for box in boxes if holders.lanes(box, part)), key=holders.speed)
         return boxes
 
@@ -231,16 +237,17 @@ class Evictor:
         copies = np.fromiter(held, np.int64, len(held))
         lanes = self._holders.lanes_of(box, copies)
         copies, lanes = copies[lanes > 0], lanes[lanes > 0]
-        prices = parts.worths[copies] * lanes * (parts.title_sizes[copies] if self._markets.by_count else 1)
+        worths = self._stock.read(self._stock.worth, copies)
+        prices = worths * lanes * (parts.title_sizes[copies] if self._markets.by_count else 1)
         known = list(copies[prices.argsort(kind="stable")].tolist())
         if len(held) > _MOST_LOOKED_AT:
             self._cheapest_on[box] = known[:_MOST_LOOKED_AT]
         return known
 
     def _hand_over(self, streams: Sequence[Stream]) -> list[tuple[Stream, int]] | None:
-        """Room on another holder for each of one copy's streams."""
+        """Room on another holder in the zone for each of one copy's streams."""
         fleet, part = self._fleet, streams[0].part
-        others = (box for box in islice(fleet.holders(part), _MOST_LOOKED_AT) if box != streams[0].box)
+        others = (box for box in islice(self._pool.holders(part), _MOST_LOOKED_AT) if box != streams[0].box)
         slots = (box for box in others for _ in range(fleet.free_slots(box) // fleet.slots_needed(box, part)))
         moves = [(stream, box) for stream, box in zip(streams, slots, strict=False) if stream.movable]
         return moves if len(moves) == len(streams) else None
@@ -251,7 +258,7 @@ class Evictor:
         expected = self._burden_on.get(box)
         if expected is None:
             held = fleet.holdings(box)
-            expected = sum(map(self._model.parts.burden.__getitem__, held))
+            expected = sum(map(self._stock.burden.__getitem__, held))
             if len(held) > _MOST_LOOKED_AT:
                 self._burden_on[box] = expected
         slots = fleet.slots(box)

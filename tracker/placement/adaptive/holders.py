@@ -17,18 +17,21 @@ import numpy as np
 
 from tracker.placement.adaptive.demand import DemandModel
 from tracker.placement.adaptive.forecast import Floats, Ints
-from tracker.policy import FleetView
+from tracker.placement.adaptive.stock import Stock
+from tracker.policy import BoxPool, FleetView
 
 _PATIENCE = 1.0  # title durations for which less upload is taken for a passing dip
 _MOST_LOOKED_AT = 16  # holders of one part, to find its slowest and its fastest
+_MOST_SURVEYED = 512  # boxes looked at after one batch
 
 
 class Holders:
-    def __init__(self, fleet: FleetView, model: DemandModel) -> None:
-        self._fleet, self._model = fleet, model
+    def __init__(self, fleet: FleetView, pool: BoxPool, model: DemandModel, stock: Stock) -> None:
+        self._fleet, self._pool, self._model, self._stock = fleet, pool, model, stock
         self.stored = 0  # parts with a copy that counts
         self.stranded: defaultdict[int, dict[int, int]] = defaultdict(dict)  # by box and part, its footprint
-        self.dips: dict[int, float] = {}  # by box, since when it has had less upload than is believed
+        self._dips: dict[int, float] = {}  # by box, since when it has had less upload than is believed
+        self._surveyed: Sequence[int] = ()
         self._stranded_room: Counter[int] = Counter()
         self._uploads: dict[int, tuple[float, int]] = {}  # by box, the speed and slots that are believed
 
@@ -69,14 +72,23 @@ class Holders:
     def spare_room(self, box: int) -> int:
         return self._fleet.room(box) + self._stranded_room.get(box, 0)
 
-    def survey(self, boxes: Sequence[int]) -> None:
-        """Look for changes of upload in a sample of the fleet."""
+    def survey(self, turn: int) -> Sequence[int]:
+        """Look for changes of upload in a sample of the boxes, a new one each turn. Gives the sample."""
+        boxes = self._pool.boxes()
+        stride = len(boxes) // _MOST_SURVEYED + 1
+        sample = boxes[turn % stride :: stride]
+        if boxes is not self._surveyed or stride > 1 or self._dips:
+            self._look_at(sample)
+        self._surveyed = boxes
+        return sample
+
+    def _look_at(self, boxes: Sequence[int]) -> None:
         fleet, now = self._fleet, self._model.forecast.clock
         for box in boxes:
             slots, believed = fleet.slots(box), (self._uploads.get(box) or self._meet(box))[1]
-            if slots < believed and now - self.dips.setdefault(box, now) < _PATIENCE:
+            if slots < believed and now - self._dips.setdefault(box, now) < _PATIENCE:
                 continue
-            self.dips.pop(box, None)
+            self._dips.pop(box, None)
             if slots != believed:
                 self._recount(box)
         if sample := sorted(map(self._uploads.__getitem__, boxes)):
@@ -84,33 +96,35 @@ class Holders:
             self._sample, self.are_equal = np.array([self.speeds, self._slots]), sample[0] == sample[-1]
 
     def added(self, box: int, part: int) -> None:
-        parts, lanes, speed = self._model.parts, self.lanes(box, part), self.speed(box)
+        stock, lanes, speed = self._stock, self.lanes(box, part), self.speed(box)
         if not lanes:
             self.stranded[box][part] = footprint = self._fleet.footprint(box, part)
             self._stranded_room[box] += footprint
             return
-        if not parts.count[part]:
+        if not stock.count[part]:
             self.stored += 1
-            parts.slowest[part] = parts.fastest[part] = speed
-        elif speed < parts.slowest[part]:
-            parts.slowest[part] = speed
-        elif speed > parts.fastest[part]:
-            parts.fastest[part] = speed
-        parts.count[part] += 1
-        parts.lanes[part] += lanes
+            stock.slowest[part] = stock.fastest[part] = speed
+        elif speed < stock.slowest[part]:
+            stock.slowest[part] = speed
+        elif speed > stock.fastest[part]:
+            stock.fastest[part] = speed
+        stock.count[part] += 1
+        stock.lanes[part] += lanes
 
     def removed(self, box: int, part: int) -> None:
-        parts, lanes = self._model.parts, self.lanes(box, part)
+        stock, lanes = self._stock, self.lanes(box, part)
         if not lanes:
             self._stranded_room[box] -= self.stranded[box].pop(part)
             return
-        parts.count[part] -= 1
-        parts.lanes[part] -= lanes
-        self.stored -= not parts.count[part]
-        if parts.slowest[part] < parts.fastest[part]:
-            others = islice(self._fleet.holders(part), _MOST_LOOKED_AT)
+        stock.count[part] -= 1
+        stock.lanes[part] -= lanes
+        if stock.slowest[part] < stock.fastest[part]:
+            others = islice(self._pool.holders(part), _MOST_LOOKED_AT)
             if speeds := [self.speed(other) for other in others if other != box and self.lanes(other, part)]:
-                parts.slowest[part], parts.fastest[part] = min(speeds), max(speeds)
+                stock.slowest[part], stock.fastest[part] = min(speeds), max(speeds)
+        if not stock.count[part]:
+            self.stored -= 1
+            stock.forget(part)
 
     def _recount(self, box: int) -> None:
         held = self._fleet.holdings(box)

@@ -2,6 +2,7 @@
 
 Only a box that is fast enough to send a part is of use to it. So storage on slow boxes may be free while
 that on fast ones is dear. A *market* is the boxes of at least some speed. Equal boxes make one market.
+Each zone has markets of its own.
 """
 
 from bisect import bisect_left
@@ -10,13 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tracker.placement.adaptive.area import Area
 from tracker.placement.adaptive.demand import DemandModel
 from tracker.placement.adaptive.forecast import Floats, Ints
-from tracker.placement.adaptive.holders import Holders
-from tracker.placement.adaptive.valuation import Values
+from tracker.placement.adaptive.valuation import NO_VALUES, Valuation, Values
 from tracker.policy import FleetView
 
-_MOST_SURVEYED = 512  # boxes looked at after one batch
 _MOST_MARKETS = 64  # where speeds are more varied, a part goes without a few of the boxes that it could use
 
 
@@ -30,13 +30,15 @@ class Market(NamedTuple):
 
 
 class Markets:
-    def __init__(self, fleet: FleetView, model: DemandModel, holders: Holders) -> None:
-        self._fleet, self._model, self._holders = fleet, model, holders
+    def __init__(self, fleet: FleetView, model: DemandModel, area: Area, valuation: Valuation) -> None:
+        self._fleet, self._model, self._valuation = fleet, model, valuation
+        self._pool, self._holders = area.pool, area.holders
         self.by_count = False  # whether storage is in whole titles, so that a large one costs no more room
         self._surveyed: Sequence[int] = ()
         self._unfilled: list[int] = []  # the surveyed boxes that have any spare room
         self._speeds = [0.0]  # of each market's slowest box, rising
-        self._values = Values(np.zeros(0, np.int64), *np.zeros((4, 0)))
+        self._ranked: Sequence[float] = ()  # the boxes' speeds that those were chosen from
+        self._values = NO_VALUES
         self._depth = 0
         self._open: dict[int, Market] = {}  # those that have been asked for since the last survey
 
@@ -46,7 +48,7 @@ class Markets:
         self._survey(int(values.parts[0]))
 
     def of(self, part: int) -> Market:
-        if self._surveyed is not self._fleet.boxes():
+        if self._surveyed is not self._pool.boxes():
             self._survey(part)
         place = bisect_left(self._speeds, self._fleet.rate(part), 0, len(self._speeds) - 1)
         return self._open.get(place) or self._open_market(place, part)
@@ -87,22 +89,21 @@ class Markets:
     def _cheapest(self, least: float) -> list[tuple[float, int]]:
         """A part offers its slowest copy, or its fastest if the slowest is outside the market."""
         values, columns, parts = self._values, self._model.parts, self._values.parts
-        prices = np.where(columns.least_speeds[parts] >= least, values.slowest_copy, values.fastest_copy)
+        prices = np.where(values.speeds[0] >= least, values.slowest_copy, values.fastest_copy)
         if self.by_count:
             prices *= columns.title_sizes[parts]
-        here = np.flatnonzero(columns.most_speeds[parts] >= least)
+        here = np.flatnonzero(values.speeds[1] >= least)
         order = here[np.argsort(prices[here])[: self._depth]]
         return list(zip(prices[order].tolist(), parts[order].tolist(), strict=True))
 
     def _survey(self, part: int) -> None:
         """Any part will do."""
-        fleet, holders, boxes = self._fleet, self._holders, self._fleet.boxes()
-        stride = len(boxes) // _MOST_SURVEYED + 1
-        sample = boxes[self._model.batches % stride :: stride]
-        if boxes is not self._surveyed or stride > 1 or holders.dips:
-            holders.survey(sample)
-            ranks = np.geomspace(1, len(holders.speeds), _MOST_MARKETS).round().astype(int)
-            self._speeds = sorted({holders.speeds[-rank] for rank in ranks.tolist()})
+        fleet, holders, boxes = self._fleet, self._holders, self._pool.boxes()
+        sample = holders.survey(self._valuation.reviews)
+        if holders.speeds is not self._ranked:
+            self._ranked = speeds = holders.speeds
+            ranks = np.geomspace(1, len(speeds), _MOST_MARKETS).round().astype(int)
+            self._speeds = sorted({speeds[-rank] for rank in ranks.tolist()})
         self._surveyed = boxes
         self._unfilled = [box for box in sample if fleet.room(box) or holders.stranded.get(box)]
         self.by_count = bool(boxes) and fleet.footprint(boxes[len(boxes) // 2], part) != fleet.size(part)

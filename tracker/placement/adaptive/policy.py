@@ -1,41 +1,33 @@
-"""When a miss is pulled and when a crowd is relayed, and the review that follows each batch of requests."""
+"""What becomes of a miss, a crossing and a crowd, what each request teaches, and when a batch ends."""
 
 import heapq
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from boxfleet_wire.limits import READ_AHEAD_S
+from tracker.placement.adaptive.area import Area
 from tracker.placement.adaptive.demand import DemandModel
-from tracker.placement.adaptive.eviction import Evictor
-from tracker.placement.adaptive.holders import Holders
-from tracker.placement.adaptive.markets import Markets
-from tracker.placement.adaptive.pressure import SlotPressure
-from tracker.placement.adaptive.pushes import RELAY_SHARE, Pusher
-from tracker.placement.adaptive.valuation import PULL_MARGIN, Valuation
+from tracker.placement.adaptive.pushes import RELAY_SHARE
+from tracker.placement.adaptive.site import Site
+from tracker.placement.adaptive.sites import Sites
 from tracker.policy import Copy, Placement
 
 _BATCH_DURATIONS = 0.2
 _LARGEST_BATCH = 1024  # requests
-_NEARLY_FULL = 0.015  # with less than this share of the slots idle, a further copy serves nobody more
-_QUIET = 0.95  # with more than this share idle, a copy on trial is in nobody's way
-_RARE = 0.03  # while new titles draw less than this share of the viewings, their trials take few slots
-_BENEFIT_OF_DOUBT = 2  # times the going rate, paid for a title that may draw a crowd
 _ENOUGH_RELAYS = 100  # for a crowd of a few hundred
 
 
 class Adaptive(Placement):
     knows_chunks = True
+    relays_crossings = True
 
     def setup(self) -> None:
-        self._model = model = DemandModel(self.fleet)
-        self._pressure = pressure = SlotPressure(self.fleet)
-        self._holders = holders = Holders(self.fleet, model)
-        self._valuation = valuation = Valuation(self.fleet, model, pressure, holders)
-        self._markets = markets = Markets(self.fleet, model, holders)
-        self._evictor = Evictor(self.fleet, model, valuation, pressure, holders, markets, self.random)
-        self._pusher = Pusher(self.fleet, model, valuation, pressure, markets, self._evictor)
-        self._stripes = self.fleet.segments()
+        fleet = self.fleet
+        self._model = model = DemandModel(fleet)
+        self._whole = whole = Area(fleet, fleet, model, model.stock)
+        self._sites = Sites(fleet, model, whole, self.random)
+        self._has_zones = bool(fleet.zones())
+        self._stripes = fleet.segments()
         self._batch_began: float | None = None
         self._batch_ends = -math.inf
         self._least_batch = 1
@@ -46,84 +38,116 @@ class Adaptive(Placement):
         """Boxes start empty. The tables are made now, so that the first request need not wait for them."""
         part = self.fleet.parts()[-1]
         self._model.know(part)
-        self._markets.going_rate(part)
+        self._sites.of_box(box).markets.going_rate(part)
         return ()
 
     def pull(self, part: int, box: int | None, now: float) -> Copy | None:
-        """A pull takes a slot, but costs the origin no more than a rejection if it fetches no more."""
-        fleet, valuation, pressure, evictor = self.fleet, self._valuation, self._pressure, self._evictor
+        sites = self._sites
         self._model.know(part)
-        copies = self._model.parts.count[part]
-        if copies:
-            pressure.crowded_out += 1
-            if pressure.idle_share() < _NEARLY_FULL:
-                return None
-            pressure.jammed += 1
-        starts = not fleet.continues()
-        demand, going_rate = valuation.demand(part, starts), self._markets.going_rate(part)
-        if (demand < going_rate and not starts) or not fleet.total_free_slots():
-            return None
-        gain = valuation.worth_adding(part, demand, box) - self._unwatched(part) / valuation.payback
-        if self._stripes > 1 and any(map(fleet.holders, fleet.parts_of(fleet.title(part)))):
-            gain = math.inf  # else the origin sends the other stripes too
-        if gain < 0:
-            return None
-        limit = gain if copies else (gain - valuation.slot_cost()) / PULL_MARGIN
-        if starts and (self._has_drawn_a_crowd(part) if copies else self._may_draw_a_crowd(part)):
-            limit = max(limit, _BENEFIT_OF_DOUBT * going_rate)
-        if box is not None:
-            return evictor.on_box(box, part, max(limit, 0))
-        return evictor.place(part, demand, limit, streams=1)
+        self._whole.count_miss(part)
+        if not self._has_zones:
+            return sites.by_zone[""].pull(part, box, "")
+        if zone := self.fleet.viewer_zone():
+            sites.by_zone[zone].area.count_miss(part)
+        for site in sites.for_miss(part, zone) if box is None else [sites.of_box(box)]:
+            if copy := site.pull(part, box, zone):
+                return copy
+        return None
 
     def relay(self, part: int, box: int, now: float) -> Copy | None:
+        """Bytes that cross anyway can leave a copy in the viewer's zone at no further cost."""
+        source, copy = self._sites.of_box(box), None
+        site = self._viewer_site() or source
+        if site is not source:
+            copy = site.bring_in(part, 0.0, streams=1)
+        if copy is None and not self.fleet.is_whole(box, part):
+            copy = self._relay_for_crowd(site, part, box, now)
+        if copy is None:
+            return None
+        self._whole.pressure.streams_begun += 1
+        return copy._replace(source=box)
+
+    def _viewer_site(self) -> Site | None:
+        """None if the viewer has no zone, or its zone has no box."""
+        zone = self.fleet.viewer_zone()
+        return site if zone and (site := self._sites.by_zone[zone]).area.pool.boxes() else None
+
+    def _relay_for_crowd(self, site: Site, part: int, box: int, now: float) -> Copy | None:
         """A part that is still arriving has drawn a crowd. The new box must have room to relay it in turn."""
-        fleet, relays = self.fleet, self._relays
-        crowd = 2 if fleet.slots(box) >= 3 * fleet.slots_needed(box, part) else 1
-        if fleet.stream_count(part) < crowd or self._pressure.idle_share() < RELAY_SHARE:
+        fleet, relays, needed = self.fleet, self._relays, self.fleet.slots_needed(box, part)
+        crowd = 2 if fleet.slots(box) >= 3 * needed else 1
+        if fleet.free_slots(box) >= 2 * needed or fleet.stream_count(part) < crowd:
+            return None
+        if site.area.pressure.idle_share() < RELAY_SHARE:
             return None
         while relays and relays[0] <= now:
             heapq.heappop(relays)
         if len(relays) >= max(_ENOUGH_RELAYS, RELAY_SHARE * len(fleet.boxes())):
             return None
-        copy = self._evictor.place(part, self._valuation.demand(part), math.inf, streams=2)
-        if copy is None:
-            return None
-        self._pressure.streams_begun += 1
-        heapq.heappush(relays, now + fleet.duration(part))
-        return copy._replace(source=box)
+        copy = site.evictor.place(part, site.valuation.demand(part), math.inf, streams=2)
+        if copy is not None:
+            heapq.heappush(relays, now + fleet.duration(part))
+        return copy
 
     def after_request(self, part: int, box: int | None, home: int | None, now: float) -> Iterable[Copy]:
-        fleet, model, pressure = self.fleet, self._model, self._pressure
+        fleet, model, pressure = self.fleet, self._model, self._whole.pressure
         model.requested.append(part)
         if not fleet.continues() and not part % self._stripes:
-            title = fleet.title(part)
-            model.begun[title] = model.begun.get(title, 0) + 1
-            model.viewings += 1
+            model.begin_viewing(fleet.title(part), fleet.viewer_zone())
+        pressure.requests += 1
         pressure.free_slots += fleet.total_free_slots()
         if box is not None and box != home:
             pressure.streams_begun += 1
+        if self._has_zones and (copy := self._after_request_in_zones(part, box, home)):
+            return (copy,)
         if self._reviewing:
             if not next(self._reviewing, False):
                 self._reviewing = None
         elif len(model.requested) >= (self._least_batch if now >= self._batch_ends else _LARGEST_BATCH):
-            self._valuation.p2p = home is not None
+            model.p2p = home is not None
             self._close_batch(part, now)
-        elif self._pusher.wanted:
-            return self._pusher.copy_box_to_box()
+        elif self._sites.pushing:
+            return self._sites.push()
         elif home is not None:
-            return self._pusher.copy_home(home)
+            return self._sites.of_box(home).pusher.copy_home(home)
         return ()
 
+    def _after_request_in_zones(self, part: int, box: int | None, home: int | None) -> Copy | None:
+        """Where there are no relays, a part that has just crossed must cross again to leave a copy."""
+        fleet, site = self.fleet, self._viewer_site()
+        if site:
+            site.area.pressure.requests += 1
+            site.area.pressure.free_slots += site.area.pool.total_free_slots()
+        if box is None or box == home:
+            return None
+        serving = self._sites.of_box(box)
+        serving.area.pressure.streams_begun += 1
+        if (
+            site is None
+            or site is serving
+            or fleet.chunked()
+            or (source := fleet.idlest_holder(part)) is None
+        ):
+            return None
+        copy = site.bring_in(part, fleet.crossing_cost(), streams=0)
+        return copy and copy._replace(source=source)
+
     def added(self, box: int, part: int, now: float) -> None:
+        site = self._sites.of_box(box)
         self._model.know(part)
-        self._holders.added(box, part)
-        self._valuation.worth_keeping(part, box)
+        self._whole.holders.added(box, part)
+        if site.area is not self._whole:
+            site.area.holders.added(box, part)
+        site.valuation.worth_keeping(part, box)
 
     def removed(self, box: int, part: int, now: float) -> None:
-        self._holders.removed(box, part)
+        self._whole.holders.removed(box, part)
+        if (area := self._sites.of_box(box).area) is not self._whole:
+            area.holders.removed(box, part)
 
     def preheated(self, part: int, copies: int, now: float) -> None:
-        self._valuation.preheat(part, copies)
+        for site in self._sites.by_zone.values():
+            site.valuation.preheat(part, copies)
 
     def learnt(self, now: float) -> dict[int, Any]:
         return self._model.learnt()
@@ -131,44 +155,18 @@ class Adaptive(Placement):
     def restore(self, learnt: Mapping[int, Any], now: float) -> None:
         self._model.restore(learnt)
 
-    def _unwatched(self, part: int) -> float:
-        """The share of a pulled part that the origin sends in vain, because its viewer leaves."""
-        unwatched = 1 - self._pressure.watched
-        if not (unwatched and self.fleet.chunked()):
-            return unwatched
-        return 0 if self._model.parts.cell[part] else min(unwatched, READ_AHEAD_S / self.fleet.duration(part))
-
-    def _may_draw_a_crowd(self, part: int) -> bool:
-        """A crowd can be fed from its first viewer's copy, so that is made even though nothing is known."""
-        model, title = self._model, self.fleet.title(part)
-        is_cheap = (model.novelty < _RARE and model.is_new(title)) or self._pressure.idle_share() > _QUIET
-        return is_cheap and self.fleet.chunked() and len(self.fleet.boxes()) > 1
-
-    def _has_drawn_a_crowd(self, part: int) -> bool:
-        """Its only copy is still arriving, on a box too busy to relay it. No forecast knows that so soon."""
-        holders = self.fleet.holders(part)
-        return len(holders) == 1 and not self.fleet.is_whole(next(iter(holders)), part)
-
     def _close_batch(self, part: int, now: float) -> None:
-        model, valuation = self._model, self._valuation
+        model, whole = self._model, self._whole
         model.know(part)
         requests, elapsed = len(model.requested), 0.0
         if self._batch_began is not None:
-            requested, elapsed = model.close_batch(now - self._batch_began)
-            rate = float(model.parts.sizes[requested].sum() / model.parts.durations[requested].sum())
-            length = float(model.parts.durations[requested].mean()) / model.duration
-            self._pressure.read(elapsed, requests, rate, length, valuation.jam_rate * elapsed)
+            elapsed = model.close_batch(now - self._batch_began)
+            if self._has_zones:  # otherwise the whole fleet is a site, and has its review
+                whole.read_pressure(elapsed)
+                whole.holders.survey(model.batches)
         self._batch_began, self._batch_ends = now, now + _BATCH_DURATIONS * model.duration
         # A review's cost grows with the fleet, so a batch must too.
         self._least_batch = min(
-            max(8, (self._holders.stored + len(self.fleet.boxes())) // 32), _LARGEST_BATCH
+            max(8, (whole.holders.stored + len(self.fleet.boxes())) // 32), _LARGEST_BATCH
         )
-        self._reviewing = self._review(requests, elapsed)
-
-    def _review(self, requests: int, elapsed: float) -> Iterator[bool]:
-        """Takes a step after each request, so that none of them waits for all of it."""
-        values = self._valuation.value_sample()
-        yield True
-        if len(values.parts):
-            self._evictor.rank(values, min(4 * requests, _LARGEST_BATCH // 4))
-            self._pusher.plan(values, elapsed)
+        self._reviewing = self._sites.review(self._sites.due(elapsed), min(4 * requests, _LARGEST_BATCH // 4))

@@ -1,11 +1,11 @@
-"""What the fleet's recent behaviour says about its slots and its streams. Time is in title durations.
+"""What an area's recent behaviour says about its slots and its streams. Time is in title durations.
 
 An uplink counts as the number of average streams that it can carry.
 """
 
 import math
 
-from tracker.policy import FleetView
+from tracker.policy import BoxPool
 
 # A stream that one title cannot place also crowds its neighbours, which the loss table does not see. So
 # the table is kept this much gloomier than the misses that we count, and less so if there is room to spare.
@@ -16,10 +16,11 @@ _IDLE_WEIGHT = 8
 
 
 class SlotPressure:
-    def __init__(self, fleet: FleetView) -> None:
-        self._fleet = fleet
+    def __init__(self, pool: BoxPool) -> None:
+        self._pool = pool
 
         # Counted by the policy since the last reading.
+        self.requests = 0
         self.free_slots = 0  # summed over the requests
         self.streams_begun = 0
         self.crowded_out = 0  # requests that had a holder and found no slot on one
@@ -36,18 +37,19 @@ class SlotPressure:
         self._slot_time = self._play_time = 0.0
 
     def streams(self, rate: float) -> float:
-        """How many streams of that rate the fleet can carry."""
-        uplink = self._fleet.total_uplink()
-        return self._fleet.total_slots() - uplink + uplink / rate
+        """How many streams of that rate its boxes can carry."""
+        uplink = self._pool.total_uplink()
+        return self._pool.total_slots() - uplink + uplink / rate
 
     def idle_share(self) -> float:
-        return self._fleet.total_free_slots() / (self._fleet.total_slots() or 1)
+        return self._pool.total_free_slots() / (self._pool.total_slots() or 1)
 
-    def read(self, elapsed: float, requests: int, rate: float, length: float, expected_jams: float) -> None:
+    def read(self, elapsed: float, rate: float, length: float, expected_jams: float) -> None:
         """`rate` and `length` are the requests' averages. `expected_jams` is what the loss table foresaw."""
         self.stream_rate, self.stream_length = rate, length
         slots = self.streams(rate)
-        idle = slots * min(self.free_slots / requests / (self._fleet.total_slots() or 1), 1)
+        free = self.free_slots / self.requests if self.requests else self._pool.total_free_slots()
+        idle = slots * min(free / (self._pool.total_slots() or 1), 1)
         news = -math.expm1(-elapsed / 3)
         self._crowded_rate += news * (self.crowded_out * length / elapsed - self._crowded_rate)
         self._idle += news * (idle - self._idle)
@@ -68,4 +70,4 @@ class SlotPressure:
         watched = (self._slot_time + 20) / (max(self._play_time, 0) + 20)
         self.watched = min(max(watched / 0.8, 0.02), 1.0)  # nearly whole counts as whole
 
-        self.free_slots = self.streams_begun = self.crowded_out = self.jammed = 0
+        self.requests = self.free_slots = self.streams_begun = self.crowded_out = self.jammed = 0

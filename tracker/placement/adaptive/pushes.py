@@ -1,4 +1,7 @@
-"""Copies that no request waits for: box to box for a rising title, and in p2p mode to a viewer's own box."""
+"""Copies that no request waits for: box to box for a rising title, and in p2p mode to a viewer's own box.
+
+A box-to-box copy stays within its zone.
+"""
 
 import heapq
 import math
@@ -6,10 +9,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from tracker.placement.adaptive.area import Area
 from tracker.placement.adaptive.demand import DemandModel
 from tracker.placement.adaptive.eviction import Evictor
 from tracker.placement.adaptive.markets import Markets
-from tracker.placement.adaptive.pressure import SlotPressure
 from tracker.placement.adaptive.valuation import PULL_MARGIN, Valuation, Values
 from tracker.policy import Copy, FleetView
 
@@ -27,13 +30,15 @@ class Pusher:
         self,
         fleet: FleetView,
         model: DemandModel,
+        area: Area,
+        whole: Area,
         valuation: Valuation,
-        pressure: SlotPressure,
         markets: Markets,
         evictor: Evictor,
     ) -> None:
         self._fleet, self._model, self._valuation = fleet, model, valuation
-        self._pressure, self._markets, self._evictor = pressure, markets, evictor
+        self._pool, self._stock, self._pressure, self._whole = area.pool, area.stock, area.pressure, whole
+        self._markets, self._evictor = markets, evictor
         self.wanted: list[tuple[float, int]] = []  # a heap of the parts to copy box to box, the best first
         self._budget = 0
         self._wanted_at_home: list[int] = []
@@ -43,7 +48,7 @@ class Pusher:
         pressure, forecast = self._pressure, self._model.forecast
         going_rates = self._markets.going_rates(values.parts)
         self._wanted_at_home = []
-        if self._valuation.p2p and pressure.slot_price > _PUSH_PRICE:
+        if self._model.p2p and pressure.slot_price > _PUSH_PRICE:
             self._home_payback = min(forecast.memory(), 20 + forecast.clock / 2)
             gains = np.where(values.next_copy > 0, values.at_home - going_rates * PULL_MARGIN, 0)
             best = np.argsort(-gains)[:32]
@@ -62,15 +67,17 @@ class Pusher:
             self.wanted.clear()
             return ()
         part = heapq.heappop(self.wanted)[1]
-        source = fleet.idlest_holder(part)
+        source = self._pool.idlest_holder(part)
         if source is None:
             return ()
-        cost, copies = self._cost(), self._model.parts.count[part]
+        cost, copies = self._cost(), self._stock.count[part]
         if not fleet.is_whole(source, part):
             has_last_room = fleet.free_slots(source) < 2 * fleet.slots_needed(source, part)
-            if fleet.stream_count(part) > 1 and (has_last_room or copies > RELAY_SHARE * len(fleet.boxes())):
+            if fleet.stream_count(part) > 1 and (
+                has_last_room or copies > RELAY_SHARE * len(self._pool.boxes())
+            ):
                 return ()  # a crowd needs that room and those boxes for relays, which serve at once
-            cost += (1 - self._pressure.watched) / valuation.payback  # the origin would send the rest
+            cost += (1 - self._whole.pressure.watched) / valuation.payback  # the origin would send the rest
         demand = valuation.demand(part)
         gain = valuation.worth_adding(part, demand) - cost
         if gain <= 0:
@@ -80,7 +87,7 @@ class Pusher:
         if copy is None:
             return ()
         heapq.heappush(self.wanted, (-valuation.worth_adding(part, demand, copies=2), part))
-        self._pressure.streams_begun += 1
+        self._whole.pressure.streams_begun += 1
         return (copy._replace(source=source),)
 
     def copy_home(self, home: int) -> Iterable[Copy]:
