@@ -105,7 +105,7 @@ def test_its_counts_stay_right_however_uplinks_change(seed):
         box.watch(random.choices([*SLOW, *FAST], k=random.choice([1, 30])))
     box.set_uplink(20_000)
     box.watch([*SLOW])
-    parts = box.core.placement._model.parts
+    stock = box.core.placement._model.stock
     for part in (*SLOW, *FAST):
         lanes = 20_000 // box.core.rate_of(part)
-        assert (parts.count[part], parts.lanes[part]) == ((1, lanes) if part in box.held() else (0, 0))
+        assert (stock.count[part], stock.lanes[part]) == ((1, lanes) if part in box.held() else (0, 0))

@@ -13,9 +13,9 @@ valuation.py   what one copy is worth
 markets.py     what room costs on the boxes that can send a part
 eviction.py    where a new copy goes, and what it displaces
 pushes.py      when to copy box to box
-site.py        whether the boxes of one zone take a copy
-sites.py       which zone is offered a miss, and which are reviewed
-policy.py      the placement itself, which hands each call to a site
+placer.py      whether the boxes of one zone take a copy
+placers.py     which zone is offered a miss, and which are reviewed
+policy.py      the placement itself, which hands each call to a placer
 """
 
 from tracker.placement.adaptive.policy import Adaptive

@@ -6,11 +6,10 @@ import numpy as np
 
 from tracker.placement.adaptive.demand import DemandModel
 from tracker.placement.adaptive.forecast import Floats, Ints
-from tracker.placement.adaptive.holders import Holders
 from tracker.placement.adaptive.losses import LossTable, loss_table
 from tracker.placement.adaptive.pressure import SlotPressure
 from tracker.placement.adaptive.stock import Stock
-from tracker.policy import BoxPool, FleetView
+from tracker.policy import BoxPool
 
 NEARLY_FULL = 0.015  # with less than this share of the slots idle, a further copy serves nobody more
 # In p2p mode a slot spared is always worth a little: it keeps the fleet off the brink.
@@ -27,10 +26,9 @@ class Serving(NamedTuple):
 
 
 class Area:
-    def __init__(self, fleet: FleetView, pool: BoxPool, model: DemandModel, stock: Stock) -> None:
+    def __init__(self, pool: BoxPool, model: DemandModel, stock: Stock) -> None:
         self._model = model
         self.pool, self.stock = pool, stock
-        self.holders = Holders(fleet, pool, model, stock)
         self.pressure = SlotPressure(pool)
         self.boxes = 1
         self._table = self._table_now()

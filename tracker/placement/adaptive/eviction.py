@@ -14,6 +14,7 @@ import numpy as np
 
 from tracker.placement.adaptive.area import Area
 from tracker.placement.adaptive.demand import DemandModel
+from tracker.placement.adaptive.holders import Holders
 from tracker.placement.adaptive.markets import Market, Markets
 from tracker.placement.adaptive.valuation import Valuation, Values
 from tracker.policy import Copy, FleetView, Stream
@@ -32,18 +33,14 @@ class Evictor:
         fleet: FleetView,
         model: DemandModel,
         area: Area,
+        holders: Holders,
         valuation: Valuation,
         markets: Markets,
         random: Random,
     ) -> None:
         self._fleet, self._model, self._valuation = fleet, model, valuation
-        self._pool, self._stock, self._holders, self._pressure = (
-            area.pool,
-            area.stock,
-            area.holders,
-            area.pressure,
-        )
-        self._markets, self._random = markets, random
+        self._pool, self._stock, self._pressure = area.pool, area.stock, area.pressure
+        self._holders, self._markets, self._random = holders, markets, random
         self._last_box: dict[tuple[int, int, int], int] = {}  # by title, rendition and number of the copy
         self._mean_streams = 1.0  # that a box can carry
 

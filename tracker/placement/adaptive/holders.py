@@ -1,4 +1,4 @@
-"""What each box can do for the copies that it holds.
+"""What each box of a zone can do for the copies that it holds.
 
 A box's *lanes* for a part are the streams of it that the box can carry at once. A part's lanes are those
 of all its holders. A box's *speed* is the highest rate that it can send.
@@ -15,10 +15,10 @@ from itertools import islice
 
 import numpy as np
 
+from tracker.placement.adaptive.area import Area
 from tracker.placement.adaptive.demand import DemandModel
 from tracker.placement.adaptive.forecast import Floats, Ints
-from tracker.placement.adaptive.stock import Stock
-from tracker.policy import BoxPool, FleetView
+from tracker.policy import FleetView
 
 _PATIENCE = 1.0  # title durations for which less upload is taken for a passing dip
 _MOST_LOOKED_AT = 16  # holders of one part, to find its slowest and its fastest
@@ -26,8 +26,9 @@ _MOST_SURVEYED = 512  # boxes looked at after one batch
 
 
 class Holders:
-    def __init__(self, fleet: FleetView, pool: BoxPool, model: DemandModel, stock: Stock) -> None:
-        self._fleet, self._pool, self._model, self._stock = fleet, pool, model, stock
+    def __init__(self, fleet: FleetView, model: DemandModel, area: Area) -> None:
+        self._fleet, self._pool, self._model, self._stock = fleet, area.pool, model, area.stock
+        self._stocks = {area.stock, model.stock}  # of the zone and of the fleet, which may be the same
         self.stored = 0  # parts with a copy that counts
         self.stranded: defaultdict[int, dict[int, int]] = defaultdict(dict)  # by box and part, its footprint
         self._dips: dict[int, float] = {}  # by box, since when it has had less upload than is believed
@@ -35,7 +36,7 @@ class Holders:
         self._stranded_room: Counter[int] = Counter()
         self._uploads: dict[int, tuple[float, int]] = {}  # by box, the speed and slots that are believed
 
-        # Of a sample of the fleet, the slowest box first.
+        # Of a sample of the boxes, the slowest box first.
         self.speeds = [math.inf]
         self.are_equal = True
         self._slots = [1]
@@ -108,16 +109,18 @@ class Holders:
             stock.slowest[part] = speed
         elif speed > stock.fastest[part]:
             stock.fastest[part] = speed
-        stock.count[part] += 1
-        stock.lanes[part] += lanes
+        for each in self._stocks:
+            each.count[part] += 1
+            each.lanes[part] += lanes
 
     def removed(self, box: int, part: int) -> None:
         stock, lanes = self._stock, self.lanes(box, part)
         if not lanes:
             self._stranded_room[box] -= self.stranded[box].pop(part)
             return
-        stock.count[part] -= 1
-        stock.lanes[part] -= lanes
+        for each in self._stocks:
+            each.count[part] -= 1
+            each.lanes[part] -= lanes
         if stock.slowest[part] < stock.fastest[part]:
             others = islice(self._pool.holders(part), _MOST_LOOKED_AT)
             if speeds := [self.speed(other) for other in others if other != box and self.lanes(other, part)]:

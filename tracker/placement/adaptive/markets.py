@@ -14,6 +14,7 @@ import numpy as np
 from tracker.placement.adaptive.area import Area
 from tracker.placement.adaptive.demand import DemandModel
 from tracker.placement.adaptive.forecast import Floats, Ints
+from tracker.placement.adaptive.holders import Holders
 from tracker.placement.adaptive.valuation import NO_VALUES, Valuation, Values
 from tracker.policy import FleetView
 
@@ -30,9 +31,11 @@ class Market(NamedTuple):
 
 
 class Markets:
-    def __init__(self, fleet: FleetView, model: DemandModel, area: Area, valuation: Valuation) -> None:
+    def __init__(
+        self, fleet: FleetView, model: DemandModel, area: Area, holders: Holders, valuation: Valuation
+    ) -> None:
         self._fleet, self._model, self._valuation = fleet, model, valuation
-        self._pool, self._holders = area.pool, area.holders
+        self._pool, self._holders = area.pool, holders
         self.by_count = False  # whether storage is in whole titles, so that a large one costs no more room
         self._surveyed: Sequence[int] = ()
         self._unfilled: list[int] = []  # the surveyed boxes that have any spare room

@@ -7,9 +7,9 @@ from typing import Any
 
 from tracker.placement.adaptive.area import Area
 from tracker.placement.adaptive.demand import DemandModel
+from tracker.placement.adaptive.placer import Placer
+from tracker.placement.adaptive.placers import Placers
 from tracker.placement.adaptive.pushes import RELAY_SHARE
-from tracker.placement.adaptive.site import Site
-from tracker.placement.adaptive.sites import Sites
 from tracker.policy import Copy, Placement
 
 _BATCH_DURATIONS = 0.2
@@ -24,8 +24,8 @@ class Adaptive(Placement):
     def setup(self) -> None:
         fleet = self.fleet
         self._model = model = DemandModel(fleet)
-        self._whole = whole = Area(fleet, fleet, model, model.stock)
-        self._sites = Sites(fleet, model, whole, self.random)
+        self._whole = whole = Area(fleet, model, model.stock)
+        self._placers = Placers(fleet, model, whole, self.random)
         self._has_zones = bool(fleet.zones())
         self._stripes = fleet.segments()
         self._batch_began: float | None = None
@@ -38,53 +38,53 @@ class Adaptive(Placement):
         """Boxes start empty. The tables are made now, so that the first request need not wait for them."""
         part = self.fleet.parts()[-1]
         self._model.know(part)
-        self._sites.of_box(box).markets.going_rate(part)
+        self._placers.of_box(box).markets.going_rate(part)
         return ()
 
     def pull(self, part: int, box: int | None, now: float) -> Copy | None:
-        sites = self._sites
+        placers = self._placers
         self._model.know(part)
         self._whole.count_miss(part)
         if not self._has_zones:
-            return sites.by_zone[""].pull(part, box, "")
+            return placers.by_zone[""].pull(part, box, "")
         if zone := self.fleet.viewer_zone():
-            sites.by_zone[zone].area.count_miss(part)
-        for site in sites.for_miss(part, zone) if box is None else [sites.of_box(box)]:
-            if copy := site.pull(part, box, zone):
+            placers.by_zone[zone].area.count_miss(part)
+        for placer in placers.for_miss(part, zone) if box is None else [placers.of_box(box)]:
+            if copy := placer.pull(part, box, zone):
                 return copy
         return None
 
     def relay(self, part: int, box: int, now: float) -> Copy | None:
         """Bytes that cross anyway can leave a copy in the viewer's zone at no further cost."""
-        source, copy = self._sites.of_box(box), None
-        site = self._viewer_site() or source
-        if site is not source:
-            copy = site.bring_in(part, 0.0, streams=1)
+        source, copy = self._placers.of_box(box), None
+        placer = self._viewer_placer() or source
+        if placer is not source:
+            copy = placer.bring_in(part, 0.0, streams=1)
         if copy is None and not self.fleet.is_whole(box, part):
-            copy = self._relay_for_crowd(site, part, box, now)
+            copy = self._relay_for_crowd(placer, part, box, now)
         if copy is None:
             return None
         self._whole.pressure.streams_begun += 1
         return copy._replace(source=box)
 
-    def _viewer_site(self) -> Site | None:
+    def _viewer_placer(self) -> Placer | None:
         """None if the viewer has no zone, or its zone has no box."""
         zone = self.fleet.viewer_zone()
-        return site if zone and (site := self._sites.by_zone[zone]).area.pool.boxes() else None
+        return placer if zone and (placer := self._placers.by_zone[zone]).area.pool.boxes() else None
 
-    def _relay_for_crowd(self, site: Site, part: int, box: int, now: float) -> Copy | None:
+    def _relay_for_crowd(self, placer: Placer, part: int, box: int, now: float) -> Copy | None:
         """A part that is still arriving has drawn a crowd. The new box must have room to relay it in turn."""
         fleet, relays, needed = self.fleet, self._relays, self.fleet.slots_needed(box, part)
         crowd = 2 if fleet.slots(box) >= 3 * needed else 1
         if fleet.free_slots(box) >= 2 * needed or fleet.stream_count(part) < crowd:
             return None
-        if site.area.pressure.idle_share() < RELAY_SHARE:
+        if placer.area.pressure.idle_share() < RELAY_SHARE:
             return None
         while relays and relays[0] <= now:
             heapq.heappop(relays)
         if len(relays) >= max(_ENOUGH_RELAYS, RELAY_SHARE * len(fleet.boxes())):
             return None
-        copy = site.evictor.place(part, site.valuation.demand(part), math.inf, streams=2)
+        copy = placer.evictor.place(part, placer.valuation.demand(part), math.inf, streams=2)
         if copy is not None:
             heapq.heappush(relays, now + fleet.duration(part))
         return copy
@@ -106,48 +106,44 @@ class Adaptive(Placement):
         elif len(model.requested) >= (self._least_batch if now >= self._batch_ends else _LARGEST_BATCH):
             model.p2p = home is not None
             self._close_batch(part, now)
-        elif self._sites.pushing:
-            return self._sites.push()
+        elif self._placers.pushing:
+            return self._placers.push()
         elif home is not None:
-            return self._sites.of_box(home).pusher.copy_home(home)
+            return self._placers.of_box(home).pusher.copy_home(home)
         return ()
 
     def _after_request_in_zones(self, part: int, box: int | None, home: int | None) -> Copy | None:
         """Where there are no relays, a part that has just crossed must cross again to leave a copy."""
-        fleet, site = self.fleet, self._viewer_site()
-        if site:
-            site.area.pressure.requests += 1
-            site.area.pressure.free_slots += site.area.pool.total_free_slots()
+        fleet, placer = self.fleet, self._viewer_placer()
+        if placer:
+            placer.area.pressure.requests += 1
+            placer.area.pressure.free_slots += placer.area.pool.total_free_slots()
         if box is None or box == home:
             return None
-        serving = self._sites.of_box(box)
+        serving = self._placers.of_box(box)
         serving.area.pressure.streams_begun += 1
         if (
-            site is None
-            or site is serving
+            placer is None
+            or placer is serving
             or fleet.chunked()
             or (source := fleet.idlest_holder(part)) is None
         ):
             return None
-        copy = site.bring_in(part, fleet.crossing_cost(), streams=0)
+        copy = placer.bring_in(part, fleet.crossing_cost(), streams=0)
         return copy and copy._replace(source=source)
 
     def added(self, box: int, part: int, now: float) -> None:
-        site = self._sites.of_box(box)
+        placer = self._placers.of_box(box)
         self._model.know(part)
-        self._whole.holders.added(box, part)
-        if site.area is not self._whole:
-            site.area.holders.added(box, part)
-        site.valuation.worth_keeping(part, box)
+        placer.holders.added(box, part)
+        placer.valuation.worth_keeping(part, box)
 
     def removed(self, box: int, part: int, now: float) -> None:
-        self._whole.holders.removed(box, part)
-        if (area := self._sites.of_box(box).area) is not self._whole:
-            area.holders.removed(box, part)
+        self._placers.of_box(box).holders.removed(box, part)
 
     def preheated(self, part: int, copies: int, now: float) -> None:
-        for site in self._sites.by_zone.values():
-            site.valuation.preheat(part, copies)
+        for placer in self._placers.by_zone.values():
+            placer.valuation.preheat(part, copies)
 
     def learnt(self, now: float) -> dict[int, Any]:
         return self._model.learnt()
@@ -156,17 +152,17 @@ class Adaptive(Placement):
         self._model.restore(learnt)
 
     def _close_batch(self, part: int, now: float) -> None:
-        model, whole = self._model, self._whole
+        model = self._model
         model.know(part)
         requests, elapsed = len(model.requested), 0.0
         if self._batch_began is not None:
             elapsed = model.close_batch(now - self._batch_began)
-            if self._has_zones:  # otherwise the whole fleet is a site, and has its review
-                whole.read_pressure(elapsed)
-                whole.holders.survey(model.batches)
+            if self._has_zones:  # otherwise the whole fleet is a placer, and has its review
+                self._whole.read_pressure(elapsed)
         self._batch_began, self._batch_ends = now, now + _BATCH_DURATIONS * model.duration
+        stored = sum(placer.holders.stored for placer in self._placers.by_zone.values())
         # A review's cost grows with the fleet, so a batch must too.
-        self._least_batch = min(
-            max(8, (whole.holders.stored + len(self.fleet.boxes())) // 32), _LARGEST_BATCH
+        self._least_batch = min(max(8, (stored + len(self.fleet.boxes())) // 32), _LARGEST_BATCH)
+        self._reviewing = self._placers.review(
+            self._placers.due(elapsed), min(4 * requests, _LARGEST_BATCH // 4)
         )
-        self._reviewing = self._sites.review(self._sites.due(elapsed), min(4 * requests, _LARGEST_BATCH // 4))

@@ -52,10 +52,13 @@ class ZoneStock(Stock):
     def __init__(self) -> None:
         self._columns: list[Counter[int]] = [Counter() for _ in range(6)]
         self.count, self.lanes, self.slowest, self.fastest, self.worth, self.burden = self._columns
+        self._listed: list[int] = []
 
     def sample(self, first: int, stride: int) -> Ints:
-        parts = np.fromiter(self.count, np.int64, len(self.count))
-        return np.compress(parts % stride == first, parts)
+        """The parts are listed once in a round of the samples."""
+        if first == 0 or not self._listed:
+            self._listed = list(self.count)
+        return np.fromiter(filter(self.count.__contains__, self._listed[first::stride]), np.int64)
 
     def read(self, column: Any, parts: Ints) -> Any:
         kind = np.int64 if column is self.count or column is self.lanes else np.float64

@@ -17,6 +17,7 @@ import numpy as np
 from tracker.placement.adaptive.area import Area
 from tracker.placement.adaptive.demand import DemandModel
 from tracker.placement.adaptive.forecast import Floats, Ints
+from tracker.placement.adaptive.holders import Holders
 from tracker.policy import FleetView
 
 PULL_MARGIN = 1.3  # forecasts are noisy: a newcomer must beat what it displaces by this much
@@ -43,8 +44,11 @@ NO_VALUES = Values(
 class Valuation:
     """Of the copies in one zone. In a fleet without zones, `near` is `whole`."""
 
-    def __init__(self, fleet: FleetView, model: DemandModel, zone: str, near: Area, whole: Area) -> None:
+    def __init__(
+        self, fleet: FleetView, model: DemandModel, zone: str, near: Area, whole: Area, holders: Holders
+    ) -> None:
         self._fleet, self._model, self.zone, self._near, self._whole = fleet, model, zone, near, whole
+        self._holders = holders
         self.payback = 3.0  # title durations within which a copy must repay its cost
         self.reviews = 1  # the number of the present one
         self.stride = 1  # the sample is one part in this many
@@ -59,12 +63,12 @@ class Valuation:
 
     def worth_adding(self, part: int, demand: float, box: int | None = None, copies: int = 1) -> float:
         """Of a new copy on that box, or on a usual one. Of several such `copies`, it is the last."""
-        holders = self._near.holders
+        holders = self._holders
         own = holders.usual_lanes(part) if box is None else holders.lanes(box, part)
         return self._worth(part, demand, own, copies)
 
     def worth_keeping(self, part: int, box: int) -> float:
-        own = self._near.holders.lanes(box, part)
+        own = self._holders.lanes(box, part)
         worth = self._worth(part, self.demand(part), own, 0)
         if own:
             self._near.stock.worth[part] = worth / own
@@ -104,7 +108,7 @@ class Valuation:
         # Rows for the slowest copy, the fastest and the next one.
         speeds = np.array([stock.read(stock.slowest, parts), stock.read(stock.fastest, parts)])
         present = np.where(speeds < math.inf, speeds / model.parts.rates[parts], lanes / copies)
-        own = np.array([*present.astype(np.int64), near.holders.usual_lanes_of(parts)])
+        own = np.array([*present.astype(np.int64), self._holders.usual_lanes_of(parts)])
         worths, at_home, burdens = np.zeros(own.shape), np.zeros(len(parts)), np.zeros(len(parts))
         for area, weight, shares in self._audiences(parts):
             serving = area.serving(parts, demands * shares, lengths, own)
@@ -127,7 +131,7 @@ class Valuation:
         model, now = self._model, self._model.forecast.clock
         self.payback = max(3.0, 0.4 * min(now, model.forecast.memory()))
         self._preheated = {part: kept for part, kept in self._preheated.items() if kept[1] > now}
-        self.stride = self._near.holders.stored // _SAMPLE + 1
+        self.stride = self._holders.stored // _SAMPLE + 1
         self._near.refresh()
         self._whole.refresh()
         if model.tastes:

@@ -8,6 +8,7 @@ from boxfleet_wire.zones import crosses
 from tracker.placement.adaptive.area import NEARLY_FULL, Area
 from tracker.placement.adaptive.demand import DemandModel
 from tracker.placement.adaptive.eviction import Evictor
+from tracker.placement.adaptive.holders import Holders
 from tracker.placement.adaptive.markets import Markets
 from tracker.placement.adaptive.pushes import Pusher
 from tracker.placement.adaptive.stock import ZoneStock
@@ -19,13 +20,14 @@ _RARE = 0.03  # while new titles draw less than this share of the viewings, thei
 _BENEFIT_OF_DOUBT = 2  # times the going rate, paid for a title that may draw a crowd
 
 
-class Site:
+class Placer:
     def __init__(self, fleet: FleetView, model: DemandModel, zone: str, whole: Area, random: Random) -> None:
         self._fleet, self._model, self._whole = fleet, model, whole
-        self.area = area = Area(fleet, fleet.in_zone(zone), model, ZoneStock()) if fleet.zones() else whole
-        self.valuation = valuation = Valuation(fleet, model, zone, area, whole)
-        self.markets = markets = Markets(fleet, model, area, valuation)
-        self.evictor = evictor = Evictor(fleet, model, area, valuation, markets, random)
+        self.area = area = Area(fleet.in_zone(zone), model, ZoneStock()) if fleet.zones() else whole
+        self.holders = holders = Holders(fleet, model, area)
+        self.valuation = valuation = Valuation(fleet, model, zone, area, whole, holders)
+        self.markets = markets = Markets(fleet, model, area, holders, valuation)
+        self.evictor = evictor = Evictor(fleet, model, area, holders, valuation, markets, random)
         self.pusher = Pusher(fleet, model, area, whole, valuation, markets, evictor)
         self.room_price = 0.0  # the going rate for one of its parts, at its last review
         self.unreviewed = 0.0  # title durations since its last review
