@@ -29,7 +29,7 @@ class Placer:
         self.markets = markets = Markets(fleet, model, area, holders, valuation)
         self.evictor = evictor = Evictor(fleet, model, area, holders, valuation, markets, random)
         self.pusher = Pusher(fleet, model, area, whole, valuation, markets, evictor)
-        self.room_price = 0.0  # the going rate for one of its parts, at its last review
+        self.copy_price = 0.0  # of the room and the slot for a copy, at its last review
         self.unreviewed = 0.0  # title durations since its last review
         self._elapsed = 0.0  # between that one and the one before
 
@@ -75,7 +75,7 @@ class Placer:
         if len(values.parts):
             self.evictor.rank(values, expected_evictions)
             self.pusher.plan(values, self._elapsed)
-            self.room_price = self.markets.going_rate(int(values.parts[0]))
+            self.copy_price = self.markets.going_rate(int(values.parts[0])) + self.valuation.slot_cost()
 
     def _unwatched(self, part: int) -> float:
         """The share of a pulled part that the origin sends in vain, because its viewer leaves."""

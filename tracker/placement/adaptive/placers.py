@@ -1,6 +1,7 @@
 """A placer for each zone, and one for the boxes in none: which is offered a miss, and whose turn it is."""
 
 import heapq
+import math
 from collections.abc import Iterable, Iterator
 from random import Random
 
@@ -10,7 +11,7 @@ from tracker.placement.adaptive.placer import Placer
 from tracker.policy import Copy, FleetView
 
 _MOST_REVIEWS = 3  # after one batch, so that a request costs the same with any number of zones
-_CHEAPER = 1.5  # where room costs this many times less, it is worth having another zone's tail
+_CHEAPER = 1.5  # where a copy costs this many times less, it is worth having another zone's tail
 
 
 class Placers:
@@ -18,35 +19,36 @@ class Placers:
         self._fleet, self._random = fleet, random
         self.by_zone = {zone: Placer(fleet, model, zone, whole, random) for zone in (*fleet.zones(), "")}
         self.pushing: list[Placer] = []  # those with box-to-box copies to make
-        self._cheapest: list[
-            Placer
-        ] = []  # the one where room cost least at its last review, if any has had one
+        self._cheapest = self.by_zone[""]  # where a copy cost least, at the last reviews
 
     def of_box(self, box: int) -> Placer:
         return self.by_zone[self._fleet.zone(box)]
 
-    def for_miss(self, part: int, zone: str) -> list[Placer]:
-        """The viewer's own placer, after another if room is much cheaper there."""
-        fleet, own, boxes = self._fleet, self.by_zone[zone], self._fleet.boxes()
-        may_cross = not zone or fleet.crossing_cost() < 1
-        if not own.area.pool.boxes():
-            if not (boxes and may_cross):
-                return []
-            others = [self.of_box(self._random.choice(boxes)), *self._cheapest]
-            return sorted(others, key=lambda placer: placer.markets.going_rate(part))
-        for other in self._cheapest if may_cross else ():
-            if other.markets.going_rate(part) * _CHEAPER < own.markets.going_rate(part):
-                return [other, own]
-        return [own]
+    def near(self, zone: str) -> Placer | None:
+        """That of a viewer's zone. None if it is in no zone, or its zone has no box."""
+        placer = self.by_zone[zone]
+        return placer if zone and placer.area.pool.boxes() else None
+
+    def for_miss(self, zone: str) -> Iterator[Placer]:
+        """In the order that they are offered it.
+
+        The viewer's own comes first, unless room is much cheaper elsewhere. That of a random box comes last,
+        for a zone whose boxes are too few, too slow or too busy.
+        """
+        own, cheapest, boxes = self.near(zone), self._cheapest, self._fleet.boxes()
+        may_cross = bool(boxes) and (not zone or self._fleet.crossing_cost() < 1)
+        if may_cross and cheapest.copy_price * _CHEAPER < (own.copy_price if own else math.inf):
+            yield cheapest
+        if own:
+            yield own
+        if may_cross and (other := self.of_box(self._random.choice(boxes))) is not own:
+            yield other
 
     def due(self, elapsed: float) -> list[Placer]:
-        """A batch has taken so long. Gives the placers to review, of which a large one has more turns."""
+        """A batch has taken so long. Gives the placers whose reviews now begin."""
         for placer in self.by_zone.values():
             placer.unreviewed += elapsed
-        placers = self._with_boxes() or [self.by_zone[""]]
-        due = heapq.nlargest(
-            _MOST_REVIEWS, placers, lambda placer: placer.unreviewed * len(placer.area.pool.boxes())
-        )
+        due = heapq.nlargest(_MOST_REVIEWS, self._with_boxes(), _urgency)
         for placer in due:
             placer.begin_review()
         return due
@@ -57,12 +59,9 @@ class Placers:
             values = placer.valuation.value_sample()
             yield True
             placer.end_review(values, expected_evictions)
-        staffed = self._with_boxes()
-        self.pushing = [placer for placer in staffed if placer.pusher.wanted]
-        self._cheapest = heapq.nsmallest(1, staffed, lambda placer: placer.room_price)
-
-    def _with_boxes(self) -> list[Placer]:
-        return [placer for placer in self.by_zone.values() if placer.area.pool.boxes()]
+        placers = self._with_boxes()
+        self.pushing = [placer for placer in placers if placer.pusher.wanted]
+        self._cheapest = min(placers, key=lambda placer: placer.copy_price)
 
     def push(self) -> Iterable[Copy]:
         pusher = self.pushing[-1].pusher
@@ -70,3 +69,12 @@ class Placers:
         if not pusher.wanted:
             self.pushing.pop()
         return copies
+
+    def _with_boxes(self) -> list[Placer]:
+        """Never none, even while every box is down."""
+        return [placer for placer in self.by_zone.values() if placer.area.pool.boxes()] or [self.by_zone[""]]
+
+
+def _urgency(placer: Placer) -> float:
+    """A large zone is reviewed more often."""
+    return placer.unreviewed * len(placer.area.pool.boxes())

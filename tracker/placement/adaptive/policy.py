@@ -49,7 +49,7 @@ class Adaptive(Placement):
             return placers.by_zone[""].pull(part, box, "")
         if zone := self.fleet.viewer_zone():
             placers.by_zone[zone].area.count_miss(part)
-        for placer in placers.for_miss(part, zone) if box is None else [placers.of_box(box)]:
+        for placer in placers.for_miss(zone) if box is None else [placers.of_box(box)]:
             if copy := placer.pull(part, box, zone):
                 return copy
         return None
@@ -57,7 +57,7 @@ class Adaptive(Placement):
     def relay(self, part: int, box: int, now: float) -> Copy | None:
         """Bytes that cross anyway can leave a copy in the viewer's zone at no further cost."""
         source, copy = self._placers.of_box(box), None
-        placer = self._viewer_placer() or source
+        placer = self._placers.near(self.fleet.viewer_zone()) or source
         if placer is not source:
             copy = placer.bring_in(part, 0.0, streams=1)
         if copy is None and not self.fleet.is_whole(box, part):
@@ -66,11 +66,6 @@ class Adaptive(Placement):
             return None
         self._whole.pressure.streams_begun += 1
         return copy._replace(source=box)
-
-    def _viewer_placer(self) -> Placer | None:
-        """None if the viewer has no zone, or its zone has no box."""
-        zone = self.fleet.viewer_zone()
-        return placer if zone and (placer := self._placers.by_zone[zone]).area.pool.boxes() else None
 
     def _relay_for_crowd(self, placer: Placer, part: int, box: int, now: float) -> Copy | None:
         """A part that is still arriving has drawn a crowd. The new box must have room to relay it in turn."""
@@ -98,8 +93,10 @@ class Adaptive(Placement):
         pressure.free_slots += fleet.total_free_slots()
         if box is not None and box != home:
             pressure.streams_begun += 1
-        if self._has_zones and (copy := self._after_request_in_zones(part, box, home)):
-            return (copy,)
+        if self._has_zones:
+            self._count_in_zones(box, home)
+            if not fleet.chunked() and (copy := self._copy_across(part, box)):
+                return (copy,)
         if self._reviewing:
             if not next(self._reviewing, False):
                 self._reviewing = None
@@ -112,24 +109,20 @@ class Adaptive(Placement):
             return self._placers.of_box(home).pusher.copy_home(home)
         return ()
 
-    def _after_request_in_zones(self, part: int, box: int | None, home: int | None) -> Copy | None:
+    def _count_in_zones(self, box: int | None, home: int | None) -> None:
+        if near := self._placers.near(self.fleet.viewer_zone()):
+            near.area.pressure.requests += 1
+            near.area.pressure.free_slots += near.area.pool.total_free_slots()
+        if box is not None and box != home:
+            self._placers.of_box(box).area.pressure.streams_begun += 1
+
+    def _copy_across(self, part: int, box: int | None) -> Copy | None:
         """Where there are no relays, a part that has just crossed must cross again to leave a copy."""
-        fleet, placer = self.fleet, self._viewer_placer()
-        if placer:
-            placer.area.pressure.requests += 1
-            placer.area.pressure.free_slots += placer.area.pool.total_free_slots()
-        if box is None or box == home:
+        fleet, near = self.fleet, self._placers.near(self.fleet.viewer_zone())
+        if box is None or near is None or near is self._placers.of_box(box):
             return None
-        serving = self._placers.of_box(box)
-        serving.area.pressure.streams_begun += 1
-        if (
-            placer is None
-            or placer is serving
-            or fleet.chunked()
-            or (source := fleet.idlest_holder(part)) is None
-        ):
-            return None
-        copy = placer.bring_in(part, fleet.crossing_cost(), streams=0)
+        source = fleet.idlest_holder(part)
+        copy = None if source is None else near.bring_in(part, fleet.crossing_cost(), streams=0)
         return copy and copy._replace(source=source)
 
     def added(self, box: int, part: int, now: float) -> None:
@@ -157,7 +150,9 @@ class Adaptive(Placement):
         requests, elapsed = len(model.requested), 0.0
         if self._batch_began is not None:
             elapsed = model.close_batch(now - self._batch_began)
-            if self._has_zones:  # otherwise the whole fleet is a placer, and has its review
+            if (
+                self._has_zones
+            ):  # otherwise the whole fleet is the one placer's area, and its review does this
                 self._whole.read_pressure(elapsed)
         self._batch_began, self._batch_ends = now, now + _BATCH_DURATIONS * model.duration
         stored = sum(placer.holders.stored for placer in self._placers.by_zone.values())
