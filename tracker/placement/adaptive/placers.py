@@ -8,9 +8,12 @@ from random import Random
 from tracker.placement.adaptive.area import Area
 from tracker.placement.adaptive.demand import DemandModel
 from tracker.placement.adaptive.placer import Placer
+from tracker.placement.adaptive.valuation import SAMPLE
 from tracker.policy import Copy, FleetView
 
-_MOST_REVIEWS = 3  # after one batch, so that a request costs the same with any number of zones
+# A batch is followed by no more reviews than this, and by none after they have valued a whole sample of
+# parts. So a request costs about the same with any number of zones.
+_MOST_REVIEWS = 3
 _CHEAPER = 1.5  # where a copy costs this many times less, it is worth having another zone's tail
 
 
@@ -48,9 +51,12 @@ class Placers:
         """A batch has taken so long. Gives the placers whose reviews now begin."""
         for placer in self.by_zone.values():
             placer.unreviewed += elapsed
-        due = heapq.nlargest(_MOST_REVIEWS, self._with_boxes(), _urgency)
-        for placer in due:
-            placer.begin_review()
+        due, parts = [], 0
+        for placer in heapq.nlargest(_MOST_REVIEWS, self._with_boxes(), _urgency):
+            if parts < SAMPLE:
+                parts += placer.holders.stored
+                due.append(placer)
+                placer.begin_review()
         return due
 
     def review(self, placers: Iterable[Placer], expected_evictions: int) -> Iterator[bool]:

@@ -22,7 +22,7 @@ from tracker.policy import FleetView
 
 PULL_MARGIN = 1.3  # forecasts are noisy: a newcomer must beat what it displaces by this much
 _PREHEAT_DURATIONS = 50
-_SAMPLE = 2048  # parts valued at once
+SAMPLE = 2048  # parts valued at once
 
 
 class Values(NamedTuple):
@@ -131,7 +131,7 @@ class Valuation:
         model, now = self._model, self._model.forecast.clock
         self.payback = max(3.0, 0.4 * min(now, model.forecast.memory()))
         self._preheated = {part: kept for part, kept in self._preheated.items() if kept[1] > now}
-        self.stride = self._holders.stored // _SAMPLE + 1
+        self.stride = self._holders.stored // SAMPLE + 1
         self._near.refresh()
         self._whole.refresh()
         if model.tastes:
