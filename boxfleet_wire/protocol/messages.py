@@ -268,7 +268,6 @@ class Ask(Message, tag=31):
     address: Name = ""  # of that player; believed only from a trusted proxy
     viewer_class: Name = ""  # likewise, or with the admin token. A class that was signed comes first
     stop: Count = 0  # of a player's request that one box has to answer alone
-    carries: bool = False  # the bytes go to whoever asks, who passes them on to the player at `address`
     zone_pass: Name = ""  # says where a made-up viewer is; see signing.py
 
 

@@ -35,14 +35,12 @@ class LinkedCursor(Cursor):
         is_lost = self.chunk.segment_s and self._asked_on != self.reservation.link.connections
         return None if is_lost or (grant := self.reservation.grant) is None else grant[0]
 
-    async def ask(
-        self, action: Action, request: PlayerRequest, offset: int, flags: int, carries: bool = False
-    ) -> None:
+    async def ask(self, action: Action, request: PlayerRequest, offset: int, flags: int) -> None:
         """Carry out ADMIT or READMIT, for a request from this `offset` of its file."""
         chunk, (proof, session) = self.chunk, request.credentials
         # Chunks of one file overlap by up to a piece, so a later offset might name the next chunk.
         path, offset = self._place = self._place or (request.path, offset)
-        ask = Ask(0, path, proof=proof, session=session, offset=offset, flags=flags, carries=carries)
+        ask = Ask(0, path, proof=proof, session=session, offset=offset, flags=flags)
         ask.address, ask.viewer_class, ask.continues = request.address, request.viewer_class, self.continues
         ask.zone_pass = request.zone_pass
         ask.stop = chunk.size if chunk.is_file else 0
@@ -122,7 +120,7 @@ class Viewings:
         async with viewing.turns[cursor.chunk.rendition]:
             with closing(viewing.get_stream(cursor, time.monotonic())) as steps, suppress(StopIteration):
                 action, _ = next(steps)
-                await cursor.ask(action, request, offset, flags, carries=True)
+                await cursor.ask(action, request, offset, flags)
                 steps.send(time.monotonic())
 
 

@@ -86,13 +86,9 @@ async def test_a_players_zone_and_what_crosses_to_it(fleet, through, address, he
     assert counted.crossing_bytes == counted.by_zone[zone].crossing_stream_bytes == crossing
 
 
-@pytest.mark.parametrize(
-    ("through", "is_trusted", "zone"),
-    [("redirect", True, "south"), ("redirect", False, "hub"), ("gateway", True, "hub")],
-)
-async def test_a_gateways_own_zone_counts_if_it_carries_the_bytes_or_is_not_believed(
-    fleet, through, is_trusted, zone
-):
+@pytest.mark.parametrize("through", ["redirect", "gateway"])
+@pytest.mark.parametrize(("is_trusted", "zone"), [(True, "south"), (False, "hub")])
+async def test_a_gateways_own_zone_counts_only_if_it_is_not_believed(fleet, through, is_trusted, zone):
     zones = [*TOWNS["zones"], {"name": "hub", "networks": ["127.0.0.1"]}]
     await start(fleet, scenario={"zones": zones}, **TRUSTED if is_trusted else {})
     await read_from(IN_SOUTH, watch_url(await front(fleet, through), "film.mp4"))

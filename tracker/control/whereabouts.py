@@ -31,13 +31,10 @@ class Whereabouts:
         return self._at(request.address) if stated is None else stated
 
     def of_viewer(self, viewer: ViewerRecord, ask: Ask) -> str:
-        """A gateway that carries the bytes is where they go, so its own zone comes before its player's."""
+        """A gateway is believed about its player's address only if it is a trusted proxy."""
         if (stated := self._passes.get(ask.zone_pass)) is not None:
             return stated
-        own = self._at(viewer.address)
-        if ask.address and viewer.proxy and not (ask.carries and own):
-            return self._at(ask.address)
-        return own
+        return self._at(ask.address if ask.address and viewer.proxy else viewer.address)
 
     def of_box(self, join: Join, address: str) -> str:
         """The one that it names, or that of the address that it advertises, or that of its link's."""
