@@ -15,7 +15,7 @@ from tracker.placement.adaptive.area import Area
 from tracker.placement.adaptive.demand import DemandModel
 from tracker.placement.adaptive.forecast import Floats, Ints
 from tracker.placement.adaptive.holders import Holders
-from tracker.placement.adaptive.valuation import NO_VALUES, Valuation, Values
+from tracker.placement.adaptive.valuation import Valuation, Values
 from tracker.policy import FleetView
 
 _MOST_MARKETS = 64  # where speeds are more varied, a part goes without a few of the boxes that it could use
@@ -35,13 +35,13 @@ class Markets:
         self, fleet: FleetView, model: DemandModel, area: Area, holders: Holders, valuation: Valuation
     ) -> None:
         self._fleet, self._model, self._valuation = fleet, model, valuation
-        self._pool, self._holders = area.pool, holders
+        self._pool, self._stock, self._holders = area.pool, area.stock, holders
         self.by_count = False  # whether storage is in whole titles, so that a large one costs no more room
         self._surveyed: Sequence[int] = ()
         self._unfilled: list[int] = []  # the surveyed boxes that have any spare room
         self._speeds = [0.0]  # of each market's slowest box, rising
         self._ranked: Sequence[float] = ()  # the boxes' speeds that those were chosen from
-        self._values = NO_VALUES
+        self._values = Values(np.zeros(0, np.int64), *np.zeros((4, 0)))
         self._depth = 0
         self._open: dict[int, Market] = {}  # those that have been asked for since the last survey
 
@@ -91,11 +91,13 @@ class Markets:
 
     def _cheapest(self, least: float) -> list[tuple[float, int]]:
         """A part offers its slowest copy, or its fastest if the slowest is outside the market."""
-        values, columns, parts = self._values, self._model.parts, self._values.parts
-        prices = np.where(values.speeds[0] >= least, values.slowest_copy, values.fastest_copy)
+        values, stock, parts = self._values, self._stock, self._values.parts
+        prices, here = values.slowest_copy, np.arange(len(parts))
+        if least:
+            prices = np.where(stock.read(stock.slowest, parts) >= least, prices, values.fastest_copy)
+            here = np.flatnonzero(stock.read(stock.fastest, parts) >= least)
         if self.by_count:
-            prices *= columns.title_sizes[parts]
-        here = np.flatnonzero(values.speeds[1] >= least)
+            prices = prices * self._model.parts.title_sizes[parts]
         order = here[np.argsort(prices[here])[: self._depth]]
         return list(zip(prices[order].tolist(), parts[order].tolist(), strict=True))
 

@@ -33,12 +33,6 @@ class Values(NamedTuple):
     fastest_copy: Floats
     next_copy: Floats
     at_home: Floats  # the share of any of these that comes from the box's own viewer
-    speeds: Floats  # a row for the slowest holder, and one for the fastest
-
-
-NO_VALUES = Values(
-    np.zeros(0, np.int64), np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((2, 0))
-)
 
 
 class Valuation:
@@ -123,9 +117,7 @@ class Valuation:
         stock.write(stock.burden, parts, burdens)
         stock.write(stock.worth, parts, worths[0] / np.maximum(own[0], 1))
         self.mean_burden = float(burdens @ copies) * self.stride / near.boxes
-        return Values(
-            parts, worths[0], worths[1], np.where(copies < near.boxes, worths[2], 0), at_home, speeds
-        )
+        return Values(parts, worths[0], worths[1], np.where(copies < near.boxes, worths[2], 0), at_home)
 
     def _refresh(self) -> None:
         model, now = self._model, self._model.forecast.clock
