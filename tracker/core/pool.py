@@ -16,11 +16,25 @@ class _ByPart(Protocol):
 
 
 class Pool:
-    holders: _ByPart  # usable copies on its boxes in service
+    # Python reads an object's attributes more slowly once it has 30 outside its slots, as `FleetState` would.
+    __slots__ = (
+        "_boxes",
+        "_idlest_first",
+        "_levels",
+        "_place",
+        "needs",
+        "total_free",
+        "total_uplink",
+        "total_upload",
+        "uplinks",
+    )
 
-    def __init__(self, free: list[int], needs: list[list[int]], uplinks: list[int]) -> None:
+    holders: _ByPart  # usable copies on its boxes in service
+    free: list[int] | dict[int, int]  # by box, of its upload; 0 unless it is in service
+
+    def __init__(self, needs: list[list[int]], uplinks: list[int]) -> None:
         """The lists are by box, and all pools share them. `FleetState` says what they mean."""
-        self.free, self.needs, self.uplinks = free, needs, uplinks
+        self.needs, self.uplinks = needs, uplinks
         self.total_upload = 0
         self.total_uplink = 0
         self.total_free = 0
@@ -68,25 +82,27 @@ class Pool:
                     break
         return best
 
-    def join(self, box: int, upload: int) -> None:
-        """It has nothing free yet."""
-        self._place[box], self._boxes = 0, None
+    def join(self, box: int, upload: int, used: int) -> None:
+        self.free[box], self._place[box], self._boxes = 0, 0, None
         self.total_upload += upload
         self.total_uplink += self.uplinks[box]
         top_level = self.uplinks[box].bit_length() or upload
         if top_level >= len(self._levels):
             self._levels += [[] for _ in range(len(self._levels), top_level + 1)]
             self._idlest_first = self._levels[:0:-1]
+        self.add_free(box, upload - used)
 
     def leave(self, box: int, upload: int) -> None:
-        """It has nothing free any more."""
+        self.add_free(box, -self.free[box])
         del self._place[box]
         self._boxes = None
         self.total_upload -= upload
         self.total_uplink -= self.uplinks[box]
 
-    def free_changed(self, box: int, before: int, after: int) -> None:
-        self.total_free += after - before
+    def add_free(self, box: int, change: int) -> None:
+        before = self.free[box]
+        after = self.free[box] = before + change
+        self.total_free += change
         if self.uplinks[box]:
             before, after = before.bit_length(), after.bit_length()
             if before == after:
@@ -124,13 +140,17 @@ class ZonePool(Pool):
     holders: _SparseHolders
 
     def __init__(self, fleet: Pool, zone: str) -> None:
-        super().__init__(fleet.free, fleet.needs, fleet.uplinks)
+        super().__init__(fleet.needs, fleet.uplinks)
+        self.free = {}
         self._zone = zone
         self.holders = _SparseHolders()
         self.streams = 0  # that its boxes upload
         self.near_streams = 0  # those of them that stay in the zone
 
-    def count_stream(self, stream: Stream, change: int) -> None:
+    def count_stream(self, stream: Stream, box: int, change: int) -> None:
+        """A stream has come to one of its boxes (1), or has left (-1)."""
+        if box in self._place:
+            self.add_free(box, -change * self.needs[box][stream.part])
         self.streams += change
         if stream.zone == self._zone != "":
             self.near_streams += change

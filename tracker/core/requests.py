@@ -117,9 +117,9 @@ class Requests:
                 else:
                     box = self._mover.follow(decision, now)
                 if box in fleet.holders[part] and (free := fleet.free[box]) >= fleet.needs[box][part]:
-                    is_last = not fleet.holdings[box][part] and free < 2 * fleet.needs[box][part]
                     is_far = zone and self._relays_crossings and crosses(fleet.zones[box], zone)
-                    if not (is_far or (is_last and self._relays)):
+                    is_partial = self._relays and not fleet.holdings[box][part]
+                    if not (is_far or (is_partial and free < 2 * fleet.needs[box][part])):
                         return SERVED, box
                 elif not fleet.can_send(known_box(fleet, box), part):
                     raise too_busy(fleet, box, part)

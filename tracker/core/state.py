@@ -22,7 +22,7 @@ class Feed(Stream):
 
 class FleetState(Pool):
     def __init__(self, table: PartTable, zones: ZoneTable) -> None:
-        super().__init__([], [], [])
+        super().__init__([], [])
         self.table, self.zone_table = table, zones
         self.model = StorageModel()
 
@@ -33,7 +33,7 @@ class FleetState(Pool):
 
         # By box.
         self.upload: list[int] = []  # its slots, or else its uplink in bytes a second
-        self.free: list[int]  # of its upload; 0 unless it is in service
+        self.free: list[int] = []
         self.uplinks: list[int]  # 0 if it counts slots
         self.needs: list[list[int]]  # the upload that a stream of each part takes here
         self.storage: list[int] = []
@@ -80,8 +80,8 @@ class FleetState(Pool):
         self.streams[box][stream] = None
         self.stream_counts[stream.part] += 1
         if self.pools:
-            self.pools[self.zones[box]].count_stream(stream, 1)
-        self._add_free(box, -self.needs[box][stream.part])
+            self.pools[self.zones[box]].count_stream(stream, box, 1)
+        self.add_free(box, -self.needs[box][stream.part])
 
     def detach(self, stream: Stream) -> None:
         box = stream.box
@@ -89,18 +89,11 @@ class FleetState(Pool):
         del self.streams[box][stream]
         self.stream_counts[stream.part] -= 1
         if self.pools:
-            self.pools[self.zones[box]].count_stream(stream, -1)
+            self.pools[self.zones[box]].count_stream(stream, box, -1)
         if self.in_service[box]:
-            self._add_free(box, self.needs[box][stream.part])
+            self.add_free(box, self.needs[box][stream.part])
             if box in self.jammed_boxes:
                 self.loosened[box] = None
-
-    def _add_free(self, box: int, change: int) -> None:
-        before = self.free[box]
-        after = self.free[box] = before + change
-        self.free_changed(box, before, after)
-        if self.pools:
-            self.pools[self.zones[box]].free_changed(box, before, after)
 
     def begin_feed(self, feed: Feed) -> None:
         self.attach(feed, feed.box)
@@ -183,8 +176,7 @@ class FleetState(Pool):
     def enter_service(self, box: int) -> None:
         self.in_service[box] = True
         for pool in self._pools_of(box):
-            pool.join(box, self.upload[box])
-        self._add_free(box, self.upload[box] - self._used(box))
+            pool.join(box, self.upload[box], self._used(box))
         if box in self.jammed_boxes:
             self.loosened[box] = None
         for part in self.holdings[box]:
@@ -194,7 +186,6 @@ class FleetState(Pool):
     def leave_service(self, box: int) -> None:
         if self.in_service[box]:
             self.in_service[box] = False
-            self._add_free(box, -self.free[box])
             for pool in self._pools_of(box):
                 pool.leave(box, self.upload[box])
             for part in self.holdings[box]:
@@ -239,6 +230,7 @@ class FleetState(Pool):
         self.check_index(uploads)
         for zone, pool in self.pools.items():
             pool.check_index({box: upload for box, upload in uploads.items() if self.zones[box] == zone})
+            assert all(pool.free[box] == self.free[box] for box in pool.boxes())
             streams = [s for box, own in enumerate(self.streams) if self.zones[box] == zone for s in own]
             assert pool.streams == len(streams)
             assert pool.near_streams == sum(stream.zone == zone != "" for stream in streams)

@@ -17,6 +17,8 @@ from tracker.policy import Repack, Request, Stream
 
 
 class PoolView:
+    __slots__ = ("_pool", "boxes", "idle_boxes", "idlest_holder")  # as for `Pool`
+
     def __init__(self, pool: Pool) -> None:
         self._pool = pool
         self.boxes = pool.boxes
