@@ -21,7 +21,7 @@ class Pool:
         "_boxes",
         "_idlest_first",
         "_levels",
-        "_place",
+        "_members",
         "needs",
         "total_free",
         "total_uplink",
@@ -30,7 +30,9 @@ class Pool:
     )
 
     holders: _ByPart  # usable copies on its boxes in service
-    free: list[int] | dict[int, int]  # by box, of its upload; 0 unless it is in service
+    # By box. The fleet has lists, which are quicker, and a zone has dicts of just its own boxes.
+    free: list[int] | dict[int, int]  # of its upload; 0 unless it is in service
+    _place: list[int] | dict[int, int]  # where it is in its level
 
     def __init__(self, needs: list[list[int]], uplinks: list[int]) -> None:
         """The lists are by box, and all pools share them. `FleetState` says what they mean."""
@@ -42,12 +44,12 @@ class Pool:
         # _levels[n] lists the boxes with n free slots, or whose free uplink has n binary digits.
         self._levels: list[list[int]] = [[]]
         self._idlest_first: list[list[int]] = []
-        self._place: dict[int, int] = {}  # of each box in service, where it is in its level
+        self._members: set[int] = set()  # its boxes in service
         self._boxes: tuple[int, ...] | None = None
 
     def boxes(self) -> Sequence[int]:
         if self._boxes is None:
-            self._boxes = tuple(sorted(self._place))
+            self._boxes = tuple(sorted(self._members))
         return self._boxes
 
     def idle_boxes(self) -> Iterator[int]:
@@ -83,7 +85,8 @@ class Pool:
         return best
 
     def join(self, box: int, upload: int, used: int) -> None:
-        self.free[box], self._place[box], self._boxes = 0, 0, None
+        self._members.add(box)
+        self.free[box], self._boxes = 0, None
         self.total_upload += upload
         self.total_uplink += self.uplinks[box]
         top_level = self.uplinks[box].bit_length() or upload
@@ -94,7 +97,7 @@ class Pool:
 
     def leave(self, box: int, upload: int) -> None:
         self.add_free(box, -self.free[box])
-        del self._place[box]
+        self._members.remove(box)
         self._boxes = None
         self.total_upload -= upload
         self.total_uplink -= self.uplinks[box]
@@ -141,7 +144,7 @@ class ZonePool(Pool):
 
     def __init__(self, fleet: Pool, zone: str) -> None:
         super().__init__(fleet.needs, fleet.uplinks)
-        self.free = {}
+        self.free, self._place = {}, {}
         self._zone = zone
         self.holders = _SparseHolders()
         self.streams = 0  # that its boxes upload
@@ -149,7 +152,7 @@ class ZonePool(Pool):
 
     def count_stream(self, stream: Stream, box: int, change: int) -> None:
         """A stream has come to one of its boxes (1), or has left (-1)."""
-        if box in self._place:
+        if box in self._members:
             self.add_free(box, -change * self.needs[box][stream.part])
         self.streams += change
         if stream.zone == self._zone != "":

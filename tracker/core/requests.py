@@ -47,6 +47,7 @@ class Requests:
         self._fleet, self._journal, self._mover, self._copies = fleet, journal, mover, copies
         self._placement, self._admission, self._mistakes = placement, admission, mistakes
         self._view, self._queue, self._steps = view, queue, journal.steps
+        self._has_stripes = fleet.table.stripes > 1
         self._wait = Wait()  # the admission's last
         self._listeners = [policy for policy in (admission, placement) if hears_outcomes(policy)]
         self._pulls = overridden(placement, Placement, "pull") is not None
@@ -57,7 +58,7 @@ class Requests:
     def request(self, request: StreamRequest, now: float) -> Decision:
         """Admit a chunk or a whole title; of a title in stripes, all of them or none."""
         outcome, streams, chosen = LOCAL, [], []
-        for each in self._stripes_of(request):
+        for each in self._stripes_of(request) if self._has_stripes else (request,):
             self._view.asked = each
             if (box := each.home) not in self._fleet.holders[each.part]:
                 its_outcome, box = self._choose_box(each.part, each.zone, now)
@@ -89,14 +90,12 @@ class Requests:
     def reject(self, request: StreamRequest, cause: int, now: float) -> Decision:
         self._view.asked = request
         if self._learns and request.part not in self._fleet.table.retired:
-            for each in self._stripes_of(request):
+            for each in self._stripes_of(request) if self._has_stripes else (request,):
                 self._learn(each, None, now)
         return self._conclude(cause, (), now)
 
     def _stripes_of(self, request: StreamRequest) -> Sequence[StreamRequest]:
         table = self._fleet.table
-        if table.stripes == 1:
-            return (request,)
         return [replace(request, part=part) for part in table.parts_of[table.titles[request.part]]]
 
     def _choose_box(self, part: int, zone: str, now: float) -> tuple[int, int]:

@@ -34,6 +34,7 @@ class FleetState(Pool):
         # By box.
         self.upload: list[int] = []  # its slots, or else its uplink in bytes a second
         self.free: list[int] = []
+        self._place: list[int] = []
         self.uplinks: list[int]  # 0 if it counts slots
         self.needs: list[list[int]]  # the upload that a stream of each part takes here
         self.storage: list[int] = []
@@ -144,7 +145,7 @@ class FleetState(Pool):
 
     def add_box(self) -> int:
         """A box that is down and has nothing."""
-        for numbers in (self.upload, self.free, self.uplinks, self.storage, self.room):
+        for numbers in (self.upload, self.free, self.uplinks, self.storage, self.room, self._place):
             numbers.append(0)
         self.zones.append("")
         self.up.append(False)

@@ -28,7 +28,7 @@ _MOST_SURVEYED = 512  # boxes looked at after one batch
 class Holders:
     def __init__(self, fleet: FleetView, model: DemandModel, area: Area) -> None:
         self._fleet, self._pool, self._model, self._stock = fleet, area.pool, model, area.stock
-        self._stocks = {area.stock, model.stock}  # of the zone and of the fleet, which may be the same
+        self._stocks = [model.stock] if area.stock is model.stock else [model.stock, area.stock]
         self.stored = 0  # parts with a copy that counts
         self.stranded: defaultdict[int, dict[int, int]] = defaultdict(dict)  # by box and part, its footprint
         self._dips: dict[int, float] = {}  # by box, since when it has had less upload than is believed
