@@ -113,6 +113,7 @@ class Box(Reader):
                 term=self.streams.term,
                 rejoins=self.rejoins,
                 measured=self.measured,
+                zone=self.world.any_zone(),
             )
         )
         for shelf in shelves:

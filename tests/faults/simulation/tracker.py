@@ -8,6 +8,7 @@ from boxfleet.serving.tracker import tracker_settings
 from boxfleet_wire.errors import Denial
 from boxfleet_wire.protocol import messages
 from boxfleet_wire.viewing.requests import PlayerRequest
+from boxfleet_wire.viewing.signing import ZONE_HEADER
 from tests.faults.simulation.network import Host
 from tests.faults.simulation.viewers import SEGMENT_S
 from tracker.control.boxes import Caller
@@ -44,7 +45,9 @@ class Tracker(Host):
     def open_plane(self, term):
         world = self.world
         fixed = {"origin": ORIGIN_URL, "chunk_s": 2 * SEGMENT_S, "viewer_streams": VIEWINGS_PER_ADDRESS}
-        settings = tracker_settings(world.scenario, world.seed, None, True, **fixed)
+        settings = tracker_settings(
+            world.scenario, world.seed, None, True, admin_token=world.admin_token, **fixed
+        )
         clocks = Clocks(lambda: self.clock.now, lambda: 1000 + self.clock.now)
         self.plane = plane = ControlPlane(settings, world.catalogue, Standing(), clocks)
         plane.tickets.grant = partial(self._checked_grant, plane.tickets.grant)
@@ -127,7 +130,7 @@ class Tracker(Host):
     def watch(self, asked, answer):
         """As the shell does it. Now and then a ping is lost, or a waiting player hangs up."""
         method, path, query, headers, address = asked
-        request = PlayerRequest.of(path, query, headers)
+        request = PlayerRequest.of(path, query, {**headers, ZONE_HEADER: self.world.any_zone_pass()})
         request.method, request.address = method, address
         request.viewer_class = self.rng.choice(["premium", "free"])
 

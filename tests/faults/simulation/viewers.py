@@ -47,9 +47,11 @@ class Viewer(Reader):
         self.viewings[ref] = viewing = Viewing(self.trusted or self.rng.random() > 0.002)
         flags = MOVABLE | OWNED | (SEGMENTED if path.endswith(".ts") and self.rng.random() < 0.5 else 0)
         viewer_class = self.rng.choice(["premium", "free"])
-        self.tell(
-            messages.Ask(ref, path, hold_s, True, home, None, resume, flags=flags, viewer_class=viewer_class)
+        ask = messages.Ask(
+            ref, path, hold_s, True, home, None, resume, flags=flags, viewer_class=viewer_class
         )
+        ask.zone_pass = self.world.any_zone_pass()
+        self.tell(ask)
         self.after(limits.ANSWER_S, lambda: viewing.grants is None and self._release(ref))
         if viewing.reads_anything:
             self.after(hold_s, self._end, ref, path, home)

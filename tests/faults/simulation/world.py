@@ -13,6 +13,7 @@ from boxfleet_wire.catalogue.files import File
 from boxfleet_wire.catalogue.finding import Catalogue
 from boxfleet_wire.catalogue.titles import Rendition, Segment, Title
 from boxfleet_wire.protocol import messages
+from boxfleet_wire.viewing.signing import zone_pass
 from tests.faults.simulation.box import Box
 from tests.faults.simulation.election import ElectedTracker, Etcd
 from tests.faults.simulation.network import Clock, Host
@@ -37,6 +38,7 @@ POLICIES = [
     *[("adaptive", f"{__name__}:Queueing")] * 3,
     ("uniform", f"{__name__}:Queueing"),
 ]
+_ZONES = ("north", "south")
 _TITLES = 7
 _PIECE_BYTES = 1000
 
@@ -73,22 +75,27 @@ def _title(number, version):
 
 
 @cache
-def _scenario(placement, admission, segments, p2p):
+def _scenario(placement, admission, segments, p2p, price):
     mode = "p2p" if p2p or placement == "hot-warm-cold" else "dsn"
-    return Scenario(boxes=4, placement=placement, admission=admission, segments=segments, mode=mode)
+    zones = {"zones": [{"name": name} for name in _ZONES], "crossing_cost": price} if price else {}
+    return Scenario(boxes=4, placement=placement, admission=admission, segments=segments, mode=mode, **zones)
 
 
 class World(Host):
     """`World(seed).run()` raises at the first broken invariant, and otherwise counts what happened.
 
     An odd seed has two trackers. In every third, a joining box's copies sleep until they are asked for.
+    Two seeds in five have zones, in which boxes and viewers turn up at random.
     """
+
+    admin_token = "admin"
 
     def __init__(self, seed, story=None):
         super().__init__(Clock(rng := Random(seed)), "world")
         self.seed, self.clock.story, self.counts = seed, story, Counter()
         self.stripes = rng.choice([1, 1, 1, 1, 2, 3])
-        self.scenario = _scenario(*rng.choice(POLICIES), self.stripes, rng.random() < 0.25)
+        price = (0.4, 1.5, None, None, None)[seed % 5]
+        self.scenario = _scenario(*rng.choice(POLICIES), self.stripes, rng.random() < 0.25, price)
         self.catalogue, self.origin_up = Catalogue(_title(number, 0) for number in range(_TITLES)), True
         self.etcd, self.snapshot = Etcd(self.clock) if seed % 2 else None, None
         self.trackers = (
@@ -108,6 +115,12 @@ class World(Host):
     def any_active(self):
         """A peer may come upon a deposed tracker that says it is active."""
         return self.rng.choice([each for each in self.trackers if each.is_active()] or [self.tracker])
+
+    def any_zone(self):
+        return self.rng.choice([*_ZONES, *_ZONES, ""]) if self.scenario.zones else ""
+
+    def any_zone_pass(self):
+        return zone_pass(self.admin_token, self.any_zone())
 
     def _upload(self):
         """Slots, or an uplink; a small one cannot carry the highest rates."""
