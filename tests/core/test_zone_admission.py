@@ -4,12 +4,12 @@ import pytest
 
 from boxfleet import Placement, Scenario
 from boxfleet.policies.loading import build_core, factory
-from boxfleet_wire.outcomes import DECLINED, SERVED
+from boxfleet_wire.outcomes import DECLINED, PULLED, SERVED
 from boxfleet_wire.zones import ZoneTable
 from tests.core.fleets import ask
 from tracker.admission.bounded import Bounded
 from tracker.core import ORIGIN, Capacity, Core, Fill, StreamRequest
-from tracker.policy import NoOptions
+from tracker.placement.lru import Lru
 
 SMALL, LARGE, OTHER_LARGE = range(3)  # titles of 1, 4 and 4 kB, which play for a second
 ZONES = ("north", "south", "west")
@@ -22,7 +22,7 @@ class Still(Placement):
 def fleet(*boxes, price=0.5, placement=Still):
     """Each box is its zone, its uplink in kB a second, and the titles that it holds."""
     zones = ZoneTable(dict.fromkeys(ZONES, ()), price)
-    core = Core(factory(placement, NoOptions(), "0"), factory(Bounded, NoOptions(), "0"), zones=zones)
+    core = Core(*(factory(policy, policy.Options(), "0") for policy in (placement, Bounded)), zones=zones)
     for size in (1000, 4000, 4000):
         core.add_title(size, 1.0)
     for zone, uplink, titles in boxes:
@@ -128,6 +128,12 @@ def test_a_placement_hears_of_crossings_only_if_it_asks_to(wants_to_hear):
     for zone in ("north", "south", ""):
         ask(core, SMALL, zone=zone)
     assert heard == [("north", "south", 0.5)] * wants_to_hear
+
+
+def test_lru_pulls_through_the_viewers_zone_if_that_has_a_box():
+    core = fleet(("north", 4, []), ("south", 40, []), placement=Lru)
+    assert ask(core, SMALL, zone="north")[:2] == (PULLED, [0])
+    assert ask(core, LARGE, zone="west")[:2] == (PULLED, [1])
 
 
 def sources_of_preheating(core, copies):

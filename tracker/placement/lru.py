@@ -7,7 +7,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from tracker.placement.room import make_room
-from tracker.policy import Copy, Placement
+from tracker.policy import BoxPool, Copy, Placement
 from tracker.values import WholeCopy
 
 
@@ -31,11 +31,12 @@ class Lru(Placement):
         fleet, count = self.fleet, self.options.candidates
         is_chunk = fleet.segments() == 1 and fleet.share(part) < 1
         if box is None:
-            if not fleet.total_free_slots():
+            pool = self._nearest_boxes()
+            if not pool.total_free_slots():
                 return None
-            boxes = self.random.choices(fleet.boxes(), k=count)
+            boxes = self.random.choices(pool.boxes(), k=count)
             if is_chunk:  # on a busy box it would soon need a second copy, so the idlest are looked at too
-                boxes += islice(fleet.idle_boxes(), count)
+                boxes += islice(pool.idle_boxes(), count)
             box = max(boxes, key=fleet.free_slots)
         if not fleet.can_send(box, part) or part in fleet.holdings(box):
             return None
@@ -44,6 +45,11 @@ class Lru(Placement):
         if victims is None:
             return None
         return (Copy if is_chunk else WholeCopy)(box, part, victims)
+
+    def _nearest_boxes(self) -> BoxPool:
+        """Those of the viewer's zone, if it has any."""
+        zone = self.fleet.viewer_zone()
+        return near if zone and (near := self.fleet.in_zone(zone)).boxes() else self.fleet
 
     def after_request(self, part: int, box: int | None, home: int | None, now: float) -> Iterable[Copy]:
         if box is not None and part in self._by_age[box]:
