@@ -115,12 +115,6 @@ class DemandModel:
         rates: Floats = shares[places] * self.forecast.request_rate * reach
         return rates
 
-    def begin_viewing(self, title: int, zone: str) -> None:
-        self.begun[title] = self.begun.get(title, 0) + 1
-        self.viewings += 1
-        if self.tastes:
-            self.tastes.begun.append((title, zone))
-
     def is_new(self, title: int) -> bool:
         return title not in self.begun and not self.forecast.has_seen(title)
 

@@ -88,7 +88,11 @@ class Adaptive(Placement):
         fleet, model, pressure = self.fleet, self._model, self._whole.pressure
         model.requested.append(part)
         if not fleet.continues() and not part % self._stripes:
-            model.begin_viewing(fleet.title(part), fleet.viewer_zone())
+            title = fleet.title(part)
+            model.begun[title] = model.begun.get(title, 0) + 1
+            model.viewings += 1
+            if model.tastes:
+                model.tastes.begun.append((title, fleet.viewer_zone()))
         pressure.requests += 1
         pressure.free_slots += fleet.total_free_slots()
         if box is not None and box != home:
