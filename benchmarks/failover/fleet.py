@@ -101,10 +101,10 @@ class FleetWithStandby:
         active, _ = await self.steady()
         answer = await active.api("preheat", {"title": path, "copies": COPIES})
         rows, caches = await active.api("boxes"), [box.cache for box in self.boxes]
-        stored = sum(len(cache.store.copies) for cache in caches)
-        is_ordered = answer and rows and stored == sum(row["copies"] for row in rows["boxes"])
+        whole = sum(copy.is_whole for cache in caches for copy in cache.store.copies.values())
+        are_all_whole = answer and rows and whole == sum(row["copies"] for row in rows["boxes"])
         # A fill's bytes are counted when it ends, which is a moment after its copy is whole.
-        return is_ordered and not any(cache.fills.running for cache in caches)
+        return are_all_whole and not any(cache.fills.running for cache in caches)
 
     async def steady(self):
         """Wait until one tracker has every box and the other knows it. Gives that one, and its term."""
