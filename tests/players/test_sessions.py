@@ -308,7 +308,7 @@ async def test_a_redirecting_gateway_asks_the_tracker_only_when_a_chunk_begins(f
 
 
 @every_front
-async def test_a_segment_that_was_opened_early_can_be_read_long_after(fleet, brisk, through):
+async def test_a_segment_that_was_opened_early_can_be_read_long_after(small_buffers, fleet, brisk, through):
     """ffmpeg opens the next segment while it plays this one, and never asks for a segment twice."""
     segments = write_ladder(fleet.media / "show", rates=[8_000_000], segments=2, segment_s=2)
     await fleet.start(boxes=1, uplink=10**9, scenario=ADAPTIVE | {"chunk": "2s"})
