@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import aiohttp
 
@@ -17,6 +17,10 @@ from boxfleet_wire.catalogue.reader import read_catalogue
 from boxfleet_wire.http.network import open_session
 from client.load.schedule import Scheduled, Scoreboard, Stretch
 from client.load.stock_player import Player, Site
+
+# hls.js counts the start of its web worker as part of the first download. On a busy machine that takes over
+# a second, so it would choose by the machine's speed and not by its line's.
+_WITHOUT_WORKER: Final = "const hls = new Hls({ enableWorker: false });"
 
 
 class Job(NamedTuple):
@@ -38,7 +42,8 @@ async def work(job: Job, parent: Parent) -> None:
         catalogue = await read_catalogue(session, f"{job.our_servers[0]}/{CATALOGUE_FILE}")
         players = [HlsJs(await browser.new_page(), 0) for _ in job.their_servers]
         for player, server in zip(players, job.their_servers, strict=True):
-            await player.open(job.hls_js, f"{server}/{job.film}/master.m3u8", held=False)
+            playlist = f"{server}/{job.film}/master.m3u8"
+            await player.open(job.hls_js, playlist, held=False, setup=_WITHOUT_WORKER)
         parent.say("started")
         ours, theirs = await asyncio.gather(
             asyncio.gather(*(_ours(session, server, catalogue) for server in job.our_servers)),

@@ -125,19 +125,26 @@ def test_nothing_remains_after_kill_9(tmp_path):
 
 
 @pytest.fixture
-def ahead_of_other_tests():
-    """When hls.js has to wait for a core, it thinks that its line is slow. Only root can spare it that."""
+def favoured_chromium(tmp_path):
+    """When hls.js has to wait for a core, it thinks that its line is slow. Only root can spare it that.
+
+    Chromium starts in a session of its own. Linux may share the cores among sessions first, and then a
+    process's priority counts only within its session. So this script raises the session's priority too.
+    """
+    script = tmp_path / "chromium"
+    script.write_text(f'#!/bin/sh\necho -15 > /proc/self/autogroup\nexec {need("chromium")} "$@"\n')
+    script.chmod(0o755)
     usual = os.getpriority(os.PRIO_PROCESS, 0)
     with suppress(PermissionError):
         os.setpriority(os.PRIO_PROCESS, 0, -15)
-    yield
+    yield str(script)
     os.setpriority(os.PRIO_PROCESS, 0, usual)
 
 
-def test_our_adaptive_player_chooses_as_hls_js_does(tmp_path, hls_js, ahead_of_other_tests):
+def test_our_adaptive_player_chooses_as_hls_js_does(tmp_path, hls_js, favoured_chromium):
     make_ladder(need("ffmpeg"), tmp_path / "media/film", 48, 2, (150, 400, 1000))
     courses = {"steady": Course(3), "falling": Course(2, 8, 0.35), "below the top": Course(0.9)}
-    pairs = watch_side_by_side(tmp_path / "media/film", courses, hls_js, need("chromium"))
+    pairs = watch_side_by_side(tmp_path / "media/film", courses, hls_js, favoured_chromium)
     for ours, theirs in pairs.values():
         assert ours.mean_bit_s == pytest.approx(theirs.mean_bit_s, rel=0.1), pairs
         assert (ours.stalled_s > 1) == (theirs.stalled_s > 1), pairs
