@@ -1,9 +1,6 @@
-import functools
 import shutil
-import socket
 import subprocess
 
-import aiohttp
 import pytest
 
 from boxfleet_wire import limits
@@ -48,19 +45,6 @@ def brisk(monkeypatch):
         monkeypatch.setattr(limits, name, seconds)
     monkeypatch.setattr(limits, "MISSED_BEATS", 200)
     monkeypatch.setattr(limits, "ANSWER_S", 20)
-
-
-@pytest.fixture
-def small_buffers(monkeypatch):
-    """Some kernels take in 32 MB that a client has not read. Name this fixture before `fleet`."""
-
-    def small_socket(address):
-        line = socket.socket(*address[:3])
-        line.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 262144)
-        return line
-
-    connector = functools.partial(aiohttp.TCPConnector, socket_factory=small_socket)
-    monkeypatch.setattr(aiohttp, "TCPConnector", connector)
 
 
 @pytest.fixture

@@ -1,7 +1,11 @@
 """Asking for media as players do."""
 
 import asyncio
+import socket
 import time
+from contextlib import asynccontextmanager
+from http.client import parse_headers
+from io import BytesIO
 from urllib.parse import quote
 
 from yarl import URL
@@ -29,6 +33,25 @@ async def get(fleet, url, method="GET", headers=None, **options):
     async with fleet.session.request(method, url, headers=headers, **options) as response:
         response.body = await response.read()
     return response
+
+
+@asynccontextmanager
+async def paused_player(fleet, url):
+    """A player with small buffers that has read a response's head, and reads no more until asked."""
+    hop = await get(fleet, url, "HEAD", allow_redirects=False)
+    if hop.status == 307:
+        url = type(url)((await get(fleet, url, allow_redirects=False)).headers["Location"], encoded=True)
+    line = socket.socket()
+    line.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 65536)
+    line.connect((url.host, url.port))
+    reader, writer = await asyncio.open_connection(sock=line)
+    writer.write(f"GET {url.raw_path_qs} HTTP/1.1\r\nHost: test\r\n\r\n".encode())
+    try:
+        status, _, head = (await reader.readuntil(b"\r\n\r\n")).partition(b"\r\n")
+        assert b" 200 " in status
+        yield lambda: reader.readexactly(int(parse_headers(BytesIO(head))["Content-Length"]))
+    finally:
+        writer.transport.abort()
 
 
 async def output_of(*command, **options):

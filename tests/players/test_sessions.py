@@ -8,7 +8,7 @@ import pytest
 from boxfleet_wire import limits
 from boxfleet_wire.http.media import refusal
 from boxfleet_wire.protocol import messages
-from tests.players.support import VIEWER_SECRET, get, signed, watch_url
+from tests.players.support import VIEWER_SECRET, get, paused_player, signed, watch_url
 from tests.support.fleet import until, write_noise
 from tests.support.ladders import ADAPTIVE, FRONTS, Player, front, write_ladder, write_playlist
 
@@ -308,16 +308,16 @@ async def test_a_redirecting_gateway_asks_the_tracker_only_when_a_chunk_begins(f
 
 
 @every_front
-async def test_a_segment_that_was_opened_early_can_be_read_long_after(small_buffers, fleet, brisk, through):
+async def test_a_segment_that_was_opened_early_can_be_read_long_after(fleet, brisk, through):
     """ffmpeg opens the next segment while it plays this one, and never asks for a segment twice."""
     segments = write_ladder(fleet.media / "show", rates=[8_000_000], segments=2, segment_s=2)
     await fleet.start(boxes=1, uplink=10**9, scenario=ADAPTIVE | {"chunk": "2s"})
     player = await Player(fleet).open(watch_url(await front(fleet, through), "show/master.m3u8"))
-    async with fleet.session.get(player.base.parent / "8000000/0.ts") as response:
+    async with paused_player(fleet, player.base.parent / "8000000/0.ts") as read_on:
         await player.get("8000000/1.ts")
         await until(lambda: not fleet.busy_boxes())
         assert fleet.boxes[0].uploads.sent_bytes < 32_000_000
-        assert await response.read() == segments["8000000/0.ts"]
+        assert await read_on() == segments["8000000/0.ts"]
 
 
 @every_front
