@@ -26,6 +26,8 @@ _MOST_PROCESSES: Final = 64
 _LEAD_S: Final = 0.1
 # Being this late, as a share of a title's play time, holds slots long enough to show in the loss.
 _TOLERATED_LATENESS: Final = 0.05
+# A sound machine starts some requests this late. That is excused, unless a whole title plays in less.
+_JITTER_S: Final = 0.05
 _TOLERATED_LAG_S: Final = (0.1, 0.5)  # that share again, but within these bounds
 _MOSTLY: Final = 0.95  # of the time, a process must be no further behind than that
 
@@ -160,7 +162,7 @@ def _complete(tally: Tally, stage: StagedRun) -> None:
 def _fell_behind(total: Tally, lag: Lag, play_s: float) -> list[str]:
     """Why the machine could not keep up, if so. Late downloads are no sign of that: they are a result."""
     late_s, tolerated_s, notes = total.lateness.quantile(0.99) or 0.0, _TOLERATED_LATENESS * play_s, []
-    if late_s > max(0.05, tolerated_s):
+    if late_s > max(tolerated_s, min(_JITTER_S, play_s)):
         notes.append(f"The generator fell behind: 1 request in 100 started over {show_seconds(late_s)} late.")
     if lag.seconds > min(max(tolerated_s, _TOLERATED_LAG_S[0]), _TOLERATED_LAG_S[1]):
         notes.append(

@@ -90,9 +90,10 @@ def test_a_policy_that_fails_stops_the_run_and_is_pointed_at(tmp_path):
 
 
 def test_a_machine_that_cannot_keep_up_says_so():
-    result = boxfleet.run(**TINY, titles=4, duration="1s", length=300, speedup=100_000, title_size="4KiB")
+    """A title plays for 10 microseconds, and no machine starts thirty viewings in so short a time."""
+    result = boxfleet.run(**TINY, titles=4, duration="1s", length=8, speedup=100_000, title_size="4KiB")
     assert result.live["on_time"] is False
-    assert any("fell behind" in note for note in result.notes)
+    assert any("The generator fell behind" in note for note in result.notes)
 
 
 def test_a_role_that_is_held_up_is_named_though_the_viewers_keep_their_times(tmp_path):
