@@ -53,13 +53,17 @@ def test_a_slow_fleet_is_a_result_and_its_slow_box_is_named():
 
 
 def test_the_link_between_two_towns_carries_what_is_reported_as_crossing():
-    """The south has no box, so boxes' bytes must cross to it. Those of the origin and tracker must not."""
-    zones, boxes = [{"name": "north"}, {"name": "south"}], [{"count": 2, "zone": "north"}]
-    settings = LADDERS | {"duration": "4s", "segment_duration": "1s", "load": 1.2, "length": 1}
-    result = boxfleet.run(**settings, zones=zones, box_groups=boxes, emulate=True)
+    """The south has no box, so boxes' bytes must cross to it. Those of the origin and tracker must not.
+
+    The boxes start with their copies and most viewers are in the south, so that much crosses in a short run.
+    """
+    zones = [{"name": "north", "share": 0.25}, {"name": "south", "share": 0.75}]
+    fleet = {"box_groups": [{"count": 2, "zone": "north"}], "storage": "1MB", "placement": "uniform"}
+    settings = LADDERS | fleet | {"duration": "4s", "segment_duration": "1s", "load": 1.2, "length": 1}
+    result = boxfleet.run(**settings, zones=zones, emulate=True)
     north, south = (result.live["zone_links"]["by_zone"][name] for name in ("north", "south"))
     assert_zones_add_up(result.to_dict())
-    assert result.by_zone["north"]["origin_bytes"] > 0
+    assert all(zone["origin_bytes"] > 0 for zone in result.by_zone.values())
     assert south["bytes"] > south["payload_bytes"] > result.by_zone["south"]["crossing_bytes"]
     assert result.by_zone["south"]["crossing_bytes"] == pytest.approx(south["payload_bytes"], rel=0.05)
     assert north["payload_bytes"] < 0.02 * south["payload_bytes"]  # only the requests go that way
