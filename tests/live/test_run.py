@@ -30,7 +30,8 @@ def assert_sound(result):
         ({"placement": "independent", "admission": "counter", "counter_boxes": 2, "titles": 20}, "rejected"),
         ({"placement": "hot-warm-cold", "mode": "p2p", "load": 1.2, "slots": 2}, "local"),
         ({"placement": "lru", "admission": "hash-ring", "drift": 0.05}, "pulled"),
-        ({"placement": "adaptive", "admission": "exact"}, "moves"),
+        # What it learns by chance early on shapes its caches, so it needs more requests to even out.
+        ({"placement": "adaptive", "admission": "exact", "length": 12}, "moves"),
     ],
     ids=lambda value: value["placement"] if isinstance(value, dict) else "",
 )
